@@ -1,0 +1,168 @@
+"""Expectation propagation: a fast Gaussian approximation of the smoothing distribution.
+
+Each constraint z > 0 is replaced by a Gaussian site. A sweep passes the sites backward as messages,
+then goes forward and refits each site to its cavity. EP also steers the likelihood estimator and
+the exact sampler, whose correctness does not depend on it.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from sunjax.gaussian import kalman
+from sunjax.gaussian.chain import Chain, Steps
+from sunjax.gaussian.linalg import (
+    cholesky,
+    gram,
+    identity,
+    invert_lower,
+    matmul,
+    matvec,
+    triangularize,
+)
+from sunjax.gaussian.messages import Message, backward_pass, log_normaliser
+from sunjax.gaussian.sites import Cavities, Sites, flat_sites, log_correction, refine_sites
+from sunjax.gaussian.tilting import keep_iterating
+from sunjax.model import DynamicProbit
+from sunjax.observations import check_series, to_chain
+from sunjax.runtime.compiling import compiled, nan_unless, tangent_only
+from sunjax.runtime.failures import FLOAT64, Failures, report, succeeded
+
+_MAX_SWEEPS = 200
+_UNDAMPED_SWEEPS = 25
+
+
+class EPResult(NamedTuple):
+    """EP's approximation. Only `log_likelihood` has derivatives, and only the first are right."""
+
+    mean: Array  # (n, p)
+    cov: Array  # (n, p, p)
+    log_likelihood: Array
+    ok: Array
+
+
+class Approximation(NamedTuple):
+    """What a sweep leaves behind, with time first."""
+
+    sites: Sites
+    cavities: Cavities
+    later: Message  # About θ_t, from the sites after t.
+    filter_mean: Array
+    filter_root: Array
+    log_evidence: Array  # (n,) The terms of log E Π sites under the prior.
+
+
+def combine(mean: Array, root: Array, message: Message) -> tuple[Array, Array]:
+    """N(mean, root root') times a message, as a mean and a root."""
+    precision = identity(root) + matmul(root.T, matmul(message.precision, root))
+    root = matmul(root, invert_lower(cholesky(precision)).T)
+    pull = matvec(root.T, message.slope - matvec(message.precision, mean))
+    return mean + matvec(root, pull), root
+
+
+def _sweep(chain: Chain, sites: Sites, damping: Array) -> Approximation:
+    def refit(carry: tuple[Array, Array], inputs: tuple[Steps, Message, Sites]) -> tuple:
+        step, later, old = inputs
+        mean = matvec(step.G, carry[0])
+        root = triangularize(kalman.predict(carry[1], step.G, step.W_root))
+        cavity_mean, cavity_root = combine(mean, root, later)
+        z_mean = step.offset + matvec(step.H, cavity_mean)
+        new, cavities = refine_sites(z_mean, gram(matmul(step.H, cavity_root)) + step.V, old)
+        kept = damping * old.precision
+        precision = kept + (1 - damping) * new.precision
+        share = kept / jnp.where(precision > 0, precision, 1)
+        new = Sites(precision, new.location + share * (old.location - new.location))
+        mean, root, log_evidence = kalman.absorb(mean, root, step, new)
+        return (mean, root), Approximation(new, cavities, later, mean, root, log_evidence)
+
+    later = backward_pass(chain, sites.precision, sites.slope)[1].later
+    inputs = chain.steps, later, sites
+    return lax.scan(refit, (chain.a0, chain.P0_root), inputs)[1]
+
+
+def expectation_propagation(chain: Chain, *, rough: bool = False) -> tuple[Approximation, Array]:
+    """EP's fixed point, without derivatives, and whether it was reached.
+
+    Progress is the largest change in the mean or sd of any z, in its own standard deviations.
+    """
+    chain = lax.stop_gradient(chain)
+    dtype = chain.a0.dtype
+    aim, accept = (1e-4, 1e-2) if dtype == jnp.float32 else (1e-9, 1e-5)
+    if rough:
+        aim = accept = 3e-2
+
+    def iterate(carry: tuple) -> tuple:
+        old, change, _, sweeps = carry
+        new = _sweep(chain, old.sites, jnp.where(sweeps < _UNDAMPED_SWEEPS, 0, 0.5).astype(dtype))
+        (old_mean, old_sd), (mean, sd) = old.cavities.cut_moments(), new.cavities.cut_moments()
+        moved = ((jnp.abs(mean - old_mean) + jnp.abs(sd - old_sd)) / sd).max()
+        return (
+            new,
+            jnp.where(jnp.isfinite(new.log_evidence.sum()), moved, jnp.nan),
+            change,
+            sweeps + 1,
+        )
+
+    (n, _, p), like = chain.shape, chain.steps.offset
+    vectors, matrices = jnp.zeros((n, p), dtype), jnp.zeros((n, p, p), dtype)
+    cavities, later = Cavities(*flat_sites(like)), Message(matrices, vectors)
+    blank = Approximation(flat_sites(like), cavities, later, vectors, matrices, vectors[:, 0])
+    infinity = jnp.array(jnp.inf, dtype)
+    approximation, change, _, _ = lax.while_loop(
+        lambda carry: keep_iterating(carry[1], carry[2], aim, accept) & (carry[3] < _MAX_SWEEPS),
+        iterate,
+        (blank, infinity, infinity, 0),
+    )
+    return approximation, change <= accept
+
+
+def smoothed(approximation: Approximation) -> tuple[Array, Array]:
+    """The mean (n, p) and a root of the covariance (n, p, p) of each state."""
+    return jax.vmap(combine)(
+        approximation.filter_mean, approximation.filter_root, approximation.later
+    )
+
+
+def ep_log_likelihood(chain: Chain, approximation: Approximation) -> Array:
+    """EP's log likelihood, differentiable in the chain.
+
+    At the fixed point it is stationary in the sites, so its gradient is that of the Gaussian
+    integral with the sites held fixed. The value comes from the square-root filter, which keeps
+    more digits, and the gradient from the messages, which allow a singular W.
+    """
+    sites = approximation.sites
+    terms = approximation.log_evidence + log_correction(approximation.cavities, sites).sum(1)
+    gaussian = log_normaliser(chain, *backward_pass(chain, sites.precision, sites.slope))
+    return terms.sum() + tangent_only(gaussian)
+
+
+def ep_failure(converged: Array) -> Failures:
+    """The report for an EP run that did not settle."""
+    message = (
+        "Expectation propagation did not converge, which usually means that rounding swamps a very "
+        f"vague prior or nearly collinear covariates. Centre the covariates, or {FLOAT64}."
+    )
+    return {(1, message): ~converged}
+
+
+def ep_smoother(model: DynamicProbit, y: ArrayLike) -> EPResult:
+    """Approximate smoothing moments and log likelihood by expectation propagation, in O(n).
+
+    The log likelihood is deterministic and differentiable in every model matrix, so it can serve
+    inside an optimiser or a gradient-based sampler.
+    """
+    return report(_ep_smoother(model, check_series(model, y)))
+
+
+@compiled()
+def _ep_smoother(model: DynamicProbit, y: Array) -> tuple[EPResult, Failures]:
+    chain, failures = to_chain(model, y)
+    approximation, converged = expectation_propagation(chain)
+    failures |= ep_failure(converged)
+    mean, root = smoothed(approximation)
+    ok = succeeded(failures)
+    answer = nan_unless(ok, (mean, gram(root), ep_log_likelihood(chain, approximation)))
+    return EPResult(*answer, ok), failures

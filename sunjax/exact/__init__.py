@@ -1,0 +1,1 @@
+"""The closed-form SUN results and the exact samplers."""

@@ -1,0 +1,141 @@
+"""The sampler's set-up: from a whitened chain to a tree of blocks and merges."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sunjax.ep import Approximation, expectation_propagation, smoothed
+from sunjax.exact import blocks
+from sunjax.exact.cuts import halve, levels, prune
+from sunjax.gaussian.chain import Chain
+from sunjax.gaussian.linalg import (
+    diagonal,
+    gram,
+    identity,
+    invert,
+    invert_lower,
+    matmul,
+    matvec,
+    triangularize,
+)
+from sunjax.gaussian.messages import Message, backward_pass
+from sunjax.gaussian.simulation_smoother import FilterGivenZ
+
+
+class Merge(NamedTuple):
+    """How two neighbours join. With x = whiten @ (left's E u_out − right's E u_in):
+
+    the pair is kept with probability exp(−|x|²/2), and its (E u_out, E u_in) moves by gain @ x.
+    """
+
+    whiten: Array  # (p, p)
+    gain: Array  # (2p, p)
+
+
+class Plan(NamedTuple):
+    """Everything that the draws share."""
+
+    proposal: blocks.Proposal  # By step.
+    sd: Array  # (n, m) The unit in which z is proposed.
+    block: Array  # (n,) The number of each step's block.
+    start: Array  # By node, like the next four: its steps are [start, stop).
+    stop: Array
+    is_block: Array
+    centre: Array  # (nodes, 2p) A block's E[(u_out, u_in) | z] at the saddle point.
+    merge: Merge
+    last_root: Array  # (p, p) Of cov(u_n | z).
+    log_cost: Array  # The predicted number of steps proposed per draw.
+    converged: Array
+
+
+def _merge(left: Array, right: Array) -> Merge:
+    """From each side's root of cov((u_out, u_in) | z): condition on left u_out − right u_in = 0."""
+    p = len(left) // 2
+    zeros = jnp.zeros_like(left[:p])
+    joint = jnp.block([[left[:p], -right[p:]], [zeros, right[:p]], [left[p:], zeros]])
+    factor = triangularize(joint, columns=p)
+    return Merge(invert_lower(factor[:p]), -factor[p:])
+
+
+def _log_gap(root: Array, later: Message) -> Array:
+    """Half the log determinant of (filtered covariance + backward covariance) at a cut."""
+    B = later.precision + identity(root) / 2
+    return (invert(identity(root) + matmul(root.T, matmul(B, root)))[1] - invert(B)[1]) / 2
+
+
+def _guidance(chain: Chain, given_z: FilterGivenZ) -> tuple[Approximation, Array, Array]:
+    """EP's approximation, the difficulty of each step, and the loss of a merge after it."""
+    ep, _ = expectation_propagation(chain, rough=True)
+    precision = ep.sites.precision
+    sharp = 1e2 / diagonal(chain.steps.V)  # Sites that all but reveal z.
+    both = jax.vmap(lambda *sites: backward_pass(chain, *sites)[1].later)(
+        jnp.stack([precision, sharp]), jnp.stack([ep.sites.slope, jnp.zeros_like(sharp)])
+    )
+    roots = jnp.stack([ep.filter_root, given_z.root])
+    given_y_gap, given_z_gap = jax.vmap(jax.vmap(_log_gap))(roots, both)
+
+    # What each site takes off the acceptance: it meets the whole spread of z, but the proposal
+    # can only allow for the spread that is left once the earlier z are known.
+    earlier = jnp.concatenate([chain.P0_root[None], ep.filter_root[:-1]])
+    steps = chain.steps
+    loading = matmul(steps.H, jnp.concatenate([matmul(steps.G, earlier), steps.W_root], 2))
+    spread = jnp.log1p(precision * diagonal(gram(loading) + steps.V))
+    difficulty = (spread - jnp.log1p(precision * diagonal(given_z.L) ** 2)).sum(1) / 2
+    # EP's own messages lag its sites by a sweep. λ needs them to agree.
+    return (
+        ep._replace(later=jax.tree.map(lambda x: x[0], both)),
+        difficulty,
+        given_y_gap - given_z_gap,
+    )
+
+
+def make_plan(chain: Chain, given_z: FilterGivenZ, length: Array, depth: int, force: bool) -> Plan:
+    """Plan draws of the first `length` steps, with at most 2^depth blocks."""
+    n, _, p = chain.shape
+    t, num_nodes = jnp.arange(n), 2 ** (depth + 1)
+    ep, difficulty, cut_loss = _guidance(chain, given_z)
+    mean, _ = smoothed(ep)
+    pull = ep.later.slope - matvec(ep.later.precision, mean)
+    cuts = halve(difficulty, cut_loss, length, depth)
+
+    # Filter every level of the tree at once, and predict each node's acceptance from EP's sites.
+    precision = ep.sites.precision
+    known, blurred = jax.vmap(
+        lambda start, stop: blocks.filter_blocks(
+            chain.steps, blocks.lay_out(start, stop, length, mean, pull), precision
+        )
+    )(cuts.start, cuts.stop)
+    losses = jnp.log(diagonal(blurred.L)) - jnp.log1p(precision * diagonal(known.L) ** 2) / 2
+    by_node = jnp.zeros(num_nodes, jnp.int32).at[cuts.node]
+    start, end = by_node.max(cuts.start), by_node.max(cuts.stop)
+    stop = jnp.minimum(end, length)
+    block_loss = jnp.zeros(num_nodes, mean.dtype).at[cuts.node].add(losses.sum(-1))
+
+    roots = jnp.stack([known.root, blurred.root])[:, levels(num_nodes), end - 1]
+    merges = jax.vmap(jax.vmap(_merge))(roots[:, ::2], roots[:, 1::2])
+    log_determinants = jnp.log(diagonal(merges.whiten)).sum(-1)
+    merge_loss = jnp.pad(log_determinants[0] - log_determinants[1], (0, num_nodes // 2))
+    is_block, log_cost = prune((stop - start).astype(mean.dtype), block_loss, merge_loss, force)
+
+    level = jnp.argmax(is_block[cuts.node], axis=0)
+    chosen, known = jax.tree.map(lambda x: x[level, t], (cuts, known))
+    layout = blocks.lay_out(chosen.start, chosen.stop, length, mean, pull)
+    sd = diagonal(known.L)
+    bounds, states, converged = blocks.tilt_blocks(
+        chain.steps, layout, sd, ep.cavities.cut_moments()[0]
+    )
+    return Plan(
+        proposal=blocks.block_proposal(chain.steps, known, bounds),
+        sd=sd,
+        block=jnp.cumsum(layout.opens, dtype=jnp.int32) - 1,
+        start=start,
+        stop=stop,
+        is_block=is_block,
+        centre=states[end - 1],
+        merge=jax.tree.map(lambda x: x[0], merges),
+        last_root=roots[0, 1, :p, :p],
+        log_cost=log_cost,
+        converged=converged,
+    )

@@ -1,0 +1,42 @@
+"""The bootstrap particle filter (Gordon, Salmond and Smith, 1993), a baseline of the paper."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+
+from sunjax.filters.method import ParticleMethod, Seeds, StepInfo
+from sunjax.filters.state import FilterState, Particles, summarise
+from sunjax.filters.window import guiding_sites, log_probability, single_window
+from sunjax.gaussian import kalman
+from sunjax.gaussian.chain import Steps
+from sunjax.gaussian.linalg import apply, identity, triangularize
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Bootstrap(ParticleMethod):
+    """Move each particle by the state equation, and weight it by p(y_t | θ_t).
+
+    It takes the keyword options `resampling`, `ess_threshold` and `stratified`.
+    """
+
+    def _step(self, seeds: Seeds, state: FilterState, step: Steps) -> tuple[FilterState, StepInfo]:
+        particles, _ = self._resample(
+            seeds.resample, state.particles, state.summary.ess, lambda x: jnp.zeros_like(x[0])
+        )
+        root = triangularize(kalman.predict(particles.root, step.G, step.W_root))
+        theta = self._perturb(seeds.theta, apply(step.G, particles.means), root)
+
+        nothing = jnp.zeros_like(root)
+        emission = single_window(nothing, step._replace(G=identity(root), W_root=nothing))
+        u = self._uniforms(seeds.z, len(step.H), theta)
+        log_weights = log_probability(emission, guiding_sites(state.summary, step), theta, u)
+
+        particles, summary, log_likelihood = summarise(
+            Particles(theta, nothing, particles.log_weights + log_weights)
+        )
+        state, healthy = self._check_spread(
+            state._replace(particles=particles, summary=summary), step
+        )
+        return state, StepInfo(log_likelihood, summary.ess, healthy)

@@ -1,0 +1,76 @@
+"""The extended Kalman filter, the paper's Gaussian baseline. It is an approximation."""
+
+import dataclasses
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sunjax.filters.method import FilterMethod, Seeds, StepInfo
+from sunjax.filters.state import FilterState, Particles, Summary, initial_state
+from sunjax.gaussian import kalman
+from sunjax.gaussian.chain import Steps
+from sunjax.gaussian.linalg import apply, gram, matmul, matvec, triangularize
+from sunjax.gaussian.sites import flat_sites, log_correction, refine_sites
+from sunjax.gaussian.uniforms import stratified_uniforms, to_normal
+from sunjax.runtime import checks
+
+_SWEEPS = 4
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class EKF(FilterMethod):
+    """Replace log p(y_t | θ_t) by a quadratic, after `iterations` Newton steps towards the mode.
+
+    With correlated V the quadratic, and for m > 1 the likelihood, come from expectation
+    propagation over the m coordinates. `ess` is always 1, for the one Gaussian.
+    """
+
+    iterations: int = 20
+
+    def __post_init__(self) -> None:
+        checks.check_count("iterations", self.iterations)
+
+    def plain(self) -> Self:
+        """The textbook variant: one Newton step from the predicted mean."""
+        return dataclasses.replace(self, iterations=1)
+
+    @property
+    def _size(self) -> int:
+        return 1
+
+    def _from_draws(self, draws: Array) -> FilterState:
+        mean = draws.mean(1, keepdims=True)
+        return initial_state(
+            mean, triangularize(draws - mean) / draws.shape[1] ** 0.5, gaussian=False
+        )
+
+    def _draw(self, seeds: Seeds, particles: Particles, count: int) -> Array:
+        u = stratified_uniforms(seeds.output, (len(particles.root), count), particles.root.dtype)
+        return particles.means + apply(particles.root, to_normal(u))
+
+    def _step(self, seeds: Seeds, state: FilterState, step: Steps) -> tuple[FilterState, StepInfo]:
+        prior_mean = matvec(step.G, state.summary.mean)
+        prior_root = kalman.predict(state.particles.root, step.G, step.W_root)
+
+        def fit_sites(mean: Array, cov: Array) -> tuple:
+            z_mean = step.offset + matvec(step.H, mean)
+            return refine_sites(z_mean, cov, flat_sites(z_mean), _SWEEPS)
+
+        def newton(_: int, iterate: tuple[Array, Array]) -> tuple[Array, Array]:
+            # Sites fitted to z given θ have the slope and curvature of log p(y | θ) at θ.
+            sites, _ = fit_sites(iterate[0], step.V)
+            return kalman.absorb(prior_mean, prior_root, step, sites)[:2]
+
+        mean, root = lax.fori_loop(0, self.iterations, newton, (prior_mean, state.particles.root))
+
+        sites, cavities = fit_sites(prior_mean, gram(matmul(step.H, prior_root)) + step.V)
+        log_evidence = kalman.absorb(prior_mean, prior_root, step, sites)[2]
+        log_likelihood = log_evidence + log_correction(cavities, sites).sum()
+
+        particles = state.particles._replace(means=mean[:, None], root=root)
+        summary = Summary(mean, gram(root), state.summary.ess)
+        info = StepInfo(log_likelihood, summary.ess, jnp.array(True))
+        return state._replace(particles=particles, summary=summary), info

@@ -1,0 +1,172 @@
+"""What every filter must provide, and the moves that the particle filters share."""
+
+import abc
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from sunjax.filters.resampling import SCHEMES, ancestors, take
+from sunjax.filters.state import FilterState, Particles, initial_state, normalise
+from sunjax.filters.window import Window, draw_window, log_probability, single_window
+from sunjax.gaussian.chain import Steps
+from sunjax.gaussian.linalg import apply, diagonal, gram
+from sunjax.gaussian.sites import Sites
+from sunjax.gaussian.uniforms import stratified_uniforms, to_normal, uniforms
+from sunjax.runtime import checks
+from sunjax.runtime.batching import update_if
+
+
+class Seeds(NamedTuple):
+    """One step's independent sources of randomness."""
+
+    resample: Array
+    theta: Array
+    z: Array
+    pick: Array
+    output: Array
+
+
+class StepInfo(NamedTuple):
+    """What a step reports but does not carry."""
+
+    log_likelihood: Array
+    ess: Array  # The lowest in the step.
+    healthy: Array
+
+
+class FilterMethod(abc.ABC):
+    """A static description of a filter. Its methods are for `run_filter` alone."""
+
+    @property
+    @abc.abstractmethod
+    def _size(self) -> int:
+        """The number of components in the filtering mixture."""
+
+    @abc.abstractmethod
+    def _step(self, seeds: Seeds, state: FilterState, step: Steps) -> tuple[FilterState, StepInfo]:
+        """Take in one observation."""
+
+    @abc.abstractmethod
+    def _from_draws(self, draws: Array) -> FilterState:
+        """The state that stands for draws (p, R) of the current θ."""
+
+    @abc.abstractmethod
+    def _draw(self, seeds: Seeds, particles: Particles, count: int) -> Array:
+        """Equally weighted draws (p, count) from the filtering mixture."""
+
+    @property
+    def _lag(self) -> int:
+        """The number of steps held back."""
+        return 0
+
+
+@dataclasses.dataclass(frozen=True)
+class ParticleMethod(FilterMethod):
+    """The options of every particle filter. The defaults are the most accurate.
+
+    `resampling` is "systematic" or "multinomial". It happens once the effective sample size has
+    fallen to `ess_threshold` times the number of particles, so 1 means always and 0 never.
+    `stratified` spreads the uniforms behind each draw evenly over the particles.
+    """
+
+    num_particles: int
+    _: dataclasses.KW_ONLY
+    resampling: str = "systematic"
+    ess_threshold: float = 0.7
+    stratified: bool = True
+
+    def __post_init__(self) -> None:
+        checks.check_count("num_particles", self.num_particles)
+        checks.check_size("num_particles", self.num_particles, 2**30, "Use fewer.")
+        if self.resampling not in SCHEMES:
+            raise ValueError(f"resampling must be one of {SCHEMES}, but is {self.resampling!r}")
+        if not 0 <= self.ess_threshold <= 1:
+            raise ValueError(f"ess_threshold must be in [0, 1], but is {self.ess_threshold}")
+
+    def plain(self) -> Self:
+        """The paper's variant: multinomial resampling at every step, and independent uniforms."""
+        return dataclasses.replace(
+            self, resampling="multinomial", ess_threshold=1, stratified=False
+        )
+
+    @property
+    def _size(self) -> int:
+        return self.num_particles
+
+    def _from_draws(self, draws: Array) -> FilterState:
+        p, count = draws.shape
+        spread_evenly = jnp.arange(self._size) % count
+        return initial_state(
+            draws[:, spread_evenly], jnp.zeros((p, p), draws.dtype), gaussian=False
+        )
+
+    def _draw(self, seeds: Seeds, particles: Particles, count: int) -> Array:
+        picked = ancestors(seeds.pick, jnp.exp(particles.log_weights), count, self.resampling)
+        return self._perturb(seeds.output, take(particles.means, picked), particles.root)
+
+    def _uniforms(self, seed: Array, rows: int, like: Array) -> Array:
+        generate = stratified_uniforms if self.stratified else uniforms
+        return generate(seed, (rows, like.shape[-1]), like.dtype)
+
+    def _perturb(self, seed: Array, means: Array, root: Array) -> Array:
+        """One draw from N(mean, root root') for each column of `means`."""
+        return means + apply(root, to_normal(self._uniforms(seed, len(root), means)))
+
+    def _resample(
+        self,
+        seed: Array,
+        particles: Particles,
+        ess: Array,
+        foresee: Callable[..., Any],
+        *extra: Any,
+    ) -> tuple[Particles, Array]:
+        """Resample if `ess` is low. Returns the particles and the ESS that was resampled on.
+
+        This is the auxiliary form: particles are picked by weight times exp foresee(means, *extra),
+        and that factor is divided out again. The weights keep their expected sum, so the likelihood
+        estimate stays unbiased.
+        """
+
+        def resample(old: tuple[Array, ...], inputs: tuple) -> tuple[Array, ...]:
+            (means, log_weights, _), (seed, extra) = old, inputs
+            promise = foresee(means, *extra)
+            weights, log_total, ess = normalise(log_weights + promise)
+            picked = ancestors(seed, weights, self._size, self.resampling)
+            log_weights = log_total - math.log(self._size) - take(promise, picked)
+            return take(means, picked), log_weights, ess
+
+        due = (ess <= self.ess_threshold * self._size) | (self.ess_threshold == 1)
+        unchanged = particles.means, particles.log_weights, jnp.full_like(ess, self._size)
+        means, log_weights, ess = update_if(due, resample, unchanged, (seed, extra))
+        return Particles(means, particles.root, log_weights), ess
+
+    def _resample_and_draw(
+        self, seeds: Seeds, particles: Particles, ess: Array, window: Window, sites: Sites
+    ) -> tuple[Particles, Array, Array, Array]:
+        """Steps 3 and 4.1 of Algorithm 3: resample on Φ_d, then draw the window's z.
+
+        Returns the resampled particles, their ESS, and `draw_window`'s x and log weights.
+        """
+        d = len(window.L)
+
+        def median_path(means: Array, window: Window, sites: Sites) -> Array:
+            return log_probability(
+                window, sites, means, jnp.full((d, self._size), 0.5, means.dtype)
+            )
+
+        particles, ess = self._resample(seeds.resample, particles, ess, median_path, window, sites)
+        u = self._uniforms(seeds.z, d, particles.means)
+        return particles, ess, *draw_window(window, sites, particles.means, u)
+
+    def _check_spread(self, state: FilterState, step: Steps) -> tuple[FilterState, Array]:
+        """Whether particles that are points still spread as far as they must.
+
+        With a small W, resampling leaves copies of a few points, which the weights do not show.
+        """
+        root = single_window(state.root_given_z, step).last.root
+        spread = (diagonal(state.summary.cov) >= diagonal(gram(root)) / 20).all()
+        return state._replace(root_given_z=root), spread | (self._size < 100)

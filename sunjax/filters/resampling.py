@@ -1,0 +1,26 @@
+"""Choosing the ancestors of a new generation of particles."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from sunjax.gaussian.uniforms import uniforms
+
+SCHEMES = ("systematic", "multinomial")
+
+
+def ancestors(seed: Array, weights: Array, count: int, scheme: str) -> Array:
+    """`count` indices, in which particle i appears count · weights[i] times on average."""
+    cumulative = jnp.cumsum(weights)
+    cumulative /= cumulative[-1]
+    if scheme == "multinomial":
+        u = uniforms(seed, (1, count), weights.dtype)[0]
+        return jnp.searchsorted(cumulative[:-1], u)
+    # Mark the slot at which each particle's copies end, and count the marks. This is O(R).
+    ends = jnp.ceil(count * cumulative[:-1] - uniforms(seed, (1, 1), weights.dtype)[0])
+    marks = jnp.zeros(count + 1, jnp.int32).at[jnp.clip(ends.astype(jnp.int32), 0, count)]
+    return jnp.cumsum(marks.add(1, mode="promise_in_bounds")[:count], dtype=jnp.int32)
+
+
+def take(particles: Array, indices: Array) -> Array:
+    """The particles, on the last axis, at indices that are known to be valid."""
+    return particles.at[..., indices].get(mode="promise_in_bounds")

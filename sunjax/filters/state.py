@@ -1,0 +1,78 @@
+"""What a filter carries from one step to the next."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from sunjax.gaussian.chain import Steps
+from sunjax.gaussian.linalg import gram, symmetric
+from sunjax.gaussian.sites import Sites
+
+
+class Particles(NamedTuple):
+    """The mixture Σ exp(log_weights[r]) N(means[:, r], root root').
+
+    The particle axis is last, so small matrix products run along long vectors.
+    """
+
+    means: Array  # (p, R)
+    root: Array  # (p, p)
+    log_weights: Array  # (R,)
+
+
+class Summary(NamedTuple):
+    """Of a mixture."""
+
+    mean: Array
+    cov: Array
+    ess: Array
+
+
+class Lag(NamedTuple):
+    """What a lookahead filter holds back: particles as of k steps ago, and the k steps since."""
+
+    particles: Particles
+    steps: Steps
+    sites: Sites
+
+
+class FilterState(NamedTuple):
+    """A filter between two steps. Treat it as opaque: it is a pytree of arrays."""
+
+    particles: Particles  # The filtering distribution. Its weights sum to one.
+    summary: Summary
+    time: Array  # The number of steps so far.
+    gaussian_start: Array  # Whether the filter began at the prior, not at draws.
+    root_given_z: Array  # Of cov(θ | z), below which the filtering covariance never falls.
+    ok: Array
+    lag: Lag | None = None
+
+
+def normalise(log_weights: Array) -> tuple[Array, Array, Array]:
+    """Weights that sum to one, the log of their old sum, and the effective sample size."""
+    top = log_weights.max()
+    weights = jnp.exp(log_weights - top)
+    total = weights.sum()
+    return weights / total, top + jnp.log(total), total * total / (weights @ weights)
+
+
+def summarise(particles: Particles) -> tuple[Particles, Summary, Array]:
+    """The mixture with weights that sum to one, its summary, and the log of their old sum."""
+    means, root, log_weights = particles
+    weights, log_total, ess = normalise(log_weights)
+    mean = means @ weights
+    centred = means - mean[:, None]
+    if len(means) <= 4:  # On CPUs a few matrix-vector products beat one thin matrix product.
+        spread = jnp.stack([centred @ (row * weights) for row in centred])
+    else:
+        spread = (centred * weights) @ centred.T
+    summary = Summary(mean, gram(root) + symmetric(spread), ess)
+    return Particles(means, root, log_weights - log_total), summary, log_total
+
+
+def initial_state(means: Array, root: Array, *, gaussian: bool) -> FilterState:
+    """The state for an equally weighted mixture."""
+    particles, summary, _ = summarise(Particles(means, root, jnp.zeros_like(means[0])))
+    time = jnp.zeros((), jnp.int32)
+    return FilterState(particles, summary, time, jnp.array(gaussian), root, jnp.array(True))

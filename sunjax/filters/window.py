@@ -1,0 +1,132 @@
+"""The joint law of the next few z given a particle, and draws from it that obey y.
+
+A window of k + 1 steps has d = m (k + 1) coordinates. Its mean is linear in the particle and its
+covariance is shared: these are r and S of the paper's Proposition 2.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sunjax.gaussian import kalman
+from sunjax.gaussian.chain import Steps
+from sunjax.gaussian.linalg import (
+    apply,
+    diagonal,
+    gram,
+    identity,
+    invert_lower,
+    matmul,
+    matvec,
+    sum_rows,
+    triangularize,
+)
+from sunjax.gaussian.sequential import draw_in_order
+from sunjax.gaussian.sites import Sites, refine_sites, sequential_cavities
+from sunjax.gaussian.tails import log_tail, tail_decay
+from sunjax.filters.state import Summary
+
+
+class Posterior(NamedTuple):
+    """A state given z: N(transition @ a + gain @ x, root root'), for a particle with mean a."""
+
+    transition: Array
+    gain: Array
+    root: Array
+
+    def means(self, means: Array, x: Array) -> Array:
+        """Its mean (p, R) for each particle."""
+        return apply(self.transition, means) + apply(self.gain, x[: self.gain.shape[1]])
+
+
+class Window(NamedTuple):
+    """z = offset + from_mean @ a + L x with x standard normal, for a particle with mean a."""
+
+    offset: Array  # (d,)
+    from_mean: Array  # (d, p)
+    L: Array  # (d, d)
+    first: Posterior  # The state after the first step.
+    last: Posterior  # The state after the last step.
+
+    def z_means(self, means: Array) -> Array:
+        """The mean (d, R) of z for each particle."""
+        return self.offset[:, None] + apply(self.from_mean, means)
+
+
+def single_window(root: Array, step: Steps) -> Window:
+    """The window of one step, for particles whose shared covariance is root root'."""
+    L, gain, root = kalman.update(kalman.predict(root, step.G, step.W_root), step.H, step.V_root)
+    after = Posterior(step.G, gain, root)
+    return Window(step.offset, matmul(step.H, step.G), L, after, after)
+
+
+def long_window(root: Array, steps: Steps) -> Window:
+    """The window of several steps."""
+    count, m, p = steps.H.shape
+
+    def extend(before: Posterior, inputs: tuple[Steps, Array]) -> tuple[Posterior, tuple]:
+        step, own = inputs
+        one = single_window(before.root, step)
+        gain = matmul(step.G, before.gain)
+        rows = matmul(step.H, gain) + matmul(one.L, own)
+        transition = matmul(step.G, before.transition)
+        after = Posterior(transition, gain + matmul(one.last.gain, own), one.last.root)
+        return after, (matmul(step.H, transition), rows, one.last)
+
+    start = Posterior(identity(root), jnp.zeros((p, count * m), root.dtype), root)
+    columns = jnp.eye(count * m, dtype=root.dtype).reshape(count, m, -1)
+    last, (from_mean, L, each) = lax.scan(extend, start, (steps, columns))
+    first = jax.tree.map(lambda x: x[0], each)
+    return Window(
+        steps.offset.ravel(), from_mean.reshape(-1, p), L.reshape(count * m, -1), first, last
+    )
+
+
+def guiding_sites(summary: Summary, step: Steps) -> Sites:
+    """Sites for a step's z, fitted to a Gaussian with the moments of the previous step."""
+    cov = matmul(matmul(step.G, summary.cov), step.G.T) + step.W
+    mean = step.offset + matvec(step.H, matvec(step.G, summary.mean))
+    flat = Sites(jnp.zeros_like(mean), jnp.zeros_like(mean))
+    sites, _ = refine_sites(mean, matmul(matmul(step.H, cov), step.H.T) + step.V, flat, sweeps=2)
+    return jax.tree.map(lambda x: jnp.where(jnp.isfinite(sites.slope).all(), x, 0), sites)
+
+
+def draw_window(window: Window, sites: Sites, means: Array, u: Array) -> tuple[Array, Array]:
+    """Draw z > 0 for each particle, from uniforms (d, R). Returns x and log weights, both (d, R).
+
+    With d = 1 the draw is exact and the weight is the probability Φ. Otherwise each coordinate is
+    cut exactly and steered by the sites of the later ones. The product of the first j weights is
+    then the importance weight of the first j coordinates, and that of all d is an unbiased
+    estimate of Φ_d. Poor sites cost variance, never bias.
+    """
+    L = window.L
+    if len(L) == 1:
+        t = -window.z_means(means) / L
+        drawn = draw_in_order(t, L[..., None], u)
+        return t + drawn.excess, drawn.scaled_log_tail - tail_decay(t)
+
+    # Factor I + L' T L from the last row up, which keeps the covariance's root lower triangular.
+    information = jnp.concatenate([identity(L), L.T * jnp.sqrt(sites.precision)], 1)
+    guided = matmul(L, invert_lower(triangularize(information[::-1])[::-1, ::-1].T))
+    sd, constant, from_mean, coupling = sequential_cavities(guided, sites.precision, sites.slope)
+    pull = matmul(from_mean, gram(guided))
+    from_prior = from_mean - pull * sites.precision
+    constant += matvec(pull, sites.slope) + matvec(from_prior, window.offset)
+    start = constant[:, None] + apply(matmul(from_prior, window.from_mean), means)
+    t, excess, scaled = draw_in_order(start, coupling[..., None], u)
+
+    whiten = invert_lower(L)
+    x = apply(whiten * sd, excess) - apply(matmul(whiten, window.from_mean), means)
+    x -= matvec(whiten, window.offset)[:, None]
+    # log mass + (t + excess)² / 2, without the t² that cancels in a far tail.
+    proposal = scaled + jnp.where(t > 0, excess * (t + excess / 2), (t + excess) ** 2 / 2)
+    return x, proposal - x * x / 2 + jnp.log(sd / diagonal(L))[:, None]
+
+
+def log_probability(window: Window, sites: Sites, means: Array, u: Array) -> Array:
+    """The log of an unbiased estimate (R,) of Φ_d for each particle, which is exact if d = 1."""
+    if len(window.L) == 1:
+        return log_tail(-window.z_means(means)[0] / window.L[0])
+    return sum_rows(draw_window(window, sites, means, u)[1])

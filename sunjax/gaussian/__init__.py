@@ -1,0 +1,1 @@
+"""Normal tails, truncated normals and Kalman steps. Knows nothing of probits."""

@@ -1,0 +1,173 @@
+"""Algebra on one small matrix at a time.
+
+A Kalman step works on matrices of a few rows, where a library call costs far more than the
+arithmetic. Up to `SMALL` rows these functions use elementwise operations, which XLA fuses and
+`vmap` vectorises. Beyond that they call the library.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from sunjax.runtime.compiling import SMALL
+
+
+def matmul(A: Array, B: Array) -> Array:
+    """A @ B."""
+    if max(A.shape[-2], B.shape[-1]) > SMALL:
+        return A @ B
+    return (A[..., :, :, None] * B[..., None, :, :]).sum(-2)
+
+
+def matvec(A: Array, x: Array) -> Array:
+    """A @ x."""
+    return (A * x[..., None, :]).sum(-1)
+
+
+def gram(S: Array) -> Array:
+    """S @ S', the covariance whose root is S."""
+    return symmetric(matmul(S, S.mT))
+
+
+def symmetric(A: Array) -> Array:
+    """The symmetric part of A."""
+    return (A + A.mT) / 2
+
+
+def identity(A: Array) -> Array:
+    """The identity matrix with as many rows as A."""
+    return jnp.eye(A.shape[-2], dtype=A.dtype)
+
+
+def diagonal(A: Array) -> Array:
+    """The diagonal of A, without a gather, whose derivative would be a slow scatter."""
+    return jnp.where(jnp.eye(A.shape[-1], dtype=bool), A, 0).sum(-1)
+
+
+def apply(A: Array, draws: Array) -> Array:
+    """A @ draws, for draws (columns, R). Narrow products become multiply-adds on long vectors."""
+    if A.shape[-1] > 6:
+        return A @ draws
+    total = A[..., 0, None] * draws[..., 0, None, :]
+    for i in range(1, A.shape[-1]):
+        total += A[..., i, None] * draws[..., i, None, :]
+    return total
+
+
+def sum_rows(draws: Array) -> Array:
+    """The sum over the first axis of draws (rows, R), in a form that XLA fuses."""
+    return apply(jnp.ones((1, len(draws)), draws.dtype), draws)[0]
+
+
+def project_out(M: Array, row: Array) -> tuple[Array, Array]:
+    """One Gram-Schmidt step: M's coordinates along `row`, and what is left of M."""
+    square = (row * row).sum()
+    usable = ~(square < jnp.finfo(M.dtype).tiny * 1e4)  # True for NaN, which must spread.
+    unit = jnp.where(usable, row, 0) * lax.rsqrt(jnp.where(usable, square, 1))
+    column = matvec(M, unit)
+    return column, M - column[:, None] * unit
+
+
+def triangularize(M: Array, columns: int | None = None) -> Array:
+    """A square lower-triangular L with L L' = M M' and no negative diagonal entry.
+
+    M may have any rank. M M' is never formed, so half the digits that it would lose are kept.
+    If `columns` is given, only that many columns of L are computed.
+    """
+    rows = len(M)
+    columns = rows if columns is None else columns
+    if columns > SMALL:
+        padded = jnp.pad(M, ((0, 0), (0, max(rows - M.shape[1], 0))))
+        L = jnp.linalg.qr(padded.T, mode="r").T
+        return (L * jnp.where(diagonal(L) < 0, -1, 1).astype(M.dtype))[:, :columns]
+
+    def eliminate(M: Array, k: Array) -> tuple[Array, Array]:
+        column, M = project_out(M, lax.dynamic_index_in_dim(M, k, keepdims=False))
+        return M, column
+
+    return jnp.tril(lax.scan(eliminate, M, jnp.arange(columns))[1].T)
+
+
+def cholesky(A: Array) -> Array:
+    """The lower Cholesky factor of a positive definite A."""
+    if len(A) == 1:
+        return jnp.sqrt(A)
+    if len(A) > SMALL:
+        return jnp.linalg.cholesky(A)
+
+    def eliminate(A: Array, pivot: Array) -> tuple[Array, Array]:
+        column = matvec(A, pivot)
+        column *= lax.rsqrt((column * pivot).sum())
+        return A - column[:, None] * column, column
+
+    return jnp.tril(lax.scan(eliminate, A, identity(A))[1].T)
+
+
+def psd_root(A: Array, scale: Array | None = None) -> Array:
+    """A square S with S S' = A, for A that may be singular. NaN if A is not a covariance.
+
+    This is Cholesky's method on the correlations, taking the largest pivot first. If A is a
+    difference of covariances, `scale` gives their standard deviations, which set its rounding.
+    """
+    if scale is None:
+        variances = diagonal(A)
+        scale = jnp.sqrt(jnp.where(variances > 0, variances, jnp.abs(variances).max()))
+    scale = lax.stop_gradient(jnp.where(scale > 0, scale, 1))
+
+    def eliminate(C: Array, _: None) -> tuple[Array, Array]:
+        left = diagonal(C)
+        pivot = (jnp.arange(len(A)) == jnp.argmax(left)).astype(A.dtype)
+        usable = left.max() > 2 * jnp.finfo(A.dtype).eps
+        size = jnp.where(usable, (left * pivot).sum(), 1)
+        column = jnp.where(usable, matvec(C, pivot), 0) * lax.rsqrt(size)
+        return C - column[:, None] * column, column
+
+    rest, columns = lax.scan(eliminate, symmetric(A) / scale[:, None] / scale, length=len(A))
+    valid = jnp.abs(rest).max() < 1e-3
+    return jnp.where(valid, scale[:, None] * columns.T, jnp.nan)
+
+
+def invert_lower(L: Array) -> Array:
+    """The inverse of a lower-triangular L."""
+    if len(L) == 1:
+        return 1 / L
+    if len(L) > SMALL:
+        return solve_triangular(L, identity(L), lower=True)
+
+    def substitute(X: Array, inputs: tuple[Array, Array]) -> tuple[Array, None]:
+        row, unit = inputs
+        return X + unit[:, None] * (unit - matvec(X.T, row)) / (row * unit).sum(), None
+
+    return lax.scan(substitute, jnp.zeros_like(L), (L, identity(L)))[0]
+
+
+def invert(A: Array) -> tuple[Array, Array]:
+    """The inverse of A, and the log of its absolute determinant."""
+    order = len(A)
+    if order == 1:
+        return 1 / A, jnp.log(jnp.abs(A[0, 0]))
+    if order > SMALL:
+        return jnp.linalg.inv(A), jnp.linalg.slogdet(A)[1]
+
+    def eliminate(carry: tuple[Array, Array], unit: Array) -> tuple[tuple[Array, Array], Array]:
+        # Gauss-Jordan on [A, I]. The pivot row changes places with row k, which `unit` marks.
+        M, free = carry
+        column = matvec(M[:, :order], unit)
+        size = lax.stop_gradient(jnp.where(free, jnp.abs(column), -1))
+        index = jnp.arange(order)
+        pivot = index == jnp.where(size == size.max(), index, order).min()
+        here = unit > 0
+        best, displaced = matvec(M.T, pivot.astype(A.dtype)), matvec(M.T, unit)
+        M = jnp.where(pivot[:, None], displaced, M)
+        value = (best[:order] * unit).sum()
+        M -= matvec(M[:, :order], unit)[:, None] * (best / value)
+        M = jnp.where(here[:, None], best / value, M)
+        return (M, free & ~here), jnp.log(jnp.abs(value))
+
+    if order == 2:
+        determinant = A[0, 0] * A[1, 1] - A[0, 1] * A[1, 0]
+        adjugate = jnp.where(identity(A) > 0, A[::-1, ::-1], -A)
+        return adjugate / determinant, jnp.log(jnp.abs(determinant))
+    start = jnp.concatenate([A, identity(A)], 1), jnp.ones(order, bool)
+    (M, _), logs = lax.scan(eliminate, start, identity(A))
+    return M[:, order:], logs.sum()

@@ -1,0 +1,70 @@
+"""Drawing the states given z, in O(n) per draw.
+
+Write the filtered state as θ_t = a_t + root_t ξ_t, with ξ_t standard normal. The triangularisation
+that gives root_t also gives ξ_{t−1} in terms of ξ_t, so sampling backward inverts nothing.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sunjax.gaussian import kalman
+from sunjax.gaussian.chain import Chain, Steps
+from sunjax.gaussian.linalg import apply, identity, invert_lower, matmul, matvec
+from sunjax.gaussian.uniforms import substream, to_normal, uniforms
+from sunjax.runtime.compiling import pinned
+
+
+class FilterGivenZ(NamedTuple):
+    """The Kalman filter's shared matrices, with time first. x is the standardised innovation."""
+
+    L: Array
+    gain: Array
+    root: Array
+    back_from_x: Array  # ξ_{t−1} = back_from_x @ x_t + back_from_xi @ ξ_t + back_noise @ normal.
+    back_from_xi: Array
+    back_noise: Array
+
+
+def filter_given_z(chain: Chain) -> FilterGivenZ:
+    """The part of the Kalman filter and smoother that does not depend on the values of z."""
+    p = len(chain.a0)
+
+    def one_step(root: Array, step: Steps) -> tuple[Array, FilterGivenZ]:
+        both = kalman.predict(jnp.concatenate([root, identity(root)]), step.G, step.W_root)
+        L, gain, both = kalman.update(both, step.H, step.V_root)
+        root = both[:p, :p]
+        return root, FilterGivenZ(L, gain[:p], root, gain[p:], both[p:, :p], both[p:, p:])
+
+    return lax.scan(one_step, chain.P0_root, chain.steps)[1]
+
+
+def draw_states(seed: Array, chain: Chain, kernels: FilterGivenZ, z: Array) -> Array:
+    """Draws (n, p, R) of θ given z (n, m, R)."""
+    n, _, p = chain.shape
+    count = z.shape[-1]
+
+    def forward(mean: Array, inputs: tuple[Steps, FilterGivenZ, Array]) -> tuple[Array, tuple]:
+        step, kernel, z = inputs
+        whiten = invert_lower(kernel.L)
+        x = apply(whiten, z) - apply(matmul(whiten, matmul(step.H, step.G)), mean)
+        x = pinned(x - matvec(whiten, step.offset)[:, None])
+        mean = apply(step.G, mean) + apply(kernel.gain, x)
+        return mean, (mean, x)
+
+    def normals(t: Array) -> Array:
+        return to_normal(uniforms(substream(seed, t), (p, count), z.dtype))
+
+    def backward(
+        xi: Array, inputs: tuple[Array, FilterGivenZ, Array, Array]
+    ) -> tuple[Array, Array]:
+        t, kernel, mean, x = inputs
+        earlier = apply(kernel.back_from_x, x) + apply(kernel.back_from_xi, xi)
+        return earlier + apply(kernel.back_noise, normals(t)), mean + apply(kernel.root, xi)
+
+    start = jnp.broadcast_to(chain.a0[:, None], (p, count))
+    means, x = lax.scan(forward, start, (chain.steps, kernels, z))[1]
+    return lax.scan(
+        backward, normals(jnp.array(n)), (jnp.arange(n), kernels, means, x), reverse=True
+    )[1]

@@ -1,0 +1,163 @@
+"""The dynamic probit model, equations (1) and (2) of the paper."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from sunjax.runtime import checks
+
+_VARYING = ("F", "G", "W", "V")
+_ARRAYS = (*_VARYING, "a0", "P0")
+
+
+@jax.tree_util.register_pytree_with_keys_class
+@dataclasses.dataclass(frozen=True, init=False, eq=False)
+class DynamicProbit:
+    """A Gaussian state-space model of which only the signs are observed.
+
+        θ_0 ~ N(a0, P0),   θ_t = G θ_{t−1} + N(0, W),   z_t = F θ_t + N(0, V),   y_t = 1(z_t > 0)
+
+    F is (m, p), G and W are (p, p), V is (m, m), a0 is (p,) and P0 is (p, p). F, G, W and V may
+    have a leading axis of n steps. W and P0 may be singular; V may not. `state_names` labels the p
+    states in plots. Every result has the model's dtype.
+    """
+
+    F: Array
+    G: Array
+    W: Array
+    V: Array
+    a0: Array
+    P0: Array
+    state_names: tuple[str, ...] | None
+
+    def __init__(
+        self, F: Any, G: Any, W: Any, V: Any, a0: Any, P0: Any, *, state_names: Any = None
+    ) -> None:
+        arrays = checks.as_floats(F=F, G=G, W=W, V=V, a0=a0, P0=P0)
+        names = None if state_names is None else tuple(str(name) for name in state_names)
+        _check_shapes(arrays, names)
+        F, G, W, V, a0, P0 = arrays
+        checks.check_finite(F=F, G=G, a0=a0)
+        checks.check_covariance("W", W)
+        checks.check_covariance("V", V, definite=True)
+        checks.check_covariance("P0", P0)
+        self.__dict__.update(zip(_ARRAYS, map(jnp.asarray, arrays), strict=True), state_names=names)
+
+    @property
+    def num_series(self) -> int:
+        """m."""
+        return self.F.shape[-2]
+
+    @property
+    def num_states(self) -> int:
+        """p."""
+        return self.F.shape[-1]
+
+    @property
+    def num_steps(self) -> int | None:
+        """n, or None if no matrix varies with time."""
+        return next((len(x) for x in (self.F, self.G, self.W, self.V) if x.ndim == 3), None)
+
+    def replace(self, **changes: Any) -> "DynamicProbit":
+        """The model with some of its matrices, or its state names, replaced."""
+        return dataclasses.replace(self, **changes)
+
+    def window(self, start: int, stop: int) -> "DynamicProbit":
+        """The same model over steps start, …, stop − 1. It keeps a0 and P0."""
+        start = checks.check_count("start", start, minimum=0)
+        stop = checks.check_count("stop", stop, minimum=start + 1)
+        if self.num_steps is not None and stop > self.num_steps:
+            raise ValueError(f"stop is {stop}, but the model has {self.num_steps} steps")
+        return jax.tree.map(
+            lambda x: jax.lax.dynamic_slice_in_dim(x, start, stop - start) if x.ndim == 3 else x,
+            self,
+        )
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Array]], Any]:
+        leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _ARRAYS]
+        return leaves, self.state_names
+
+    @classmethod
+    def tree_unflatten(cls, state_names: Any, leaves: Any) -> "DynamicProbit":
+        # No checks here: JAX rebuilds models from gradients, batches and placeholders.
+        model = object.__new__(cls)
+        model.__dict__.update(zip(_ARRAYS, leaves, strict=True), state_names=state_names)
+        return model
+
+
+def _check_shapes(arrays: list[Any], names: tuple[str, ...] | None) -> None:
+    F, G, W, V, a0, P0 = arrays
+    checks.check_shape("F", F, ("m", "p"), ("n", "m", "p"))
+    m, p = F.shape[-2:]
+    n = next((len(x) for x in (F, G, W, V) if x.ndim == 3 and len(x)), "n")
+    for name, matrix, order in ("G", G, p), ("W", W, p), ("V", V, m):
+        checks.check_shape(name, matrix, (order, order), (n, order, order))
+    checks.check_shape("a0", a0, (p,))
+    checks.check_shape("P0", P0, (p, p))
+    if names is not None and len(names) != p:
+        raise ValueError(f"state_names has {len(names)} entries, but must have {p}")
+
+
+def check_model(model: DynamicProbit) -> None:
+    """Refuse what is not one model, such as a stack of models outside `vmap`."""
+    if not isinstance(model, DynamicProbit):
+        raise ValueError(f"model must be a DynamicProbit, but is {type(model).__name__}")
+    _check_shapes(jax.tree.leaves(model), model.state_names)
+
+
+def resolve_steps(model: DynamicProbit, num_steps: int | None) -> int:
+    """The number of steps to simulate: the one given, or else the model's."""
+    check_model(model)
+    if num_steps is None:
+        if model.num_steps is None:
+            raise ValueError("num_steps is needed, because no matrix of the model varies with time")
+        return model.num_steps
+    num_steps = checks.check_count("num_steps", num_steps)
+    if model.num_steps not in (None, num_steps):
+        raise ValueError(
+            f"num_steps is {num_steps}, but the model has {model.num_steps} steps. "
+            "Choose the steps with model.window(start, stop)."
+        )
+    return num_steps
+
+
+def over_time(matrix: Array, num_steps: int) -> Array:
+    """A model matrix with a leading time axis, whether or not it had one."""
+    return jnp.broadcast_to(matrix, (num_steps, *matrix.shape[-2:]))
+
+
+def square_matrix(name: str, value: Any, order: int) -> Any:
+    """A matrix from a scalar or a vector, which stand for a diagonal, or from a matrix."""
+    checks.check_shape(name, value, (), (order,), (order, order), ("n", order, order))
+    checks.check_finite(**{name: value})
+    return value * np.eye(order, dtype=value.dtype) if value.ndim < 2 else value
+
+
+def regression(
+    X: ArrayLike,
+    *,
+    W: ArrayLike,
+    P0: ArrayLike = 3.0,
+    G: ArrayLike = 1.0,
+    a0: ArrayLike = 0.0,
+    state_names: Any = None,
+) -> DynamicProbit:
+    """Probit regression on X (n, p) with drifting coefficients: P(y_t = 1) = Φ(X_t θ_t).
+
+    A scalar or a vector for W, P0 or G stands for a diagonal matrix, and W = 0 fixes a coefficient.
+    A data frame's columns name the states.
+    """
+    names = getattr(X, "columns", None) if state_names is None else state_names
+    design, *matrices, mean = checks.as_floats(X=X, G=G, W=W, P0=P0, a0=a0)
+    checks.check_shape("X", design, ("n", "p"))
+    checks.check_finite(X=design)
+    p = design.shape[1]
+    checks.check_shape("a0", mean, (), (p,))
+    G, W, P0 = (square_matrix(*pair, p) for pair in zip(("G", "W", "P0"), matrices, strict=True))
+    V, a0 = np.ones((1, 1), design.dtype), mean + np.zeros(p, design.dtype)
+    return DynamicProbit(design[:, None, :], G, W, V, a0, P0, state_names=names)

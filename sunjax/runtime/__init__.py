@@ -1,0 +1,1 @@
+"""Compilation, input checks and failure reports. Knows no statistics."""
