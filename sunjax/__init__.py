@@ -17,3 +17,4 @@ from sunjax.model import DynamicProbit, regression
 from sunjax.runtime.failures import SunjaxWarning
 from sunjax.runtime.results import Draws, Estimate
 from sunjax.sun import SUN
+from sunjax.simulation import Forecast, Simulation, forecast, simulate

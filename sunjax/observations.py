@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from sunjax.gaussian.chain import Chain, Steps, without_constraints
-from sunjax.gaussian.linalg import cholesky, psd_root, symmetric
+from sunjax.gaussian.linalg import psd_root, symmetric
 from sunjax.model import DynamicProbit, check_model, over_time
 from sunjax.runtime import checks
 from sunjax.runtime.compiling import all_finite
@@ -54,11 +54,10 @@ def to_chain(model: DynamicProbit, y: Array) -> tuple[Chain, Failures]:
         W_root=over_time(each_step(psd_root, model.W), n),
         H=sign[:, :, None] * model.F,
         V=V,
-        V_root=V,
+        V_root=V,  # Factorised below, once the missing values are out.
         offset=jnp.zeros_like(y),
     )
     steps = without_constraints(steps, observed)
-    steps = steps._replace(V_root=jax.vmap(cholesky)(steps.V))
     chain = Chain(model.a0, symmetric(model.P0), psd_root(model.P0), steps)
     # Under jit the values could not be checked beforehand.
     valid = all_finite((model, chain)) & ((y == 0) | (y == 1) | ~observed).all()

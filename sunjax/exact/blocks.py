@@ -166,6 +166,10 @@ class Proposal(NamedTuple):
     G: Array  # (p, p)
     gain: Array  # (2p, m)
 
+    def advance(self, state: Array, innovation: Array) -> Array:
+        """The next deviation of E[u_t | z]."""
+        return apply(self.G, state) + apply(self.gain[: len(state)], innovation)
+
 
 def block_proposal(steps: Steps, known: BlockFilter, t: Array) -> Proposal:
     """The proposal's matrices for all steps."""
@@ -181,13 +185,11 @@ def block_proposal(steps: Steps, known: BlockFilter, t: Array) -> Proposal:
 def propose_step(step: Proposal, state: Array, u: Array) -> tuple[Array, Array, Array]:
     """Advance R proposals by one step, with uniforms (m, R).
 
-    `state` (2p, R) is the deviation of E[(u_t, u_in) | z] from the saddle's. Returns its next value,
-    z in units of its conditional sd (m, R), and the step's terms (m, R) of ψ − ψ*.
+    `state` (p, R) is the deviation of E[u_t | z] from the saddle's. Returns z in units of its
+    conditional sd, the deviation of the standardised innovation, and the terms of ψ − ψ*, all (m, R).
     """
-    p = len(step.G)
-    shift = apply(step.from_state, state[:p]) - matvec(step.coupling, step.excess)[:, None]
+    shift = apply(step.from_state, state) - matvec(step.coupling, step.excess)[:, None]
     shift, excess, scaled = draw_in_order(shift, step.coupling[..., None], u, step.t)
     t, hazard, best_excess, best_scaled = (x[:, None] for x in step[:4])
-    innovation = shift + (excess - best_excess)
-    state = jnp.concatenate([apply(step.G, state[:p]), state[p:]]) + apply(step.gain, innovation)
-    return state, excess, weight_gap(shift, scaled - best_scaled, t, hazard, best_excess)
+    gaps = weight_gap(shift, scaled - best_scaled, t, hazard, best_excess)
+    return excess, shift + (excess - best_excess), gaps

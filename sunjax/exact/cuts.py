@@ -17,6 +17,8 @@ from jax import Array, lax
 _IMBALANCE = 16.0
 # A merge costs about as much as this many steps of a block proposal.
 _MERGE_STEPS = 3.0
+# A block rejects in up to this many stages, each taking at least this off the log acceptance.
+STAGES, _STAGE_LOSS = 4, 0.5
 
 
 class Cuts(NamedTuple):
@@ -61,20 +63,33 @@ def levels(num_nodes: int) -> np.ndarray:
     return np.array([max(i.bit_length() - 1, 0) for i in range(num_nodes)], np.int32)
 
 
-def ancestry(num_nodes: int) -> np.ndarray:
-    """Row j holds each node's j-th ancestor, from itself upward, and 0 above the root."""
-    return np.arange(num_nodes) >> np.arange(num_nodes.bit_length() - 1)[:, None]
+def stage_blocks(cuts: Cuts, loss: Array, length: Array) -> tuple[Array, Array, Array]:
+    """Split one level's blocks into stages that each lose about the same share of proposals.
+
+    `loss[t]` is what step t takes off its block's log acceptance. For each step this returns the
+    number of stages after its own, its work per proposal of the block, and the block's whole loss.
+    """
+    t = jnp.arange(len(loss))
+    before = jnp.pad(jnp.cumsum(jnp.maximum(jnp.nan_to_num(loss, posinf=0), 0)), (1, 0))
+    total = before[cuts.stop] - before[cuts.start]
+    each = jnp.maximum(total / STAGES, _STAGE_LOSS)
+    stage = jnp.floor((before[jnp.minimum(t, length - 1)] - before[cuts.start]) / each)
+    stage = lax.cummax(jnp.clip(stage, 0, STAGES - 1).astype(jnp.int32) + STAGES * cuts.start)
+    stage -= STAGES * cuts.start  # The running maximum undid any rounding that made a stage fall.
+    opens = (t == cuts.start) | (stage != jnp.roll(stage, 1))
+    work = jnp.where(t < length, 1 + _MERGE_STEPS * opens.astype(loss.dtype), 0)
+    return stage[cuts.stop - 1] - stage, work * jnp.exp(-stage * each), total
 
 
-def prune(steps: Array, block_loss: Array, merge_loss: Array, force: bool) -> tuple[Array, Array]:
+def prune(whole: Array, merge_loss: Array, force: bool) -> tuple[Array, Array]:
     """Which nodes are blocks in the cheapest tree, and its predicted log cost in steps per draw.
 
-    For each node, `steps` is its length, and the losses are minus the log acceptance of proposing
-    it whole and of merging its children. `force` splits every node that can be split.
+    For each node, `whole` is the log cost of proposing it as one block, which is −∞ if it is empty,
+    and `merge_loss` is minus the log acceptance of merging its children. `force` splits every node
+    that can be split.
     """
-    num_nodes = len(steps)
-    whole = jnp.log(steps + _MERGE_STEPS) + block_loss
-    divisible = jnp.pad(steps[1::2] > 0, (0, num_nodes // 2))
+    num_nodes = len(whole)
+    divisible = jnp.pad(whole[1::2] > -jnp.inf, (0, num_nodes // 2))
 
     def improve(_: int, best: tuple[Array, Array]) -> tuple[Array, Array]:
         children = jax.nn.logsumexp(best[0].reshape(-1, 2), axis=1)
@@ -84,5 +99,6 @@ def prune(steps: Array, block_loss: Array, merge_loss: Array, force: bool) -> tu
 
     rounds = num_nodes.bit_length() - 2
     cost, split = lax.fori_loop(0, rounds, improve, (whole, jnp.zeros(num_nodes, bool)))
-    reached = split.at[0].set(True)[ancestry(num_nodes)[1:]].all(0)
+    ancestors = np.arange(num_nodes) >> np.arange(1, rounds + 1)[:, None]
+    reached = split.at[0].set(True)[ancestors].all(0)
     return (reached & ~split).at[0].set(False), cost[1]

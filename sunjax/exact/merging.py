@@ -1,15 +1,15 @@
 """Exact draws of z: rejection within blocks, then between neighbours, up a tree.
 
-Each node keeps a pool of exact draws of its own steps. One turn of the loop finds a node that the
-root is waiting for, and makes one batch there: proposals if it is a block, and otherwise merges of
-its children's draws, each of which is used once. The order of work depends only on counts, which
+Each job keeps a pool of the draws that it has accepted. One turn of the loop finds a job that the
+root is waiting for, and makes one batch there, from draws of its inputs that are each used
+once. The order of work depends only on counts, which
 are independent of the accepted values, so the draws are independent and exact.
 
 A draw is 2p conditional means and, for each block under it, the serial number of a proposal. The
 proposals' z are not stored. They are made again from those numbers, for the few that survive.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,21 +17,22 @@ import numpy as np
 from jax import Array, lax
 
 from sunjax.exact.blocks import propose_step
-from sunjax.exact.cuts import ancestry, levels
+from sunjax.exact.jobs import Jobs
 from sunjax.exact.plan import Plan
-from sunjax.gaussian.linalg import apply, sum_rows
-from sunjax.gaussian.rejection import accepted_first, hopeful_rate, rejection_failures
+from sunjax.gaussian.linalg import apply, largest, sum_rows, take
+from sunjax.gaussian.rejection import accepted_first, hopeful_rate
 from sunjax.gaussian.tilting import bound_slack
 from sunjax.gaussian.uniforms import uniform_at
-from sunjax.runtime.failures import Failures
+
+_MAX_SERIAL = 4e9  # Serial numbers have 32 bits, and must not repeat.
 
 
 class Pools(NamedTuple):
     """Stacks of accepted draws. The root's is longer than the others, so all lie end to end."""
 
     means: Array  # (2p, slots) E[(u_out, u_in) | z].
-    serials: Array  # (blocks, slots) By block, and within that by the level of the node.
-    held: Array  # By node, like the next two.
+    serials: Array  # (blocks, slots) By block, and within that by the layer of the job.
+    held: Array  # By job, like the next two.
     tried: Array
     accepted: Array
     highest: Array  # The largest ψ − ψ* so far.
@@ -42,140 +43,149 @@ def _step_uniforms(seed: Array, plan: Plan, t: Array, serials: Array) -> Array:
     return uniform_at(seed, t * m + jnp.arange(m)[:, None], serials, plan.sd.dtype)
 
 
-def _propose_block(seed: Array, plan: Plan, node: Array, serials: Array) -> tuple[Array, Array]:
-    """The means (2p, batch) and log acceptance probabilities of these proposals of a block."""
+def _propose_stage(
+    seed: Array, plan: Plan, job: Array, means: Array, serials: Array
+) -> tuple[Array, Array]:
+    """Take proposals through a stage of a block: their means (2p, batch) and log acceptances."""
+    p = len(means) // 2
 
-    def one_step(t: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        step = jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, t, 0, False), plan.proposal)
-        state, _, gaps = propose_step(step, carry[0], _step_uniforms(seed, plan, t, serials))
-        return state, carry[1] + sum_rows(gaps)
+    def one_step(t: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        state, entry, log_acceptance = carry
+        step = jax.tree.map(
+            lambda x: lax.dynamic_index_in_dim(x, t, 0, False, allow_negative_indices=False),
+            plan.proposal,
+        )
+        _, innovation, gaps = propose_step(step, state, _step_uniforms(seed, plan, t, serials))
+        entry += apply(step.gain[p:], innovation)
+        return step.advance(state, innovation), entry, log_acceptance + sum_rows(gaps)
 
-    zeros = jnp.zeros((plan.centre.shape[1], len(serials)), plan.sd.dtype)
-    state, log_acceptance = lax.fori_loop(
-        plan.start[node], plan.stop[node], one_step, (zeros, zeros[0])
-    )
-    return plan.centre[node][:, None] + state, log_acceptance
+    start = means[:p], means[p:], jnp.zeros_like(means[0])
+    *states, log_acceptance = lax.fori_loop(plan.jobs.start[job], plan.jobs.stop[job], one_step, start)
+    return plan.centre[job][:, None] + jnp.concatenate(states), log_acceptance
 
 
 def _propose_merges(plan: Plan, node: Array, left: Array, right: Array) -> tuple[Array, Array]:
-    """The same for pairs of draws of a node's children."""
+    """Join pairs of draws of a node's children: their means and log acceptances."""
     p = len(left) // 2
     x = apply(plan.merge.whiten[node], left[:p] - right[p:])
-    return jnp.concatenate([right[:p], left[p:]]) + apply(plan.merge.gain[node], x), -sum_rows(
-        x * x
-    ) / 2
+    outer = jnp.where(jnp.arange(2 * p)[:, None] < p, right, left)
+    return outer + apply(plan.merge.gain[node], x), -sum_rows(x * x) / 2
 
 
-def _next_job(plan: Plan, pools: Pools, count: int, batch: int) -> tuple[Array, Array]:
-    """Walk down from the root to a node that can work. Returns it and the size of its batch."""
-    tried, accepted = pools.tried.astype(plan.sd.dtype), pools.accepted.astype(plan.sd.dtype)
+def _next_job(jobs: Jobs, pools: Pools, count: Array, batch: int) -> tuple[Array, Array]:
+    """Walk down from the root to a job whose inputs are ready. Returns it and its batch's size."""
+    dtype = pools.means.dtype
 
-    def demand(node: Array, missing: Array) -> tuple[Array, Array]:
-        pairs = missing * (tried[node] + 1) / (accepted[node] + 1)
-        # Batches start small, so that a hopeless merge shows before much is spent on it.
-        size = jnp.minimum(jnp.ceil(pairs), jnp.minimum(32 + 3 * tried[node], batch))
-        return pairs, size.astype(jnp.int32)
+    def demand(job: Array, missing: Array) -> tuple[Array, Array, Array]:
+        tried, accepted = pools.tried[job].astype(dtype), pools.accepted[job].astype(dtype)
+        needed = missing * (tried + 1) / (accepted + 1)
+        # Batches start small, so that a hopeless job shows before much is spent on it.
+        size = jnp.minimum(jnp.ceil(needed), jnp.minimum(32 + 3 * tried, batch))
+        return job, needed, size.astype(jnp.int32)
 
-    def blocked(job: tuple[Array, Array, Array]) -> Array:
-        node, _, size = job
-        return ~plan.is_block[node] & (
-            jnp.minimum(pools.held[2 * node], pools.held[2 * node + 1]) < size
-        )
+    def waiting(visit: tuple[Array, Array, Array]) -> Array:
+        job, _, size = visit
+        left, right = jobs.inputs[job, 0], jobs.inputs[job, 1]
+        return (left > 0) & (jnp.minimum(pools.held[left], pools.held[right]) < size)
 
-    def descend(job: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        node, pairs, size = job
-        child = 2 * node + (pools.held[2 * node] >= size)
-        return child, *demand(child, jnp.maximum(pairs - pools.held[child], 1))
+    def descend(visit: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        job, needed, size = visit
+        left, right = jobs.inputs[job, 0], jobs.inputs[job, 1]
+        short = jnp.where(pools.held[left] < size, left, right)
+        return demand(short, jnp.maximum(needed - pools.held[short], 1))
 
-    root = jnp.ones((), jnp.int32)
-    node, _, size = lax.while_loop(blocked, descend, (root, *demand(root, count - pools.held[1])))
-    return node, jnp.where(plan.is_block[node], batch, size)
+    root = demand(jnp.ones((), jnp.int32), count - pools.held[1])
+    job, _, size = lax.while_loop(waiting, descend, root)
+    # A stage costs the same at any size, so it takes all that it can get.
+    source = jobs.inputs[job, 0]
+    available = jnp.where(source > 0, jnp.minimum(pools.held[source], batch), batch)
+    return job, jnp.where(jobs.is_merge[job], size, available)
 
 
-def _proposals(plan: Plan, per_block: Array) -> Array:
-    """Proposals of single blocks, counted in proposals of the whole series."""
-    share = (plan.stop - plan.start).astype(per_block.dtype) / plan.stop[1]
-    return jnp.where(plan.is_block, share * per_block, 0).sum()
+def _proposals(jobs: Jobs, per_job: Array) -> Array:
+    """The work of the stages, counted in proposals of the whole series."""
+    steps = jnp.where(jobs.is_merge, 0, jobs.stop - jobs.start)
+    return jnp.where(steps > 0, steps * per_job, 0).sum() / steps.sum()
+
+
+class Harvest(NamedTuple):
+    """What `collect` returns."""
+
+    serials: Array  # (blocks, capacity) Only the first `count` columns are draws.
+    finished: Array
+    proposals: Array
+    highest: Array
 
 
 def collect(
-    seed: Array, plan: Plan, count: int, budget: Array, batch: int
-) -> tuple[Array, Array, Array, Failures]:
-    """Make `count` draws. Returns their means and serial numbers, the acceptance rate and failures."""
-    num_nodes, width = plan.centre.shape
-    dtype, level, above = plan.sd.dtype, jnp.asarray(levels(num_nodes)), ancestry(num_nodes)
-    # A node works only while it holds less than a batch, so it needs room for two.
-    room, root_room = 2 * batch, count + batch
+    seed: Array, plan: Plan, count: Array, budget: Array, capacity: int, batch: int
+) -> Harvest:
+    """Make `count` ≤ `capacity` draws, unless that needs more proposals than the budget."""
+    jobs, (num_jobs, width), dtype = plan.jobs, plan.centre.shape, plan.sd.dtype
     lane = jnp.arange(batch, dtype=jnp.uint32)
 
-    def base(rank: Array) -> Array:
-        return jnp.where(rank == 0, 0, root_room + (rank - 1) * room)
+    def base(rank: Any) -> Any:
+        # A job works only while it holds less than a batch, so it needs room for two.
+        return (rank > 0) * (capacity + (2 * rank - 1) * batch)
 
     def unfinished(pools: Pools) -> Array:
         tried = pools.tried.astype(dtype)
         rates = hopeful_rate(pools.accepted.astype(dtype), tried)
-        still_needed = _proposals(plan, (count - pools.held[1]) / rates[above].prod(0))
-        affordable = (_proposals(plan, tried) + still_needed <= budget) & (tried.max() < 4e9)
-        plausible = plan.log_cost < jnp.log(1e3 * budget / count * plan.stop[1])
+        needed = tried + (count - pools.held[1]) / rates[jobs.lineage].prod(0)
+        affordable = (_proposals(jobs, needed) <= budget) & (tried.max() < _MAX_SERIAL)
         sound = plan.converged & (pools.highest <= bound_slack(dtype))
-        return (pools.held[1] < count) & affordable & plausible & sound
+        return (pools.held[1] < count) & affordable & sound
 
     def one_batch(pools: Pools) -> Pools:
-        node, size = _next_job(plan, pools, count, batch)
-        is_block, serials = plan.is_block[node], pools.tried[node] + lane
-        children = 2 * node + jnp.arange(2, dtype=jnp.int32)
-        held = pools.held.at[children].add(jnp.where(is_block, 0, -size), mode="drop")
-        tops = held[children]
+        job, size = _next_job(jobs, pools, count, batch)
+        inputs, counters = jobs.inputs[job], pools.tried[job] + lane
+        fresh, tops = inputs[0] == 0, pools.held[inputs] - size
         left, right = (
-            lax.dynamic_slice_in_dim(pools.means, base(child - 1) + top, batch, 1)
-            for child, top in zip(children, tops, strict=True)
+            lax.dynamic_slice_in_dim(pools.means, base(inputs[i] - 1) + tops[i], batch, 1)
+            for i in (0, 1)
         )
+
+        def incoming(table: Array, block: Array) -> Array:
+            side = (block >= plan.block[jobs.start[inputs[1]]]).astype(jnp.int32)
+            slot = base(jobs.layer[inputs[0]]) + tops[side]
+            return jnp.where(fresh, counters, lax.dynamic_slice(table, (block, slot), (1, batch))[0])
+
+        first, last = plan.block[jobs.start[job]], plan.block[jobs.stop[job] - 1]
+        serials = incoming(pools.serials, first)
         means, log_acceptance = lax.cond(
-            is_block,
-            lambda: _propose_block(seed, plan, node, serials),
-            lambda: _propose_merges(plan, node, left, right),
+            jobs.is_merge[job],
+            lambda: _propose_merges(plan, job, left, right),
+            lambda: _propose_stage(seed, plan, job, jnp.where(fresh, 0, left), serials),
         )
-        u = uniform_at(seed, plan.sd.size + node, serials, dtype)
+        u = uniform_at(seed, plan.sd.size + job, counters, dtype)
         in_use = jnp.arange(batch) < size
         kept, number = accepted_first(in_use & (u < jnp.exp(log_acceptance)))
 
-        def pass_serials(block: Array, table: Array) -> Array:
-            on_right = block >= plan.block[plan.start[children[1]]]
-            source = base(level[node] + 1) + jnp.where(on_right, tops[1], tops[0])
-            theirs = lax.dynamic_slice(table, (block, source), (1, batch))[0]
-            ours = jnp.where(is_block, serials, theirs).at[kept].get(mode="promise_in_bounds")
-            return lax.dynamic_update_slice(
-                table, ours[None], (block, base(level[node]) + held[node])
-            )
+        def pass_on(block: Array, table: Array) -> Array:
+            slot = base(jobs.layer[job]) + pools.held[job]
+            return lax.dynamic_update_slice(table, take(incoming(table, block), kept)[None], (block, slot))
 
-        first, last = plan.block[plan.start[node]], plan.block[plan.stop[node] - 1]
-        means = means.at[:, kept].get(mode="promise_in_bounds")
+        slot = base(job - 1) + pools.held[job]
         return Pools(
-            means=lax.dynamic_update_slice_in_dim(
-                pools.means, means, base(node - 1) + held[node], 1
-            ),
-            serials=lax.fori_loop(first, last + 1, pass_serials, pools.serials),
-            held=held.at[node].add(number),
-            tried=pools.tried.at[node].add(size.astype(jnp.uint32)),
-            accepted=pools.accepted.at[node].add(number.astype(jnp.uint32)),
-            highest=jnp.maximum(pools.highest, jnp.where(in_use, log_acceptance, 0).max()),
+            means=lax.dynamic_update_slice_in_dim(pools.means, take(means, kept), slot, 1),
+            serials=lax.fori_loop(first, last + 1, pass_on, pools.serials),
+            held=pools.held.at[inputs].set(jnp.maximum(tops, 0)).at[job].add(number),
+            tried=pools.tried.at[job].add(size.astype(jnp.uint32)),
+            accepted=pools.accepted.at[job].add(number.astype(jnp.uint32)),
+            highest=jnp.maximum(pools.highest, largest(jnp.where(in_use, log_acceptance, 0))),
         )
 
     empty = Pools(
-        means=jnp.zeros((width, root_room + (num_nodes - 2) * room), dtype),
-        serials=jnp.zeros((num_nodes // 2, root_room + (len(above) - 1) * room), np.uint32),
-        held=jnp.zeros(num_nodes, np.int32),
-        tried=jnp.zeros(num_nodes, np.uint32),
-        accepted=jnp.zeros(num_nodes, np.uint32),
+        means=jnp.zeros((width, base(num_jobs)), dtype),
+        serials=jnp.zeros((len(plan.merge.gain), base(len(jobs.lineage) + 1)), np.uint32),
+        held=jnp.zeros(num_jobs, np.int32),
+        tried=jnp.zeros(num_jobs, np.uint32),
+        accepted=jnp.zeros(num_jobs, np.uint32),
         highest=jnp.zeros((), dtype),
     )
     pools = lax.while_loop(unfinished, one_batch, empty)
-    rate = pools.held[1] / jnp.maximum(_proposals(plan, pools.tried.astype(dtype)), 1)
-    alternative = "settle for an approximation from ep_smoother or run_filter"
-    failures = rejection_failures(
-        plan.converged, pools.highest, pools.held[1] >= count, alternative
-    )
-    return pools.means[:, :count], pools.serials[:, :count], rate, failures
+    spent = _proposals(jobs, pools.tried.astype(dtype))
+    return Harvest(pools.serials[:, :capacity], pools.held[1] >= count, spent, pools.highest)
 
 
 def replay(seed: Array, plan: Plan, serials: Array) -> Array:
@@ -184,9 +194,11 @@ def replay(seed: Array, plan: Plan, serials: Array) -> Array:
     def one_step(state: Array, inputs: tuple) -> tuple[Array, Array]:
         t, opens, block, step = inputs
         u = _step_uniforms(seed, plan, t, lax.dynamic_index_in_dim(serials, block, 0, False))
-        return propose_step(step, jnp.where(opens, 0, state), u)[:2]
+        state = jnp.where(opens, 0, state)
+        excess, innovation, _ = propose_step(step, state, u)
+        return step.advance(state, innovation), excess
 
     opens = jnp.diff(plan.block, prepend=-1) > 0
     inputs = jnp.arange(len(opens)), opens, plan.block, plan.proposal
-    start = jnp.zeros((plan.centre.shape[1], serials.shape[1]), plan.sd.dtype)
+    start = jnp.zeros((plan.centre.shape[1] // 2, serials.shape[1]), plan.sd.dtype)
     return plan.sd[..., None] * lax.scan(one_step, start, inputs)[1]

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sunjax.ep import Approximation, expectation_propagation, smoothed
+from sunjax.ep import Approximation, smoothed
 from sunjax.exact import blocks
-from sunjax.exact.cuts import halve, levels, prune
+from sunjax.exact.cuts import Cuts, halve, levels, prune, stage_blocks
+from sunjax.exact.jobs import Jobs, list_jobs
 from sunjax.gaussian.chain import Chain
 from sunjax.gaussian.linalg import (
     diagonal,
@@ -40,12 +41,9 @@ class Plan(NamedTuple):
     proposal: blocks.Proposal  # By step.
     sd: Array  # (n, m) The unit in which z is proposed.
     block: Array  # (n,) The number of each step's block.
-    start: Array  # By node, like the next four: its steps are [start, stop).
-    stop: Array
-    is_block: Array
-    centre: Array  # (nodes, 2p) A block's E[(u_out, u_in) | z] at the saddle point.
-    merge: Merge
-    last_root: Array  # (p, p) Of cov(u_n | z).
+    jobs: Jobs
+    centre: Array  # (jobs, 2p) For a block's last stage, E[(u_out, u_in) | z] at the saddle point.
+    merge: Merge  # By node.
     log_cost: Array  # The predicted number of steps proposed per draw.
     converged: Array
 
@@ -65,9 +63,10 @@ def _log_gap(root: Array, later: Message) -> Array:
     return (invert(identity(root) + matmul(root.T, matmul(B, root)))[1] - invert(B)[1]) / 2
 
 
-def _guidance(chain: Chain, given_z: FilterGivenZ) -> tuple[Approximation, Array, Array]:
-    """EP's approximation, the difficulty of each step, and the loss of a merge after it."""
-    ep, _ = expectation_propagation(chain, rough=True)
+def _guidance(
+    chain: Chain, ep: Approximation, given_z: FilterGivenZ
+) -> tuple[Approximation, Array, Array]:
+    """EP with fresh messages, the difficulty of each step, and the loss of a merge after it."""
     precision = ep.sites.precision
     sharp = 1e2 / diagonal(chain.steps.V)  # Sites that all but reveal z.
     both = jax.vmap(lambda *sites: backward_pass(chain, *sites)[1].later)(
@@ -91,11 +90,13 @@ def _guidance(chain: Chain, given_z: FilterGivenZ) -> tuple[Approximation, Array
     )
 
 
-def make_plan(chain: Chain, given_z: FilterGivenZ, length: Array, depth: int, force: bool) -> Plan:
+def make_plan(
+    chain: Chain, ep: Approximation, given_z: FilterGivenZ, length: Array, depth: int, force: bool
+) -> Plan:
     """Plan draws of the first `length` steps, with at most 2^depth blocks."""
-    n, _, p = chain.shape
+    n = chain.shape[0]
     t, num_nodes = jnp.arange(n), 2 ** (depth + 1)
-    ep, difficulty, cut_loss = _guidance(chain, given_z)
+    ep, difficulty, cut_loss = _guidance(chain, ep, given_z)
     mean, _ = smoothed(ep)
     pull = ep.later.slope - matvec(ep.later.precision, mean)
     cuts = halve(difficulty, cut_loss, length, depth)
@@ -108,19 +109,21 @@ def make_plan(chain: Chain, given_z: FilterGivenZ, length: Array, depth: int, fo
         )
     )(cuts.start, cuts.stop)
     losses = jnp.log(diagonal(blurred.L)) - jnp.log1p(precision * diagonal(known.L) ** 2) / 2
+    stages_left, work, loss = jax.vmap(stage_blocks, (0, 0, None))(cuts, losses.sum(-1), length)
     by_node = jnp.zeros(num_nodes, jnp.int32).at[cuts.node]
-    start, end = by_node.max(cuts.start), by_node.max(cuts.stop)
-    stop = jnp.minimum(end, length)
-    block_loss = jnp.zeros(num_nodes, mean.dtype).at[cuts.node].add(losses.sum(-1))
+    tree = Cuts(jnp.arange(num_nodes), by_node.max(cuts.start), by_node.max(cuts.stop))
+    last = levels(num_nodes), tree.stop - 1
+    whole = jnp.log(jnp.zeros(num_nodes, work.dtype).at[cuts.node].add(work)) + loss[last]
 
-    roots = jnp.stack([known.root, blurred.root])[:, levels(num_nodes), end - 1]
+    roots = jnp.stack([known.root, blurred.root])[:, *last]
     merges = jax.vmap(jax.vmap(_merge))(roots[:, ::2], roots[:, 1::2])
     log_determinants = jnp.log(diagonal(merges.whiten)).sum(-1)
     merge_loss = jnp.pad(log_determinants[0] - log_determinants[1], (0, num_nodes // 2))
-    is_block, log_cost = prune((stop - start).astype(mean.dtype), block_loss, merge_loss, force)
+    is_block, log_cost = prune(whole, merge_loss, force)
 
     level = jnp.argmax(is_block[cuts.node], axis=0)
-    chosen, known = jax.tree.map(lambda x: x[level, t], (cuts, known))
+    chosen, known, stages_left = jax.tree.map(lambda x: x[level, t], (cuts, known, stages_left))
+    jobs = list_jobs(tree, is_block, chosen, stages_left, length)
     layout = blocks.lay_out(chosen.start, chosen.stop, length, mean, pull)
     sd = diagonal(known.L)
     bounds, states, converged = blocks.tilt_blocks(
@@ -130,12 +133,9 @@ def make_plan(chain: Chain, given_z: FilterGivenZ, length: Array, depth: int, fo
         proposal=blocks.block_proposal(chain.steps, known, bounds),
         sd=sd,
         block=jnp.cumsum(layout.opens, dtype=jnp.int32) - 1,
-        start=start,
-        stop=stop,
-        is_block=is_block,
-        centre=states[end - 1],
+        jobs=jobs,
+        centre=jnp.pad(states[tree.stop - 1], ((0, len(jobs.start) - num_nodes), (0, 0))),
         merge=jax.tree.map(lambda x: x[0], merges),
-        last_root=roots[0, 1, :p, :p],
         log_cost=log_cost,
         converged=converged,
     )

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from sunjax.filters.lookahead import check_window
 from sunjax.filters.method import FilterMethod, Seeds
-from sunjax.filters.state import FilterState, Lag, Particles, initial_state
+from sunjax.filters.state import FilterState, Lag, initial_state
 from sunjax.gaussian import kalman
 from sunjax.gaussian.chain import Chain, Steps, idle_steps
 from sunjax.gaussian.linalg import apply, diagonal, matmul
@@ -107,12 +107,12 @@ def _begin(chain: Chain, method: FilterMethod, state: FilterState | None) -> Fil
     return state
 
 
-def _predictive_prob(particles: Particles, step: Steps, F: Array, V: Array) -> Array:
+def _predictive_prob(state: FilterState, step: Steps, F: Array, V: Array) -> Array:
     """P(y_ti = 1) for each series, under the mixture moved one step on."""
-    loading = matmul(F, kalman.predict(particles.root, step.G, step.W_root))
+    loading = matmul(F, kalman.predict(state.particles.root, step.G, step.W_root))
     sd = jnp.sqrt((loading * loading).sum(1) + diagonal(V))
-    t = apply(-matmul(F, step.G) / sd[:, None], particles.means)
-    return jnp.minimum(upper_tail(t) @ jnp.exp(particles.log_weights), 1)
+    t = apply(-matmul(F, step.G) / sd[:, None], state.particles.means)
+    return jnp.minimum(upper_tail(t) @ state.summary.weights, 1)
 
 
 @compiled("method", "num_draws")
@@ -130,22 +130,19 @@ def _run_filter(
 
     def one_step(state: FilterState, inputs: tuple) -> tuple[FilterState, tuple]:
         seeds, step, F, V = inputs
-        prob = _predictive_prob(state.particles, step, F, V)
+        prob = _predictive_prob(state, step, F, V)
         state, info = method._step(seeds, state, step)
-        draws = (
-            method._draw(seeds, state.particles, num_draws)
-            if num_draws
-            else jnp.zeros((p, 0), y.dtype)
-        )
-        return state._replace(time=state.time + 1), (state.summary, prob, info, draws)
+        draws = method._draw(seeds, state, num_draws) if num_draws else jnp.zeros((p, 0), y.dtype)
+        outputs = state.summary.mean, state.summary.cov, prob, info, draws
+        return state._replace(time=state.time + 1), outputs
 
     times, sources = start.time + jnp.arange(n), jnp.arange(len(Seeds._fields))
     seeds = Seeds(*jnp.stack(threefry(seed_of(key), sources[:, None], times), -1))
     inputs = seeds, chain.steps, over_time(model.F, n), over_time(model.V, n)
-    state, (summary, prob, info, draws) = lax.scan(one_step, start, inputs)
+    state, (mean, cov, prob, info, draws) = lax.scan(one_step, start, inputs)
 
     # One pairwise sum at the end keeps the digits that a running total would lose.
-    answer = summary.mean, summary.cov, prob.reshape(y.shape), info.log_likelihood.sum(), info.ess
+    answer = mean, cov, prob.reshape(y.shape), info.log_likelihood.sum(), info.ess
     answer = nan_unless(succeeded(failures), (*answer, draws.transpose(2, 0, 1)))
     collapsed = (info.ess.min() < min(5, method._size / 20)) | ~info.healthy.all()
     failures |= {

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sunjax.filters.method import FilterMethod, Seeds, StepInfo
-from sunjax.filters.state import FilterState, Particles, Summary, initial_state
+from sunjax.filters.state import FilterState, initial_state
 from sunjax.gaussian import kalman
 from sunjax.gaussian.chain import Steps
 from sunjax.gaussian.linalg import apply, gram, matmul, matvec, triangularize
@@ -47,7 +47,8 @@ class EKF(FilterMethod):
             mean, triangularize(draws - mean) / draws.shape[1] ** 0.5, gaussian=False
         )
 
-    def _draw(self, seeds: Seeds, particles: Particles, count: int) -> Array:
+    def _draw(self, seeds: Seeds, state: FilterState, count: int) -> Array:
+        particles = state.particles
         u = stratified_uniforms(seeds.output, (len(particles.root), count), particles.root.dtype)
         return particles.means + apply(particles.root, to_normal(u))
 
@@ -71,6 +72,6 @@ class EKF(FilterMethod):
         log_likelihood = log_evidence + log_correction(cavities, sites).sum()
 
         particles = state.particles._replace(means=mean[:, None], root=root)
-        summary = Summary(mean, gram(root), state.summary.ess)
+        summary = state.summary._replace(mean=mean, cov=gram(root))
         info = StepInfo(log_likelihood, summary.ess, jnp.array(True))
         return state._replace(particles=particles, summary=summary), info

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from sunjax.filters.resampling import SCHEMES, ancestors, take
+from sunjax.filters.resampling import SCHEMES, ancestors
 from sunjax.filters.state import FilterState, Particles, initial_state, normalise
 from sunjax.filters.window import Window, draw_window, log_probability, single_window
 from sunjax.gaussian.chain import Steps
-from sunjax.gaussian.linalg import apply, diagonal, gram
+from sunjax.gaussian.linalg import apply, diagonal, gram, take
 from sunjax.gaussian.sites import Sites
 from sunjax.gaussian.uniforms import stratified_uniforms, to_normal, uniforms
 from sunjax.runtime import checks
@@ -55,7 +55,7 @@ class FilterMethod(abc.ABC):
         """The state that stands for draws (p, R) of the current θ."""
 
     @abc.abstractmethod
-    def _draw(self, seeds: Seeds, particles: Particles, count: int) -> Array:
+    def _draw(self, seeds: Seeds, state: FilterState, count: int) -> Array:
         """Equally weighted draws (p, count) from the filtering mixture."""
 
     @property
@@ -104,9 +104,11 @@ class ParticleMethod(FilterMethod):
             draws[:, spread_evenly], jnp.zeros((p, p), draws.dtype), gaussian=False
         )
 
-    def _draw(self, seeds: Seeds, particles: Particles, count: int) -> Array:
-        picked = ancestors(seeds.pick, jnp.exp(particles.log_weights), count, self.resampling)
-        return self._perturb(seeds.output, take(particles.means, picked), particles.root)
+    def _draw(self, seeds: Seeds, state: FilterState, count: int) -> Array:
+        picked = ancestors(seeds.pick, state.summary.weights, count, self.resampling)
+        return self._perturb(
+            seeds.output, take(state.particles.means, picked), state.particles.root
+        )
 
     def _uniforms(self, seed: Array, rows: int, like: Array) -> Array:
         generate = stratified_uniforms if self.stratified else uniforms

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sunjax.gaussian.uniforms import uniforms
+from sunjax.runtime.compiling import pinned
 
 SCHEMES = ("systematic", "multinomial")
 
@@ -16,11 +17,6 @@ def ancestors(seed: Array, weights: Array, count: int, scheme: str) -> Array:
         u = uniforms(seed, (1, count), weights.dtype)[0]
         return jnp.searchsorted(cumulative[:-1], u)
     # Mark the slot at which each particle's copies end, and count the marks. This is O(R).
-    ends = jnp.ceil(count * cumulative[:-1] - uniforms(seed, (1, 1), weights.dtype)[0])
+    ends = jnp.ceil(count * cumulative[:-1] - pinned(uniforms(seed, (1, 1), weights.dtype)[0]))
     marks = jnp.zeros(count + 1, jnp.int32).at[jnp.clip(ends.astype(jnp.int32), 0, count)]
     return jnp.cumsum(marks.add(1, mode="promise_in_bounds")[:count], dtype=jnp.int32)
-
-
-def take(particles: Array, indices: Array) -> Array:
-    """The particles, on the last axis, at indices that are known to be valid."""
-    return particles.at[..., indices].get(mode="promise_in_bounds")

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sunjax.gaussian.chain import Steps
-from sunjax.gaussian.linalg import gram, symmetric
+from sunjax.gaussian.linalg import gram, largest, symmetric
 from sunjax.gaussian.sites import Sites
 
 
@@ -27,6 +27,7 @@ class Summary(NamedTuple):
     mean: Array
     cov: Array
     ess: Array
+    weights: Array  # (R,) They sum to one.
 
 
 class Lag(NamedTuple):
@@ -51,10 +52,11 @@ class FilterState(NamedTuple):
 
 def normalise(log_weights: Array) -> tuple[Array, Array, Array]:
     """Weights that sum to one, the log of their old sum, and the effective sample size."""
-    top = log_weights.max()
+    top = largest(log_weights)
     weights = jnp.exp(log_weights - top)
     total = weights.sum()
-    return weights / total, top + jnp.log(total), total * total / (weights @ weights)
+    weights /= total
+    return weights, top + jnp.log(total), 1 / (weights @ weights)
 
 
 def summarise(particles: Particles) -> tuple[Particles, Summary, Array]:
@@ -67,7 +69,7 @@ def summarise(particles: Particles) -> tuple[Particles, Summary, Array]:
         spread = jnp.stack([centred @ (row * weights) for row in centred])
     else:
         spread = (centred * weights) @ centred.T
-    summary = Summary(mean, gram(root) + symmetric(spread), ess)
+    summary = Summary(mean, gram(root) + symmetric(spread), ess, weights)
     return Particles(means, root, log_weights - log_total), summary, log_total
 
 

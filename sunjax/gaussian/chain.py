@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from sunjax.gaussian.linalg import cholesky
 from sunjax.gaussian.tails import NO_BOUND
 
 
@@ -43,15 +44,17 @@ class Chain(NamedTuple):
 
 
 def without_constraints(steps: Steps, keep: Array) -> Steps:
-    """Lift the constraint z > 0 wherever `keep` (…, m) is False. `V_root` is left to the caller.
+    """Lift the constraint z > 0 wherever `keep` (n, m) is False.
 
     Such a z becomes independent of everything and certain to be positive. No algorithm then needs
     a special case for it.
     """
     pairs = keep[..., :, None] & keep[..., None, :]
+    V = jnp.where(pairs, steps.V, jnp.eye(keep.shape[-1], dtype=steps.V.dtype))
     return steps._replace(
         H=jnp.where(keep[..., None], steps.H, 0),
-        V=jnp.where(pairs, steps.V, jnp.eye(keep.shape[-1], dtype=steps.V.dtype)),
+        V=V,
+        V_root=jax.vmap(cholesky)(V),
         offset=jnp.where(keep, steps.offset, NO_BOUND),
     )
 

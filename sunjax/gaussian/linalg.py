@@ -5,6 +5,8 @@ arithmetic. Up to `SMALL` rows these functions use elementwise operations, which
 `vmap` vectorises. Beyond that they call the library.
 """
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
@@ -57,6 +59,25 @@ def apply(A: Array, draws: Array) -> Array:
 def sum_rows(draws: Array) -> Array:
     """The sum over the first axis of draws (rows, R), in a form that XLA fuses."""
     return apply(jnp.ones((1, len(draws)), draws.dtype), draws)[0]
+
+
+def largest(draws: Array) -> Array:
+    """The largest entry. Folding a short vector first lets XLA use vector instructions on it."""
+    if draws.size % 8 == 0 and draws.size <= 4096:
+        draws = functools.reduce(jnp.maximum, jnp.split(draws.ravel(), 8))
+    return draws.max()
+
+
+def take(draws: Array, indices: Array) -> Array:
+    """draws[..., indices], for indices that are known to be valid.
+
+    A gather of whole columns would make XLA store the draw axis first, and copy at every step.
+    """
+    if draws.ndim > 2:
+        return lax.map(lambda part: take(part, indices), draws)
+    if draws.ndim == 2:
+        indices += draws.shape[1] * jnp.arange(len(draws), dtype=indices.dtype)[:, None]
+    return draws.ravel().at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def project_out(M: Array, row: Array) -> tuple[Array, Array]:

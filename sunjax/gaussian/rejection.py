@@ -19,7 +19,7 @@ def accepted_first(keep: Array) -> tuple[Array, Array]:
 
 def default_budget(num_samples: int) -> float:
     """Proposals allowed when the caller sets no budget."""
-    return 1e7 + 2e4 * num_samples
+    return 1e7 + 1e5 * num_samples
 
 
 def hopeful_rate(accepted: Array, tried: Array) -> Array:

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from sunjax.gaussian.linalg import largest
 from sunjax.gaussian.special import LOG_SQRT_2PI, log, tail_remainder, upper_quantile
 from sunjax.runtime.batching import any_member
 from sunjax.runtime.compiling import pinned
@@ -118,7 +119,7 @@ def draw_excess(t: Array, u: Array) -> tuple[Array, Array]:
     For uniform u, t + e is a standard normal cut below at t. The far tail is paid for only when
     some entry lies in it.
     """
-    return lax.cond(any_member(~(t.max() <= _FAR_TAIL)), _draw_anywhere, _draw_body, t, u)
+    return lax.cond(any_member(~(largest(t) <= _FAR_TAIL)), _draw_anywhere, _draw_body, t, u)
 
 
 @draw_excess.defjvp

@@ -62,19 +62,24 @@ def uniforms(seed: Array, shape: tuple[int, int], dtype: DTypeLike) -> Array:
     return uniform_at(seed, rows, columns, dtype)
 
 
+def _scramble(word: Array) -> Array:
+    """A cheap bijective hash, with the constants of Wellons's lowbias32."""
+    word = (word ^ word >> 16) * np.uint32(0x7FEB352D)
+    word = (word ^ word >> 15) * np.uint32(0x846CA68B)
+    return word ^ word >> 16
+
+
 def stratified_uniforms(seed: Array, shape: tuple[int, int], dtype: DTypeLike) -> Array:
     """Uniforms that are independent between rows and spread evenly along each.
 
     Every run of 127 has one point in each 127th of the interval, in the order (a j + b) mod 1 with
-    its own random a and b. That is a Latin hypercube for one multiply-add per number.
+    an a and a b of its own. That is a Latin hypercube that costs less than independent numbers.
     """
-    rows, count = shape
-    groups = (rows, -(-count // _STRATA), 1)
-    row, group = (lax.broadcasted_iota(np.uint32, groups, axis) for axis in (0, 1))
-    pick, shift = threefry(seed, row, group)
-    stride = (pick % (_STRATA - 1) + 1) * np.uint32(2**32 // _STRATA)
-    points = stride * jnp.arange(_STRATA, dtype=np.uint32) + shift
-    return _to_unit(points, dtype).reshape(rows, -1)[:, :count]
+    first, second = threefry(seed, jnp.arange(shape[0])[:, None], 0)
+    column = lax.broadcasted_iota(np.uint32, shape, 1)
+    pick = _scramble(lax.div(column, np.uint32(_STRATA)) + first)
+    stride = (((pick >> 16) * (_STRATA - 1) >> 16) + 1) * np.uint32(2**32 // _STRATA)
+    return _to_unit(stride * column + _scramble(pick ^ second), dtype)
 
 
 def to_normal(u: Array) -> Array:

@@ -48,7 +48,8 @@ def update_if(flag: Array, update: Callable[[Tree, Any], Tree], value: Tree, ext
 
     @custom_vmap
     def run(flag: Array, value: Tree, extra: Any) -> Tree:
-        return lax.cond(flag, lambda: update(value, extra), lambda: value)
+        # A loop of zero or one turns. A cond would copy the value when it is left alone.
+        return lax.fori_loop(0, flag.astype(jnp.int32), lambda _, old: update(old, extra), value)
 
     @run.def_vmap
     def run_batched(size: int, batched: Any, *arguments: Any) -> tuple[Tree, Any]:

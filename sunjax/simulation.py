@@ -1,0 +1,89 @@
+"""Running the model forward: from its prior, or from draws of the current state."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from sunjax.gaussian.linalg import diagonal, psd_root
+from sunjax.gaussian.tails import upper_tail
+from sunjax.model import DynamicProbit, over_time, resolve_steps
+from sunjax.observations import each_step
+from sunjax.runtime import checks
+from sunjax.runtime.compiling import compiled
+
+
+class Simulation(NamedTuple):
+    """One path of the model."""
+
+    states: Array  # (n, p)
+    y: Array  # (n, m) of 0 and 1
+
+
+class Forecast(NamedTuple):
+    """R paths over the h steps ahead."""
+
+    states: Array  # (R, h, p)
+    prob: Array  # (R, h, m) P(y = 1 | that path's state). Its mean over R is the forecast.
+    y: Array  # (R, h, m) of 0 and 1
+
+
+def simulate(key: Array, model: DynamicProbit, num_steps: int | None = None) -> Simulation:
+    """Draw states and outcomes from the model. `num_steps` is needed if no matrix varies."""
+    return _simulate(checks.check_key(key), model, resolve_steps(model, num_steps))
+
+
+def forecast(
+    key: Array, model: DynamicProbit, draws: ArrayLike, num_steps: int | None = None
+) -> Forecast:
+    """Continue each of the draws (R, p) of the current state over the model's h steps.
+
+    The model covers only the steps ahead, as in `model.window(n, n + h)`. Its a0 and P0 are unused.
+    """
+    h = resolve_steps(model, num_steps)
+    start = checks.as_array("draws", draws).astype(model.F.dtype)
+    checks.check_shape("draws", start, ("R", model.num_states))
+    checks.check_finite(draws=start)
+    checks.check_size(
+        "The size of the forecast", start.size * h, checks.MAX_ELEMENTS, "Use fewer draws."
+    )
+    return _forecast(checks.check_key(key), model, start, h)
+
+
+def probability_given_states(model: DynamicProbit, states: Array) -> Array:
+    """P(y_ti = 1 | θ_t) = Φ(F_ti θ_t / √V_ii) as (…, n, m), for states (…, n, p)."""
+    F = over_time(model.F, states.shape[-2])
+    return upper_tail(-jnp.einsum("tmp,...tp->...tm", F, states) / jnp.sqrt(diagonal(model.V)))
+
+
+def draw_noise(key: Array, cov: Array, count: int, n: int) -> Array:
+    """(count, n, d) centred normals with a covariance that may vary with time."""
+    roots = over_time(each_step(psd_root, cov), n)
+    return jnp.einsum(
+        "tij,rtj->rti", roots, jax.random.normal(key, (count, *roots.shape[:2]), cov.dtype)
+    )
+
+
+@compiled("n")
+def _simulate(key: Array, model: DynamicProbit, n: int) -> Simulation:
+    first, rest = jax.random.split(key)
+    path = _forecast(rest, model, model.a0 + draw_noise(first, model.P0, 1, 1)[:, 0], n)
+    return Simulation(path.states[0], path.y[0])
+
+
+@compiled("h")
+def _forecast(key: Array, model: DynamicProbit, start: Array, h: int) -> Forecast:
+    state_key, z_key = jax.random.split(key)
+
+    def one_step(theta: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        theta = theta @ inputs[0].T + inputs[1]
+        return theta, theta
+
+    shocks = draw_noise(state_key, model.W, len(start), h).swapaxes(0, 1)
+    states = lax.scan(one_step, start, (over_time(model.G, h), shocks))[1].swapaxes(0, 1)
+    z = jnp.einsum("tmp,rtp->rtm", over_time(model.F, h), states)
+    z += draw_noise(z_key, model.V, len(start), h)
+    y = jnp.where(jnp.isnan(z), jnp.nan, z > 0).astype(z.dtype)
+    return Forecast(states, probability_given_states(model, states), y)
