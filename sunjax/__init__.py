@@ -1,6 +1,24 @@
-"""Exact Bayesian inference for binary time series."""
+"""Exact Bayesian inference for binary time series.
+
+The public interface is `__all__`, with `sunjax.datasets` and `sunjax.plot`. The other submodules
+are private.
+"""
+
+import importlib as _importlib
+import typing as _typing
 
 from sunjax import datasets
+from sunjax.batch import map_batch, spread_draws
+from sunjax.components import (
+    ar1,
+    correlation_matrix,
+    level,
+    local_trend,
+    regression,
+    seasonal,
+    shared_factor,
+    stack_series,
+)
 from sunjax.ep import EPResult, ep_smoother
 from sunjax.exact.recursions import SUNFilter, sun_filter
 from sunjax.exact.sampling import sample_filtering, sample_smoothing
@@ -12,9 +30,75 @@ from sunjax.filters.lookahead import Lookahead, RaoBlackwell
 from sunjax.filters.optimal import Optimal
 from sunjax.filters.state import FilterState
 from sunjax.gaussian.truncated import log_box_probability, truncated_normal
+from sunjax.learning.fitting import FitResult, fit, fit_W
 from sunjax.learning.likelihood import log_marginal_likelihood
-from sunjax.model import DynamicProbit, regression
+from sunjax.model import DynamicProbit
 from sunjax.runtime.failures import SunjaxWarning
 from sunjax.runtime.results import Draws, Estimate
-from sunjax.sun import SUN
 from sunjax.simulation import Forecast, Simulation, forecast, simulate
+from sunjax.storage import load_state, save_state
+from sunjax.summaries import Bands, Scores, predictive_bands, probability_bands, scores, state_bands
+from sunjax.sun import SUN
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "EKF",
+    "SUN",
+    "Bands",
+    "Bootstrap",
+    "Draws",
+    "DynamicProbit",
+    "EPResult",
+    "Estimate",
+    "FilterResult",
+    "FilterState",
+    "FitResult",
+    "Forecast",
+    "Lookahead",
+    "Optimal",
+    "RaoBlackwell",
+    "SUNFilter",
+    "SUNSmoother",
+    "Scores",
+    "Simulation",
+    "SunjaxWarning",
+    "ar1",
+    "correlation_matrix",
+    "datasets",
+    "ep_smoother",
+    "fit",
+    "fit_W",
+    "forecast",
+    "level",
+    "load_state",
+    "local_trend",
+    "log_box_probability",
+    "log_marginal_likelihood",
+    "map_batch",
+    "predictive_bands",
+    "probability_bands",
+    "regression",
+    "run_filter",
+    "sample_filtering",
+    "sample_smoothing",
+    "save_state",
+    "scores",
+    "seasonal",
+    "shared_factor",
+    "simulate",
+    "spread_draws",
+    "stack_series",
+    "state_bands",
+    "sun_filter",
+    "sun_smoother",
+    "truncated_normal",
+    "warm_start",
+]
+
+
+def __getattr__(name: str) -> _typing.Any:
+    # Loaded on first use, so that importing sunjax does not import matplotlib.
+    if name == "plot":
+        return _importlib.import_module("sunjax.plot")
+    raise AttributeError(f"module 'sunjax' has no attribute {name!r}")

@@ -1,13 +1,14 @@
 """The dynamic probit model, equations (1) and (2) of the paper."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.scipy.linalg import block_diag
 
 from sunjax.runtime import checks
 
@@ -62,6 +63,27 @@ class DynamicProbit:
     def num_steps(self) -> int | None:
         """n, or None if no matrix varies with time."""
         return next((len(x) for x in (self.F, self.G, self.W, self.V) if x.ndim == 3), None)
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """`state_names`, or numbered names if there are none."""
+        return self.state_names or tuple(f"state {i}" for i in range(self.num_states))
+
+    def __add__(self, other: "DynamicProbit") -> "DynamicProbit":
+        """The model with the states of both, whose signals F θ add up.
+
+        There is one noise, so at most one of the two may have a V other than the identity.
+        """
+        if not isinstance(other, DynamicProbit):
+            return NotImplemented
+        m = self.num_series
+        checks.check_shape("the second model's V", other.V, (m, m), ("n", m, m))
+        noises, unit = (self.V, other.V), np.eye(m, dtype=self.V.dtype)
+        if not checks.is_traced(noises) and all((np.asarray(V) != unit).any() for V in noises):
+            raise ValueError("both models set V. Set it on one, or on the sum with replace(V=...)")
+        F = jnp.concatenate(_common_steps([self.F, other.F]), -1)
+        names = self.labels + other.labels if self.state_names or other.state_names else None
+        return join_states([self, other], F, self.V + (other.V - unit), names)
 
     def replace(self, **changes: Any) -> "DynamicProbit":
         """The model with some of its matrices, or its state names, replaced."""
@@ -131,33 +153,21 @@ def over_time(matrix: Array, num_steps: int) -> Array:
     return jnp.broadcast_to(matrix, (num_steps, *matrix.shape[-2:]))
 
 
-def square_matrix(name: str, value: Any, order: int) -> Any:
-    """A matrix from a scalar or a vector, which stand for a diagonal, or from a matrix."""
-    checks.check_shape(name, value, (), (order,), (order, order), ("n", order, order))
-    checks.check_finite(**{name: value})
-    return value * np.eye(order, dtype=value.dtype) if value.ndim < 2 else value
+def _common_steps(matrices: Sequence[Array]) -> list[Array]:
+    """The matrices, all with a time axis if any has one."""
+    lengths = {len(x) for x in matrices if x.ndim == 3}
+    if len(lengths) > 1:
+        raise ValueError(f"the models must cover the same steps, but cover {sorted(lengths)}")
+    return [over_time(x, *lengths) if lengths else x for x in matrices]
 
 
-def regression(
-    X: ArrayLike,
-    *,
-    W: ArrayLike,
-    P0: ArrayLike = 3.0,
-    G: ArrayLike = 1.0,
-    a0: ArrayLike = 0.0,
-    state_names: Any = None,
-) -> DynamicProbit:
-    """Probit regression on X (n, p) with drifting coefficients: P(y_t = 1) = Φ(X_t θ_t).
+def block_diagonal(matrices: Sequence[Array]) -> Array:
+    """Model matrices along a diagonal."""
+    matrices = _common_steps(matrices)
+    return (jax.vmap(block_diag) if matrices[0].ndim == 3 else block_diag)(*matrices)
 
-    A scalar or a vector for W, P0 or G stands for a diagonal matrix, and W = 0 fixes a coefficient.
-    A data frame's columns name the states.
-    """
-    names = getattr(X, "columns", None) if state_names is None else state_names
-    design, *matrices, mean = checks.as_floats(X=X, G=G, W=W, P0=P0, a0=a0)
-    checks.check_shape("X", design, ("n", "p"))
-    checks.check_finite(X=design)
-    p = design.shape[1]
-    checks.check_shape("a0", mean, (), (p,))
-    G, W, P0 = (square_matrix(*pair, p) for pair in zip(("G", "W", "P0"), matrices, strict=True))
-    V, a0 = np.ones((1, 1), design.dtype), mean + np.zeros(p, design.dtype)
-    return DynamicProbit(design[:, None, :], G, W, V, a0, P0, state_names=names)
+
+def join_states(models: Sequence[DynamicProbit], F: Any, V: Any, names: Any) -> DynamicProbit:
+    """A model whose states are those of independent models, one after another."""
+    G, W, P0 = (block_diagonal([getattr(x, name) for x in models]) for name in ("G", "W", "P0"))
+    return DynamicProbit(F, G, W, V, jnp.concatenate([x.a0 for x in models]), P0, state_names=names)

@@ -60,7 +60,9 @@ def _propose_stage(
         return step.advance(state, innovation), entry, log_acceptance + sum_rows(gaps)
 
     start = means[:p], means[p:], jnp.zeros_like(means[0])
-    *states, log_acceptance = lax.fori_loop(plan.jobs.start[job], plan.jobs.stop[job], one_step, start)
+    *states, log_acceptance = lax.fori_loop(
+        plan.jobs.start[job], plan.jobs.stop[job], one_step, start
+    )
     return plan.centre[job][:, None] + jnp.concatenate(states), log_acceptance
 
 
@@ -148,7 +150,9 @@ def collect(
         def incoming(table: Array, block: Array) -> Array:
             side = (block >= plan.block[jobs.start[inputs[1]]]).astype(jnp.int32)
             slot = base(jobs.layer[inputs[0]]) + tops[side]
-            return jnp.where(fresh, counters, lax.dynamic_slice(table, (block, slot), (1, batch))[0])
+            return jnp.where(
+                fresh, counters, lax.dynamic_slice(table, (block, slot), (1, batch))[0]
+            )
 
         first, last = plan.block[jobs.start[job]], plan.block[jobs.stop[job] - 1]
         serials = incoming(pools.serials, first)
@@ -163,7 +167,9 @@ def collect(
 
         def pass_on(block: Array, table: Array) -> Array:
             slot = base(jobs.layer[job]) + pools.held[job]
-            return lax.dynamic_update_slice(table, take(incoming(table, block), kept)[None], (block, slot))
+            return lax.dynamic_update_slice(
+                table, take(incoming(table, block), kept)[None], (block, slot)
+            )
 
         slot = base(job - 1) + pools.held[job]
         return Pools(

@@ -14,8 +14,8 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jax.typing import ArrayLike
 
-from sunjax.exact.merging import collect, replay
 from sunjax.exact.deferring import choose_strategy, obeys_deferred
+from sunjax.exact.merging import collect, replay
 from sunjax.gaussian.chain import Chain, idle_steps
 from sunjax.gaussian.linalg import apply, take
 from sunjax.gaussian.rejection import accepted_first, hopeful_rate, rejection_failures

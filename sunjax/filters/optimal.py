@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from sunjax.filters.method import ParticleMethod, Seeds, StepInfo
 from sunjax.filters.state import FilterState, Particles, summarise
 from sunjax.filters.window import guiding_sites, single_window
-from sunjax.gaussian.linalg import sum_rows
 from sunjax.gaussian.chain import Steps
+from sunjax.gaussian.linalg import sum_rows
 
 
 @jax.tree_util.register_static

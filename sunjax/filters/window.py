@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from sunjax.filters.state import Summary
 from sunjax.gaussian import kalman
 from sunjax.gaussian.chain import Steps
 from sunjax.gaussian.linalg import (
@@ -26,7 +27,6 @@ from sunjax.gaussian.linalg import (
 from sunjax.gaussian.sequential import draw_in_order
 from sunjax.gaussian.sites import Sites, refine_sites, sequential_cavities
 from sunjax.gaussian.tails import log_tail, tail_decay
-from sunjax.filters.state import Summary
 
 
 class Posterior(NamedTuple):

@@ -46,7 +46,7 @@ def matching_sites(cavities: Cavities) -> Sites:
     """The sites that give each cavity the same mean and variance as the constraint does."""
     t, sd = cavities
     hazard, excess, variance = tail_moments(t)
-    return Sites(hazard * excess / variance / sd**2, sd * (1 / excess - t))
+    return Sites(hazard * excess / variance / sd**2, sd * (excess + variance / excess))
 
 
 def log_site_integral(cavities: Cavities, sites: Sites) -> Array:
