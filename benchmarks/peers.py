@@ -1,9 +1,18 @@
 """The peers, each set up as its own documentation advises. All are optional dependencies."""
 
+import importlib.util
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import log_ndtr
+
+
+def installed(name):
+    if importlib.util.find_spec(name) is None:
+        print(f"{name} is not installed, so its rows are left out.")
+        return False
+    return True
 
 
 def cuthbert_bootstrap(num_particles, ess_threshold=None):

@@ -38,6 +38,10 @@ class Strategy(NamedTuple):
     log_cost: Array  # The predicted number of proposals per finished draw.
 
 
+def _is_cheaper(new: Strategy, best: Strategy) -> Array:
+    return new.log_cost < best.log_cost
+
+
 def choose_strategy(chain: Chain, length: Array, count: int, depth: int, force: bool) -> Strategy:
     """Defer more and more constraints, and keep the strategy with the lowest predicted cost."""
 
@@ -61,7 +65,7 @@ def choose_strategy(chain: Chain, length: Array, count: int, depth: int, force: 
         full_log_mass, risk = select(turn == 0, (log_mass, new_risk), (full_log_mass, risk))
         log_cost = (new.log_cost + log_mass - full_log_mass).astype(risk.dtype)
         new = new._replace(log_cost=jnp.where(new.plan.converged, log_cost, jnp.inf))
-        better = (turn == 0) | (new.log_cost < best.log_cost)
+        better = (turn == 0) | _is_cheaper(new, best)
         return select(better, new, best), full_log_mass, risk, turn + 1
 
     def promising(carry: tuple) -> Array:

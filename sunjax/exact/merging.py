@@ -114,6 +114,7 @@ class Harvest(NamedTuple):
     """What `collect` returns."""
 
     serials: Array  # (blocks, capacity) Only the first `count` columns are draws.
+    last_means: Array  # (p, capacity) E[u_n | z].
     finished: Array
     proposals: Array
     highest: Array
@@ -191,7 +192,10 @@ def collect(
     )
     pools = lax.while_loop(unfinished, one_batch, empty)
     spent = _proposals(jobs, pools.tried.astype(dtype))
-    return Harvest(pools.serials[:, :capacity], pools.held[1] >= count, spent, pools.highest)
+    last_means = pools.means[: width // 2, :capacity]
+    return Harvest(
+        pools.serials[:, :capacity], last_means, pools.held[1] >= count, spent, pools.highest
+    )
 
 
 def replay(seed: Array, plan: Plan, serials: Array) -> Array:

@@ -6,7 +6,7 @@ Here z is drawn by blocks and merges, for which it falls only polynomially.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +14,9 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jax.typing import ArrayLike
 
-from sunjax.exact.deferring import choose_strategy, obeys_deferred
-from sunjax.exact.merging import collect, replay
+from sunjax.exact.rounds import Settings, draw_paths
 from sunjax.gaussian.chain import Chain, idle_steps
-from sunjax.gaussian.linalg import apply, take
-from sunjax.gaussian.rejection import accepted_first, hopeful_rate, rejection_failures
-from sunjax.gaussian.simulation_smoother import draw_states
+from sunjax.gaussian.linalg import apply
 from sunjax.gaussian.truncated import check_budget, check_num_samples
 from sunjax.gaussian.uniforms import seed_of, substream
 from sunjax.gaussian.whitening import whiten
@@ -31,27 +28,6 @@ from sunjax.runtime.failures import FLOAT64, Failures, report, succeeded
 from sunjax.runtime.results import Draws
 
 _MAX_DEPTH = 8
-
-
-class _Settings(NamedTuple):
-    """The static side of a call."""
-
-    count: int
-    depth: int  # Of the tree of blocks.
-    force: bool  # Whether to use all 2^depth blocks.
-    batch: int
-
-
-class _Tally(NamedTuple):
-    """Progress over rounds. A candidate is a draw that has yet to pass the deferred constraints."""
-
-    paths: Array
-    found: Array
-    candidates: Array
-    proposals: Array
-    highest: Array
-    rounds: Array
-    stuck: Array
 
 
 def sample_smoothing(
@@ -111,13 +87,13 @@ def _run(
     widest = 4096 if jax.default_backend() == "cpu" else 32768
     batch = min(max(4 * count, widest // 4), widest)
     budget = check_budget(max_proposals, count)
-    settings = _Settings(count, depth, num_blocks is not None, batch)
+    settings = Settings(count, depth, num_blocks is not None, batch)
     return _sample(checks.check_key(key), model, y, budget, sampler, settings)
 
 
 @compiled("sampler", "settings")
 def _sample(
-    key: Array, model: DynamicProbit, y: Array, budget: Array, sampler: Any, settings: _Settings
+    key: Array, model: DynamicProbit, y: Array, budget: Array, sampler: Any, settings: Settings
 ) -> tuple[Draws, Failures]:
     chain, failures = lax.stop_gradient(to_chain(model, y))
 
@@ -135,72 +111,16 @@ def _sample(
     return Draws(states.transpose(2, 0, 1), rate, succeeded(failures)), failures
 
 
-def _draw_paths(
-    seed: Array, chain: Chain, length: Array, budget: Array, settings: _Settings
-) -> tuple[Array, Array, Failures]:
-    """Draws (n, p, R) for a whitened chain, their acceptance rate, and the failures."""
-    count, depth, force, batch = settings
-    strategy = choose_strategy(chain, length, count, depth, force)
-    (n, _, p), dtype, plan = chain.shape, budget.dtype, strategy.plan
-    capacity = max(count, 64)
-    lane = jnp.arange(capacity)
-
-    def unfinished(tally: _Tally) -> Array:
-        rate = hopeful_rate(tally.found, tally.candidates)
-        still_needed = (
-            (count - tally.found) / rate * tally.proposals / jnp.maximum(tally.candidates, 1)
-        )
-        # The prediction is rough, so it only rules out what is far beyond the budget.
-        plausible = strategy.log_cost < jnp.log(100 * budget / count)
-        affordable = tally.proposals + still_needed <= budget
-        return (tally.found < count) & affordable & plausible & ~tally.stuck
-
-    def one_round(tally: _Tally) -> _Tally:
-        seeds = jax.vmap(substream, (None, 0))(seed, 3 * tally.rounds + jnp.arange(3))
-        wanted = (count - tally.found) * (tally.candidates + 1) / (tally.found + 1)
-        wanted = jnp.minimum(jnp.ceil(wanted), capacity).astype(jnp.int32)
-        harvest = collect(seeds[0], plan, wanted, budget - tally.proposals, capacity, batch)
-        z = replay(seeds[0], plan, harvest.serials)
-        states = draw_states(seeds[1], strategy.chain, strategy.given_z, z)
-        keep = (
-            harvest.finished
-            & (lane < wanted)
-            & obeys_deferred(seeds[2], chain, strategy, states, z)
-        )
-
-        kept, number = accepted_first(keep)
-        rank = lane - tally.found.astype(jnp.int32)
-        source = kept[jnp.maximum(rank, 0)][:count]
-        return _Tally(
-            paths=jnp.where(rank[:count] >= 0, take(states, source), tally.paths),
-            found=tally.found + number,
-            candidates=tally.candidates + wanted,
-            proposals=tally.proposals + harvest.proposals,
-            highest=jnp.maximum(tally.highest, harvest.highest),
-            rounds=tally.rounds + 1,
-            stuck=~harvest.finished,
-        )
-
-    zero = jnp.zeros((), dtype)
-    start = _Tally(
-        jnp.zeros((n, p, count), dtype), zero, zero, zero, zero, jnp.array(0), jnp.array(False)
-    )
-    tally = lax.while_loop(unfinished, one_round, start)
-    alternative = "settle for an approximation from ep_smoother or run_filter"
-    failures = rejection_failures(plan.converged, tally.highest, tally.found >= count, alternative)
-    return tally.paths, tally.found / jnp.maximum(tally.proposals, 1), failures
-
-
 def _smoothing(
-    seed: Array, chain: Chain, budget: Array, settings: _Settings
+    seed: Array, chain: Chain, budget: Array, settings: Settings
 ) -> tuple[Array, Array, Failures]:
     white, means, roots = whiten(chain)
-    u, rate, failures = _draw_paths(seed, white, jnp.array(len(means), jnp.int32), budget, settings)
+    u, rate, failures = draw_paths(seed, white, jnp.array(len(means), jnp.int32), budget, settings)
     return nan_unless(succeeded(failures), means)[..., None] + apply(roots, u), rate, failures
 
 
 def _filtering(
-    seed: Array, chain: Chain, budget: Array, settings: _Settings
+    seed: Array, chain: Chain, budget: Array, settings: Settings
 ) -> tuple[Array, Array, Failures]:
     white, means, roots = whiten(chain)
     n, m, p = chain.shape
@@ -209,7 +129,9 @@ def _filtering(
     def one_time(budget: Array, length: Array) -> tuple[Array, tuple]:
         # Idle steps carry θ_t to the end unchanged, so one compiled sampler serves every t.
         so_far = white._replace(steps=jax.vmap(select)(jnp.arange(n) < length, white.steps, idle))
-        u, rate, failures = _draw_paths(substream(seed, length), so_far, length, budget, settings)
+        u, rate, failures = draw_paths(
+            substream(seed, length), so_far, length, budget, settings, only_last=True
+        )
         ok = succeeded(failures)
         return jnp.where(ok, budget, 0), (nan_unless(ok, u[-1]), rate, failures)
 

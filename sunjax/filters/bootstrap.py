@@ -5,8 +5,9 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
+from sunjax.filters.collapse import root_given_z
 from sunjax.filters.method import ParticleMethod, Seeds, StepInfo
-from sunjax.filters.state import FilterState, Particles, summarise
+from sunjax.filters.state import FilterState, Particles
 from sunjax.filters.window import guiding_sites, log_probability, single_window
 from sunjax.gaussian import kalman
 from sunjax.gaussian.chain import Steps
@@ -22,7 +23,7 @@ class Bootstrap(ParticleMethod):
     """
 
     def _step(self, seeds: Seeds, state: FilterState, step: Steps) -> tuple[FilterState, StepInfo]:
-        particles, _ = self._resample(
+        particles, ess = self._resample(
             seeds.resample, state.particles, state.summary.ess, lambda x: jnp.zeros_like(x[0])
         )
         root = triangularize(kalman.predict(particles.root, step.G, step.W_root))
@@ -33,10 +34,6 @@ class Bootstrap(ParticleMethod):
         u = self._uniforms(seeds.z, len(step.H), theta)
         log_weights = log_probability(emission, guiding_sites(state.summary, step), theta, u)
 
-        particles, summary, log_likelihood = summarise(
-            Particles(theta, nothing, particles.log_weights + log_weights)
-        )
-        state, healthy = self._check_spread(
-            state._replace(particles=particles, summary=summary), step
-        )
-        return state, StepInfo(log_likelihood, summary.ess, healthy)
+        particles = Particles(theta, nothing, particles.log_weights + log_weights)
+        state, info = self._conclude(state, particles, ess, root_given_z(state, step))
+        return state, info._replace(ess=state.summary.ess)  # The other ESS was the last step's.

@@ -144,7 +144,6 @@ def _run_filter(
     # One pairwise sum at the end keeps the digits that a running total would lose.
     answer = mean, cov, prob.reshape(y.shape), info.log_likelihood.sum(), info.ess
     answer = nan_unless(succeeded(failures), (*answer, draws.transpose(2, 0, 1)))
-    collapsed = (info.ess.min() < min(5, method._size / 20)) | ~info.healthy.all()
     failures |= {
         (1, "The state comes from a run that failed."): ~start.ok,
         (2, f"The filter overflowed. Check that G is not explosive, or {FLOAT64}."): ~all_finite(
@@ -154,7 +153,7 @@ def _run_filter(
             3,
             "The particles collapsed onto a few values, so the results are unreliable. Use more "
             "particles or Lookahead, or after a vague prior warm_start from sample_smoothing.",
-        ): collapsed,
+        ): ~info.healthy.all(),
     }
     ok = succeeded(failures)
     return FilterResult(*answer, state._replace(ok=ok), ok), failures

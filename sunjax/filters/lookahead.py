@@ -14,7 +14,7 @@ from sunjax.filters.method import ParticleMethod, Seeds, StepInfo
 from sunjax.filters.state import FilterState, Lag, Particles, summarise
 from sunjax.filters.window import Window, guiding_sites, long_window, single_window
 from sunjax.gaussian.chain import Steps
-from sunjax.gaussian.linalg import apply, invert_lower, sum_rows
+from sunjax.gaussian.linalg import apply, invert_lower
 from sunjax.gaussian.rejection import default_budget
 from sunjax.gaussian.tilting import centred_box
 from sunjax.gaussian.truncated import draw_in_box, tilt
@@ -68,28 +68,16 @@ class Lookahead(ParticleMethod):
         delayed, ess, x, log_weights = self._resample_and_draw(
             seeds, delayed, state.summary.ess, window, jax.tree.map(jnp.ravel, sites)
         )
-        means = delayed.means
-        particles, summary, log_likelihood = summarise(
-            Particles(
-                window.last.means(means, x),
-                window.last.root,
-                delayed.log_weights + sum_rows(log_weights),
-            )
-        )
+        particles = window.last.particles(delayed, x, log_weights)
+        state, info = self._conclude(state, particles, ess, particles.root)
         # The committed particle keeps only its own step's weight. Dropping the rest divides out
         # the very estimate of equation (18)'s denominator that it was weighted by.
-        own_weight = sum_rows(log_weights[: len(step.H)]) - log_likelihood
-        delayed = Particles(
-            window.first.means(means, x), window.first.root, delayed.log_weights + own_weight
-        )
-        lag = Lag(delayed, *jax.tree.map(lambda x: x[1:], (steps, sites)))
-        state, healthy = (
-            state._replace(particles=particles, summary=summary, lag=lag),
-            jnp.array(True),
-        )
-        if self.k * len(step.H) > 1:  # A single constraint has been drawn exactly already.
-            state, healthy = _exact_while_early(seeds.theta, state, window, means[:, :1], self.k)
-        return state, StepInfo(log_likelihood, jnp.minimum(ess, state.summary.ess), healthy)
+        committed = window.first.particles(delayed, x, log_weights)
+        committed = committed._replace(log_weights=committed.log_weights - info.log_likelihood)
+        state = state._replace(lag=Lag(committed, *jax.tree.map(lambda x: x[1:], (steps, sites))))
+        if self.k * len(step.H) == 1:  # A single constraint has been drawn exactly already.
+            return state, info
+        return _exact_while_early(seeds.theta, state, info, window, delayed, self.k)
 
 
 def check_window(k: int, m: int) -> None:
@@ -105,33 +93,27 @@ def _step_without_lag(
     before, ess, x, log_weights = method._resample_and_draw(
         seeds, state.particles, state.summary.ess, window, guiding_sites(state.summary, step)
     )
-    particles, summary, log_likelihood = summarise(
-        Particles(
-            window.last.means(before.means, x),
-            window.last.root,
-            before.log_weights + sum_rows(log_weights),
-        )
-    )
-    info = StepInfo(log_likelihood, jnp.minimum(ess, summary.ess), jnp.array(True))
-    return state._replace(particles=particles, summary=summary), info
+    particles = window.last.particles(before, x, log_weights)
+    return method._conclude(state, particles, ess, particles.root)
 
 
 def _exact_while_early(
-    seed: Array, state: FilterState, window: Window, prior_mean: Array, k: int
-) -> tuple[FilterState, Array]:
+    seed: Array, state: FilterState, info: StepInfo, window: Window, prior: Particles, k: int
+) -> tuple[FilterState, StepInfo]:
     """Step 1 of Algorithm 3: while the window holds the whole series, sample it by rejection."""
     early = state.gaussian_start & (state.time < k)
-    approximate = state.particles, state.summary, jnp.array(True)
+    approximate = state.particles, state.summary, info
 
     def exact() -> tuple:
-        mean = window.z_means(prior_mean)[:, 0]
+        mean, count = window.z_means(prior.means[:, :1])[:, 0], len(prior.log_weights)
         box = centred_box(mean, jnp.zeros_like(mean), jnp.full_like(mean, jnp.inf))
-        count = len(state.particles.log_weights)
         tilted = tilt(window.L, box, two_sided=False)
         z, _, failures = draw_in_box(seed, tilted, count, default_budget(count), False, early)
-        means = window.last.means(prior_mean, apply(invert_lower(window.L), z))
-        particles, summary, _ = summarise(Particles(means, window.last.root, jnp.zeros_like(z[0])))
-        return select(early, (particles, summary, succeeded(failures)), approximate)
+        # Nothing is committed yet, so all particles are the prior and their weights are equal.
+        x = apply(invert_lower(window.L), z)
+        particles, summary, _ = summarise(window.last.particles(prior, x, jnp.zeros_like(x)))
+        own = info._replace(ess=summary.ess, healthy=succeeded(failures))
+        return select(early, (particles, summary, own), approximate)
 
-    particles, summary, ok = lax.cond(any_member(early), exact, lambda: approximate)
-    return state._replace(particles=particles, summary=summary), ok
+    particles, summary, info = lax.cond(any_member(early), exact, lambda: approximate)
+    return state._replace(particles=particles, summary=summary), info

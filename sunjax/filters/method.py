@@ -9,11 +9,12 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
+from sunjax.filters.collapse import count_survivors, is_healthy
 from sunjax.filters.resampling import SCHEMES, ancestors
-from sunjax.filters.state import FilterState, Particles, initial_state, normalise
-from sunjax.filters.window import Window, draw_window, log_probability, single_window
+from sunjax.filters.state import FilterState, Particles, initial_state, normalise, summarise
+from sunjax.filters.window import Window, draw_window, log_probability
 from sunjax.gaussian.chain import Steps
-from sunjax.gaussian.linalg import apply, diagonal, gram, take
+from sunjax.gaussian.linalg import apply, take
 from sunjax.gaussian.sites import Sites
 from sunjax.gaussian.uniforms import stratified_uniforms, to_normal, uniforms
 from sunjax.runtime import checks
@@ -141,9 +142,8 @@ class ParticleMethod(FilterMethod):
             log_weights = log_total - math.log(self._size) - take(promise, picked)
             return take(means, picked), log_weights, ess
 
-        due = (ess <= self.ess_threshold * self._size) | (self.ess_threshold == 1)
         unchanged = particles.means, particles.log_weights, jnp.full_like(ess, self._size)
-        means, log_weights, ess = update_if(due, resample, unchanged, (seed, extra))
+        means, log_weights, ess = update_if(self._due(ess), resample, unchanged, (seed, extra))
         return Particles(means, particles.root, log_weights), ess
 
     def _resample_and_draw(
@@ -164,11 +164,20 @@ class ParticleMethod(FilterMethod):
         u = self._uniforms(seeds.z, d, particles.means)
         return particles, ess, *draw_window(window, sites, particles.means, u)
 
-    def _check_spread(self, state: FilterState, step: Steps) -> tuple[FilterState, Array]:
-        """Whether particles that are points still spread as far as they must.
+    def _due(self, ess: Array) -> Array:
+        return (ess <= self.ess_threshold * self._size) | (self.ess_threshold == 1)
 
-        With a small W, resampling leaves copies of a few points, which the weights do not show.
-        """
-        root = single_window(state.root_given_z, step).last.root
-        spread = (diagonal(state.summary.cov) >= diagonal(gram(root)) / 20).all()
-        return state._replace(root_given_z=root), spread | (self._size < 100)
+    def _conclude(
+        self, state: FilterState, particles: Particles, resampled_ess: Array, root_given_z: Array
+    ) -> tuple[FilterState, StepInfo]:
+        """End a step with these reweighted particles. `resampled_ess` is from `_resample`."""
+        particles, summary, log_likelihood = summarise(particles)
+        old, ess = state.summary.ess, jnp.minimum(resampled_ess, summary.ess)
+        thinning = summary.ess / old * jnp.where(self._due(old), resampled_ess / self._size, 1)
+        state = state._replace(
+            particles=particles,
+            summary=summary,
+            root_given_z=root_given_z,
+            survivors=count_survivors(state, thinning, ess),
+        )
+        return state, StepInfo(log_likelihood, ess, is_healthy(state))

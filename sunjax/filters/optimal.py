@@ -5,11 +5,11 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
+from sunjax.filters.collapse import root_given_z
 from sunjax.filters.method import ParticleMethod, Seeds, StepInfo
-from sunjax.filters.state import FilterState, Particles, summarise
+from sunjax.filters.state import FilterState, Particles
 from sunjax.filters.window import guiding_sites, single_window
 from sunjax.gaussian.chain import Steps
-from sunjax.gaussian.linalg import sum_rows
 
 
 @jax.tree_util.register_static
@@ -31,14 +31,5 @@ class Optimal(ParticleMethod):
         points, ess, x, log_weights = self._resample_and_draw(
             seeds, points, state.summary.ess, window, guiding_sites(state.summary, step)
         )
-        particles, summary, log_likelihood = summarise(
-            Particles(
-                window.last.means(points.means, x),
-                window.last.root,
-                points.log_weights + sum_rows(log_weights),
-            )
-        )
-        state, healthy = self._check_spread(
-            state._replace(particles=particles, summary=summary), step
-        )
-        return state, StepInfo(log_likelihood, jnp.minimum(ess, summary.ess), healthy)
+        particles = window.last.particles(points, x, log_weights)
+        return self._conclude(state, particles, ess, root_given_z(state, step))

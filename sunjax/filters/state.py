@@ -46,6 +46,7 @@ class FilterState(NamedTuple):
     time: Array  # The number of steps so far.
     gaussian_start: Array  # Whether the filter began at the prior, not at draws.
     root_given_z: Array  # Of cov(θ | z), below which the filtering covariance never falls.
+    survivors: Array  # The effective number of distinct particles.
     ok: Array
     lag: Lag | None = None
 
@@ -77,4 +78,6 @@ def initial_state(means: Array, root: Array, *, gaussian: bool) -> FilterState:
     """The state for an equally weighted mixture."""
     particles, summary, _ = summarise(Particles(means, root, jnp.zeros_like(means[0])))
     time = jnp.zeros((), jnp.int32)
-    return FilterState(particles, summary, time, jnp.array(gaussian), root, jnp.array(True))
+    return FilterState(
+        particles, summary, time, jnp.array(gaussian), root, summary.ess, jnp.array(True)
+    )

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sunjax.filters.state import Summary
+from sunjax.filters.state import Particles, Summary
 from sunjax.gaussian import kalman
 from sunjax.gaussian.chain import Steps
 from sunjax.gaussian.linalg import (
@@ -36,9 +36,11 @@ class Posterior(NamedTuple):
     gain: Array
     root: Array
 
-    def means(self, means: Array, x: Array) -> Array:
-        """Its mean (p, R) for each particle."""
-        return apply(self.transition, means) + apply(self.gain, x[: self.gain.shape[1]])
+    def particles(self, before: Particles, x: Array, log_weights: Array) -> Particles:
+        """The particles moved on and reweighted, by as much of a drawn window as this state sees."""
+        seen = self.gain.shape[1]
+        means = apply(self.transition, before.means) + apply(self.gain, x[:seen])
+        return Particles(means, self.root, before.log_weights + sum_rows(log_weights[:seen]))
 
 
 class Window(NamedTuple):

@@ -77,7 +77,7 @@ def take(draws: Array, indices: Array) -> Array:
         return lax.map(lambda part: take(part, indices), draws)
     if draws.ndim == 2:
         indices += draws.shape[1] * jnp.arange(len(draws), dtype=indices.dtype)[:, None]
-    return draws.ravel().at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return jnp.ravel(draws).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def project_out(M: Array, row: Array) -> tuple[Array, Array]:

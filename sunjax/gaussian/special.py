@@ -91,7 +91,7 @@ def upper_quantile(v: Array) -> Array:
     """The x with Φ̄(x) = v, for 1e-25 < v < 1."""
     s = jnp.sqrt(2 - log(4 * v * (1 - v)))
     x = (2 / (_NEAR - _FAR)) / (s + 1.5) - (_NEAR + _FAR) / (_NEAR - _FAR)
-    return (1 - 2 * v) * s * _interpolate(_scaled_quantile, x, 16, 38)
+    return (1 - 2 * v) * s * _interpolate(_scaled_quantile, x, 16, 42)
 
 
 def _log_by_series(x: Array) -> Array:

@@ -1,0 +1,41 @@
+# Each target creates the virtual environment that it needs. Choose the Python with PYTHON=...
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
+
+.PHONY: demo test test-slow lint wheel-check benchmarks paper notebooks
+
+demo: $(VENV)/.plot
+	$(BIN)/python -m sunjax.demo
+
+test: $(VENV)/.test
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.test
+	$(PYTEST) -m slow
+
+lint: $(VENV)/.test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+wheel-check:
+	PYTHON=$(PYTHON) bash .ci/check-wheel
+
+benchmarks: $(VENV)/.benchmarks
+	$(BIN)/python benchmarks/run.py $(ARGS)
+
+paper: $(VENV)/.benchmarks
+	$(BIN)/python benchmarks/paper.py $(ARGS)
+
+notebooks: $(VENV)/.notebooks
+	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+# One stamp for each extra of pyproject.toml.
+$(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e ".[$*]"
+	touch $@

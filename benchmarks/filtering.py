@@ -1,0 +1,70 @@
+"""How do the filters compare with cuthbert's, at equal particles and at equal error?"""
+
+import jax
+import numpy as np
+import peers
+from common import KEY, cac40, measure
+
+import sunjax
+
+KINDS = [sunjax.RaoBlackwell, sunjax.Lookahead, sunjax.Optimal, sunjax.Bootstrap]
+
+
+def equal_particles(path, count, kinds):
+    model, y = cac40(path)
+    peer = None
+    if peers.installed("cuthbert"):
+        peer = measure(peers.cuthbert_bootstrap(count), KEY, model, y)
+        yield {"filter": "cuthbert bootstrap", **peer.columns}
+    for kind in kinds:
+        ours = measure(sunjax.run_filter, KEY, model, y, kind(count), repeats=5)
+        row = {
+            "filter": kind.__name__,
+            **ours.columns,
+            "ns per particle and step": ours.seconds / count / len(y) * 1e9,
+        }
+        yield row | ({"times faster": peer.seconds / ours.seconds} if peer else {})
+
+
+def equal_error(path, count, replicates):
+    """Squared error falls as 1 / time, so time × squared error is the cost of a given error."""
+    model, y = cac40(path)
+    exact = float(sunjax.log_marginal_likelihood(KEY, model, y, 10_000).value)
+    candidates = {}
+    if peers.installed("cuthbert"):
+        candidates["cuthbert bootstrap"] = peers.cuthbert_bootstrap(count)
+        candidates["cuthbert, resampling below ESS R/2"] = peers.cuthbert_bootstrap(count, 0.5)
+    for kind in KINDS[:2]:
+        candidates[kind.__name__] = lambda *a, kind=kind: (
+            sunjax.run_filter(*a, kind(count)).log_likelihood
+        )
+    first = None
+    for name, function in candidates.items():
+        timing, y = measure(function, KEY, model, y, repeats=10), jax.device_put(y)
+        values = np.array(
+            [timing.program(key, model, y) for key in jax.random.split(KEY, replicates)], float
+        )
+        error = float(np.sqrt(((values - exact) ** 2).mean()))
+        cost = timing.seconds * (error / 0.01) ** 2
+        first = first or cost
+        yield {
+            "filter": name,
+            "seconds": timing.seconds,
+            "rms error": error,
+            "seconds for error 0.01": cost,
+            "times faster": first / cost,
+        }
+
+
+def tables(options):
+    count, replicates = (10_000, 20) if options.quick else (100_000, 100)
+    yield f"CAC40, {count:,} particles, float32", equal_particles(options.cac40, count, KINDS)
+    with jax.enable_x64(True):
+        yield (
+            f"CAC40, {count:,} particles, float64",
+            equal_particles(options.cac40, count, KINDS[:2]),
+        )
+    title = (
+        f"Equal error in the log likelihood, from {replicates} runs of {count // 10:,} particles"
+    )
+    yield title, equal_error(options.cac40, count // 10, replicates)

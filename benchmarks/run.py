@@ -1,0 +1,15 @@
+"""Run the benchmarks against the peers and for scaling, and write JSON and Markdown."""
+
+import importlib
+
+from common import parser, report
+
+QUESTIONS = ["filtering", "likelihood", "smoothing", "scaling", "batches", "calibration"]
+
+if __name__ == "__main__":
+    arguments = parser(__doc__)
+    arguments.add_argument("--only", nargs="+", choices=QUESTIONS, default=QUESTIONS)
+    options = arguments.parse_args()
+    modules = map(importlib.import_module, options.only)
+    name = "all" if options.only == QUESTIONS else "-".join(options.only)
+    report(name, options, (table for module in modules for table in module.tables(options)))

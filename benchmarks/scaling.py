@@ -1,0 +1,44 @@
+"""How does a filter's cost grow with n, R, m, p and k, and how long does one streamed step take?"""
+
+import time
+
+import jax
+from common import KEY, measure, simulated
+
+import sunjax
+
+USUAL = {"n": 200, "R": 10_000, "m": 1, "p": 2, "k": 0}
+CHANGES = {"n": [2000], "R": [1000, 1_000_000], "m": [2, 5, 10], "p": [10, 20], "k": [1, 2, 4, 10]}
+
+
+def cost(sizes):
+    n, R, m, p, k = sizes.values()
+    timing = measure(sunjax.run_filter, KEY, *simulated(n, m, p), sunjax.Lookahead(R, k=k))
+    return {**sizes, **timing.columns, "ns per particle and step": timing.seconds / n / R * 1e9}
+
+
+def latency(method):
+    """Milliseconds per call when a series arrives one step at a time, with all checks on."""
+    model, y = simulated(300, 1, 2)
+    y, state, times = jax.device_get(y), None, []
+    for t in range(len(y)):
+        start = time.perf_counter()
+        state = sunjax.run_filter(
+            KEY, model.window(t, t + 1), y[t : t + 1], method, state=state
+        ).state
+        jax.block_until_ready(state)
+        times.append(time.perf_counter() - start)
+    return {
+        "filter": f"{type(method).__name__}({method.num_particles})",
+        "median ms": 1e3 * sorted(times)[len(y) // 2],
+    }
+
+
+def tables(options):
+    changes = [
+        {name: x}
+        for name, values in CHANGES.items()
+        for x in values[: 1 if options.quick else None]
+    ]
+    yield "Lookahead against size, float32", (cost(USUAL | change) for change in [{}, *changes])
+    yield "One streamed step", [latency(sunjax.Lookahead(1000))]

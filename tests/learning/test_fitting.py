@@ -1,0 +1,95 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose
+
+import sunjax
+from tests import cases, oracles
+from tests.cases import key
+
+SHAPE = (183, 1, 2)
+
+
+def test_fit_W_finds_the_quadratures_maximum_and_curvature():
+    y = np.asarray(sunjax.simulate(key(2), sunjax.level(0.05, P0=0.5), 183).y)
+    fits = [sunjax.fit_W(key(), *cases.pad(cases.walk(183, W=W), y, SHAPE)) for W in (5, 5e-4)]
+    for result in fits:
+        W, h = float(result.params[0]), float(result.params[0]) / 50
+        low, best, high = (
+            oracles.quadrature(cases.walk(183, W=x), y, limit=50, points=1001).log_likelihood
+            for x in (W - h, W, W + h)
+        )
+        stderr = h / np.sqrt(2 * best - low - high)
+        assert result.ok and result.converged
+        assert abs(high - low) / (2 * h) * stderr < 0.05  # Its distance, in standard errors.
+        assert_allclose(result.stderr[0], stderr, rtol=0.05)
+        assert abs(result.log_likelihood.value - best) < 4 * result.log_likelihood.stderr
+        assert_allclose(result.model.W[0], np.diag(result.params), rtol=1e-5)
+        assert (np.diff(result.path) >= 0).all() and result.path[0] < best - 1
+
+
+@pytest.mark.parametrize("factor", [100, 0.01])
+@pytest.mark.parametrize(
+    ("name", "W", "best", "digits"),
+    [
+        ("boat_race", [0.0929], -106.7785, 5e-5),
+        ("cac40_97", [0.001, 0.001], -63.82, 5e-3),
+        pytest.param("seattle_rain", [0.005, 0.005], -838.1, 5e-2, marks=pytest.mark.slow),
+    ],
+)
+def test_real_series_reach_their_maxima(name, W, best, digits, factor):
+    X, y = cases.series(name)
+    shape = cases.LONG if name == "seattle_rain" else SHAPE
+    result = sunjax.fit_W(key(), *cases.pad(cases.walk(X, W=factor * W[0]), y, shape))
+    assert result.ok
+    assert abs(result.log_likelihood.value - best) < 4 * result.log_likelihood.stderr + digits
+    if name == "boat_race":
+        assert_allclose(result.params[0], W[0], rtol=0.01)
+    else:
+        assert 0 <= result.params.min() < 1e-5 and np.isnan(result.stderr[result.params.argmin()])
+
+
+def two_series(params):
+    factor = sunjax.shared_factor(
+        sunjax.ar1(jnp.tanh(params["G"]), jnp.exp(params["W"])), [1, -0.7]
+    )
+    return factor.replace(V=sunjax.correlation_matrix(params["V"]))
+
+
+@pytest.mark.slow
+def test_simulated_data_gives_back_W_G_and_V(dtype):
+    truth = {"G": np.arctanh(0.9), "W": np.log(0.2), "V": 0.6}
+    y = sunjax.simulate(key(3), two_series(truth), 1500).y
+    result = sunjax.fit(key(), two_series, {"G": 0.5, "W": 0.0, "V": 0.0}, y, num_samples=200)
+    assert result.ok
+    for name, value in truth.items():
+        assert abs(result.params[name] - value) < 3 * result.stderr[name] < 1
+
+
+def one_level(log_W):
+    return sunjax.level(jnp.exp(log_W))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("optimizer", [optax.adam(0.1), optax.lbfgs()], ids=["adam", "lbfgs"])
+def test_any_optimizer_agrees_with_the_default_under_vmap(optimizer):
+    ys = jax.vmap(lambda key: sunjax.simulate(key, sunjax.level(0.1, P0=0.1), 80).y)(
+        jax.random.split(key(1), 2)
+    )
+    default = jax.vmap(lambda y: sunjax.fit(key(), one_level, 0.0, y, num_samples=200))(ys)
+    for i, y in enumerate(ys):
+        result = sunjax.fit(key(), one_level, 0.0, y, optimizer=optimizer, num_samples=200)
+        assert result.ok and default.ok[i]
+        assert_allclose(result.log_likelihood.value, default.log_likelihood.value[i], atol=0.02)
+
+
+@pytest.mark.slow
+def test_an_unfinished_fit_says_so_and_shows_progress(capfd):
+    y = np.arange(60) // 10 % 2
+    with pytest.warns(sunjax.SunjaxWarning, match="did not converge"):
+        result = sunjax.fit(key(), one_level, -5.0, y, max_steps=2, progress=True)
+    jax.effects_barrier()
+    assert not result.ok and result.num_steps == 2 and np.isfinite(result.params)
+    assert capfd.readouterr().err.count("log likelihood") == 2

@@ -1,0 +1,31 @@
+"""Simulate from the prior and infer: the true state's rank among the draws must be uniform."""
+
+import jax
+import numpy as np
+import pytest
+
+import sunjax
+from tests import cases, oracles
+from tests.cases import FEW, PARTICLE_FILTERS, key
+
+
+def infer(name, key, model, y):
+    if name == "smoothing":
+        return sunjax.sample_smoothing(key, model, y, 2000, num_blocks=4).samples
+    if name == "filtering":
+        return sunjax.sample_filtering(key, model, y, 2000, num_blocks=2).samples
+    return sunjax.run_filter(key, model, y, PARTICLE_FILTERS[name](FEW), num_draws=FEW).draws
+
+
+@pytest.mark.parametrize("name", ["smoothing", "filtering", *PARTICLE_FILTERS])
+def test_ranks_are_uniform(name):
+    model, _, _ = cases.padded_case("general")
+    count = 60 if name == "filtering" else 200
+    states, ys = jax.device_get(
+        jax.vmap(sunjax.simulate, (0, None))(jax.random.split(key(1), count), model)
+    )
+    ranks = np.array(
+        [(np.asarray(infer(name, key(i), model, y)) < states[i]).mean(0) for i, y in enumerate(ys)]
+    )
+    p_values = [oracles.uniformity(column) for column in ranks.reshape(count, -1).T]
+    assert min(p_values) > 1e-3 / len(p_values)
