@@ -102,9 +102,14 @@ def _map_slice(function: Partial, batches: Any, members: Array, mesh: Mesh, chun
         check_vma=False,
     )
     def on_device(function: Partial, own: Any) -> Any:
-        return lax.map(
-            lambda member: function(*member), own, batch_size=chunk_size if chunk_size > 1 else None
+        if chunk_size == 1:
+            return lax.map(lambda member: function(*member), own)
+        # lax.map's own batch_size cannot reshape empty results, such as a filter's unused draws.
+        chunks = jax.tree.map(
+            lambda x: x.reshape(len(x) // chunk_size, chunk_size, *x.shape[1:]), own
         )
+        results = lax.map(lambda chunk: jax.vmap(function)(*chunk), chunks)
+        return jax.tree.map(lambda x: lax.collapse(x, 0, 2), results)
 
     return on_device(function, jax.tree.map(lambda x: x[members], batches))
 

@@ -7,10 +7,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.scipy.linalg import block_diag
 
 from sunjax.runtime import checks
+from sunjax.runtime.compiling import compiled
 
 _VARYING = ("F", "G", "W", "V")
 _ARRAYS = (*_VARYING, "a0", "P0")
@@ -95,10 +96,7 @@ class DynamicProbit:
         stop = checks.check_count("stop", stop, minimum=start + 1)
         if self.num_steps is not None and stop > self.num_steps:
             raise ValueError(f"stop is {stop}, but the model has {self.num_steps} steps")
-        return jax.tree.map(
-            lambda x: jax.lax.dynamic_slice_in_dim(x, start, stop - start) if x.ndim == 3 else x,
-            self,
-        )
+        return _window(self, start, stop - start)
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Array]], Any]:
         leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _ARRAYS]
@@ -110,6 +108,13 @@ class DynamicProbit:
         model = object.__new__(cls)
         model.__dict__.update(zip(_ARRAYS, leaves, strict=True), state_names=state_names)
         return model
+
+
+@compiled("length")
+def _window(model: DynamicProbit, start: Array, length: int) -> DynamicProbit:
+    return jax.tree.map(
+        lambda x: lax.dynamic_slice_in_dim(x, start, length) if x.ndim == 3 else x, model
+    )
 
 
 def _check_shapes(arrays: list[Any], names: tuple[str, ...] | None) -> None:

@@ -171,15 +171,23 @@ class Proposal(NamedTuple):
         return apply(self.G, state) + apply(self.gain[: len(state)], innovation)
 
 
-def block_proposal(steps: Steps, known: BlockFilter, t: Array) -> Proposal:
-    """The proposal's matrices for all steps."""
+def block_proposal(steps: Steps, known: BlockFilter, t: Array, active: Array) -> Proposal:
+    """The proposal's matrices for all steps.
+
+    A step that is not `active` has no constraint. It hands its transition on to the next active
+    step, so that the sampler can skip it.
+    """
+
+    def hand_on(pending: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        G, active = matmul(inputs[0], pending), inputs[1]
+        return jnp.where(active, identity(G), G), jnp.where(active, G, identity(G))
+
+    G = lax.scan(hand_on, identity(known.G), (known.G, active))[1]
     whiten = jax.vmap(invert_lower)(known.L)
     hazard, excess, _ = tail_moments(t)
-    from_state = -matmul(whiten, matmul(steps.H, known.G))
+    from_state = -matmul(whiten, matmul(steps.H, G))
     coupling = jnp.tril(whiten * diagonal(known.L)[:, None, :], -1)
-    return Proposal(
-        t, hazard, excess, scaled_log_tail(t), from_state, coupling, known.G, known.gain
-    )
+    return Proposal(t, hazard, excess, scaled_log_tail(t), from_state, coupling, G, known.gain)
 
 
 def propose_step(step: Proposal, state: Array, u: Array) -> tuple[Array, Array, Array]:

@@ -63,7 +63,9 @@ def levels(num_nodes: int) -> np.ndarray:
     return np.array([max(i.bit_length() - 1, 0) for i in range(num_nodes)], np.int32)
 
 
-def stage_blocks(cuts: Cuts, loss: Array, length: Array) -> tuple[Array, Array, Array]:
+def stage_blocks(
+    cuts: Cuts, loss: Array, constrained: Array, length: Array
+) -> tuple[Array, Array, Array]:
     """Split one level's blocks into stages that each lose about the same share of proposals.
 
     `loss[t]` is what step t takes off its block's log acceptance. For each step this returns the
@@ -77,7 +79,7 @@ def stage_blocks(cuts: Cuts, loss: Array, length: Array) -> tuple[Array, Array, 
     stage = lax.cummax(jnp.clip(stage, 0, STAGES - 1).astype(jnp.int32) + STAGES * cuts.start)
     stage -= STAGES * cuts.start  # The running maximum undid any rounding that made a stage fall.
     opens = (t == cuts.start) | (stage != jnp.roll(stage, 1))
-    work = jnp.where(t < length, 1 + _MERGE_STEPS * opens.astype(loss.dtype), 0)
+    work = jnp.where(t < length, constrained + _MERGE_STEPS * opens.astype(loss.dtype), 0)
     return stage[cuts.stop - 1] - stage, work * jnp.exp(-stage * each), total
 
 

@@ -35,7 +35,7 @@ class Strategy(NamedTuple):
     chain: Chain  # Without the deferred constraints.
     given_z: FilterGivenZ
     plan: Plan
-    log_cost: Array  # The predicted number of proposals per finished draw.
+    log_cost: Array  # The predicted number of steps proposed per finished draw.
 
 
 def _is_cheaper(new: Strategy, best: Strategy) -> Array:
@@ -51,7 +51,7 @@ def choose_strategy(chain: Chain, length: Array, count: int, depth: int, force: 
         given_z = filter_given_z(reduced)
         plan = make_plan(reduced, ep, given_z, length, depth, force)
         log_mass = ep.log_evidence.sum() + log_correction(ep.cavities, ep.sites).sum()
-        strategy = Strategy(deferred, reduced, given_z, plan, plan.log_cost - jnp.log(length))
+        strategy = Strategy(deferred, reduced, given_z, plan, plan.log_cost)
         return strategy, log_mass, upper_tail(-ep.cavities.t)
 
     def next_attempt(carry: tuple) -> tuple:
@@ -70,7 +70,7 @@ def choose_strategy(chain: Chain, length: Array, count: int, depth: int, force: 
 
     def promising(carry: tuple) -> Array:
         best, _, _, turn = carry
-        costly = best.log_cost > jnp.log(_WORTH_TRYING / count)
+        costly = best.log_cost > jnp.log(_WORTH_TRYING / count * length)
         return (turn == 0) | ((turn < len(_ALLOWANCES)) & costly)
 
     shapes = jax.eval_shape(attempt, jnp.zeros(chain.steps.offset.shape, bool))

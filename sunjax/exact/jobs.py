@@ -12,10 +12,11 @@ import numpy as np
 from jax import Array, lax
 
 from sunjax.exact.cuts import STAGES, Cuts, levels
+from sunjax.gaussian.rejection import accepted_first
 
 
 class Jobs(NamedTuple):
-    """By job. Job 1 is the root, and job 0 stands for none."""
+    """By job, except for `visits`. Job 1 is the root, and job 0 stands for none."""
 
     start: Array  # The job covers the steps [start, stop).
     stop: Array
@@ -23,52 +24,44 @@ class Jobs(NamedTuple):
     is_merge: Array
     lineage: Array  # (rows, jobs) The jobs that a job's draws pass through, itself included.
     layer: Array  # Jobs of one layer never share a block.
+    visits: Array  # (n,) The active steps in order. A stage takes visits[first_visit:last_visit].
+    first_visit: Array
+    last_visit: Array
 
 
-def list_jobs(tree: Cuts, is_block: Array, blocks: Cuts, stages_left: Array, length: Array) -> Jobs:
-    """The jobs for a pruned tree.
+def list_jobs(tree: Cuts, blocks: Cuts, stages_left: Array, active: Array, length: Array) -> Jobs:
+    """The jobs for a tree that was pruned to these blocks.
 
-    `tree` is by node. `blocks` is by step, as is `stages_left`, the number of stages of the step's
-    block that come after its own. That falls to zero along a block, and may skip values.
+    `tree` is by node, and the other arrays by step. `stages_left` counts the stages
+    of a step's block after its own. It falls to zero along a block, and may skip values.
     """
-    num_nodes, t = len(is_block), jnp.arange(len(stages_left), dtype=jnp.int32)
-    depth, half = num_nodes.bit_length() - 2, num_nodes // 2
-    total = num_nodes + (STAGES - 1) * half
-    number = jnp.cumsum(t == blocks.start, dtype=jnp.int32) - 1
-    job = jnp.where(stages_left == 0, blocks.node, half * (stages_left + 1) + number)
+    num_nodes, n = len(tree.node), len(active)
+    depth, max_blocks = num_nodes.bit_length() - 2, num_nodes // 2
+    extra = (STAGES - 1) * max_blocks
+    t, ids = jnp.arange(n, dtype=jnp.int32), jnp.arange(num_nodes + extra, dtype=jnp.int32)
+    opens = t == blocks.start
+    number = jnp.cumsum(opens, dtype=jnp.int32) - 1
+    job = jnp.where(stages_left == 0, blocks.node, max_blocks * (stages_left + 1) + number)
 
-    def by_job(nodes: Array, steps: Array) -> Array:
-        """The least value over each stage's steps, and the nodes' own for the other jobs."""
-        own = jnp.pad(
-            jnp.where(is_block, total + len(t), nodes),
-            (0, total - num_nodes),
-            constant_values=total + len(t),
-        )
-        return own.astype(jnp.int32).at[job].min(steps)
+    stage_start = jnp.full_like(ids, n).at[job].min(t)
+    stage_stop = jnp.zeros_like(ids).at[job].max(t + 1)
+    is_stage = stage_stop > 0
+    start = jnp.minimum(jnp.where(is_stage, stage_start, jnp.pad(tree.start, (0, extra))), length)
+    stop = jnp.minimum(jnp.where(is_stage, stage_stop, jnp.pad(tree.stop, (0, extra))), length)
 
-    start = by_job(tree.start, t)
-    stop = jnp.pad(jnp.where(is_block, 0, tree.stop), (0, total - num_nodes)).at[job].max(t + 1)
-    is_stage = jnp.zeros(total, bool).at[job].set(True)
-    before = jnp.where(t == blocks.start, 0, jnp.roll(job, 1))[start]
-    ids = jnp.arange(total, dtype=jnp.int32)
-    inputs = jnp.where(
-        is_stage[:, None], before[:, None], 2 * ids[:, None] + jnp.arange(2, dtype=jnp.int32)
-    )
-
-    parent = (
-        jnp.where(ids < num_nodes, ids // 2, 0)
-        .at[jnp.where(is_stage, before, 0)]
-        .set(ids)
-        .at[0]
-        .set(0)
-    )
-    lineage = lax.scan(lambda row, _: (parent[row], row), ids, length=depth + STAGES)[1]
-    layer = np.concatenate([levels(num_nodes), np.repeat(depth + np.arange(1, STAGES), half)])
+    predecessor = jnp.where(is_stage, jnp.where(opens, 0, jnp.roll(job, 1))[stage_start], 0)
+    children = jnp.stack([2 * ids, 2 * ids + 1], 1)
+    parent = jnp.where(ids < num_nodes, ids // 2, 0).at[predecessor].set(ids).at[0].set(0)
+    layer = np.concatenate([levels(num_nodes), np.repeat(depth + np.arange(1, STAGES), max_blocks)])
+    visited = jnp.pad(jnp.cumsum(active, dtype=jnp.int32), (1, 0))
     return Jobs(
-        jnp.minimum(start, length),
-        jnp.minimum(stop, length),
-        inputs,
-        ~is_stage,
-        lineage,
-        jnp.asarray(layer, jnp.int32),
+        start=start,
+        stop=stop,
+        inputs=jnp.where(is_stage[:, None], predecessor[:, None], children),
+        is_merge=~is_stage,
+        lineage=lax.scan(lambda row, _: (parent[row], row), ids, length=depth + STAGES)[1],
+        layer=jnp.asarray(layer, jnp.int32),
+        visits=accepted_first(active)[0],
+        first_visit=visited[start],
+        last_visit=visited[stop],
     )

@@ -49,8 +49,8 @@ def _propose_stage(
     """Take proposals through a stage of a block: their means (2p, batch) and log acceptances."""
     p = len(means) // 2
 
-    def one_step(t: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        state, entry, log_acceptance = carry
+    def one_step(visit: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        (state, entry, log_acceptance), t = carry, plan.jobs.visits[visit]
         step = jax.tree.map(
             lambda x: lax.dynamic_index_in_dim(x, t, 0, False, allow_negative_indices=False),
             plan.proposal,
@@ -61,7 +61,7 @@ def _propose_stage(
 
     start = means[:p], means[p:], jnp.zeros_like(means[0])
     *states, log_acceptance = lax.fori_loop(
-        plan.jobs.start[job], plan.jobs.stop[job], one_step, start
+        plan.jobs.first_visit[job], plan.jobs.last_visit[job], one_step, start
     )
     return plan.centre[job][:, None] + jnp.concatenate(states), log_acceptance
 
@@ -106,7 +106,7 @@ def _next_job(jobs: Jobs, pools: Pools, count: Array, batch: int) -> tuple[Array
 
 def _proposals(jobs: Jobs, per_job: Array) -> Array:
     """The work of the stages, counted in proposals of the whole series."""
-    steps = jnp.where(jobs.is_merge, 0, jobs.stop - jobs.start)
+    steps = jnp.where(jobs.is_merge, 0, jobs.last_visit - jobs.first_visit)
     return jnp.where(steps > 0, steps * per_job, 0).sum() / steps.sum()
 
 

@@ -10,7 +10,7 @@ from sunjax.ep import Approximation, smoothed
 from sunjax.exact import blocks
 from sunjax.exact.cuts import Cuts, halve, levels, prune, stage_blocks
 from sunjax.exact.jobs import Jobs, list_jobs
-from sunjax.gaussian.chain import Chain
+from sunjax.gaussian.chain import Chain, is_constrained
 from sunjax.gaussian.linalg import (
     diagonal,
     gram,
@@ -95,6 +95,7 @@ def make_plan(
 ) -> Plan:
     """Plan draws of the first `length` steps, with at most 2^depth blocks."""
     n = chain.shape[0]
+    constrained = is_constrained(chain.steps)
     t, num_nodes = jnp.arange(n), 2 ** (depth + 1)
     ep, difficulty, cut_loss = _guidance(chain, ep, given_z)
     mean, _ = smoothed(ep)
@@ -109,7 +110,9 @@ def make_plan(
         )
     )(cuts.start, cuts.stop)
     losses = jnp.log(diagonal(blurred.L)) - jnp.log1p(precision * diagonal(known.L) ** 2) / 2
-    stages_left, work, loss = jax.vmap(stage_blocks, (0, 0, None))(cuts, losses.sum(-1), length)
+    stages_left, work, loss = jax.vmap(lambda *level: stage_blocks(*level, constrained, length))(
+        cuts, losses.sum(-1)
+    )
     by_node = jnp.zeros(num_nodes, jnp.int32).at[cuts.node]
     tree = Cuts(jnp.arange(num_nodes), by_node.max(cuts.start), by_node.max(cuts.stop))
     last = levels(num_nodes), tree.stop - 1
@@ -123,14 +126,15 @@ def make_plan(
 
     level = jnp.argmax(is_block[cuts.node], axis=0)
     chosen, known, stages_left = jax.tree.map(lambda x: x[level, t], (cuts, known, stages_left))
-    jobs = list_jobs(tree, is_block, chosen, stages_left, length)
+    active = constrained | (t + 1 == chosen.stop) | (t + 1 == length)
+    jobs = list_jobs(tree, chosen, stages_left, active, length)
     layout = blocks.lay_out(chosen.start, chosen.stop, length, mean, pull)
     sd = diagonal(known.L)
     bounds, states, converged = blocks.tilt_blocks(
         chain.steps, layout, sd, ep.cavities.cut_moments()[0]
     )
     return Plan(
-        proposal=blocks.block_proposal(chain.steps, known, bounds),
+        proposal=blocks.block_proposal(chain.steps, known, bounds, active),
         sd=sd,
         block=jnp.cumsum(layout.opens, dtype=jnp.int32) - 1,
         jobs=jobs,

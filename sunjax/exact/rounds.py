@@ -72,8 +72,8 @@ def draw_paths(
         still_needed = (
             (count - tally.found) / rate * tally.proposals / jnp.maximum(tally.candidates, 1)
         )
-        # The prediction is rough, so it only rules out what is far beyond the budget.
-        plausible = strategy.log_cost < jnp.log(100 * budget / count)
+        # The prediction is rough, so it only rules out what is well beyond the budget.
+        plausible = strategy.log_cost < jnp.log(10 * budget / count * plan.jobs.last_visit[1])
         affordable = tally.proposals + still_needed <= budget
         return (tally.found < count) & affordable & plausible & ~tally.stuck
 

@@ -59,6 +59,11 @@ def without_constraints(steps: Steps, keep: Array) -> Steps:
     )
 
 
+def is_constrained(steps: Steps) -> Array:
+    """For each step, whether any of its constraints has not been lifted."""
+    return ((steps.offset != NO_BOUND) | (steps.H != 0).any(-1)).any(-1)
+
+
 def idle_steps(count: int, m: int, p: int, dtype: DTypeLike) -> Steps:
     """Steps that neither move the state nor say anything about it."""
     still, noise = jnp.zeros((p, p), dtype), jnp.eye(m, dtype=dtype)

@@ -10,7 +10,8 @@ those weights are heavy-tailed. A tenth of the paths therefore come from a defen
 whose sites are linear (Owen and Zhou, 2000). docs/methods.md has the derivation.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -48,8 +49,7 @@ from sunjax.runtime.compiling import compiled, nan_unless, tangent_only
 from sunjax.runtime.failures import FLOAT64, Failures, report, succeeded
 from sunjax.runtime.results import Estimate
 
-# A gradient stores the paths once per segment, and recomputes each segment's steps.
-_SEGMENT = 256
+_SEGMENT = 32
 
 
 class _Proposal(NamedTuple):
@@ -109,7 +109,7 @@ def _proposal(chain: Chain, precision: Array, slope: Array) -> tuple[Array, _Pro
 def _advance(paths: tuple, inputs: tuple, defensive: Array) -> tuple:
     """Extend every path by one step. The first axis of `means` and `step` is the two proposals."""
     means, log_weight, log_odds = paths
-    seed, step, sites, centre = inputs
+    seed, step, sites, centre, real = inputs
 
     def own(pair: Array) -> Array:
         return jnp.where(defensive, pair[1], pair[0])
@@ -129,27 +129,30 @@ def _advance(paths: tuple, inputs: tuple, defensive: Array) -> tuple:
     )
     return (
         means,
-        log_weight + sum(log_mass[0] - site - centre[:, None]),
-        log_odds + sum(log_density[1] - log_density[0]),
+        log_weight + jnp.where(real, sum(log_mass[0] - site - centre[:, None]), 0),
+        log_odds + jnp.where(real, sum(log_density[1] - log_density[0]), 0),
     )
 
 
-def _scan_in_segments(advance: Any, paths: tuple, inputs: tuple) -> tuple:
-    """A scan whose gradient needs O(n / segment + segment) copies of the paths, not O(n)."""
+def _scan_in_segments(
+    advance: Callable[[tuple, tuple], tuple], paths: tuple, inputs: tuple
+) -> tuple:
+    """A scan whose gradient stores the paths once per segment, and recomputes the steps between.
 
-    def run(paths: tuple, inputs: tuple) -> tuple:
-        step = jax.checkpoint(advance, prevent_cse=False)
-        return lax.scan(lambda paths, x: (step(paths, x), None), paths, inputs)[0]
-
+    The inputs gain a last entry, which is False in the steps that pad the last segment.
+    """
     n = len(inputs[0])
-    if n <= 16 * _SEGMENT:
-        return run(paths, inputs)
-    whole = n // _SEGMENT * _SEGMENT
-    segments = jax.tree.map(lambda x: x[:whole].reshape(-1, _SEGMENT, *x.shape[1:]), inputs)
-    paths = lax.scan(
-        lambda paths, x: (jax.checkpoint(run, prevent_cse=False)(paths, x), None), paths, segments
-    )[0]
-    return run(paths, jax.tree.map(lambda x: x[whole:], inputs))
+    count = -(-n // _SEGMENT)
+    t = jnp.arange(n + -n % count).reshape(count, -1)
+
+    def run(paths: tuple, inputs: tuple) -> tuple[tuple, None]:
+        return lax.scan(lambda paths, x: (advance(paths, x), None), paths, inputs)
+
+    def in_segments(x: Array) -> Array:
+        return jnp.concatenate([x, x[: t.size - n]]).reshape(*t.shape, *x.shape[1:])
+
+    segments = (*jax.tree.map(in_segments, inputs), t < n)
+    return lax.scan(jax.checkpoint(run, prevent_cse=False), paths, segments)[0]
 
 
 def log_marginal_likelihood(

@@ -8,6 +8,7 @@ import warnings
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from sunjax.runtime.compiling import Tree
@@ -31,7 +32,7 @@ def report(outcome: tuple[Tree, Failures]) -> Tree:
     """The result, after a warning about its root failure if it has one and is not traced."""
     result, failures = outcome
     for (_, message), happened in sorted(failures.items()):
-        if not isinstance(happened, jax.core.Tracer) and happened:
+        if not isinstance(happened, jax.core.Tracer) and np.asarray(happened):
             warnings.warn(message, SunjaxWarning, stacklevel=3)
             break
     return result
