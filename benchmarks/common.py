@@ -43,7 +43,7 @@ def seattle(n=1460):
 
 
 def simulated(n, m, p):
-    """Standard normal covariates, random-walk states with W = 0.01 I and P0 = 3 I, and correlated V."""
+    """Normal covariates, random-walk states with W = 0.01 I and P0 = 3 I, and correlated V."""
     F, unit = np.random.default_rng(0).normal(size=(n, m, p)), np.eye(p)
     model = sunjax.DynamicProbit(F, unit, 0.01 * unit, 0.6 * np.eye(m) + 0.4, np.zeros(p), 3 * unit)
     return model, sunjax.simulate(KEY, model).y

@@ -25,7 +25,7 @@ TABLE_1 = {
 
 
 def wasserstein_to_exact(model, y):
-    """A function from draws (R, n, p) to their distances (n, p) from the exact filtering marginals."""
+    """A function from draws (R, n, p) to their distances (n, p) from the exact marginals."""
     exact = quadrature(model, y, limit=11, points=441)
     grids = exact.filter_mean[..., None] + exact.filter_sd[..., None] * np.linspace(-6, 6, 2000)
     cdfs = np.empty_like(grids)
@@ -50,7 +50,7 @@ def timed(function, *arguments):
 
 
 def accuracy(model, y, replicates):
-    """For each (method, variant, R): the median distances (n, p) over replicates, and a run's seconds."""
+    """For each (method, variant, R): the median distances (n, p), and one run's seconds."""
     distances, results = wasserstein_to_exact(model, y), {}
     keys, largest = jax.random.split(KEY, 100), max(replicates)
     bar = tqdm(total=replicates[largest] + 10 * len(replicates), desc="Table 1")

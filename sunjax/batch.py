@@ -63,7 +63,7 @@ def map_batch(
     ok = getattr(result, "ok", None)
     if ok is not None and not checks.is_traced(ok) and not np.all(ok):
         failed = np.flatnonzero(~np.asarray(ok).reshape(size, -1).all(1))
-        message = f"{len(failed)} of {size} members have ok=False. Run member {failed[0]} alone to see why."
+        message = f"{len(failed)} of {size} members failed. To see why, run member {failed[0]}."
         warnings.warn(message, SunjaxWarning, stacklevel=2)
     return result
 
@@ -104,7 +104,7 @@ def _map_slice(function: Partial, batches: Any, members: Array, mesh: Mesh, chun
     def on_device(function: Partial, own: Any) -> Any:
         if chunk_size == 1:
             return lax.map(lambda member: function(*member), own)
-        # lax.map's own batch_size cannot reshape empty results, such as a filter's unused draws.
+        # lax.map's own batch_size fails on empty results, such as a filter's unused draws.
         chunks = jax.tree.map(
             lambda x: x.reshape(len(x) // chunk_size, chunk_size, *x.shape[1:]), own
         )
@@ -134,7 +134,7 @@ def spread_draws(
     """`function(key, *arguments, num_samples)` as independent parts on all devices, then pooled.
 
     It serves the samplers, `log_marginal_likelihood` and `log_box_probability`. Each part repeats
-    the set-up. The result depends on `num_parts`, not on the devices, so raise it beyond 16 of them.
+    the set-up. The result depends on `num_parts`, not on the devices. Raise it to use more than 16.
     """
     count = checks.check_count("num_samples", num_samples)
     num_parts = min(checks.check_count("num_parts", num_parts), count)

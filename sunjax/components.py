@@ -112,7 +112,7 @@ def stack_series(models: Sequence[DynamicProbit], *, V: ArrayLike | None = None)
 
 
 def shared_factor(model: DynamicProbit, loadings: ArrayLike) -> DynamicProbit:
-    """m series that all follow the signal of a one-series model, each scaled by its loading (m,)."""
+    """m series that follow the signal of a one-series model, each scaled by its loading."""
     check_model(model)
     checks.check_shape("model.V", model.V, (1, 1), ("n", 1, 1))
     scale = checks.as_array("loadings", loadings).astype(model.F.dtype)

@@ -1,6 +1,7 @@
 """Four years of Seattle rain: fit, filter, smooth and forecast. Run `python -m sunjax.demo`."""
 
 import argparse
+import functools
 import importlib.util
 import time
 from collections.abc import Callable
@@ -95,7 +96,8 @@ def main() -> None:
     _print_state(model, after.mean[-1], np.sqrt(np.diag(after.cov[-1])))
     print(flush=True)
 
-    draws, _, times = _timed(lambda *a: sunjax.sample_smoothing(*a, _DRAWS), keys[2], model, y)
+    smooth = functools.partial(sunjax.sample_smoothing, num_samples=_DRAWS)
+    draws, _, times = _timed(smooth, keys[2], model, y)
     print(f"Exact smoothing of all {len(y):,} days, {_DRAWS:,} independent draws ({times})")
     samples = np.asarray(draws.samples)
     driest = samples[:, :, 0].mean(0).argmin()

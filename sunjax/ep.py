@@ -28,7 +28,7 @@ from sunjax.gaussian.sites import Cavities, Sites, flat_sites, log_correction, r
 from sunjax.gaussian.tilting import keep_iterating
 from sunjax.model import DynamicProbit
 from sunjax.observations import check_series, to_chain
-from sunjax.runtime.compiling import compiled, nan_unless, tangent_only
+from sunjax.runtime.compiling import compiled, nan_unless, once_differentiable, tangent_only
 from sunjax.runtime.failures import FLOAT64, Failures, report, succeeded
 
 _MAX_SWEEPS = 200
@@ -36,7 +36,7 @@ _UNDAMPED_SWEEPS = 25
 
 
 class EPResult(NamedTuple):
-    """EP's approximation. Only `log_likelihood` has derivatives, and only the first are right."""
+    """EP's approximation. Only `log_likelihood` has derivatives, and only first ones."""
 
     mean: Array  # (n, p)
     cov: Array  # (n, p, p)
@@ -136,7 +136,8 @@ def ep_log_likelihood(chain: Chain, approximation: Approximation) -> Array:
     sites = approximation.sites
     terms = approximation.log_evidence + log_correction(approximation.cavities, sites).sum(1)
     gaussian = log_normaliser(chain, *backward_pass(chain, sites.precision, sites.slope))
-    return terms.sum() + tangent_only(gaussian)
+    refusal = "EP has no second derivatives here. Take those of log_marginal_likelihood."
+    return terms.sum() + once_differentiable(tangent_only(gaussian), refusal)
 
 
 def ep_failure(converged: Array) -> Failures:

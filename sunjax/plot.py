@@ -33,7 +33,7 @@ def _axes(ax: Axes | None, size: tuple[float, float] = (9, 3.2)) -> Axes:
 
 
 def _time_axis(ax: Axes, dates: Any, n: int, ahead: int = 0) -> np.ndarray:
-    """The x of n steps and of `ahead` more, which continue the last spacing if they are not given."""
+    """The x of n steps and of `ahead` more, which by default continue the last spacing."""
     x = np.arange(n) if dates is None else np.asarray(dates)
     if x.dtype.kind in "US":
         x = x.astype("datetime64")
@@ -128,7 +128,7 @@ def calibration(
 ) -> Axes:
     """How often the event happened against its forecast, in bins of equal counts.
 
-    The bars are two standard errors if the forecasts are right. `dates` puts the period in the title.
+    The bars are two standard errors if the forecasts are right. `dates` titles the period.
     """
     forecasts, outcomes = (
         checks.as_array("prob", prob).ravel(),
@@ -159,7 +159,7 @@ def calibration(
 def diagnostics(
     result: FilterResult, *, dates: Any = None, label: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """A filter's effective sample size as a share of its particles, with the lowest point marked."""
+    """A filter's effective sample size as a share of its particles, its lowest point marked."""
     ess, ax = np.asarray(result.ess), _axes(ax)
     x, share = _time_axis(ax, dates, len(ess)), ess / len(result.state.summary.weights)
     name = (

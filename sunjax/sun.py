@@ -30,7 +30,7 @@ DEFAULT_POINTS = 2**14
 class SUN:
     """The law of xi + omega θ given z + gamma > 0, where (θ, z) is a standard normal pair.
 
-    xi is (q,), Omega (q, q), Delta (q, h), gamma (h,) and Gamma (h, h). omega holds the square roots
+    xi is (q,), Omega (q, q), Delta (q, h), gamma (h,) and Gamma (h, h). omega holds the roots
     of Omega's diagonal. θ has Omega's correlations, z has covariance Gamma, and cov(θ, z) = Delta.
 
     The density, CDF and moments need h-dimensional normal integrals, which are approximated by a
@@ -156,7 +156,7 @@ def _check_parameters(xi: Any, Omega: Any, Delta: Any, gamma: Any, Gamma: Any) -
 
 
 def scales(cov: Array) -> Array:
-    """Standard deviations to divide by: 1 where a variance is zero and there is nothing to scale."""
+    """Standard deviations to divide by, with 1 for a variance of zero."""
     variances = diagonal(cov)
     return jnp.sqrt(jnp.where(variances <= 0, 1, variances))
 
@@ -172,7 +172,7 @@ def _below(limit: Array) -> Box:
 
 
 def _integrate(limit: Array, cov: Array, key: Array, count: int) -> tuple[Array, Array, Failures]:
-    """Points (d, count) of N(0, cov) below `limit`, with log weights that sum to Φ_d(limit; cov)."""
+    """Points (d, count) of N(0, cov) below `limit`, and logs of weights that sum to its Φ_d."""
     if not len(limit):
         return jnp.zeros((0, 1), limit.dtype), jnp.zeros(1, limit.dtype), {}
     u, log_weights = lattice_rule(seed_of(key), (len(limit), count), limit.dtype)
@@ -260,7 +260,8 @@ def _sample(sun: SUN, key: Array, budget: Array, count: int) -> tuple[Draws, Fai
     seed, (q, h), dtype = seed_of(key), sun.Delta.shape, sun.xi.dtype
     gain, cov = _additive_form(sun)
     U0 = psd_root(cov, sun.omega) @ to_normal(uniforms(substream(seed, 0), (q, count), dtype))
-    mirrored, rate, failures = jnp.zeros((0, count), dtype), jnp.ones((), dtype), {}
+    mirrored, rate = jnp.zeros((0, count), dtype), jnp.ones((), dtype)
+    failures: Failures = {}
     if h:
         box = _below(sun.gamma)
         mirrored, rate, failures = sample_box(

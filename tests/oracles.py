@@ -91,7 +91,7 @@ def brute_force(model, y, proposals, seed=0):
 
 
 def dense_ep(model, y, sweeps=15):
-    """Expectation propagation on the joint Gaussian of all states and z: the states' means and sds."""
+    """The states' means and sds by expectation propagation on one joint Gaussian."""
     y = np.asarray(y, float).reshape(len(y), -1)
     (n, m), p = y.shape, len(model.a0)
     size, seen = p + n * (p + m), np.flatnonzero(~np.isnan(y))

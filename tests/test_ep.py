@@ -61,6 +61,13 @@ def test_converges_on_hard_series(dtype, name, P0):
     assert ep.ok and (np.linalg.eigvalsh(ep.cov) > 0).all()
 
 
+def test_a_second_derivative_is_refused():
+    with pytest.raises(NotImplementedError, match="log_marginal_likelihood"):
+        jax.eval_shape(
+            jax.hessian(lambda W: sunjax.ep_smoother(sunjax.level(W), [1]).log_likelihood), 0.1
+        )
+
+
 def test_a_problem_beyond_float32_is_reported():
     X, y = cases.series("seattle_rain")
     with pytest.warns(sunjax.SunjaxWarning, match="float64"):

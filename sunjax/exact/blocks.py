@@ -133,8 +133,8 @@ def tilt_blocks(
     def newton(carry: tuple) -> tuple:
         t, states, residual, _, turn = carry
         sites = matching_sites(Cavities(t, sd))
-        entry, twisted = _backward(steps, layout, sites.precision, sites.slope)
-        entry = matvec(jax.vmap(invert)(entry.precision)[0], entry.slope)
+        law, twisted = _backward(steps, layout, sites.precision, sites.slope)
+        entry = matvec(jax.vmap(invert)(law.precision)[0], law.slope)
         states = lax.scan(forward, states[0], (layout.opens, entry, twisted.transition))[1]
         _, excess, variance = tail_moments(t)
         move = twisted.emission.mean(states[:, 0]) / sd - excess
@@ -194,7 +194,7 @@ def propose_step(step: Proposal, state: Array, u: Array) -> tuple[Array, Array, 
     """Advance R proposals by one step, with uniforms (m, R).
 
     `state` (p, R) is the deviation of E[u_t | z] from the saddle's. Returns z in units of its
-    conditional sd, the deviation of the standardised innovation, and the terms of ψ − ψ*, all (m, R).
+    conditional sd, the standardised innovation's deviation, and the terms of ψ − ψ*, all (m, R).
     """
     shift = apply(step.from_state, state) - matvec(step.coupling, step.excess)[:, None]
     shift, excess, scaled = draw_in_order(shift, step.coupling[..., None], u, step.t)

@@ -32,8 +32,8 @@ class Cuts(NamedTuple):
 def halve(difficulty: Array, merge_loss: Array, length: Array, depth: int) -> Cuts:
     """Cuts (depth + 1, n) that share out the difficulty evenly and fall where merges succeed.
 
-    `difficulty[t]` is what step t takes off a block's log acceptance, and `merge_loss[t]` what a cut
-    after it takes off a merge's. Only the first `length` steps have observations.
+    `difficulty[t]` is what step t takes off a block's log acceptance, and `merge_loss[t]` what a
+    cut after it takes off a merge's. Only the first `length` steps have observations.
     """
     n = len(difficulty)
     t = jnp.arange(n, dtype=jnp.int32)

@@ -75,7 +75,8 @@ def choose_strategy(chain: Chain, length: Array, count: int, depth: int, force: 
 
     shapes = jax.eval_shape(attempt, jnp.zeros(chain.steps.offset.shape, bool))
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-    return lax.while_loop(promising, next_attempt, (*blank, 0))[0]
+    start: tuple = (*blank, 0)
+    return lax.while_loop(promising, next_attempt, start)[0]
 
 
 def obeys_deferred(seed: Array, chain: Chain, strategy: Strategy, states: Array, z: Array) -> Array:

@@ -110,8 +110,8 @@ def make_plan(
         )
     )(cuts.start, cuts.stop)
     losses = jnp.log(diagonal(blurred.L)) - jnp.log1p(precision * diagonal(known.L) ** 2) / 2
-    stages_left, work, loss = jax.vmap(lambda *level: stage_blocks(*level, constrained, length))(
-        cuts, losses.sum(-1)
+    stages_left, work, loss = jax.vmap(stage_blocks, (0, 0, None, None))(
+        cuts, losses.sum(-1), constrained, length
     )
     by_node = jnp.zeros(num_nodes, jnp.int32).at[cuts.node]
     tree = Cuts(jnp.arange(num_nodes), by_node.max(cuts.start), by_node.max(cuts.stop))

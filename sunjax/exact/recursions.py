@@ -134,9 +134,9 @@ def _sun_filter(model: DynamicProbit, y: Array) -> tuple[SUNFilter, Failures]:
     chain, failures = to_chain(model, y)
     n, m, p = chain.shape
 
-    def one_step(carry: tuple[Array, Array, Array], inputs: tuple[Steps, Array]) -> tuple:
-        step, column = inputs
-        xi, Omega, Delta = _predict(*carry, step)
+    def one_step(carry: tuple, inputs: tuple[Steps, Array]) -> tuple[tuple, tuple]:
+        (xi, Omega, Delta), (step, column) = carry, inputs
+        xi, Omega, Delta = _predict(xi, Omega, Delta, step)
         Delta, gamma, rows = _update(xi, Omega, Delta, step, column)
         return (xi, Omega, Delta), (xi, Omega, Delta, gamma, rows)
 

@@ -19,7 +19,7 @@ from sunjax.runtime.failures import Failures
 class Settings(NamedTuple):
     """The static side of a call."""
 
-    count: int
+    num_samples: int
     depth: int  # Of the tree of blocks.
     force: bool  # Whether to use all 2^depth blocks.
     batch: int
@@ -45,7 +45,7 @@ def draw_paths(
     settings: Settings,
     only_last: bool = False,
 ) -> tuple[Array, Array, Failures]:
-    """Draws (n, p, R) or (1, p, R) for a whitened chain, their acceptance rate, and the failures."""
+    """Draws (n, p, R) for a whitened chain, or of its last state, their rate and the failures."""
     count, depth, force, batch = settings
     strategy = choose_strategy(chain, length, count, depth, force)
     (n, _, p), dtype, plan = chain.shape, budget.dtype, strategy.plan

@@ -50,7 +50,7 @@ def _sun_smoother(model: DynamicProbit, y: Array) -> tuple[SUNSmoother, Failures
     chain, failures = to_chain(model, y)
     n, m, p = chain.shape
 
-    def prior_row(carry: tuple[Array, Array, Array], inputs: tuple[Steps, Array]) -> tuple:
+    def prior_row(carry: tuple, inputs: tuple[Steps, Array]) -> tuple[tuple, tuple]:
         # The mean of θ_t, and its covariance with each state so far.
         (xi, variance, row), (step, t) = carry, inputs
         variance = symmetric(step.G @ variance @ step.G.T + step.W)

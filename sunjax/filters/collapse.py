@@ -28,7 +28,7 @@ def _variances(state: FilterState) -> tuple[Array, Array]:
 def count_survivors(before: FilterState, thinning: Array, ess: Array) -> Array:
     """The effective number of distinct particles, after a step that kept the share `thinning`.
 
-    While the state is diffuse, as after a vague prior, losses are never made good, so they multiply.
+    While the state is diffuse, as after a vague prior, losses are not made good: they multiply.
     """
     variances, floor = _variances(before)
     diffuse = ((variances > _DIFFUSE * floor) & (floor > 0)).any()

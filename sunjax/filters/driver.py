@@ -142,7 +142,7 @@ def _run_filter(
     state, (mean, cov, prob, info, draws) = lax.scan(one_step, start, inputs)
 
     # One pairwise sum at the end keeps the digits that a running total would lose.
-    answer = mean, cov, prob.reshape(y.shape), info.log_likelihood.sum(), info.ess
+    answer: tuple = mean, cov, prob.reshape(y.shape), info.log_likelihood.sum(), info.ess
     answer = nan_unless(succeeded(failures), (*answer, draws.transpose(2, 0, 1)))
     failures |= {
         (1, "The state comes from a run that failed."): ~start.ok,
@@ -156,4 +156,4 @@ def _run_filter(
         ): ~info.healthy.all(),
     }
     ok = succeeded(failures)
-    return FilterResult(*answer, state._replace(ok=ok), ok), failures
+    return FilterResult._make([*answer, state._replace(ok=ok), ok]), failures

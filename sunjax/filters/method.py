@@ -134,7 +134,7 @@ class ParticleMethod(FilterMethod):
         estimate stays unbiased.
         """
 
-        def resample(old: tuple[Array, ...], inputs: tuple) -> tuple[Array, ...]:
+        def resample(old: tuple, inputs: tuple) -> tuple:
             (means, log_weights, _), (seed, extra) = old, inputs
             promise = foresee(means, *extra)
             weights, log_total, ess = normalise(log_weights + promise)

@@ -37,7 +37,7 @@ class Posterior(NamedTuple):
     root: Array
 
     def particles(self, before: Particles, x: Array, log_weights: Array) -> Particles:
-        """The particles moved on and reweighted, by as much of a drawn window as this state sees."""
+        """The particles, moved on and reweighted by the part of a drawn window seen here."""
         seen = self.gain.shape[1]
         means = apply(self.transition, before.means) + apply(self.gain, x[:seen])
         return Particles(means, self.root, before.log_weights + sum_rows(log_weights[:seen]))

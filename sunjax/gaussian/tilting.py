@@ -7,7 +7,7 @@ function of z, so Newton's method with backtracking always converges. docs/metho
 Each z_k is measured in units of its conditional standard deviation L_kk.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -65,7 +65,7 @@ def _cut(interval: Interval, two_sided: bool) -> tuple[Array, ...]:
 def greedy_order(root: Array, box: Box, two_sided: bool) -> tuple[Array, Array]:
     """An order of the coordinates, least likely interval first (Genz), and L in that order."""
 
-    def choose(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
+    def choose(carry: tuple, _: Any) -> tuple[tuple, tuple[Array, Array]]:
         rest, mean, taken = carry
         sd = jnp.where(taken, 1, jnp.linalg.norm(rest, axis=1))
         interval = box.scaled(sd).around(mean / sd)

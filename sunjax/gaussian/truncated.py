@@ -84,7 +84,8 @@ def draw_in_box(
         draws = lax.dynamic_update_slice_in_dim(draws, z.T[kept], found, 0)
         return draws, found + number, rounds + 1, jnp.maximum(highest, log_acceptance.max())
 
-    start = jnp.zeros((count + batch, d), L.dtype), np.int32(0), np.int32(0), jnp.zeros((), L.dtype)
+    none = jnp.zeros((), jnp.int32)
+    start = jnp.zeros((count + batch, d), L.dtype), none, none, jnp.zeros((), L.dtype)
     draws, found, rounds, highest = lax.while_loop(unfinished, one_round, start)
     alternative = "for a time series use sample_smoothing, which scales to long ones"
     failures = rejection_failures(converged, highest, found >= count, alternative)

@@ -9,7 +9,7 @@ from sunjax.runtime.compiling import select
 
 
 class Probe(NamedTuple):
-    """A Hessian being measured, one gradient at a time. Turn 2i goes up parameter i, 2i + 1 down."""
+    """A Hessian, measured one gradient at a time. Turn 2i goes up parameter i, 2i + 1 down."""
 
     hessian: Array
     turn: Array

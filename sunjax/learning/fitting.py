@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
@@ -44,7 +43,7 @@ class FitResult(NamedTuple):
 
 class _Settings(NamedTuple):
     optimizer: optax.GradientTransformation | None
-    count: int
+    num_samples: int
     max_steps: int
     standard_errors: bool
     progress: bool
@@ -98,7 +97,7 @@ def fit(
         raise ValueError("params must hold at least one number")
     leaves = checks.as_floats(**{f"params' leaf {i}": leaf for i, leaf in enumerate(leaves)})
     checks.check_finite(**{f"params' leaf {i}": leaf for i, leaf in enumerate(leaves)})
-    params = structure.unflatten([jnp.asarray(leaf) for leaf in leaves])
+    params = jax.tree.unflatten(structure, [jnp.asarray(leaf) for leaf in leaves])
     y = check_series(build(params), y)
     return report(_fit(checks.check_key(key), Partial(build), params, y, settings))
 
@@ -154,15 +153,14 @@ def _fit_W(
         return model.replace(W=jnp.abs(sd)[:, None] * model.W * jnp.abs(sd))
 
     x = jnp.maximum(jnp.arcsinh(jnp.sqrt(start / unit)), 0.05)
-    result, failures = _fit.__wrapped__(key, build, x, y, settings)
+    result, failures = _maximise(key, build, x, y, settings)
     x = jnp.abs(result.params)
     stderr = jnp.where(x > result.stderr / 10, unit * jnp.sinh(2 * x) * result.stderr, jnp.nan)
     variances = jnp.where(start > 0, unit * jnp.sinh(x) ** 2, 0)
     return result._replace(params=variances, stderr=stderr), failures
 
 
-@compiled("settings")
-def _fit(
+def _maximise(
     key: Array, build: Callable[[Any], DynamicProbit], params: Any, y: Array, settings: _Settings
 ) -> tuple[FitResult, Failures]:
     start, unravel = ravel_pytree(params)
@@ -171,7 +169,7 @@ def _fit(
     patience, num_probes = 10 if default else 100, 2 * len(start) * settings.standard_errors
 
     def loss(params: Any) -> tuple[Array, tuple[Estimate, Failures]]:
-        estimate, failures = estimate_likelihood(key, build(params), y, settings.count)
+        estimate, failures = estimate_likelihood(key, build(params), y, settings.num_samples)
         return -estimate.value.astype(start.dtype), (estimate, failures)
 
     def evaluate(x: Array) -> _Point:
@@ -214,7 +212,7 @@ def _fit(
             record=jnp.where(real_gain, value, climb.record),
         )
 
-    def one_evaluation(carry: tuple[_Climb, curvature.Probe, Array]) -> tuple:
+    def one_evaluation(carry: tuple) -> tuple:
         # Climbing and measuring the curvature share this one call, so it is compiled only once.
         climb, probe, turns = carry
         centre = climb.best.x
@@ -225,7 +223,7 @@ def _fit(
             lambda: (climb, probe.record(centre, point.gradient - climb.best.gradient), turns + 1),
         )
 
-    def unfinished(carry: tuple[_Climb, curvature.Probe, Array]) -> Array:
+    def unfinished(carry: tuple) -> Array:
         climb, probe, turns = carry
         allowed = turns < curvature.MAX_TURNS_PER_PARAMETER * len(start)
         usable = jnp.isfinite(climb.best.gradient).all()
@@ -233,9 +231,9 @@ def _fit(
 
     shapes = jax.eval_shape(lambda: loss(params)[1])
     blank = _Point(start, start, *jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes))
-    path, zero = jnp.full(settings.max_steps, jnp.nan, y.dtype), np.int32(0)
+    path, zero = jnp.full(settings.max_steps, jnp.nan, y.dtype), jnp.zeros((), jnp.int32)
     first = _Climb(
-        start, optimizer.init(params), blank, path, zero, zero, np.array(-np.inf, y.dtype)
+        start, optimizer.init(params), blank, path, zero, zero, jnp.array(-jnp.inf, y.dtype)
     )
     climb, probe, _ = lax.while_loop(
         unfinished, one_evaluation, (first, curvature.first_probe(start), 0)
@@ -255,3 +253,6 @@ def _fit(
         params, build(params), estimate, stderr, climb.path, climb.steps, converged, ok
     )
     return result, failures
+
+
+_fit = compiled("settings")(_maximise)

@@ -28,7 +28,7 @@ def as_array(name: str, value: Any) -> Any:
     if is_traced(value):
         return jnp.asarray(value)
     if isinstance(value, np.ma.MaskedArray):
-        data = as_array(name, np.where(np.ma.getmaskarray(value), None, value.data))
+        data = as_array(name, np.ma.filled(value.astype(object), np.nan))
         return data.astype(value.dtype) if value.dtype.kind == "f" else data
     try:
         array = np.asarray(value)

@@ -45,6 +45,22 @@ def tangent_only(x: Array) -> Array:
     return x - lax.stop_gradient(x)
 
 
+def once_differentiable(x: Array, refusal: str) -> Array:
+    """x, for which a second derivative would be wrong and so raises this error."""
+
+    @jax.custom_jvp
+    def one(x: Array) -> Array:
+        return jnp.ones_like(x)
+
+    @one.defjvp
+    def refuse(*_: Any) -> Any:
+        raise NotImplementedError(refusal)
+
+    same = jax.custom_jvp(lambda x: x)
+    same.defjvps(lambda tangent, _, x: tangent * one(x))
+    return same(x)
+
+
 def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
     """`jnp.where` over two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
