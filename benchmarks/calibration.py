@@ -10,7 +10,7 @@ import sunjax
 def tables(options):
     from tests import cases, oracles
 
-    count, (n, m, p) = 300 if options.quick else 2000, (12, 2, 2)
+    count, (n, m, p) = 300 if options.quick else 1000, (12, 2, 2)
     model = cases.build(cases.random_model(0, n, m, p)[0])
     truth = jax.vmap(sunjax.simulate, (0, None))(jax.random.split(KEY, count), model)
     methods = {

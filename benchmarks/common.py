@@ -55,7 +55,7 @@ def measure(function, *arguments, repeats=3):
     start = time.perf_counter()
     program = jax.jit(function).lower(*arguments).compile()
     compile_seconds, times = time.perf_counter() - start, []
-    while len(times) < repeats and sum(times) < 8:
+    while len(times) < repeats and sum(times) < 5:
         start = time.perf_counter()
         result = jax.block_until_ready(program(*arguments))
         times.append(time.perf_counter() - start)

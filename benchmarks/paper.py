@@ -194,7 +194,7 @@ def online_phase(model, y, start, axes):
 
 
 def tables(options):
-    replicates = {1000: 10} if options.quick else {1000: 100, 10_000: 30, 100_000: 5}
+    replicates = {1000: 10} if options.quick else {1000: 50, 10_000: 15, 100_000: 3}
     model, y = cac40(options.cac40)
     batch = model.window(0, BATCH_DAYS), y[:BATCH_DAYS]
     results = accuracy(*batch, replicates)

@@ -54,7 +54,7 @@ def tables(options):
             "Effective draws of the states per second on CAC40",
             against_nuts(options.cac40, rows[0]),
         )
-    shapes = [(3, 2, 300, 1000)] + [(1, 5, 1000, 100), (1, 10, 100, 100)] * (not options.quick)
+    shapes = [(3, 2, 300, 1000)] + [(1, 5, 1000, 50), (1, 10, 1000, 50)] * (not options.quick)
     rows = (
         exact(f"m = {m}, p = {p}, n = {n:,}", *simulated(n, m, p), count)
         for m, p, n, count in shapes

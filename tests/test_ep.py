@@ -62,10 +62,9 @@ def test_converges_on_hard_series(dtype, name, P0):
 
 
 def test_a_second_derivative_is_refused():
+    hessian = jax.hessian(lambda W: sunjax.ep_smoother(sunjax.level(W), [1]).log_likelihood)
     with pytest.raises(NotImplementedError, match="log_marginal_likelihood"):
-        jax.eval_shape(
-            jax.hessian(lambda W: sunjax.ep_smoother(sunjax.level(W), [1]).log_likelihood), 0.1
-        )
+        jax.eval_shape(hessian, 0.1)
 
 
 def test_a_problem_beyond_float32_is_reported():

@@ -45,6 +45,7 @@ def _is_cheaper(new: Strategy, best: Strategy) -> Array:
 def choose_strategy(chain: Chain, length: Array, count: int, depth: int, force: bool) -> Strategy:
     """Defer more and more constraints, and keep the strategy with the lowest predicted cost."""
 
+    @jax.jit  # So that its trace serves both for the shapes and for the loop.
     def attempt(deferred: Array) -> tuple[Strategy, Array, Array]:
         reduced = chain._replace(steps=without_constraints(chain.steps, ~deferred))
         ep, _ = expectation_propagation(reduced, rough=True)

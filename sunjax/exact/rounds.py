@@ -68,7 +68,7 @@ def draw_paths(
         return lax.cond(strategy.deferred.any(), whole_paths, last_states)
 
     def unfinished(tally: _Tally) -> Array:
-        rate = hopeful_rate(tally.found, tally.candidates)
+        rate = hopeful_rate(tally.found.astype(dtype), tally.candidates)
         still_needed = (
             (count - tally.found) / rate * tally.proposals / jnp.maximum(tally.candidates, 1)
         )
@@ -86,7 +86,7 @@ def draw_paths(
         keep = harvest.finished & (lane < wanted) & obeyed
 
         kept, number = accepted_first(keep)
-        rank = lane - tally.found.astype(jnp.int32)
+        rank = lane - tally.found
         source = kept[jnp.maximum(rank, 0)][:count]
         return _Tally(
             paths=jnp.where(rank[:count] >= 0, take(states, source), tally.paths),
@@ -100,13 +100,13 @@ def draw_paths(
 
     zero = jnp.zeros((), dtype)
     start = _Tally(
-        jnp.zeros((wanted_steps, p, count), dtype),
-        zero,
-        zero,
-        zero,
-        zero,
-        jnp.array(0),
-        jnp.array(False),
+        paths=jnp.zeros((wanted_steps, p, count), dtype),
+        found=jnp.zeros((), jnp.int32),
+        candidates=zero,
+        proposals=zero,
+        highest=zero,
+        rounds=jnp.array(0),
+        stuck=jnp.array(False),
     )
     tally = lax.while_loop(unfinished, one_round, start)
     alternative = "settle for an approximation from ep_smoother or run_filter"

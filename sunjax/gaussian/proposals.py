@@ -1,6 +1,6 @@
 """Drawing from the tilted proposal for a normal in a box."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +32,7 @@ def propose(L: Array, box: Box, saddle: Saddle, u: Array, two_sided: bool) -> Pr
     drift = pull @ saddle.x
     centre = saddle.centre + (drift - lax.stop_gradient(drift))
 
-    def coordinate(carry: Any, inputs: Any) -> tuple[Any, tuple[Array, Array]]:
+    def coordinate(carry: tuple, inputs: tuple) -> tuple[tuple, tuple]:
         shifts, log_weight, log_acceptance = carry
         j, column, (real, u, box, best, centre, tilt) = inputs
         shift = lax.dynamic_index_in_dim(shifts, j, keepdims=False)
@@ -65,7 +65,7 @@ def propose(L: Array, box: Box, saddle: Saddle, u: Array, two_sided: bool) -> Pr
         x_changes, *sums = carry
         start, rows, coordinates = inputs
         within = lax.dynamic_slice_in_dim(rows, start, size, 1)
-        each: Any = jnp.arange(size), within.T, coordinates
+        each = jnp.arange(size), within.T, coordinates
         (_, *sums), (z, new) = lax.scan(coordinate, (rows @ x_changes, *sums), each)
         return (lax.dynamic_update_slice_in_dim(x_changes, new, start, 0), *sums), z
 

@@ -1,6 +1,6 @@
 """The hot loop: truncated normals drawn one coordinate after another, for many draws at once."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -27,11 +27,11 @@ def draw_in_order(shift: Array, coupling: Array, u: Array, anchor: Array | None 
     if len(shift) == 1:
         return Drawn(shift, *draw_excess(anchor[:, None] + shift, u))
 
-    def coordinate(shift: Array, inputs: Any) -> tuple[Array, tuple[Array, Array]]:
+    def coordinate(shift: Array, inputs: tuple) -> tuple[Array, tuple]:
         j, column, u, anchor = inputs
         excess, scaled = draw_excess(anchor + lax.dynamic_index_in_dim(shift, j, 0, False), u)
         return shift + column * excess, (excess, scaled)
 
-    inputs: Any = jnp.arange(len(shift)), coupling.swapaxes(0, 1), u, anchor
+    inputs = jnp.arange(len(shift)), coupling.swapaxes(0, 1), u, anchor
     shift, (excess, scaled) = lax.scan(coordinate, shift, inputs)
     return Drawn(shift, excess, scaled)
