@@ -57,13 +57,11 @@ def equal_error(path, count, replicates):
 
 
 def tables(options):
-    count, replicates = (10_000, 20) if options.quick else (100_000, 100)
+    count, replicates = (10_000, 20) if options.quick else (100_000, 50)
     yield f"CAC40, {count:,} particles, float32", equal_particles(options.cac40, count, KINDS)
-    with jax.enable_x64(True):
-        yield (
-            f"CAC40, {count:,} particles, float64",
-            equal_particles(options.cac40, count, KINDS[:2]),
-        )
+    jax.config.update("jax_enable_x64", True)  # Globally, or cuthbert's callback would not see it.
+    yield f"CAC40, {count:,} particles, float64", equal_particles(options.cac40, count, KINDS[:2])
+    jax.config.update("jax_enable_x64", False)
     title = (
         f"Equal error in the log likelihood, from {replicates} runs of {count // 10:,} particles"
     )

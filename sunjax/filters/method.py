@@ -19,6 +19,7 @@ from sunjax.gaussian.sites import Sites
 from sunjax.gaussian.uniforms import stratified_uniforms, to_normal, uniforms
 from sunjax.runtime import checks
 from sunjax.runtime.batching import update_if
+from sunjax.runtime.compiling import pinned
 
 
 class Seeds(NamedTuple):
@@ -136,7 +137,7 @@ class ParticleMethod(FilterMethod):
 
         def resample(old: tuple, inputs: tuple) -> tuple:
             (means, log_weights, _), (seed, extra) = old, inputs
-            promise = foresee(means, *extra)
+            promise = pinned(foresee(means, *extra))
             weights, log_total, ess = normalise(log_weights + promise)
             picked = ancestors(seed, weights, self._size, self.resampling)
             log_weights = log_total - math.log(self._size) - take(promise, picked)
