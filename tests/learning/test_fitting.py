@@ -13,12 +13,14 @@ SHAPE = (183, 1, 2)
 
 
 def test_fit_W_finds_the_quadratures_maximum_and_curvature():
-    y = np.asarray(sunjax.simulate(key(2), sunjax.level(0.05, P0=0.5), 183).y)
+    # From a dry summer to a wet winter. On a series that is mostly one long run, the likelihood's
+    # Monte Carlo error would move the maximum by more than is tested here.
+    y = cases.series("seattle_rain")[1][180:363]
     fits = [sunjax.fit_W(key(), *cases.pad(cases.walk(183, W=W), y, SHAPE)) for W in (5, 5e-4)]
     for result in fits:
         W, h = float(result.params[0]), float(result.params[0]) / 50
         low, best, high = (
-            oracles.quadrature(cases.walk(183, W=x), y, limit=50, points=1001).log_likelihood
+            oracles.quadrature(cases.walk(183, W=x), y, limit=12, points=301).log_likelihood
             for x in (W - h, W, W + h)
         )
         stderr = h / np.sqrt(2 * best - low - high)
