@@ -30,8 +30,9 @@ from sunjax.filters.lookahead import Lookahead, RaoBlackwell
 from sunjax.filters.optimal import Optimal
 from sunjax.filters.state import FilterState
 from sunjax.gaussian.truncated import log_box_probability, truncated_normal
-from sunjax.learning.fitting import FitResult, fit, fit_W
+from sunjax.learning.fitting import fit, fit_W
 from sunjax.learning.likelihood import log_marginal_likelihood
+from sunjax.learning.maximising import FitResult
 from sunjax.model import DynamicProbit
 from sunjax.runtime.failures import SunjaxWarning
 from sunjax.runtime.results import Draws, Estimate
@@ -95,6 +96,11 @@ __all__ = [
     "truncated_normal",
     "warm_start",
 ]
+
+
+def __dir__() -> list[str]:
+    # Importing binds every submodule here. Offer only what is public.
+    return sorted({*__all__, "datasets", "plot", "__version__"})
 
 
 def __getattr__(name: str) -> _typing.Any:

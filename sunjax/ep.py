@@ -25,11 +25,11 @@ from sunjax.gaussian.linalg import (
 )
 from sunjax.gaussian.messages import Message, backward_pass, log_normaliser
 from sunjax.gaussian.sites import Cavities, Sites, flat_sites, log_correction, refine_sites
-from sunjax.gaussian.tilting import keep_iterating
 from sunjax.model import DynamicProbit
 from sunjax.observations import check_series, to_chain
 from sunjax.runtime.compiling import compiled, nan_unless, once_differentiable, tangent_only
 from sunjax.runtime.failures import FLOAT64, Failures, report, succeeded
+from sunjax.runtime.iterating import Tolerances, iterate
 
 _MAX_SWEEPS = 200
 _UNDAMPED_SWEEPS = 25
@@ -90,33 +90,20 @@ def expectation_propagation(chain: Chain, *, rough: bool = False) -> tuple[Appro
     """
     chain = lax.stop_gradient(chain)
     dtype = chain.a0.dtype
-    aim, accept = (1e-4, 1e-2) if dtype == jnp.float32 else (1e-9, 1e-5)
-    if rough:
-        aim = accept = 3e-2
+    tight = Tolerances(1e-4, 1e-2) if dtype == jnp.float32 else Tolerances(1e-9, 1e-5)
+    tolerances = Tolerances(3e-2, 3e-2) if rough else tight
 
-    def iterate(carry: tuple) -> tuple:
-        old, change, _, sweeps = carry
-        new = _sweep(chain, old.sites, jnp.where(sweeps < _UNDAMPED_SWEEPS, 0, 0.5).astype(dtype))
+    def improve(old: Approximation, turn: Array) -> tuple[Approximation, Array]:
+        new = _sweep(chain, old.sites, jnp.where(turn < _UNDAMPED_SWEEPS, 0, 0.5).astype(dtype))
         (old_mean, old_sd), (mean, sd) = old.cavities.cut_moments(), new.cavities.cut_moments()
         moved = ((jnp.abs(mean - old_mean) + jnp.abs(sd - old_sd)) / sd).max()
-        return (
-            new,
-            jnp.where(jnp.isfinite(new.log_evidence.sum()), moved, jnp.nan),
-            change,
-            sweeps + 1,
-        )
+        return new, jnp.where(jnp.isfinite(new.log_evidence.sum()), moved, jnp.nan)
 
     (n, _, p), like = chain.shape, chain.steps.offset
     vectors, matrices = jnp.zeros((n, p), dtype), jnp.zeros((n, p, p), dtype)
     cavities, later = Cavities(*flat_sites(like)), Message(matrices, vectors)
     blank = Approximation(flat_sites(like), cavities, later, vectors, matrices, vectors[:, 0])
-    infinity = jnp.array(jnp.inf, dtype)
-    approximation, change, _, _ = lax.while_loop(
-        lambda carry: keep_iterating(carry[1], carry[2], aim, accept) & (carry[3] < _MAX_SWEEPS),
-        iterate,
-        (blank, infinity, infinity, 0),
-    )
-    return approximation, change <= accept
+    return iterate(improve, blank, tolerances, _MAX_SWEEPS, dtype)
 
 
 def smoothed(approximation: Approximation) -> tuple[Array, Array]:

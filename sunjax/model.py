@@ -1,7 +1,7 @@
 """The dynamic probit model, equations (1) and (2) of the paper."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -156,6 +156,11 @@ def resolve_steps(model: DynamicProbit, num_steps: int | None) -> int:
 def over_time(matrix: Array, num_steps: int) -> Array:
     """A model matrix with a leading time axis, whether or not it had one."""
     return jnp.broadcast_to(matrix, (num_steps, *matrix.shape[-2:]))
+
+
+def each_step(function: Callable[[Array], Array], matrix: Array) -> Array:
+    """Apply a function of one matrix to a model matrix that may vary with time."""
+    return jax.vmap(function)(matrix) if matrix.ndim == 3 else function(matrix)
 
 
 def _common_steps(matrices: Sequence[Array]) -> list[Array]:

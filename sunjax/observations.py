@@ -2,14 +2,13 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from sunjax.gaussian.chain import Chain, Steps, without_constraints
 from sunjax.gaussian.linalg import psd_root, symmetric
-from sunjax.model import DynamicProbit, check_model, over_time
+from sunjax.model import DynamicProbit, check_model, each_step, over_time
 from sunjax.runtime import checks
 from sunjax.runtime.compiling import all_finite
 from sunjax.runtime.failures import Failures
@@ -31,11 +30,6 @@ def check_series(model: DynamicProbit, y: Any) -> Array:
     n, m = model.num_steps or "n", model.num_series
     checks.check_shape("y", y, *([(n,), (n, 1)] if m == 1 else [(n, m)]))
     return y.astype(model.F.dtype)
-
-
-def each_step(function: Any, matrix: Array) -> Array:
-    """Apply a function of one matrix to a model matrix that may vary with time."""
-    return jax.vmap(function)(matrix) if matrix.ndim == 3 else function(matrix)
 
 
 def to_chain(model: DynamicProbit, y: Array) -> tuple[Chain, Failures]:

@@ -9,8 +9,7 @@ from jax.typing import ArrayLike
 
 from sunjax.gaussian.linalg import diagonal, psd_root
 from sunjax.gaussian.tails import upper_tail
-from sunjax.model import DynamicProbit, over_time, resolve_steps
-from sunjax.observations import each_step
+from sunjax.model import DynamicProbit, each_step, over_time, resolve_steps
 from sunjax.runtime import checks
 from sunjax.runtime.compiling import compiled
 

@@ -6,23 +6,28 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jax.typing import ArrayLike
 
-from sunjax.gaussian.importance import uneven_weights
-from sunjax.gaussian.linalg import diagonal, psd_root, symmetric
+from sunjax.gaussian.dense import sample_box
+from sunjax.gaussian.linalg import diagonal, psd_root, scales, symmetric
+from sunjax.gaussian.orthants import (
+    DEFAULT_POINTS,
+    check_rule,
+    log_normal_cdfs,
+    orthant,
+    weigh_orthant,
+)
+from sunjax.gaussian.rejection import check_budget
 from sunjax.gaussian.special import LOG_SQRT_2PI
-from sunjax.gaussian.tilting import Box, centred_box
-from sunjax.gaussian.truncated import check_budget, check_num_samples, sample_box, weigh_box
-from sunjax.gaussian.uniforms import lattice_rule, seed_of, substream, to_normal, uniforms
+from sunjax.gaussian.uniforms import seed_of, substream, to_normal, uniforms
 from sunjax.runtime import checks
 from sunjax.runtime.compiling import compiled, nan_unless
 from sunjax.runtime.failures import FLOAT64, Failures, report, succeeded
 from sunjax.runtime.results import Draws
 
 _PARAMETERS = ("xi", "Omega", "Delta", "gamma", "Gamma")
-DEFAULT_POINTS = 2**14
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -75,7 +80,7 @@ class SUN:
 
     def sample(self, key: Array, num_samples: int, *, max_proposals: float | None = None) -> Draws:
         """Exact independent draws (R, q), by equation (7). This is the paper's Algorithm 1."""
-        count = check_num_samples(num_samples, sum(self.Delta.shape))
+        count = checks.check_num_samples(num_samples, sum(self.Delta.shape))
         budget = check_budget(max_proposals, count)
         return report(_sample(self, checks.check_key(key), budget, count))
 
@@ -155,44 +160,6 @@ def _check_parameters(xi: Any, Omega: Any, Delta: Any, gamma: Any, Gamma: Any) -
         checks.check_covariance("[[Omega, omega Delta], [Delta' omega, Gamma]]", joint)
 
 
-def scales(cov: Array) -> Array:
-    """Standard deviations to divide by, with 1 for a variance of zero."""
-    variances = diagonal(cov)
-    return jnp.sqrt(jnp.where(variances <= 0, 1, variances))
-
-
-def check_rule(key: Array | None, num_samples: int) -> tuple[Array, int]:
-    """The key and the size of a lattice rule."""
-    key = jax.random.key(0) if key is None else checks.check_key(key)
-    return key, checks.check_count("num_samples", num_samples)
-
-
-def _below(limit: Array) -> Box:
-    return centred_box(jnp.zeros_like(limit), jnp.full_like(limit, -jnp.inf), limit)
-
-
-def _integrate(limit: Array, cov: Array, key: Array, count: int) -> tuple[Array, Array, Failures]:
-    """Points (d, count) of N(0, cov) below `limit`, and logs of weights that sum to its Φ_d."""
-    if not len(limit):
-        return jnp.zeros((0, 1), limit.dtype), jnp.zeros(1, limit.dtype), {}
-    u, log_weights = lattice_rule(seed_of(key), (len(limit), count), limit.dtype)
-    proposals, _, failures = weigh_box(cov, _below(limit), u, two_sided=False)
-    failures |= uneven_weights(proposals.log_weight, "Raise num_samples.")
-    return proposals.z, log_weights + proposals.log_weight, failures
-
-
-def log_normal_cdfs(limits: Array, covs: Array, key: Array, count: int) -> tuple[Array, Failures]:
-    """The paper's log Φ_d(limit; cov) for a stack of limits, and a stack of covs or one for all."""
-
-    def one(i: Array) -> tuple[Array, Failures]:
-        cov = covs if covs.ndim == 2 else covs[i]
-        _, log_weights, failures = _integrate(limits[i], cov, key, count)
-        return jax.nn.logsumexp(log_weights), failures
-
-    values, failures = lax.map(one, jnp.arange(len(limits)))
-    return values, jax.tree.map(jnp.any, failures)
-
-
 def _over_normaliser(
     sun: SUN, limits: Array, cov: Array, key: Array, count: int
 ) -> tuple[Array, Failures]:
@@ -248,7 +215,7 @@ def _additive_form(sun: SUN) -> tuple[Array, Array]:
 @compiled("count")
 def _moments(sun: SUN, key: Array, count: int) -> tuple[tuple[Array, Array], Failures]:
     gain, cov = _additive_form(sun)
-    mirrored, log_weights, failures = _integrate(sun.gamma, sun.Gamma, key, count)
+    mirrored, log_weights, failures = weigh_orthant(sun.gamma, sun.Gamma, key, count)
     points, weights = -gain @ mirrored, jax.nn.softmax(log_weights)
     mean = points @ weights
     centred = points - mean[:, None]
@@ -263,7 +230,7 @@ def _sample(sun: SUN, key: Array, budget: Array, count: int) -> tuple[Draws, Fai
     mirrored, rate = jnp.zeros((0, count), dtype), jnp.ones((), dtype)
     failures: Failures = {}
     if h:
-        box = _below(sun.gamma)
+        box = orthant(sun.gamma)
         mirrored, rate, failures = sample_box(
             substream(seed, 1), sun.Gamma, box, count, budget, False
         )

@@ -31,8 +31,9 @@ from sunjax.gaussian.messages import Message, Twisted, step_back
 from sunjax.gaussian.sequential import draw_in_order
 from sunjax.gaussian.sites import Cavities, matching_sites
 from sunjax.gaussian.tails import scaled_log_tail, tail_moments
-from sunjax.gaussian.tilting import centre_step, keep_iterating, newton_tolerances, weight_gap
+from sunjax.gaussian.tilting import centre_step, newton_tolerances, weight_gap
 from sunjax.runtime.compiling import select
+from sunjax.runtime.iterating import iterate
 
 
 class Layout(NamedTuple):
@@ -122,7 +123,6 @@ def tilt_blocks(
     Returns the bounds t (n, m) of the proposals there, E[(u_t, u_in) | z*] (n, 2p), and whether
     Newton's method converged. A Newton step is one smoother, with a site on each z.
     """
-    aim, accept = newton_tolerances(sd.dtype)
 
     def forward(state: Array, inputs: tuple) -> tuple[Array, Array]:
         opens, entry, transition = inputs
@@ -130,8 +130,8 @@ def tilt_blocks(
         state = jnp.stack([transition.mean(state[0]), state[1]])
         return state, state
 
-    def newton(carry: tuple) -> tuple:
-        t, states, residual, _, turn = carry
+    def newton(carry: tuple[Array, Array], turn: Array) -> tuple[tuple[Array, Array], Array]:
+        t, states = carry
         sites = matching_sites(Cavities(t, sd))
         law, twisted = _backward(steps, layout, sites.precision, sites.slope)
         entry = matvec(jax.vmap(invert)(law.precision)[0], law.slope)
@@ -140,21 +140,17 @@ def tilt_blocks(
         move = twisted.emission.mean(states[:, 0]) / sd - excess
         damping = jnp.where(turn < 20, 1, 0.5).astype(t.dtype)
         t -= centre_step(damping * move, variance, jnp.where(move > 0, excess, jnp.inf))
-        return t, states, (move**2 / variance).max(), residual, turn + 1
+        return (t, states), (move**2 / variance).max()
 
     excess = guess / sd
     t = 1 / excess - excess * (1 + 1 / (1 + excess**2))  # Roughly inverts the mean excess.
     n, p = layout.after.slope.shape
-    infinity = jnp.array(jnp.inf, sd.dtype)
-    t, states, residual, _, _ = lax.while_loop(
-        lambda carry: keep_iterating(carry[2], carry[3], aim, accept) & (carry[4] < 100),
-        newton,
-        (t, jnp.zeros((n, 2, p), sd.dtype), infinity, infinity, 0),
-    )
-    return t, states.reshape(n, 2 * p), residual <= accept
+    start = t, jnp.zeros((n, 2, p), sd.dtype)
+    (t, states), converged = iterate(newton, start, newton_tolerances(sd.dtype), 100, sd.dtype)
+    return t, states.reshape(n, 2 * p), converged
 
 
-class Proposal(NamedTuple):
+class ProposalStep(NamedTuple):
     """One step of the blocks' proposal, in deviations from the saddle point."""
 
     t: Array  # (m,) The saddle's bounds, and the three functions of them that follow.
@@ -171,7 +167,7 @@ class Proposal(NamedTuple):
         return apply(self.G, state) + apply(self.gain[: len(state)], innovation)
 
 
-def block_proposal(steps: Steps, known: BlockFilter, t: Array, active: Array) -> Proposal:
+def block_proposal(steps: Steps, known: BlockFilter, t: Array, active: Array) -> ProposalStep:
     """The proposal's matrices for all steps.
 
     A step that is not `active` has no constraint. It hands its transition on to the next active
@@ -187,10 +183,10 @@ def block_proposal(steps: Steps, known: BlockFilter, t: Array, active: Array) ->
     hazard, excess, _ = tail_moments(t)
     from_state = -matmul(whiten, matmul(steps.H, G))
     coupling = jnp.tril(whiten * diagonal(known.L)[:, None, :], -1)
-    return Proposal(t, hazard, excess, scaled_log_tail(t), from_state, coupling, G, known.gain)
+    return ProposalStep(t, hazard, excess, scaled_log_tail(t), from_state, coupling, G, known.gain)
 
 
-def propose_step(step: Proposal, state: Array, u: Array) -> tuple[Array, Array, Array]:
+def propose_step(step: ProposalStep, state: Array, u: Array) -> tuple[Array, Array, Array]:
     """Advance R proposals by one step, with uniforms (m, R).
 
     `state` (p, R) is the deviation of E[u_t | z] from the saddle's. Returns z in units of its

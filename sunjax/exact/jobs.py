@@ -16,7 +16,7 @@ from sunjax.gaussian.rejection import accepted_first
 
 
 class Jobs(NamedTuple):
-    """By job, except for `visits`. Job 1 is the root, and job 0 stands for none."""
+    """By job, except for `block` and `visits`. Job 1 is the root, and job 0 stands for none."""
 
     start: Array  # The job covers the steps [start, stop).
     stop: Array
@@ -24,6 +24,7 @@ class Jobs(NamedTuple):
     is_merge: Array
     lineage: Array  # (rows, jobs) The jobs that a job's draws pass through, itself included.
     layer: Array  # Jobs of one layer never share a block.
+    block: Array  # (n,) The number of each step's block.
     visits: Array  # (n,) The active steps in order. A stage takes visits[first_visit:last_visit].
     first_visit: Array
     last_visit: Array
@@ -32,16 +33,16 @@ class Jobs(NamedTuple):
 def list_jobs(tree: Cuts, blocks: Cuts, stages_left: Array, active: Array, length: Array) -> Jobs:
     """The jobs for a tree that was pruned to these blocks.
 
-    `tree` is by node, and the other arrays by step. `stages_left` counts the stages
-    of a step's block after its own. It falls to zero along a block, and may skip values.
+    `tree` is by node, and the other arrays by step. `stages_left` counts the stages of a step's
+    block after its own. It falls to zero along a block, and may skip values.
     """
     num_nodes, n = len(tree.node), len(active)
     depth, max_blocks = num_nodes.bit_length() - 2, num_nodes // 2
     extra = (STAGES - 1) * max_blocks
     t, ids = jnp.arange(n, dtype=jnp.int32), jnp.arange(num_nodes + extra, dtype=jnp.int32)
     opens = t == blocks.start
-    number = jnp.cumsum(opens, dtype=jnp.int32) - 1
-    job = jnp.where(stages_left == 0, blocks.node, max_blocks * (stages_left + 1) + number)
+    block = jnp.cumsum(opens, dtype=jnp.int32) - 1
+    job = jnp.where(stages_left == 0, blocks.node, max_blocks * (stages_left + 1) + block)
 
     stage_start = jnp.full_like(ids, n).at[job].min(t)
     stage_stop = jnp.zeros_like(ids).at[job].max(t + 1)
@@ -61,6 +62,7 @@ def list_jobs(tree: Cuts, blocks: Cuts, stages_left: Array, active: Array, lengt
         is_merge=~is_stage,
         lineage=lax.scan(lambda row, _: (parent[row], row), ids, length=depth + STAGES)[1],
         layer=jnp.asarray(layer, jnp.int32),
+        block=block,
         visits=accepted_first(active)[0],
         first_visit=visited[start],
         last_visit=visited[stop],

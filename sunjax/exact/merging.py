@@ -1,9 +1,9 @@
 """Exact draws of z: rejection within blocks, then between neighbours, up a tree.
 
 Each job keeps a pool of the draws that it has accepted. One turn of the loop finds a job that the
-root is waiting for, and makes one batch there, from draws of its inputs that are each used
-once. The order of work depends only on counts, which
-are independent of the accepted values, so the draws are independent and exact.
+root is waiting for, and makes one batch there, from draws of its inputs that are each used once.
+The order of work depends only on counts, which are independent of the accepted values, so the draws
+are independent and exact.
 
 A draw is 2p conditional means and, for each block under it, the serial number of a proposal. The
 proposals' z are not stored. They are made again from those numbers, for the few that survive.
@@ -149,13 +149,13 @@ def collect(
         )
 
         def incoming(table: Array, block: Array) -> Array:
-            side = (block >= plan.block[jobs.start[inputs[1]]]).astype(jnp.int32)
+            side = (block >= jobs.block[jobs.start[inputs[1]]]).astype(jnp.int32)
             slot = base(jobs.layer[inputs[0]]) + tops[side]
             return jnp.where(
                 fresh, counters, lax.dynamic_slice(table, (block, slot), (1, batch))[0]
             )
 
-        first, last = plan.block[jobs.start[job]], plan.block[jobs.stop[job] - 1]
+        first, last = jobs.block[jobs.start[job]], jobs.block[jobs.stop[job] - 1]
         serials = incoming(pools.serials, first)
         means, log_acceptance = lax.cond(
             jobs.is_merge[job],
@@ -208,7 +208,7 @@ def replay(seed: Array, plan: Plan, serials: Array) -> Array:
         excess, innovation, _ = propose_step(step, state, u)
         return step.advance(state, innovation), excess
 
-    opens = jnp.diff(plan.block, prepend=-1) > 0
-    inputs = jnp.arange(len(opens)), opens, plan.block, plan.proposal
+    opens = jnp.diff(plan.jobs.block, prepend=-1) > 0
+    inputs = jnp.arange(len(opens)), opens, plan.jobs.block, plan.proposal
     start = jnp.zeros((plan.centre.shape[1] // 2, serials.shape[1]), plan.sd.dtype)
     return plan.sd[..., None] * lax.scan(one_step, start, inputs)[1]

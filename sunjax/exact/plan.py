@@ -38,9 +38,8 @@ class Merge(NamedTuple):
 class Plan(NamedTuple):
     """Everything that the draws share."""
 
-    proposal: blocks.Proposal  # By step.
+    proposal: blocks.ProposalStep  # By step.
     sd: Array  # (n, m) The unit in which z is proposed.
-    block: Array  # (n,) The number of each step's block.
     jobs: Jobs
     centre: Array  # (jobs, 2p) For a block's last stage, E[(u_out, u_in) | z] at the saddle point.
     merge: Merge  # By node.
@@ -136,7 +135,6 @@ def make_plan(
     return Plan(
         proposal=blocks.block_proposal(chain.steps, known, bounds, active),
         sd=sd,
-        block=jnp.cumsum(layout.opens, dtype=jnp.int32) - 1,
         jobs=jobs,
         centre=jnp.pad(states[tree.stop - 1], ((0, len(jobs.start) - num_nodes), (0, 0))),
         merge=jax.tree.map(lambda x: x[0], merges),

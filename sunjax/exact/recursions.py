@@ -13,14 +13,15 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from sunjax.gaussian.chain import Steps
-from sunjax.gaussian.linalg import diagonal, symmetric
+from sunjax.gaussian.linalg import diagonal, scales, symmetric
+from sunjax.gaussian.orthants import DEFAULT_POINTS, check_rule, log_normal_cdfs
 from sunjax.gaussian.tails import NO_BOUND
 from sunjax.model import DynamicProbit
 from sunjax.observations import check_series, to_chain
 from sunjax.runtime import checks
 from sunjax.runtime.compiling import compiled, nan_unless
 from sunjax.runtime.failures import Failures, report, succeeded
-from sunjax.sun import DEFAULT_POINTS, SUN, check_rule, log_normal_cdfs, scales, unchecked_sun
+from sunjax.sun import SUN, unchecked_sun
 
 
 class SUNFilter(NamedTuple):

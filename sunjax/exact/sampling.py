@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 from sunjax.exact.rounds import Settings, draw_paths
 from sunjax.gaussian.chain import Chain, idle_steps
 from sunjax.gaussian.linalg import apply
-from sunjax.gaussian.truncated import check_budget, check_num_samples
+from sunjax.gaussian.rejection import check_budget
 from sunjax.gaussian.uniforms import seed_of, substream
 from sunjax.gaussian.whitening import whiten
 from sunjax.model import DynamicProbit
@@ -76,7 +76,7 @@ def _run(
     num_blocks: int | None,
 ) -> tuple[Draws, Failures]:
     y = check_series(model, y)
-    count = check_num_samples(num_samples, len(y) * model.num_states)
+    count = checks.check_num_samples(num_samples, len(y) * model.num_states)
     if num_blocks is None:
         depth = min(max((y.size // 16).bit_length() - 1, 0), len(y).bit_length() - 1, _MAX_DEPTH)
     else:

@@ -8,12 +8,12 @@ from jax.typing import ArrayLike
 
 from sunjax.exact.recursions import check_dense, check_step
 from sunjax.gaussian.chain import Steps
-from sunjax.gaussian.linalg import diagonal, symmetric
+from sunjax.gaussian.linalg import diagonal, scales, symmetric
 from sunjax.model import DynamicProbit
 from sunjax.observations import check_series, to_chain
 from sunjax.runtime.compiling import compiled, nan_unless
 from sunjax.runtime.failures import Failures, report, succeeded
-from sunjax.sun import SUN, scales, unchecked_sun
+from sunjax.sun import SUN, unchecked_sun
 
 
 class SUNSmoother(NamedTuple):

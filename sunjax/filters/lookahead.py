@@ -14,10 +14,10 @@ from sunjax.filters.method import ParticleMethod, Seeds, StepInfo
 from sunjax.filters.state import FilterState, Lag, Particles, summarise
 from sunjax.filters.window import Window, guiding_sites, long_window, single_window
 from sunjax.gaussian.chain import Steps
+from sunjax.gaussian.dense import draw_in_box, tilt
 from sunjax.gaussian.linalg import apply, invert_lower
 from sunjax.gaussian.rejection import default_budget
 from sunjax.gaussian.tilting import centred_box
-from sunjax.gaussian.truncated import draw_in_box, tilt
 from sunjax.runtime import checks
 from sunjax.runtime.batching import any_member
 from sunjax.runtime.compiling import select

@@ -25,11 +25,11 @@ from sunjax.gaussian.linalg import (
     triangularize,
 )
 from sunjax.gaussian.sequential import draw_in_order
-from sunjax.gaussian.sites import Sites, refine_sites, sequential_cavities
+from sunjax.gaussian.sites import Sites, flat_sites, refine_sites, sequential_cavities
 from sunjax.gaussian.tails import log_tail, tail_decay
 
 
-class Posterior(NamedTuple):
+class StateGivenZ(NamedTuple):
     """A state given z: N(transition @ a + gain @ x, root root'), for a particle with mean a."""
 
     transition: Array
@@ -49,8 +49,8 @@ class Window(NamedTuple):
     offset: Array  # (d,)
     from_mean: Array  # (d, p)
     L: Array  # (d, d)
-    first: Posterior  # The state after the first step.
-    last: Posterior  # The state after the last step.
+    first: StateGivenZ  # The state after the first step.
+    last: StateGivenZ  # The state after the last step.
 
     def z_means(self, means: Array) -> Array:
         """The mean (d, R) of z for each particle."""
@@ -60,7 +60,7 @@ class Window(NamedTuple):
 def single_window(root: Array, step: Steps) -> Window:
     """The window of one step, for particles whose shared covariance is root root'."""
     L, gain, root = kalman.update(kalman.predict(root, step.G, step.W_root), step.H, step.V_root)
-    after = Posterior(step.G, gain, root)
+    after = StateGivenZ(step.G, gain, root)
     return Window(step.offset, matmul(step.H, step.G), L, after, after)
 
 
@@ -68,16 +68,16 @@ def long_window(root: Array, steps: Steps) -> Window:
     """The window of several steps."""
     count, m, p = steps.H.shape
 
-    def extend(before: Posterior, inputs: tuple[Steps, Array]) -> tuple[Posterior, tuple]:
+    def extend(before: StateGivenZ, inputs: tuple[Steps, Array]) -> tuple[StateGivenZ, tuple]:
         step, own = inputs
         one = single_window(before.root, step)
         gain = matmul(step.G, before.gain)
         rows = matmul(step.H, gain) + matmul(one.L, own)
         transition = matmul(step.G, before.transition)
-        after = Posterior(transition, gain + matmul(one.last.gain, own), one.last.root)
+        after = StateGivenZ(transition, gain + matmul(one.last.gain, own), one.last.root)
         return after, (matmul(step.H, transition), rows, one.last)
 
-    start = Posterior(identity(root), jnp.zeros((p, count * m), root.dtype), root)
+    start = StateGivenZ(identity(root), jnp.zeros((p, count * m), root.dtype), root)
     columns = jnp.eye(count * m, dtype=root.dtype).reshape(count, m, -1)
     last, (from_mean, L, each) = lax.scan(extend, start, (steps, columns))
     first = jax.tree.map(lambda x: x[0], each)
@@ -90,8 +90,8 @@ def guiding_sites(summary: Summary, step: Steps) -> Sites:
     """Sites for a step's z, fitted to a Gaussian with the moments of the previous step."""
     cov = matmul(matmul(step.G, summary.cov), step.G.T) + step.W
     mean = step.offset + matvec(step.H, matvec(step.G, summary.mean))
-    flat = Sites(jnp.zeros_like(mean), jnp.zeros_like(mean))
-    sites, _ = refine_sites(mean, matmul(matmul(step.H, cov), step.H.T) + step.V, flat, sweeps=2)
+    z_cov = matmul(matmul(step.H, cov), step.H.T) + step.V
+    sites, _ = refine_sites(mean, z_cov, flat_sites(mean), sweeps=2)
     return jax.tree.map(lambda x: jnp.where(jnp.isfinite(sites.slope).all(), x, 0), sites)
 
 

@@ -46,6 +46,12 @@ def diagonal(A: Array) -> Array:
     return jnp.where(jnp.eye(A.shape[-1], dtype=bool), A, 0).sum(-1)
 
 
+def scales(cov: Array) -> Array:
+    """Standard deviations to divide by, with 1 for a variance of zero."""
+    variances = diagonal(cov)
+    return jnp.sqrt(jnp.where(variances <= 0, 1, variances))
+
+
 def apply(A: Array, draws: Array) -> Array:
     """A @ draws, for draws (columns, R). Narrow products become multiply-adds on long vectors."""
     if A.shape[-1] > 6:

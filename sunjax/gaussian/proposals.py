@@ -15,7 +15,7 @@ from sunjax.gaussian.tilting import Box, Saddle, weight_gap
 _PANEL = 16
 
 
-class Proposals(NamedTuple):
+class WeightedDraws(NamedTuple):
     """R draws of z, in the order of L."""
 
     z: Array  # (d, R)
@@ -23,7 +23,7 @@ class Proposals(NamedTuple):
     log_acceptance: Array  # (R,) ψ − ψ*, at the true saddle.
 
 
-def propose(L: Array, box: Box, saddle: Saddle, u: Array, two_sided: bool) -> Proposals:
+def propose(L: Array, box: Box, saddle: Saddle, u: Array, two_sided: bool) -> WeightedDraws:
     """Turn uniforms (d, R) into proposals. With the saddle fixed, ψ is smooth in L and the box."""
     d, count = u.shape
     sd = diagonal(L)
@@ -82,4 +82,4 @@ def propose(L: Array, box: Box, saddle: Saddle, u: Array, two_sided: bool) -> Pr
         (jnp.zeros((d + padding, count), u.dtype), zeros, zeros),
         (jnp.arange(0, d, size), rows, (real, *coordinates)),
     )
-    return Proposals(sd[:, None] * z.reshape(-1, count)[:d], log_weight, log_acceptance)
+    return WeightedDraws(sd[:, None] * z.reshape(-1, count)[:d], log_weight, log_acceptance)

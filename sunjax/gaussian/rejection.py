@@ -1,9 +1,13 @@
 """What the rejection samplers share: packing accepted draws, the budget, and failure reports."""
 
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from sunjax.gaussian.tilting import bound_slack
+from sunjax.runtime import checks
 from sunjax.runtime.failures import FLOAT64, Failures
 
 
@@ -20,6 +24,17 @@ def accepted_first(keep: Array) -> tuple[Array, Array]:
 def default_budget(num_samples: int) -> float:
     """Proposals allowed when the caller sets no budget."""
     return 1e7 + 1e5 * num_samples
+
+
+def check_budget(max_proposals: float | None, num_samples: int) -> Any:
+    """The budget of a rejection sampler, in proposals."""
+    if max_proposals is None:
+        return default_budget(num_samples)
+    if checks.is_traced(max_proposals):
+        return max_proposals
+    if not 0 < max_proposals < np.inf:
+        raise ValueError(f"max_proposals must be positive and finite, but is {max_proposals}")
+    return float(max_proposals)
 
 
 def hopeful_rate(accepted: Array, tried: Array) -> Array:

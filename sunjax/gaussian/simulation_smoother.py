@@ -40,17 +40,17 @@ def filter_given_z(chain: Chain) -> FilterGivenZ:
     return lax.scan(one_step, chain.P0_root, chain.steps)[1]
 
 
-def draw_states(seed: Array, chain: Chain, kernels: FilterGivenZ, z: Array) -> Array:
+def draw_states(seed: Array, chain: Chain, given_z: FilterGivenZ, z: Array) -> Array:
     """Draws (n, p, R) of θ given z (n, m, R)."""
     n, _, p = chain.shape
     count = z.shape[-1]
 
     def forward(mean: Array, inputs: tuple[Steps, FilterGivenZ, Array]) -> tuple[Array, tuple]:
-        step, kernel, z = inputs
-        whiten = invert_lower(kernel.L)
+        step, given_z, z = inputs
+        whiten = invert_lower(given_z.L)
         x = apply(whiten, z) - apply(matmul(whiten, matmul(step.H, step.G)), mean)
         x = pinned(x - matvec(whiten, step.offset)[:, None])
-        mean = apply(step.G, mean) + apply(kernel.gain, x)
+        mean = apply(step.G, mean) + apply(given_z.gain, x)
         return mean, (mean, x)
 
     def normals(t: Array) -> Array:
@@ -59,12 +59,12 @@ def draw_states(seed: Array, chain: Chain, kernels: FilterGivenZ, z: Array) -> A
     def backward(
         xi: Array, inputs: tuple[Array, FilterGivenZ, Array, Array]
     ) -> tuple[Array, Array]:
-        t, kernel, mean, x = inputs
-        earlier = apply(kernel.back_from_x, x) + apply(kernel.back_from_xi, xi)
-        return earlier + apply(kernel.back_noise, normals(t)), mean + apply(kernel.root, xi)
+        t, given_z, mean, x = inputs
+        earlier = apply(given_z.back_from_x, x) + apply(given_z.back_from_xi, xi)
+        return earlier + apply(given_z.back_noise, normals(t)), mean + apply(given_z.root, xi)
 
     start = jnp.broadcast_to(chain.a0[:, None], (p, count))
-    means, x = lax.scan(forward, start, (chain.steps, kernels, z))[1]
+    means, x = lax.scan(forward, start, (chain.steps, given_z, z))[1]
     return lax.scan(
-        backward, normals(jnp.array(n)), (jnp.arange(n), kernels, means, x), reverse=True
+        backward, normals(jnp.array(n)), (jnp.arange(n), given_z, means, x), reverse=True
     )[1]

@@ -99,7 +99,7 @@ def refine_sites(mean: Array, cov: Array, sites: Sites, sweeps: int = 1) -> tupl
     return lax.scan(visit, (*start, sites, Cavities(mean, mean)), visits)[0][2:]
 
 
-class Sequence(NamedTuple):
+class SequentialCavities(NamedTuple):
     """The cavity of each z_j given the earlier ones.
 
     Its bound is t = constant + from_mean @ mean + coupling @ (z / sd), where `mean` is the mean of
@@ -112,7 +112,7 @@ class Sequence(NamedTuple):
     coupling: Array  # (d, d)
 
 
-def sequential_cavities(L: Array, precision: Array, slope: Array) -> Sequence:
+def sequential_cavities(L: Array, precision: Array, slope: Array) -> SequentialCavities:
     """Cavities in order, for z whose covariance with all sites included is L L'.
 
     Drawing z_j from its cavity, cut at 0, obeys its own constraint exactly and heeds the later
@@ -123,7 +123,7 @@ def sequential_cavities(L: Array, precision: Array, slope: Array) -> Sequence:
     sd = own_sd / jnp.sqrt(share)
     whiten = own_sd[:, None] * invert_lower(L)  # Row j takes z_j's deviation given earlier ones.
     scale = 1 / (share * sd)
-    return Sequence(
+    return SequentialCavities(
         sd=sd,
         constant=scale * own_sd**2 * slope,
         from_mean=-scale[:, None] * whiten,

@@ -16,6 +16,9 @@ from jax.scipy.linalg import cho_solve
 from sunjax.gaussian.intervals import Interval, interval_moments, log_share, orient
 from sunjax.gaussian.linalg import diagonal, invert_lower, project_out
 from sunjax.gaussian.tails import scaled_log_tail, tail_decay, tail_moments
+from sunjax.runtime.iterating import Tolerances, iterate
+
+HUGE = 1e30  # Stands for an infinite bound.
 
 
 class Box(NamedTuple):
@@ -38,9 +41,6 @@ class Box(NamedTuple):
         wall = jnp.where(interval.sign > 0, self.lower, self.upper)
         start = jnp.where(interval.near > 0, wall, centre + interval.sign * interval.near)
         return start + interval.sign * excess
-
-
-HUGE = 1e30
 
 
 def centred_box(mean: Array, lower: Array, upper: Array) -> Box:
@@ -88,14 +88,9 @@ def centre_step(move: Array, variance: Array, room: Array) -> Array:
     return move * (1 + (1 / variance - 1) / (1 + jnp.abs(move) / room))
 
 
-def newton_tolerances(dtype: jnp.dtype) -> tuple[float, float]:
+def newton_tolerances(dtype: jnp.dtype) -> Tolerances:
     """The squared Newton step, in standard deviations, to aim for and to accept."""
-    return (1e-8, 1e-4) if dtype == jnp.float32 else (1e-20, 1e-10)
-
-
-def keep_iterating(residual: Array, previous: Array, aim: float, accept: float) -> Array:
-    """False at the aim, on NaN, or once rounding has stalled an acceptable residual."""
-    return (residual > aim) & ((residual > accept) | (residual < previous))
+    return Tolerances(1e-8, 1e-4) if dtype == jnp.float32 else Tolerances(1e-20, 1e-10)
 
 
 class Saddle(NamedTuple):
@@ -115,7 +110,6 @@ def find_saddle(L: Array, box: Box, two_sided: bool) -> tuple[Saddle, Array]:
     """The saddle point for a box in units of diag(L), and whether Newton's method converged."""
     whiten = invert_lower(L / diagonal(L)[:, None])
     curvature = whiten.T @ whiten
-    aim, accept = newton_tolerances(L.dtype)
 
     def evaluate(centre: Array) -> tuple[Saddle, Array, Array]:
         interval = box.around(centre)
@@ -133,29 +127,27 @@ def find_saddle(L: Array, box: Box, two_sided: bool) -> tuple[Saddle, Array]:
         move = cho_solve((jnp.linalg.cholesky(hessian), True), gradient)
         return move, (move**2 / at.variance).max()
 
-    def iterate(carry: tuple) -> tuple:
+    def climb(carry: tuple, _: Array) -> tuple[tuple, Array]:
         # One trial per turn: a trial that does not climb is tried again at half the length.
-        at, value, move, residual, previous, turn = carry
+        at, value, move, residual = carry
         away = move * at.interval.sign > 0
         room = jnp.where(away, at.excess, at.interval.width - at.excess)
         room = jnp.where(away | (at.interval.width < 12), room, jnp.inf)
         trial, new_value, slack = evaluate(at.centre + centre_step(move, at.variance, room))
-        return *lax.cond(
+        at, value, move, residual = lax.cond(
             new_value >= value - slack,
-            lambda: (trial, new_value, *newton(trial), residual),
-            lambda: (at, value, move / 2, residual, previous),
-        ), turn + 1
+            lambda: (trial, new_value, *newton(trial)),
+            lambda: (at, value, move / 2, residual),
+        )
+        return (at, value, move, residual), residual
 
     zeros, infinity = jnp.zeros(len(L), L.dtype), jnp.array(jnp.inf, L.dtype)
     blank = Saddle(
         zeros, zeros, zeros, Interval(zeros, zeros, zeros), zeros, zeros, *[zeros + 1] * 2
     )
-    saddle, _, _, residual, _, _ = lax.while_loop(
-        lambda carry: keep_iterating(carry[3], carry[4], aim, accept) & (carry[5] < 300),
-        iterate,
-        (blank, -infinity, zeros, infinity, infinity, 0),
-    )
-    return saddle, residual <= accept
+    start = blank, -infinity, zeros, infinity
+    (saddle, *_), converged = iterate(climb, start, newton_tolerances(L.dtype), 300, L.dtype)
+    return saddle, converged
 
 
 def weight_gap(

@@ -40,7 +40,6 @@ from sunjax.gaussian.sites import (
     sequential_cavities,
 )
 from sunjax.gaussian.tails import scaled_log_tail, tail_decay
-from sunjax.gaussian.truncated import check_num_samples
 from sunjax.gaussian.uniforms import seed_of, substream, uniforms
 from sunjax.model import DynamicProbit
 from sunjax.observations import check_series, to_chain
@@ -52,7 +51,7 @@ from sunjax.runtime.results import Estimate
 _SEGMENT = 32
 
 
-class _Proposal(NamedTuple):
+class _ProposalStep(NamedTuple):
     """One step of a proposal. With a the filtered mean of the last state, and e = z / sd:
 
     bound t = t_constant + t_from_mean @ a + coupling @ e
@@ -68,7 +67,7 @@ class _Proposal(NamedTuple):
     a_from_z: Array
 
 
-def _proposal(chain: Chain, precision: Array, slope: Array) -> tuple[Array, _Proposal, Array]:
+def _proposal(chain: Chain, precision: Array, slope: Array) -> tuple[Array, _ProposalStep, Array]:
     """The starting mean, the steps and the log normaliser for sites with these parameters.
 
     This is a Kalman filter on the chain twisted by all the sites. Its covariances are no larger
@@ -78,7 +77,9 @@ def _proposal(chain: Chain, precision: Array, slope: Array) -> tuple[Array, _Pro
     first, twisted = backward_pass(chain, precision, slope)
     mean, cov, _ = condition(chain.a0, chain.P0, first)
 
-    def one_step(P: Array, inputs: tuple[Kernel, Kernel, Array, Array]) -> tuple[Array, _Proposal]:
+    def one_step(
+        P: Array, inputs: tuple[Kernel, Kernel, Array, Array]
+    ) -> tuple[Array, _ProposalStep]:
         (G, drift, W), (H, offset, V), precision, slope = inputs
         P = matmul(matmul(G, P), G.T) + W
         cross = matmul(P, H.T)
@@ -87,7 +88,7 @@ def _proposal(chain: Chain, precision: Array, slope: Array) -> tuple[Array, _Pro
         gain = matmul(matmul(cross, whiten.T), whiten)
         keep = identity(P) - matmul(gain, H)
         cavities = sequential_cavities(L, precision, slope)
-        proposal = _Proposal(
+        proposal = _ProposalStep(
             sd=cavities.sd,
             t_constant=cavities.constant + matvec(cavities.from_mean, offset + matvec(H, drift)),
             t_from_mean=matmul(cavities.from_mean, matmul(H, G)),
@@ -164,7 +165,7 @@ def log_marginal_likelihood(
     estimates the gradient of log p(y), also where W is singular.
     """
     y = check_series(model, y)
-    count = check_num_samples(num_samples, model.num_states + model.num_series)
+    count = checks.check_num_samples(num_samples, model.num_states + model.num_series)
     return report(estimate_likelihood(checks.check_key(key), model, y, count))
 
 

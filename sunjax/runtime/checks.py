@@ -137,6 +137,14 @@ def check_size(what: str, size: int, limit: int, remedy: str) -> None:
         raise ValueError(f"{what} is {size:,}, above the limit of {limit:,}. {remedy}")
 
 
+def check_num_samples(num_samples: int, elements_each: int) -> int:
+    """A number of draws that can fit in memory."""
+    count = check_count("num_samples", num_samples)
+    remedy = "Ask for fewer draws at a time."
+    check_size("The size of the draws", count * elements_each, MAX_ELEMENTS, remedy)
+    return count
+
+
 def check_key(key: Array) -> Array:
     """A single typed random key, from a typed or a raw one."""
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
