@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -23,11 +24,12 @@ from sunjax.gaussian.linalg import (
     matvec,
     triangularize,
 )
-from sunjax.gaussian.messages import Message, backward_pass, log_normaliser
+from sunjax.gaussian.messages import Message, backward_pass
+from sunjax.gaussian.sensitivity import FixedPoint, fixed_point_tangent
 from sunjax.gaussian.sites import Cavities, Sites, flat_sites, log_correction, refine_sites
 from sunjax.model import DynamicProbit
 from sunjax.observations import check_series, to_chain
-from sunjax.runtime.compiling import compiled, nan_unless, once_differentiable, tangent_only
+from sunjax.runtime.compiling import compiled, nan_unless
 from sunjax.runtime.failures import FLOAT64, Failures, report, succeeded
 from sunjax.runtime.iterating import Tolerances, iterate
 
@@ -36,7 +38,7 @@ _UNDAMPED_SWEEPS = 25
 
 
 class EPResult(NamedTuple):
-    """EP's approximation. Only `log_likelihood` has derivatives, and only first ones."""
+    """EP's approximation."""
 
     mean: Array  # (n, p)
     cov: Array  # (n, p, p)
@@ -113,18 +115,10 @@ def smoothed(approximation: Approximation) -> tuple[Array, Array]:
     )
 
 
-def ep_log_likelihood(chain: Chain, approximation: Approximation) -> Array:
-    """EP's log likelihood, differentiable in the chain.
-
-    At the fixed point it is stationary in the sites, so its gradient is that of the Gaussian
-    integral with the sites held fixed. The value comes from the square-root filter, which keeps
-    more digits, and the gradient from the messages, which allow a singular W.
-    """
-    sites = approximation.sites
-    terms = approximation.log_evidence + log_correction(approximation.cavities, sites).sum(1)
-    gaussian = log_normaliser(chain, *backward_pass(chain, sites.precision, sites.slope))
-    refusal = "EP has no second derivatives here. Take those of log_marginal_likelihood."
-    return terms.sum() + once_differentiable(tangent_only(gaussian), refusal)
+def log_likelihood_terms(approximation: Approximation) -> Array:
+    """EP's log likelihood, as a term for each step."""
+    correction = log_correction(approximation.cavities, approximation.sites)
+    return approximation.log_evidence + correction.sum(1)
 
 
 def ep_failure(converged: Array) -> Failures:
@@ -139,8 +133,8 @@ def ep_failure(converged: Array) -> Failures:
 def ep_smoother(model: DynamicProbit, y: ArrayLike) -> EPResult:
     """Approximate smoothing moments and log likelihood by expectation propagation, in O(n).
 
-    The log likelihood is deterministic and differentiable in every model matrix, so it can serve
-    inside an optimiser or a gradient-based sampler.
+    All three are deterministic and differentiable in every model matrix, to any order, so they can
+    serve inside an optimiser or a gradient-based sampler.
     """
     return report(_ep_smoother(model, check_series(model, y)))
 
@@ -148,9 +142,23 @@ def ep_smoother(model: DynamicProbit, y: ArrayLike) -> EPResult:
 @compiled()
 def _ep_smoother(model: DynamicProbit, y: Array) -> tuple[EPResult, Failures]:
     chain, failures = to_chain(model, y)
-    approximation, converged = expectation_propagation(chain)
+    point, converged = _fixed_point(chain)
     failures |= ep_failure(converged)
-    mean, root = smoothed(approximation)
     ok = succeeded(failures)
-    answer = nan_unless(ok, (mean, gram(root), ep_log_likelihood(chain, approximation)))
-    return EPResult(*answer, ok), failures
+    return EPResult(*nan_unless(ok, (point.mean, point.cov, point.log_likelihood)), ok), failures
+
+
+@jax.custom_jvp
+@compiled()
+def _fixed_point(chain: Chain) -> tuple[FixedPoint, Array]:
+    approximation, converged = expectation_propagation(chain)
+    sites, (mean, root) = approximation.sites, smoothed(approximation)
+    log_likelihood = log_likelihood_terms(approximation).sum()
+    return FixedPoint(sites.precision, sites.slope, mean, gram(root), log_likelihood), converged
+
+
+@_fixed_point.defjvp
+def _fixed_point_jvp(primals: tuple[Chain], tangents: tuple[Chain]) -> tuple[tuple, tuple]:
+    point, converged = _fixed_point(*primals)
+    no_tangent = np.zeros((), jax.dtypes.float0)
+    return (point, converged), (fixed_point_tangent(point, *primals, *tangents), no_tangent)

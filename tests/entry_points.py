@@ -71,7 +71,7 @@ ENTRY_POINTS = {
     "sample_filtering": lambda *a: sunjax.sample_filtering(*a, 50),
     "summaries": _summaries,
     "components": _components,
-    "ep_gradient": _gradient(lambda _, *a: sunjax.ep_smoother(*a).log_likelihood),
+    "ep_gradient": _gradient(lambda _, *a: sum(x.sum() for x in sunjax.ep_smoother(*a)[:3])),
     "likelihood_gradient": _gradient(lambda *a: sunjax.log_marginal_likelihood(*a, 50).value),
     "fit": lambda *a: sunjax.fit_W(*a, num_samples=50, max_steps=3),
 }

@@ -1,11 +1,12 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import sunjax
 from tests import cases, oracles
-from tests.cases import LONG
+from tests.cases import LONG, WIDE
 
 
 @pytest.mark.parametrize("name", ["drifting", "general", "multivariate"])
@@ -41,18 +42,6 @@ def test_everything_missing_gives_the_prior(dtype):
     assert abs(ep.log_likelihood) < 1e-20
 
 
-def test_gradient_is_that_of_the_value(float64):
-    model, y, _ = cases.padded_case("general")
-    gradient = jax.grad(lambda model: sunjax.ep_smoother(model, y).log_likelihood)(model)
-    for name, direction in cases.directions(model):
-        up, down = (
-            sunjax.ep_smoother(model.replace(**{name: getattr(model, name) + h * direction}), y)
-            for h in (1e-5, -1e-5)
-        )
-        slope = (up.log_likelihood - down.log_likelihood) / 2e-5
-        assert_allclose((getattr(gradient, name) * direction).sum(), slope, rtol=1e-5)
-
-
 @pytest.mark.parametrize("P0", [3.0, 1e6])
 @pytest.mark.parametrize("name", ["ones", "two_regimes", "rare", "switching"])
 def test_converges_on_hard_series(dtype, name, P0):
@@ -61,10 +50,58 @@ def test_converges_on_hard_series(dtype, name, P0):
     assert ep.ok and (np.linalg.eigvalsh(ep.cov) > 0).all()
 
 
-def test_a_second_derivative_is_refused():
-    hessian = jax.hessian(lambda W: sunjax.ep_smoother(sunjax.level(W), [1]).log_likelihood)
-    with pytest.raises(NotImplementedError, match="log_marginal_likelihood"):
-        jax.eval_shape(hessian, 0.1)
+@pytest.mark.parametrize("name", cases.singular_cases())
+def test_singular_models_are_the_limit_of_regular_ones(dtype, name):
+    arrays, y = cases.singular_cases()[name]
+    regular = vars(arrays) | {x: getattr(arrays, x) + 1e-9 * np.eye(2) for x in ("W", "P0")}
+    ep = sunjax.ep_smoother(*cases.pad(arrays, y, WIDE))
+    mean, sd = oracles.dense_ep(cases.plain(**regular), y)
+    assert_allclose([ep.mean, cases.sds(ep.cov) ** 2], [mean, sd**2], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [({"P0": 1e4}, -72.333824), ({"P0": 1e6}, -76.938841), ({"W": 0.0}, -63.8296)],
+)
+@pytest.mark.parametrize("A", [[[1, 0], [0, 1]], [[1, -10], [0, 1]], [[1e-4, 0], [0, 1e-4]]])
+def test_vague_static_shifted_and_rescaled_models(dtype, options, expected, A):
+    X, y = cases.series("cac40_97")
+    arrays = cases.change_coordinates(cases.walk(X, **options), np.array(A))
+    assert abs(sunjax.ep_smoother(*cases.pad(arrays, y, LONG)).log_likelihood - expected) < 0.003
+
+
+def summary(model, y):
+    """The log likelihood, and a number that depends on every moment."""
+    ep = sunjax.ep_smoother(model, y)
+    return jnp.stack([ep.log_likelihood, jnp.sin(ep.mean).sum() + jnp.sin(3 * ep.cov).sum()])
+
+
+@pytest.mark.slow
+def test_gradients_are_those_of_the_values(float64):
+    model, y, _ = cases.padded_case("general")
+    gradient = jax.jit(jax.jacrev(summary))(model, y)
+    for name, direction in cases.directions(model):
+        up, down = (
+            summary(model.replace(**{name: getattr(model, name) + h * direction}), y)
+            for h in (1e-5, -1e-5)
+        )
+        slope = (getattr(gradient, name) * direction).reshape(2, -1).sum(1)
+        assert_allclose(slope, (up - down) / 2e-5, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_first_and_second_derivatives_at_zero_W(float64):
+    y = cases.series("seattle_rain")[1][:30]
+
+    def values(W):
+        return summary(sunjax.level(W), y)
+
+    def slopes(W):
+        return jax.jvp(values, (W,), (1.0,))[1]
+
+    first, second = jax.jit(lambda W: jax.jvp(slopes, (W,), (1.0,)))(0.0)
+    polynomial = np.polyfit(np.arange(5), [values(1e-4 * i) for i in range(5)], 4)
+    assert_allclose([first * 1e-4, second * 1e-8 / 2], polynomial[[3, 2]], rtol=1e-3)
 
 
 def test_a_problem_beyond_float32_is_reported():

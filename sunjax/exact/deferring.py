@@ -12,12 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sunjax.ep import expectation_propagation
+from sunjax.ep import expectation_propagation, log_likelihood_terms
 from sunjax.exact.plan import Plan, make_plan
 from sunjax.gaussian.chain import Chain, without_constraints
 from sunjax.gaussian.linalg import apply, invert, matmul
 from sunjax.gaussian.simulation_smoother import FilterGivenZ, filter_given_z
-from sunjax.gaussian.sites import log_correction
 from sunjax.gaussian.tails import upper_tail
 from sunjax.gaussian.uniforms import substream, to_normal, uniforms
 from sunjax.runtime.compiling import select
@@ -51,7 +50,7 @@ def choose_strategy(chain: Chain, length: Array, count: int, depth: int, force: 
         ep, _ = expectation_propagation(reduced, rough=True)
         given_z = filter_given_z(reduced)
         plan = make_plan(reduced, ep, given_z, length, depth, force)
-        log_mass = ep.log_evidence.sum() + log_correction(ep.cavities, ep.sites).sum()
+        log_mass = log_likelihood_terms(ep).sum()
         strategy = Strategy(deferred, reduced, given_z, plan, plan.log_cost)
         return strategy, log_mass, upper_tail(-ep.cavities.t)
 

@@ -31,6 +31,11 @@ class Kernel(NamedTuple):
         """The output's mean, given the input's."""
         return matvec(self.matrix, value) + self.shift
 
+    def moments(self, mean: Array, cov: Array) -> tuple[Array, Array]:
+        """The output's mean and covariance, given the input's."""
+        spread = matmul(matmul(self.matrix, cov), self.matrix.T)
+        return self.mean(mean), symmetric(spread) + self.cov
+
 
 def twist(kernel: Kernel, message: Message) -> tuple[Kernel, Message, Array]:
     """Multiply a kernel by a message about its output.

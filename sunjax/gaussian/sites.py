@@ -66,6 +66,13 @@ def _share_left(precision: Array, variance: Array) -> Array:
     return jnp.maximum(1 - precision * variance, jnp.finfo(variance.dtype).eps)
 
 
+def remove_sites(mean: Array, variance: Array, precision: Array, slope: Array) -> Cavities:
+    """The cavities of z, from its moments with all sites included and its own sites."""
+    share = _share_left(precision, variance)
+    sd = jnp.sqrt(variance / share)
+    return Cavities((variance * slope - mean) / share / sd, sd)
+
+
 def refine_sites(mean: Array, cov: Array, sites: Sites, sweeps: int = 1) -> tuple[Sites, Cavities]:
     """Expectation propagation for z ~ N(mean, cov) given z > 0, one coordinate at a time.
 
@@ -82,9 +89,7 @@ def refine_sites(mean: Array, cov: Array, sites: Sites, sweeps: int = 1) -> tupl
         own_mean, own_variance, precision, slope = (
             jnp.where(here, x, 0).sum() for x in (mean, column, sites.precision, sites.slope)
         )
-        share = _share_left(precision, own_variance)
-        sd = jnp.sqrt(own_variance / share)
-        cavity = Cavities((own_variance * slope - own_mean) / share / sd, sd)
+        cavity = remove_sites(own_mean, own_variance, precision, slope)
         new_mean, new_sd = cavity.cut_moments()
         gain = column / own_variance
         mean += gain * (new_mean - own_mean)

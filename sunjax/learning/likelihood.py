@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from sunjax.ep import ep_failure, expectation_propagation
+from sunjax.ep import ep_failure, expectation_propagation, log_likelihood_terms
 from sunjax.gaussian.chain import Chain
 from sunjax.gaussian.importance import log_mean, uneven_weights
 from sunjax.gaussian.linalg import (
@@ -200,8 +200,7 @@ def estimate_likelihood(
     # The first proposal's density over the mixture's has mean one, so it is also a control variate.
     log_share = -jnp.logaddexp(jnp.log1p(-share), jnp.log(share) + log_odds).astype(dtype)
     correction, stderr = log_mean(log_weight + log_share, control=jnp.expm1(log_share))
-    terms = approximation.log_evidence + centre.sum(1)
-    value = terms.sum() + correction + tangent_only(normalisers[0])
+    value = log_likelihood_terms(approximation).sum() + correction + tangent_only(normalisers[0])
     rounding = 2 * jnp.finfo(dtype).eps * (jnp.abs(approximation.log_evidence).sum() + n)
 
     failures |= ep_failure(converged)

@@ -45,20 +45,15 @@ def tangent_only(x: Array) -> Array:
     return x - lax.stop_gradient(x)
 
 
-def once_differentiable(x: Array, refusal: str) -> Array:
-    """x, for which a second derivative would be wrong and so raises this error."""
+def without_derivatives(tree: Tree, refusal: str) -> Tree:
+    """The tree, whose differentiation raises this error."""
+    same = jax.custom_jvp(lambda tree: tree)
 
-    @jax.custom_jvp
-    def one(x: Array) -> Array:
-        return jnp.ones_like(x)
-
-    @one.defjvp
+    @same.defjvp
     def refuse(*_: Any) -> Any:
         raise NotImplementedError(refusal)
 
-    same = jax.custom_jvp(lambda x: x)
-    same.defjvps(lambda tangent, _, x: tangent * one(x))
-    return same(x)
+    return same(tree)
 
 
 def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
