@@ -1,7 +1,7 @@
 """Saving a filter's state, to resume a stream in another process.
 
 The file is a NumPy .npz archive with a `format` number and one array per field of the state, named
-by its path, such as `particles.means`. Nothing is pickled.
+by its path, such as `particles.means`. A field that is None is left out. Nothing is pickled.
 """
 
 import os
@@ -15,31 +15,42 @@ from sunjax.filters.state import FilterState, Lag, Particles, Summary
 from sunjax.gaussian.chain import Steps
 from sunjax.gaussian.sites import Sites
 
-_FORMAT = 1
+_FORMAT = 2
 _NESTED = {"particles": Particles, "summary": Summary, "lag": Lag, "steps": Steps, "sites": Sites}
 
 
 def _flatten(record: Any, prefix: str) -> dict[str, Any]:
-    arrays = {}
+    arrays: dict[str, Any] = {}
     for name, value in record._asdict().items():
-        if name not in _NESTED:
-            arrays[prefix + name] = np.asarray(value)
-        elif value is not None:
+        if value is None:
+            continue
+        if name in _NESTED:
             arrays |= _flatten(value, f"{prefix}{name}.")
+        else:
+            arrays[prefix + name] = np.asarray(value)
     return arrays
 
 
 def _rebuild(kind: Any, arrays: dict[str, Any], prefix: str) -> Any:
-    if kind is Lag and not any(name.startswith(prefix) for name in arrays):
-        return None
-    return kind(
-        *(
-            _rebuild(_NESTED[name], arrays, f"{prefix}{name}.")
-            if name in _NESTED
-            else jnp.asarray(arrays[prefix + name])
-            for name in kind._fields
-        )
-    )
+    def field(name: str) -> Any:
+        path = prefix + name
+        if name in kind._field_defaults and not any(key.startswith(path) for key in arrays):
+            return None
+        if name in _NESTED:
+            return _rebuild(_NESTED[name], arrays, f"{path}.")
+        return jnp.asarray(arrays[path])
+
+    return kind(*map(field, kind._fields))
+
+
+def _from_format_1(arrays: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 has no families, so each particle founds one. Its `survivors` is not needed."""
+    families = {
+        name.replace("log_weights", "family"): np.indices(value.shape, np.int32)[-1]
+        for name, value in arrays.items()
+        if name.endswith("log_weights")
+    }
+    return arrays | families
 
 
 def save_state(path: str | os.PathLike, state: FilterState) -> None:
@@ -58,8 +69,8 @@ def load_state(path: str | os.PathLike) -> FilterState:
         with open(path, "rb") as file:
             arrays = dict(np.lib.npyio.NpzFile(file))
         version = arrays["format"]
-        if version == _FORMAT:
-            return _rebuild(FilterState, arrays, "")
+        if version in (1, _FORMAT):
+            return _rebuild(FilterState, _from_format_1(arrays) if version == 1 else arrays, "")
     except (KeyError, ValueError, EOFError, zipfile.BadZipFile) as error:
         raise ValueError(f"{path} is not a whole file from save_state: {error}") from None
-    raise ValueError(f"{path} has format {version}, but this sunjax reads {_FORMAT}. Upgrade it.")
+    raise ValueError(f"{path} has format {version}, which needs a newer sunjax.")

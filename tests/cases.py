@@ -1,7 +1,7 @@
 """Models with known answers.
 
-Compiling costs far more than running, so cases are padded to two shapes: `long` for one series,
-and `wide` for three. Padding adds missing values and unobserved states, which change no answer.
+Compiling costs far more than running, so cases are padded to a few shapes: LONG or SINGLE for one
+series, and WIDE for three. Padding adds missing values and unseen states, which change no answer.
 """
 
 import functools
@@ -17,8 +17,8 @@ import pytest
 import sunjax
 from tests import oracles
 
-LONG, WIDE = (1460, 1, 2), (8, 3, 2)
-FEW = 256
+LONG, SINGLE, WIDE = (1460, 1, 2), (241, 1, 2), (8, 3, 2)
+FEW, MANY = 256, 4096
 PARTICLE_FILTERS = {
     "bootstrap": sunjax.Bootstrap,
     "optimal": sunjax.Optimal,
@@ -30,6 +30,10 @@ REAL = ["cac40_97", "cac40_241", "boat_race", "seattle_rain"]
 
 def key(seed=0):
     return jax.random.key(seed)
+
+
+def runs(model, y, method, count=20, **options):
+    return [sunjax.run_filter(key(i), model, y, method, **options) for i in range(count)]
 
 
 def plain(F, G, W, V, a0, P0):

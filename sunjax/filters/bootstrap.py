@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from sunjax.filters.collapse import root_given_z
-from sunjax.filters.method import ParticleMethod, Seeds, StepInfo
+from sunjax.filters.method import Seeds, StepInfo
+from sunjax.filters.particle_method import ParticleMethod
 from sunjax.filters.state import FilterState, Particles
 from sunjax.filters.window import guiding_sites, log_probability, single_window
 from sunjax.gaussian import kalman
@@ -22,7 +23,7 @@ class Bootstrap(ParticleMethod):
     It takes the keyword options `resampling`, `ess_threshold` and `stratified`.
     """
 
-    def _step(self, seeds: Seeds, state: FilterState, step: Steps) -> tuple[FilterState, StepInfo]:
+    def _move(self, seeds: Seeds, state: FilterState, step: Steps) -> tuple[FilterState, StepInfo]:
         particles, ess = self._resample(
             seeds.resample, state.particles, state.summary.ess, lambda x: jnp.zeros_like(x[0])
         )
@@ -34,6 +35,6 @@ class Bootstrap(ParticleMethod):
         u = self._uniforms(seeds.z, len(step.H), theta)
         log_weights = log_probability(emission, guiding_sites(state.summary, step), theta, u)
 
-        particles = Particles(theta, nothing, particles.log_weights + log_weights)
+        particles = Particles(theta, nothing, particles.log_weights + log_weights, particles.family)
         state, info = self._conclude(state, particles, ess, root_given_z(state, step))
         return state, info._replace(ess=state.summary.ess)  # The other ESS was the last step's.

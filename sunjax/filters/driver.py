@@ -1,6 +1,6 @@
 """The one scan that runs every filter."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,8 @@ from jax.typing import ArrayLike
 
 from sunjax.filters.lookahead import check_window
 from sunjax.filters.method import FilterMethod, Seeds
-from sunjax.filters.state import FilterState, Lag, initial_state
+from sunjax.filters.particle_method import ParticleMethod
+from sunjax.filters.state import FilterState, Lag, Particles, initial_state
 from sunjax.gaussian import kalman
 from sunjax.gaussian.chain import Chain, Steps, idle_steps
 from sunjax.gaussian.linalg import apply, diagonal, matmul
@@ -19,7 +20,7 @@ from sunjax.gaussian.uniforms import seed_of, threefry
 from sunjax.model import DynamicProbit, over_time
 from sunjax.observations import check_series, to_chain
 from sunjax.runtime import checks
-from sunjax.runtime.compiling import all_finite, compiled, nan_unless
+from sunjax.runtime.compiling import all_finite, compiled, nan_unless, without_derivatives
 from sunjax.runtime.failures import FLOAT64, Failures, report, succeeded
 
 
@@ -69,6 +70,10 @@ def run_filter(
     y = check_series(model, y)
     _check_method(method)
     check_window(method._lag, model.num_series)
+    # A step holds several arrays with a row for each state and for each z of the window.
+    rows = model.num_states + model.num_series * (method._lag + 1)
+    size, remedy = 4 * rows * method._size, "Use fewer particles, or a smaller k."
+    checks.check_size("The size of the particles", size, checks.MAX_ELEMENTS, remedy)
     if state is not None:
         _check_state(state, method, model)
     num_draws = checks.check_count("num_draws", num_draws, minimum=0)
@@ -104,7 +109,14 @@ def _begin(chain: Chain, method: FilterMethod, state: FilterState | None) -> Fil
     if method._lag and state.lag is None:
         steps = idle_steps(method._lag, m, p, dtype)
         state = state._replace(lag=Lag(state.particles, steps, flat_sites(steps.offset)))
-    return state
+
+    def with_boosts(part: Any) -> Any:
+        # The state may come from draws, or from a method with other options.
+        if not isinstance(part, Particles) or method._boosts == (part.log_boost is not None):
+            return part
+        return part._replace(log_boost=jnp.zeros_like(part.log_weights) if method._boosts else None)
+
+    return jax.tree.map(with_boosts, state, is_leaf=lambda part: isinstance(part, Particles))
 
 
 def _predictive_prob(state: FilterState, step: Steps, F: Array, V: Array) -> Array:
@@ -124,6 +136,12 @@ def _run_filter(
     method: FilterMethod,
     num_draws: int,
 ) -> tuple[FilterResult, Failures]:
+    if isinstance(method, ParticleMethod):
+        refusal = (
+            "A particle filter has no derivatives. Differentiate log_marginal_likelihood, or pass "
+            "the model through jax.lax.stop_gradient."
+        )
+        model = without_derivatives(model, refusal)
     chain, failures = to_chain(model, y)
     n, _, p = chain.shape
     start = _begin(chain, method, state)
@@ -152,7 +170,7 @@ def _run_filter(
         (
             3,
             "The particles collapsed onto a few values, so the results are unreliable. Use more "
-            "particles or Lookahead, or after a vague prior warm_start from sample_smoothing.",
+            "particles, or RaoBlackwell or Lookahead, or warm_start from sample_smoothing.",
         ): ~info.healthy.all(),
     }
     ok = succeeded(failures)

@@ -4,7 +4,6 @@ import dataclasses
 from typing import Self
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
 from sunjax.filters.method import FilterMethod, Seeds, StepInfo
@@ -73,5 +72,5 @@ class EKF(FilterMethod):
 
         particles = state.particles._replace(means=mean[:, None], root=root)
         summary = state.summary._replace(mean=mean, cov=gram(root))
-        info = StepInfo(log_likelihood, summary.ess, jnp.array(True))
+        info = StepInfo(log_likelihood, summary.ess)
         return state._replace(particles=particles, summary=summary), info

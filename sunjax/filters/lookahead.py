@@ -5,14 +5,16 @@ lookahead, z_{t−k} is committed only once y_t is known, and the later z are dr
 """
 
 import dataclasses
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sunjax.filters.method import ParticleMethod, Seeds, StepInfo
+from sunjax.filters.method import Seeds, StepInfo
+from sunjax.filters.particle_method import ParticleMethod
 from sunjax.filters.state import FilterState, Lag, Particles, summarise
-from sunjax.filters.window import Window, guiding_sites, long_window, single_window
+from sunjax.filters.window import Window, WindowDraws, guiding_sites, long_window, single_window
 from sunjax.gaussian.chain import Steps
 from sunjax.gaussian.dense import draw_in_box, tilt
 from sunjax.gaussian.linalg import apply, invert_lower
@@ -29,19 +31,35 @@ from sunjax.runtime.failures import succeeded
 class RaoBlackwell(ParticleMethod):
     """The Rao-Blackwellised filter of Andrieu and Doucet (2002), which is `Lookahead` with k = 0.
 
-    It takes the keyword options `resampling`, `ess_threshold` and `stratified`.
+    It takes the keyword options `resampling`, `ess_threshold` and `stratified`, and `defensive`,
+    which keeps particles on every scale while a vague prior lasts.
     """
 
-    def _step(self, seeds: Seeds, state: FilterState, step: Steps) -> tuple[FilterState, StepInfo]:
-        return _step_without_lag(self, seeds, state, step)
+    defensive: bool = dataclasses.field(default=True, kw_only=True)
+
+    def plain(self) -> Self:
+        """The paper's variant, which also has no defence against a vague prior."""
+        return dataclasses.replace(super().plain(), defensive=False)
+
+    @property
+    def _boosts(self) -> bool:
+        return self.defensive
+
+    def _move(self, seeds: Seeds, state: FilterState, step: Steps) -> tuple[FilterState, StepInfo]:
+        window = single_window(state.particles.root, step)
+        before, ess, drawn = self._resample_and_draw(
+            seeds, state.particles, state.summary.ess, window, guiding_sites(state.summary, step)
+        )
+        particles = window.last.particles(before, drawn)
+        return self._conclude(state, particles, ess, particles.root)
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Lookahead(ParticleMethod):
+class Lookahead(RaoBlackwell):
     """Draw each z with the next k observations in view. The first k steps are sampled exactly.
 
-    It takes the keyword options `resampling`, `ess_threshold` and `stratified`.
+    It takes the keyword options of `RaoBlackwell`.
     """
 
     k: int = 1
@@ -55,9 +73,9 @@ class Lookahead(ParticleMethod):
     def _lag(self) -> int:
         return self.k
 
-    def _step(self, seeds: Seeds, state: FilterState, step: Steps) -> tuple[FilterState, StepInfo]:
+    def _move(self, seeds: Seeds, state: FilterState, step: Steps) -> tuple[FilterState, StepInfo]:
         if state.lag is None:
-            return _step_without_lag(self, seeds, state, step)
+            return super()._move(seeds, state, step)
         delayed, *held = state.lag
         steps, sites = jax.tree.map(
             lambda old, new: jnp.concatenate([old, new[None]]),
@@ -65,14 +83,14 @@ class Lookahead(ParticleMethod):
             [step, guiding_sites(state.summary, step)],
         )
         window = long_window(delayed.root, steps)
-        delayed, ess, x, log_weights = self._resample_and_draw(
+        delayed, ess, drawn = self._resample_and_draw(
             seeds, delayed, state.summary.ess, window, jax.tree.map(jnp.ravel, sites)
         )
-        particles = window.last.particles(delayed, x, log_weights)
+        particles = window.last.particles(delayed, drawn)
         state, info = self._conclude(state, particles, ess, particles.root)
         # The committed particle keeps only its own step's weight. Dropping the rest divides out
         # the very estimate of equation (18)'s denominator that it was weighted by.
-        committed = window.first.particles(delayed, x, log_weights)
+        committed = window.first.particles(delayed, drawn)
         committed = committed._replace(log_weights=committed.log_weights - info.log_likelihood)
         state = state._replace(lag=Lag(committed, *jax.tree.map(lambda x: x[1:], (steps, sites))))
         if self.k * len(step.H) == 1:  # A single constraint has been drawn exactly already.
@@ -84,17 +102,6 @@ def check_window(k: int, m: int) -> None:
     """Refuse a lookahead whose cost, cubic in m (k + 1) at each step, is out of reach."""
     remedy = "Lower k, which rarely helps above 5, or get exact draws from sample_filtering."
     checks.check_size("The lookahead window m (k + 1)", m * (k + 1), 2048, remedy)
-
-
-def _step_without_lag(
-    method: ParticleMethod, seeds: Seeds, state: FilterState, step: Steps
-) -> tuple[FilterState, StepInfo]:
-    window = single_window(state.particles.root, step)
-    before, ess, x, log_weights = method._resample_and_draw(
-        seeds, state.particles, state.summary.ess, window, guiding_sites(state.summary, step)
-    )
-    particles = window.last.particles(before, x, log_weights)
-    return method._conclude(state, particles, ess, particles.root)
 
 
 def _exact_while_early(
@@ -111,7 +118,9 @@ def _exact_while_early(
         z, _, failures = draw_in_box(seed, tilted, count, default_budget(count), False, early)
         # Nothing is committed yet, so all particles are the prior and their weights are equal.
         x = apply(invert_lower(window.L), z)
-        particles, summary, _ = summarise(window.last.particles(prior, x, jnp.zeros_like(x)))
+        particles, summary, _ = summarise(
+            window.last.particles(prior, WindowDraws(x, jnp.zeros_like(x)))
+        )
         own = info._replace(ess=summary.ess, healthy=succeeded(failures))
         return select(early, (particles, summary, own), approximate)
 

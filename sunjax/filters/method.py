@@ -1,25 +1,12 @@
-"""What every filter must provide, and the moves that the particle filters share."""
+"""What every filter must provide."""
 
 import abc
-import dataclasses
-import math
-from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from sunjax.filters.collapse import count_survivors, is_healthy
-from sunjax.filters.resampling import SCHEMES, ancestors
-from sunjax.filters.state import FilterState, Particles, initial_state, normalise, summarise
-from sunjax.filters.window import Window, draw_window, log_probability
+from sunjax.filters.state import FilterState
 from sunjax.gaussian.chain import Steps
-from sunjax.gaussian.linalg import apply, take
-from sunjax.gaussian.sites import Sites
-from sunjax.gaussian.uniforms import stratified_uniforms, to_normal, uniforms
-from sunjax.runtime import checks
-from sunjax.runtime.batching import update_if
-from sunjax.runtime.compiling import pinned
 
 
 class Seeds(NamedTuple):
@@ -37,7 +24,7 @@ class StepInfo(NamedTuple):
 
     log_likelihood: Array
     ess: Array  # The lowest in the step.
-    healthy: Array
+    healthy: Array | bool = True
 
 
 class FilterMethod(abc.ABC):
@@ -65,120 +52,7 @@ class FilterMethod(abc.ABC):
         """The number of steps held back."""
         return 0
 
-
-@dataclasses.dataclass(frozen=True)
-class ParticleMethod(FilterMethod):
-    """The options of every particle filter. The defaults are the most accurate.
-
-    `resampling` is "systematic" or "multinomial". It happens once the effective sample size has
-    fallen to `ess_threshold` times the number of particles, so 1 means always and 0 never.
-    `stratified` spreads the uniforms behind each draw evenly over the particles.
-    """
-
-    num_particles: int
-    _: dataclasses.KW_ONLY
-    resampling: str = "systematic"
-    ess_threshold: float = 0.7
-    stratified: bool = True
-
-    def __post_init__(self) -> None:
-        checks.check_count("num_particles", self.num_particles)
-        checks.check_size("num_particles", self.num_particles, 2**30, "Use fewer.")
-        if self.resampling not in SCHEMES:
-            raise ValueError(f"resampling must be one of {SCHEMES}, but is {self.resampling!r}")
-        if not 0 <= self.ess_threshold <= 1:
-            raise ValueError(f"ess_threshold must be in [0, 1], but is {self.ess_threshold}")
-
-    def plain(self) -> Self:
-        """The paper's variant: multinomial resampling at every step, and independent uniforms."""
-        return dataclasses.replace(
-            self, resampling="multinomial", ess_threshold=1, stratified=False
-        )
-
     @property
-    def _size(self) -> int:
-        return self.num_particles
-
-    def _from_draws(self, draws: Array) -> FilterState:
-        p, count = draws.shape
-        spread_evenly = jnp.arange(self._size) % count
-        return initial_state(
-            draws[:, spread_evenly], jnp.zeros((p, p), draws.dtype), gaussian=False
-        )
-
-    def _draw(self, seeds: Seeds, state: FilterState, count: int) -> Array:
-        picked = ancestors(seeds.pick, state.summary.weights, count, self.resampling)
-        return self._perturb(
-            seeds.output, take(state.particles.means, picked), state.particles.root
-        )
-
-    def _uniforms(self, seed: Array, rows: int, like: Array) -> Array:
-        generate = stratified_uniforms if self.stratified else uniforms
-        return generate(seed, (rows, like.shape[-1]), like.dtype)
-
-    def _perturb(self, seed: Array, means: Array, root: Array) -> Array:
-        """One draw from N(mean, root root') for each column of `means`."""
-        return means + apply(root, to_normal(self._uniforms(seed, len(root), means)))
-
-    def _resample(
-        self,
-        seed: Array,
-        particles: Particles,
-        ess: Array,
-        foresee: Callable[..., Any],
-        *extra: Any,
-    ) -> tuple[Particles, Array]:
-        """Resample if `ess` is low. Returns the particles and the ESS that was resampled on.
-
-        This is the auxiliary form: particles are picked by weight times exp foresee(means, *extra),
-        and that factor is divided out again. The weights keep their expected sum, so the likelihood
-        estimate stays unbiased.
-        """
-
-        def resample(old: tuple, inputs: tuple) -> tuple:
-            (means, log_weights, _), (seed, extra) = old, inputs
-            promise = pinned(foresee(means, *extra))
-            weights, log_total, ess = normalise(log_weights + promise)
-            picked = ancestors(seed, weights, self._size, self.resampling)
-            log_weights = log_total - math.log(self._size) - take(promise, picked)
-            return take(means, picked), log_weights, ess
-
-        unchanged = particles.means, particles.log_weights, jnp.full_like(ess, self._size)
-        means, log_weights, ess = update_if(self._due(ess), resample, unchanged, (seed, extra))
-        return Particles(means, particles.root, log_weights), ess
-
-    def _resample_and_draw(
-        self, seeds: Seeds, particles: Particles, ess: Array, window: Window, sites: Sites
-    ) -> tuple[Particles, Array, Array, Array]:
-        """Steps 3 and 4.1 of Algorithm 3: resample on Φ_d, then draw the window's z.
-
-        Returns the resampled particles, their ESS, and `draw_window`'s x and log weights.
-        """
-        d = len(window.L)
-
-        def median_path(means: Array, window: Window, sites: Sites) -> Array:
-            return log_probability(
-                window, sites, means, jnp.full((d, self._size), 0.5, means.dtype)
-            )
-
-        particles, ess = self._resample(seeds.resample, particles, ess, median_path, window, sites)
-        u = self._uniforms(seeds.z, d, particles.means)
-        return particles, ess, *draw_window(window, sites, particles.means, u)
-
-    def _due(self, ess: Array) -> Array:
-        return (ess <= self.ess_threshold * self._size) | (self.ess_threshold == 1)
-
-    def _conclude(
-        self, state: FilterState, particles: Particles, resampled_ess: Array, root_given_z: Array
-    ) -> tuple[FilterState, StepInfo]:
-        """End a step with these reweighted particles. `resampled_ess` is from `_resample`."""
-        particles, summary, log_likelihood = summarise(particles)
-        old, ess = state.summary.ess, jnp.minimum(resampled_ess, summary.ess)
-        thinning = summary.ess / old * jnp.where(self._due(old), resampled_ess / self._size, 1)
-        state = state._replace(
-            particles=particles,
-            summary=summary,
-            root_given_z=root_given_z,
-            survivors=count_survivors(state, thinning, ess),
-        )
-        return state, StepInfo(log_likelihood, ess, is_healthy(state))
+    def _boosts(self) -> bool:
+        """Whether the particles carry boosts."""
+        return False

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from sunjax.filters.collapse import root_given_z
-from sunjax.filters.method import ParticleMethod, Seeds, StepInfo
-from sunjax.filters.state import FilterState, Particles
+from sunjax.filters.method import Seeds, StepInfo
+from sunjax.filters.particle_method import ParticleMethod
+from sunjax.filters.state import FilterState
 from sunjax.filters.window import guiding_sites, single_window
 from sunjax.gaussian.chain import Steps
 
@@ -20,16 +21,15 @@ class Optimal(ParticleMethod):
     It takes the keyword options `resampling`, `ess_threshold` and `stratified`.
     """
 
-    def _step(self, seeds: Seeds, state: FilterState, step: Steps) -> tuple[FilterState, StepInfo]:
+    def _move(self, seeds: Seeds, state: FilterState, step: Steps) -> tuple[FilterState, StepInfo]:
         # The SUN's Gaussian part U0 was left undrawn by the last step, to keep its moments exact.
-        means, root, log_weights = state.particles
-        points = Particles(
-            self._perturb(seeds.theta, means, root), jnp.zeros_like(root), log_weights
-        )
+        means, root, *_ = state.particles
+        theta = self._perturb(seeds.theta, means, root)
+        points = state.particles._replace(means=theta, root=jnp.zeros_like(root))
 
         window = single_window(points.root, step)
-        points, ess, x, log_weights = self._resample_and_draw(
+        points, ess, drawn = self._resample_and_draw(
             seeds, points, state.summary.ess, window, guiding_sites(state.summary, step)
         )
-        particles = window.last.particles(points, x, log_weights)
+        particles = window.last.particles(points, drawn)
         return self._conclude(state, particles, ess, root_given_z(state, step))

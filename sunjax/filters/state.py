@@ -19,6 +19,8 @@ class Particles(NamedTuple):
     means: Array  # (p, R)
     root: Array  # (p, p)
     log_weights: Array  # (R,)
+    family: Array  # (R,) Equal for the descendants of one particle. See collapse.py.
+    log_boost: Array | None = None  # (R,) It only guides resampling. See defence.py.
 
 
 class Summary(NamedTuple):
@@ -45,8 +47,7 @@ class FilterState(NamedTuple):
     summary: Summary
     time: Array  # The number of steps so far.
     gaussian_start: Array  # Whether the filter began at the prior, not at draws.
-    root_given_z: Array  # Of cov(θ | z), below which the filtering covariance never falls.
-    survivors: Array  # The effective number of distinct particles.
+    root_given_z: Array  # Of cov(θ | z, what the particles drew at the start).
     ok: Array
     lag: Lag | None = None
 
@@ -62,7 +63,7 @@ def normalise(log_weights: Array) -> tuple[Array, Array, Array]:
 
 def summarise(particles: Particles) -> tuple[Particles, Summary, Array]:
     """The mixture with weights that sum to one, its summary, and the log of their old sum."""
-    means, root, log_weights = particles
+    means, root, log_weights, *_ = particles
     weights, log_total, ess = normalise(log_weights)
     mean = means @ weights
     centred = means - mean[:, None]
@@ -71,13 +72,14 @@ def summarise(particles: Particles) -> tuple[Particles, Summary, Array]:
     else:
         spread = (centred * weights) @ centred.T
     summary = Summary(mean, gram(root) + symmetric(spread), ess, weights)
-    return Particles(means, root, log_weights - log_total), summary, log_total
+    return particles._replace(log_weights=log_weights - log_total), summary, log_total
 
 
 def initial_state(means: Array, root: Array, *, gaussian: bool) -> FilterState:
     """The state for an equally weighted mixture."""
-    particles, summary, _ = summarise(Particles(means, root, jnp.zeros_like(means[0])))
+    family = jnp.arange(means.shape[1], dtype=jnp.int32)
+    particles, summary, _ = summarise(Particles(means, root, jnp.zeros_like(means[0]), family))
     time = jnp.zeros((), jnp.int32)
     return FilterState(
-        particles, summary, time, jnp.array(gaussian), root, summary.ess, jnp.array(True)
+        particles, summary, time, jnp.array(gaussian), jnp.zeros_like(root), jnp.array(True)
     )

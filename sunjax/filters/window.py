@@ -29,6 +29,14 @@ from sunjax.gaussian.sites import Sites, flat_sites, refine_sites, sequential_ca
 from sunjax.gaussian.tails import log_tail, tail_decay
 
 
+class WindowDraws(NamedTuple):
+    """One draw of a window's z for each particle. All are (d, R)."""
+
+    x: Array
+    log_weights: Array
+    log_boost: Array | None = None
+
+
 class StateGivenZ(NamedTuple):
     """A state given z: N(transition @ a + gain @ x, root root'), for a particle with mean a."""
 
@@ -36,11 +44,15 @@ class StateGivenZ(NamedTuple):
     gain: Array
     root: Array
 
-    def particles(self, before: Particles, x: Array, log_weights: Array) -> Particles:
+    def particles(self, before: Particles, drawn: WindowDraws) -> Particles:
         """The particles, moved on and reweighted by the part of a drawn window seen here."""
         seen = self.gain.shape[1]
-        means = apply(self.transition, before.means) + apply(self.gain, x[:seen])
-        return Particles(means, self.root, before.log_weights + sum_rows(log_weights[:seen]))
+        means = apply(self.transition, before.means) + apply(self.gain, drawn.x[:seen])
+        log_weights = before.log_weights + sum_rows(drawn.log_weights[:seen])
+        log_boost = before.log_boost
+        if log_boost is not None and drawn.log_boost is not None:
+            log_boost += sum_rows(drawn.log_boost[:seen])
+        return Particles(means, self.root, log_weights, before.family, log_boost)
 
 
 class Window(NamedTuple):
@@ -49,6 +61,7 @@ class Window(NamedTuple):
     offset: Array  # (d,)
     from_mean: Array  # (d, p)
     L: Array  # (d, d)
+    noise_sd: Array  # (d,) Of each z, were the state before it known.
     first: StateGivenZ  # The state after the first step.
     last: StateGivenZ  # The state after the last step.
 
@@ -61,7 +74,8 @@ def single_window(root: Array, step: Steps) -> Window:
     """The window of one step, for particles whose shared covariance is root root'."""
     L, gain, root = kalman.update(kalman.predict(root, step.G, step.W_root), step.H, step.V_root)
     after = StateGivenZ(step.G, gain, root)
-    return Window(step.offset, matmul(step.H, step.G), L, after, after)
+    noise_sd = jnp.sqrt(diagonal(gram(matmul(step.H, step.W_root)) + step.V))
+    return Window(step.offset, matmul(step.H, step.G), L, noise_sd, after, after)
 
 
 def long_window(root: Array, steps: Steps) -> Window:
@@ -75,15 +89,14 @@ def long_window(root: Array, steps: Steps) -> Window:
         rows = matmul(step.H, gain) + matmul(one.L, own)
         transition = matmul(step.G, before.transition)
         after = StateGivenZ(transition, gain + matmul(one.last.gain, own), one.last.root)
-        return after, (matmul(step.H, transition), rows, one.last)
+        return after, (matmul(step.H, transition), rows, one.noise_sd, one.last)
 
     start = StateGivenZ(identity(root), jnp.zeros((p, count * m), root.dtype), root)
     columns = jnp.eye(count * m, dtype=root.dtype).reshape(count, m, -1)
-    last, (from_mean, L, each) = lax.scan(extend, start, (steps, columns))
+    last, (from_mean, L, noise_sd, each) = lax.scan(extend, start, (steps, columns))
     first = jax.tree.map(lambda x: x[0], each)
-    return Window(
-        steps.offset.ravel(), from_mean.reshape(-1, p), L.reshape(count * m, -1), first, last
-    )
+    from_mean, L = from_mean.reshape(-1, p), L.reshape(count * m, -1)
+    return Window(steps.offset.ravel(), from_mean, L, noise_sd.ravel(), first, last)
 
 
 def guiding_sites(summary: Summary, step: Steps) -> Sites:
@@ -95,8 +108,8 @@ def guiding_sites(summary: Summary, step: Steps) -> Sites:
     return jax.tree.map(lambda x: jnp.where(jnp.isfinite(sites.slope).all(), x, 0), sites)
 
 
-def draw_window(window: Window, sites: Sites, means: Array, u: Array) -> tuple[Array, Array]:
-    """Draw z > 0 for each particle, from uniforms (d, R). Returns x and log weights, both (d, R).
+def draw_window(window: Window, sites: Sites, means: Array, u: Array) -> WindowDraws:
+    """Draw z > 0 for each particle, from uniforms (d, R).
 
     With d = 1 the draw is exact and the weight is the probability Φ. Otherwise each coordinate is
     cut exactly and steered by the sites of the later ones. The product of the first j weights is
@@ -107,7 +120,7 @@ def draw_window(window: Window, sites: Sites, means: Array, u: Array) -> tuple[A
     if len(L) == 1:
         t = -window.z_means(means) / L
         drawn = draw_in_order(t, L[..., None], u)
-        return t + drawn.excess, drawn.scaled_log_tail - tail_decay(t)
+        return WindowDraws(t + drawn.excess, drawn.scaled_log_tail - tail_decay(t))
 
     # Factor I + L' T L from the last row up, which keeps the covariance's root lower triangular.
     information = jnp.concatenate([identity(L), L.T * jnp.sqrt(sites.precision)], 1)
@@ -124,11 +137,11 @@ def draw_window(window: Window, sites: Sites, means: Array, u: Array) -> tuple[A
     x -= matvec(whiten, window.offset)[:, None]
     # log mass + (t + excess)² / 2, without the t² that cancels in a far tail.
     proposal = scaled + jnp.where(t > 0, excess * (t + excess / 2), (t + excess) ** 2 / 2)
-    return x, proposal - x * x / 2 + jnp.log(sd / diagonal(L))[:, None]
+    return WindowDraws(x, proposal - x * x / 2 + jnp.log(sd / diagonal(L))[:, None])
 
 
 def log_probability(window: Window, sites: Sites, means: Array, u: Array) -> Array:
     """The log of an unbiased estimate (R,) of Φ_d for each particle, which is exact if d = 1."""
     if len(window.L) == 1:
         return log_tail(-window.z_means(means)[0] / window.L[0])
-    return sum_rows(draw_window(window, sites, means, u)[1])
+    return sum_rows(draw_window(window, sites, means, u).log_weights)

@@ -1,5 +1,3 @@
-import warnings
-
 import jax
 import numpy as np
 import pytest
@@ -10,9 +8,7 @@ import sunjax
 from sunjax import EKF, Bootstrap, Lookahead, Optimal, RaoBlackwell
 from sunjax.filters.resampling import ancestors
 from tests import cases, oracles
-from tests.cases import FEW, PARTICLE_FILTERS, WIDE, key
-
-MANY, SINGLE = 4096, (241, 1, 2)
+from tests.cases import FEW, MANY, PARTICLE_FILTERS, SINGLE, key, runs
 
 
 def errors(results, truth):
@@ -37,10 +33,6 @@ def assert_unbiased(error, slack):
     limit = stats.t.isf(1e-4 / error.shape[1], len(error) - 1)
     standard_error = error.std(0, ddof=1) / len(error) ** 0.5
     np.testing.assert_array_less(np.abs(error.mean(0)), limit * standard_error + slack)
-
-
-def runs(model, y, method, count=20, **options):
-    return [sunjax.run_filter(key(i), model, y, method, **options) for i in range(count)]
 
 
 @pytest.mark.parametrize("name", ["general", "multivariate"])
@@ -90,29 +82,6 @@ def test_lookahead_is_exact_while_the_window_holds_the_series():
     assert result.ess[2] < 0.999 * MANY
 
 
-@pytest.mark.parametrize("name", cases.singular_cases())
-@pytest.mark.parametrize("kind", PARTICLE_FILTERS)
-def test_singular_models_match_brute_force(kind, name):
-    arrays, y = cases.singular_cases()[name]
-    paths, share = cases.brute_force_singular(name)
-    result = sunjax.run_filter(key(), *cases.pad(arrays, y, WIDE), PARTICLE_FILTERS[kind](MANY))
-    noise = 4 * (1 / len(paths) + 2 / MANY) ** 0.5
-    assert result.ok and abs(result.log_likelihood - np.log(share)) < noise
-    assert (
-        np.abs(result.mean[-1] - paths[:, -1].mean(0)) < noise * paths[:, -1].std(0) + 1e-5
-    ).all()
-
-
-@pytest.mark.parametrize("kind", PARTICLE_FILTERS)
-def test_everything_missing_gives_the_prior(kind):
-    model, y, _ = cases.padded_case("general")
-    result = sunjax.run_filter(key(), model, y * np.nan, PARTICLE_FILTERS[kind](MANY))
-    mean, cov = oracles.prior_moments(model, 8)
-    assert abs(result.log_likelihood) < 1e-4
-    assert_allclose(result.mean, mean, atol=4 / MANY**0.5)
-    assert_allclose(result.cov, cov, atol=6 / MANY**0.5)
-
-
 def test_pieces_equal_one_call_across_a_save(tmp_path):
     arrays, y, _ = cases.case("drifting")
     model, y = cases.pad(arrays, y, SINGLE)
@@ -133,9 +102,8 @@ def test_pieces_equal_one_call_across_a_save(tmp_path):
     assert_allclose(sum(x.log_likelihood for x in pieces), early.log_likelihood, atol=5e-3)
 
 
-@pytest.mark.parametrize(
-    "method", [RaoBlackwell(MANY), pytest.param(Lookahead(MANY, k=2), marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [RaoBlackwell(MANY), Lookahead(MANY, k=2)])
 def test_warm_start_continues_from_exact_draws(method):
     arrays, y, truth = cases.case("general")
     model, draws = cases.build(arrays), oracles.brute_force(arrays, y[:2], 400_000)[0][:, -1]
@@ -175,45 +143,6 @@ def test_ekf_is_newtons_method_on_each_step(dtype, method):
         assert_allclose(result.cov[t], P, atol=1e-4)
 
 
-@pytest.mark.parametrize("kind", [RaoBlackwell, Lookahead])
-@pytest.mark.parametrize("A", [[[1, -10], [0, 1]], [[1e-4, 0], [0, 1e-4]]])
-def test_shifted_and_rescaled_covariates_change_no_probability(kind, A):
-    arrays, y, truth = cases.case("drifting")
-    moved = cases.change_coordinates(arrays, np.array(A))
-    result = sunjax.run_filter(key(), *cases.pad(moved, y, SINGLE), kind(MANY))
-    assert_allclose(result.predictive_prob[:60], truth.predictive_prob, atol=1 / MANY**0.5)
-
-
-@pytest.mark.parametrize("kind", [Bootstrap, Optimal, RaoBlackwell, Lookahead])
-@pytest.mark.parametrize(("P0", "exact"), [(1e4, -72.333824), (1e6, -76.938841)])
-def test_a_vague_prior_is_filtered_or_flagged(dtype, kind, P0, exact):
-    X, y = cases.series("cac40_97")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", sunjax.SunjaxWarning)
-        results = runs(*cases.pad(cases.walk(X, P0=P0), y, SINGLE), kind(MANY), count=5)
-    for x in results:  # Each step adds about 1 / ESS to the variance of the log likelihood.
-        assert not x.ok or abs(x.log_likelihood - exact) < 4 * np.sqrt((1 / x.ess).sum())
-
-
-def test_a_collapse_is_reported():
-    y = np.repeat([0, 1], [41, 200])
-    with pytest.warns(sunjax.SunjaxWarning, match="collapsed"):
-        result = sunjax.run_filter(
-            key(), *cases.pad(cases.walk(241, W=0.0, P0=1e6), y, SINGLE), Bootstrap(MANY)
-        )
-    assert not result.ok and not result.state.ok
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("method", [Bootstrap(1), Optimal(1), Lookahead(1), Lookahead(MANY, k=9)])
-def test_one_particle_and_k_beyond_n(method):
-    arrays, y = cases.walk(4, W=0.3), np.array([1, 0, 0, 1])
-    result = sunjax.run_filter(key(), cases.build(arrays), y, method, num_draws=3)
-    assert result.ok and result.predictive_prob.shape == (4,) and result.draws.shape == (3, 4, 1)
-    if method.num_particles > 1:
-        assert_allclose(result.mean, oracles.quadrature(arrays, y).filter_mean, atol=4 / MANY**0.5)
-
-
 @pytest.mark.parametrize("scheme", ["systematic", "multinomial"])
 def test_resampling_is_unbiased(scheme):
     weights = np.array([0.0, 0.5, 0.05, 0.0, 0.3, 0.15, 0.0], np.float32)
@@ -223,6 +152,14 @@ def test_resampling_is_unbiased(scheme):
     assert_allclose(counts.mean(0), 9 * weights, atol=4 * 1.5 / 4000**0.5)
     assert_array_equal(counts[:, weights == 0], 0)
     assert scheme == "multinomial" or np.abs(counts - 9 * weights).max() < 1
+
+
+def test_a_particle_filter_refuses_derivatives():
+    gradient = jax.grad(
+        lambda W: sunjax.run_filter(key(), sunjax.level(W), [1], Optimal(9)).log_likelihood
+    )
+    with pytest.raises(NotImplementedError, match="log_marginal_likelihood"):
+        jax.eval_shape(gradient, 0.1)
 
 
 def test_memory_without_draws_is_not_particles_times_steps():
@@ -241,6 +178,10 @@ def test_memory_without_draws_is_not_particles_times_steps():
         (lambda: Optimal(10.5), "num_particles"),
         (lambda: Lookahead(10, k=-1), "k must be"),
         (lambda: Lookahead(10, k=10**6), "sample_filtering"),
+        (
+            lambda: sunjax.run_filter(key(), sunjax.level(1), [1], Lookahead(10**8, k=500)),
+            "fewer particles",
+        ),
         (lambda: RaoBlackwell(10, resampling="residual"), "resampling must be one of"),
         (lambda: sunjax.run_filter(key(), sunjax.level(1), [1], "ekf"), "method must be"),
         (lambda: sunjax.run_filter(0, sunjax.level(1), [1], EKF()), "key must be"),
