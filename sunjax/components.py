@@ -81,6 +81,7 @@ def seasonal(
     """
     if not 2 * checks.check_count("harmonics", harmonics) <= period:
         raise ValueError(f"harmonics must be at most period / 2 = {period / 2}, but is {harmonics}")
+    checks.check_size("2 harmonics", 2 * harmonics, checks.MAX_DENSE, "Use fewer.")
     p = 2 * harmonics - (2 * harmonics == period)
     G, names = np.zeros((2 * harmonics,) * 2), []
     for j in range(harmonics):

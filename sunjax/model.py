@@ -137,6 +137,13 @@ def check_model(model: DynamicProbit) -> None:
     _check_shapes(jax.tree.leaves(model), model.state_names)
 
 
+def check_length(model: DynamicProbit, n: int) -> None:
+    """Refuse a series for which the matrices of every step cannot fit."""
+    size = n * (model.num_states + model.num_series) ** 2
+    remedy = "Take the series in pieces, with model.window and run_filter or forecast."
+    checks.check_size("The size n (m + p)² of the steps", size, checks.MAX_ELEMENTS // 4, remedy)
+
+
 def resolve_steps(model: DynamicProbit, num_steps: int | None) -> int:
     """The number of steps to simulate: the one given, or else the model's."""
     check_model(model)
@@ -150,6 +157,7 @@ def resolve_steps(model: DynamicProbit, num_steps: int | None) -> int:
             f"num_steps is {num_steps}, but the model has {model.num_steps} steps. "
             "Choose the steps with model.window(start, stop)."
         )
+    check_length(model, num_steps)
     return num_steps
 
 

@@ -8,7 +8,7 @@ from jax import Array
 
 from sunjax.gaussian.chain import Chain, Steps, without_constraints
 from sunjax.gaussian.linalg import psd_root, symmetric
-from sunjax.model import DynamicProbit, check_model, each_step, over_time
+from sunjax.model import DynamicProbit, check_length, check_model, each_step, over_time
 from sunjax.runtime import checks
 from sunjax.runtime.compiling import all_finite
 from sunjax.runtime.failures import Failures
@@ -29,6 +29,7 @@ def check_series(model: DynamicProbit, y: Any) -> Array:
     y = check_outcomes(y)
     n, m = model.num_steps or "n", model.num_series
     checks.check_shape("y", y, *([(n,), (n, 1)] if m == 1 else [(n, m)]))
+    check_length(model, len(y))
     return y.astype(model.F.dtype)
 
 

@@ -32,14 +32,28 @@ def _axes(ax: Axes | None, size: tuple[float, float] = (9, 3.2)) -> Axes:
     return ax
 
 
+def _as_dates(dates: Any) -> np.ndarray:
+    """Numbers and dates as they are. Text and pandas' periods become dates."""
+    x = np.asarray(dates)
+    if x.size and hasattr(x.flat[0], "start_time"):
+        return np.array([period.start_time for period in x], "datetime64[s]")
+    return x.astype(str).astype("datetime64") if x.size and isinstance(x.flat[0], str) else x
+
+
+def _continued(x: np.ndarray, ahead: int) -> np.ndarray:
+    """x and `ahead` more points at its last spacing. The starts of months stay such."""
+    if x.dtype.kind == "M" and (x == x.astype("datetime64[M]")).all():
+        x = x.astype("datetime64[M]")
+    spacing = x[-1] - x[-2] if len(x) > 1 else 1
+    return np.concatenate([x, x[-1] + spacing * np.arange(1, ahead + 1)])
+
+
 def _time_axis(ax: Axes, dates: Any, n: int, ahead: int = 0) -> np.ndarray:
-    """The x of n steps and of `ahead` more, which by default continue the last spacing."""
-    x = np.arange(n) if dates is None else np.asarray(dates)
-    if x.dtype.kind in "US":
-        x = x.astype("datetime64")
+    """The x of n steps and of `ahead` more, which `dates` may include."""
+    x = np.arange(n) if dates is None else _as_dates(dates)
     checks.check_shape("dates", x, *{(n,), (n + ahead,)})
     if len(x) < n + ahead:
-        x = np.concatenate([x, x[-1] + (x[-1] - x[-2] if n > 1 else 1) * np.arange(1, ahead + 1)])
+        x = _continued(x, ahead)
     if x.dtype.kind in "MO":
         locator = matplotlib.dates.AutoDateLocator()
         ax.xaxis.set_major_locator(locator)

@@ -62,21 +62,21 @@ class SUN:
         self, x: ArrayLike, *, key: Array | None = None, num_samples: int = DEFAULT_POINTS
     ) -> Array:
         """The log density at x (…, q), equation (6). Omega must not be singular."""
-        return report(_log_prob(self, self._points(x), *check_rule(key, num_samples)))
+        return report(_log_prob(self, self._points(x), *self._rule(key, num_samples)))
 
     def cdf(
         self, x: ArrayLike, *, key: Array | None = None, num_samples: int = DEFAULT_POINTS
     ) -> Array:
         """P(every coordinate ≤ x), for x (…, q). Omega must not be singular."""
-        return report(_cdf(self, self._points(x), *check_rule(key, num_samples)))
+        return report(_cdf(self, self._points(x), *self._rule(key, num_samples)))
 
     def mean(self, *, key: Array | None = None, num_samples: int = DEFAULT_POINTS) -> Array:
         """The mean (q,)."""
-        return report(_moments(self, *check_rule(key, num_samples)))[0]
+        return report(_moments(self, *self._rule(key, num_samples)))[0]
 
     def cov(self, *, key: Array | None = None, num_samples: int = DEFAULT_POINTS) -> Array:
         """The covariance (q, q)."""
-        return report(_moments(self, *check_rule(key, num_samples)))[1]
+        return report(_moments(self, *self._rule(key, num_samples)))[1]
 
     def sample(self, key: Array, num_samples: int, *, max_proposals: float | None = None) -> Draws:
         """Exact independent draws (R, q), by equation (7). This is the paper's Algorithm 1."""
@@ -106,6 +106,9 @@ class SUN:
         if not len(rest):
             raise ValueError("indices must leave at least one coordinate free")
         return report(_condition(self, given, rest, known.reshape(-1)))
+
+    def _rule(self, key: Array | None, num_samples: int) -> tuple[Array, int]:
+        return check_rule(key, num_samples, sum(self.Delta.shape))
 
     def _points(self, x: ArrayLike) -> Array:
         points = checks.as_array("x", x).astype(self.xi.dtype)

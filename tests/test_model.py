@@ -72,6 +72,40 @@ def test_bad_outcomes_are_named(y, message):
 
 
 @pytest.mark.parametrize(
+    "call",
+    [
+        sunjax.sun_filter,
+        sunjax.sun_smoother,
+        lambda model, y: sunjax.sample_smoothing(key(), model, y, 10),
+        lambda model, y: sunjax.sample_filtering(key(), model, y, 10),
+        lambda model, y: sunjax.run_filter(key(), model, y, sunjax.EKF()),
+        lambda model, y: sunjax.log_marginal_likelihood(key(), model, y),
+        lambda model, y: sunjax.fit_W(key(), model, y),
+        lambda model, y: sunjax.fit(key(), lambda _: model, 0.0, y),
+        lambda model, y: sunjax.scores(0.5, y),
+        lambda model, y: sunjax.plot.calibration(np.full(4, 0.5), y),
+    ],
+)
+def test_every_function_names_a_bad_outcome(call):
+    with pytest.raises(ValueError, match=r"y\[1\] is -1"):
+        call(sunjax.regression(X, W=0.1), pd.Series([1, -1, None, 1], dtype="Int64"))
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: sunjax.simulate(key(), sunjax.level(0.1), 10**11),
+        lambda: sunjax.ep_smoother(sunjax.seasonal(1000, 200), np.ones(100_000)),
+        lambda: sunjax.seasonal(1e6, 10**5),
+        lambda: sunjax.SUN([0], [[1]], [[0.5]], [0], [[1]]).mean(num_samples=10**11),
+    ],
+)
+def test_a_request_that_cannot_fit_is_refused(call):
+    with pytest.raises(ValueError, match="above the limit"):
+        call()
+
+
+@pytest.mark.parametrize(
     ("changes", "message"),
     [
         ({"F": np.ones(2)}, r"F has shape \(2,\)"),
@@ -122,6 +156,15 @@ def test_simulation_follows_the_model(dtype):
     share = oracles.brute_force(arrays, y[:2], 400_000)[1]
     matched = ((np.asarray(paths.y[:, :2]) == y[:2]) | np.isnan(y[:2])).all((1, 2)).mean()
     assert paths.y.dtype == dtype and abs(matched - share) < 4.5 * (share / 40_000) ** 0.5
+
+
+@pytest.mark.parametrize("name", cases.singular_cases())
+def test_singular_models_are_simulated(dtype, name):
+    arrays, y = cases.singular_cases()[name]
+    model, _ = cases.pad(arrays, y, cases.WIDE)
+    paths = jax.vmap(sunjax.simulate, (0, None))(jax.random.split(key(), 40_000), model)
+    mean, cov = oracles.prior_moments(arrays, 8)
+    cases.assert_moments(paths.states, mean, cases.sds(np.abs(cov)))
 
 
 def test_forecast_matches_the_predictive_probabilities():

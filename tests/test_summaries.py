@@ -1,5 +1,6 @@
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special
@@ -94,3 +95,20 @@ def test_plots_draw_the_data_on_the_axes_given():
     assert axes[1].lines[1].get_xdata()[-1] == np.datetime64("2020-01-16")
     assert_allclose(axes[2].lines[1].get_xydata().astype(float), [[0.2, 0.5], [0.8, 1]])
     assert_allclose(axes[3].lines[0].get_ydata(), result.ess / cases.FEW, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("dates", "last"),
+    [
+        (pd.period_range("2020-01", periods=8, freq="M"), np.datetime64("2021-04")),
+        (pd.date_range("2020-01", periods=8, freq="MS"), np.datetime64("2021-04")),
+        (pd.Series([f"2020-01-0{i}" for i in range(1, 9)]), np.datetime64("2020-01-16")),
+        (range(1990, 1998), 2005),
+    ],
+)
+def test_a_forecast_continues_the_dates(dates, last):
+    bands = sunjax.Bands(*np.full((4, 8, 1), 0.5))
+    ax = sunjax.plot.probability(bands, forecast=bands, dates=dates)
+    ax.figure.canvas.draw()
+    plt.close(ax.figure)
+    assert ax.lines[1].get_xdata()[-1] == last

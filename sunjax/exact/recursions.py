@@ -23,6 +23,8 @@ from sunjax.runtime.compiling import compiled, nan_unless
 from sunjax.runtime.failures import Failures, report, succeeded
 from sunjax.sun import SUN, unchecked_sun
 
+_REMEDY = "Use run_filter, sample_smoothing or log_marginal_likelihood, which are O(n)."
+
 
 class SUNFilter(NamedTuple):
     """Every filtering and predictive distribution of a series.
@@ -50,7 +52,8 @@ class SUNFilter(NamedTuple):
     ) -> Array:
         """log p(y_t | y before t), Corollary 1. Its two integrals are approximated as in `SUN`."""
         t = check_step(t, len(self.xi))
-        return report(_observation_log_prob(self, t, *check_rule(key, num_samples)))
+        rule = check_rule(key, num_samples, len(self.gamma))
+        return report(_observation_log_prob(self, t, *rule))
 
     def _given(self, t: Any, own: int) -> SUN:
         t, m = check_step(t, len(self.xi)), len(self.gamma) // len(self.xi)
@@ -117,9 +120,8 @@ def _update(
 
 def check_dense(what: str, size: int) -> None:
     """Refuse dense SUN parameters that cannot fit."""
-    remedy = "Use run_filter, sample_smoothing or log_marginal_likelihood, which are O(n)."
     checks.check_size(
-        f"The side {what} of the dense SUN parameters", size, checks.MAX_DENSE, remedy
+        f"The side {what} of the dense SUN parameters", size, checks.MAX_DENSE, _REMEDY
     )
 
 
@@ -127,6 +129,9 @@ def sun_filter(model: DynamicProbit, y: ArrayLike) -> SUNFilter:
     """The SUN parameters of all filtering and predictive distributions, in O((m n)²) memory."""
     y = check_series(model, y)
     check_dense("m n", y.size)
+    checks.check_size(
+        "The size of Delta", len(y) * model.num_states * y.size, checks.MAX_DENSE**2 * 4, _REMEDY
+    )
     return report(_sun_filter(model, y))
 
 

@@ -14,10 +14,10 @@ from sunjax.runtime.failures import Failures
 DEFAULT_POINTS = 2**14
 
 
-def check_rule(key: Array | None, num_samples: int) -> tuple[Array, int]:
+def check_rule(key: Array | None, num_samples: int, dimensions: int) -> tuple[Array, int]:
     """The key and the size of a lattice rule."""
     key = jax.random.key(0) if key is None else checks.check_key(key)
-    return key, checks.check_count("num_samples", num_samples)
+    return key, checks.check_num_samples(num_samples, 4 * (dimensions + 1))
 
 
 def orthant(limit: Array) -> Box:
