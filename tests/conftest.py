@@ -1,4 +1,4 @@
-"""Fixtures for both precisions, and a compilation cache that the workers share."""
+"""Fixtures for both precisions, and a compilation cache that workers and runs share."""
 
 import os
 
@@ -9,12 +9,19 @@ import numpy as np
 import pytest
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The tests of a subpackage compile the same programs, so one worker gets them all."""
+    for item in items:
+        group = item.path.stem if item.path.parent.name == "tests" else item.path.parent.name
+        item.add_marker(pytest.mark.xdist_group(group))
+
+
 @pytest.fixture(scope="session", autouse=True)
-def _shared_compilation_cache(tmp_path_factory):
+def _compilation_cache(pytestconfig):
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        base = tmp_path_factory.getbasetemp()
-        shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
-        jax.config.update("jax_compilation_cache_dir", str(shared / "compiled"))
+        folder = pytestconfig.rootpath / ".pytest_cache" / "compiled"
+        jax.config.update("jax_compilation_cache_dir", str(folder))
 
 
 @pytest.fixture(params=["float32", pytest.param("float64", marks=pytest.mark.slow)])

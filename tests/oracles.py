@@ -1,9 +1,10 @@
 """Independent answers, from NumPy and SciPy alone. Nothing here imports sunjax."""
 
+import functools
 from types import SimpleNamespace
 
 import numpy as np
-from scipy import special, stats
+from scipy import linalg, special, stats
 
 
 def matrices(model, n):
@@ -33,10 +34,14 @@ def quadrature(model, y, *, limit=10.0, points=201):
     width = axis[1] - axis[0]
     grid = np.stack(np.meshgrid(*[axis] * p, indexing="ij"), -1).reshape(-1, p)
 
+    @functools.cache
+    def random_walk(variance):
+        density = stats.norm.pdf(axis - axis[0], scale=variance**0.5) * width
+        return linalg.toeplitz(np.where(density > 1e-100, density, 0))  # Subnormals are slow.
+
     def move(mass, t, backward=False):
         if (G[t] == np.eye(p)).all() and (W[t] == W[t, 0, 0] * np.eye(p)).all():
-            kernel = stats.norm.pdf(axis - axis[0], scale=W[t, 0, 0] ** 0.5) * width
-            kernel = kernel[np.abs(np.subtract.outer(*[np.arange(points)] * 2))]
+            kernel = random_walk(W[t, 0, 0])
             return kernel @ mass if p == 1 else (kernel @ mass.reshape(points, -1) @ kernel).ravel()
         white = np.linalg.inv(np.linalg.cholesky(W[t]))
         to, start = grid @ white.T, grid @ (white @ G[t]).T

@@ -49,6 +49,7 @@ def test_batches_of_unequal_size_are_refused():
         sunjax.map_batch(jnp.add, np.ones(3), np.ones(4))
 
 
+@pytest.mark.slow
 def test_one_bad_series_leaves_the_others_untouched():
     model, y, _ = cases.padded_case("general")
     method, keys = sunjax.RaoBlackwell(cases.FEW), jax.random.split(key(), 3)

@@ -35,6 +35,10 @@ def test_every_public_name_is_in_the_manual():
     assert [name for name in sunjax.__all__ if not re.search(rf"\b{name}\b", manual)] == []
 
 
+def test_only_public_names_are_offered():
+    assert {name for name in dir(sunjax) if name[0] != "_"} == {*sunjax.__all__, "datasets", "plot"}
+
+
 def run_examples(page):
     scope = {}
     for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):

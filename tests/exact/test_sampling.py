@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import special
 
 import sunjax
 from tests import cases, oracles
@@ -90,7 +91,7 @@ def test_ill_conditioned_models_agree_with_ep(dtype, kind):
     assert_moments(np.asarray(draws.samples) @ np.linalg.inv(A).T, ep.mean, cases.sds(ep.cov), 2e-3)
 
 
-def test_everything_missing_gives_the_prior():
+def test_everything_missing_gives_the_prior(dtype):
     model, y, _ = cases.padded_case("general")
     mean, cov = oracles.prior_moments(model, 8)
     assert_moments(forced_draws(model, y * np.nan, calls=3), mean, cases.sds(cov))
@@ -122,6 +123,34 @@ def test_filtering_draws_of_one_series(dtype, name):
     arrays, y, truth = cases.case(name)
     draws = sunjax.sample_filtering(key(), *cases.pad(arrays, y, (183, 1, 2)), 2000)
     assert_moments(draws.samples, truth.filter_mean, truth.filter_sd)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["ones", "two_regimes", "vague", "static", "rescaled"])
+def test_filtering_draws_of_hard_series(dtype, name):
+    y = {"ones": np.ones(60), "two_regimes": np.repeat([0.0, 1], 30)}.get(name)
+    y = cases.case("drifting")[1] if y is None else y
+    options = {"vague": {"P0": 1e6}, "static": {"W": 0.0}}.get(name, {})
+    arrays, scale = cases.walk(60, **options), 1e-4 if name == "rescaled" else 1.0
+    moved = cases.change_coordinates(arrays, np.array([[scale]]))
+    draws = sunjax.sample_filtering(key(), *cases.pad(moved, y, (183, 1, 2)), 2000)
+    if name == "static":  # The posterior is the prior times the likelihood.
+        grid = np.linspace(-3, 3, 601)
+        mass = np.exp(-(grid**2) / 6) * special.ndtr(np.outer(2 * y[y >= 0] - 1, grid)).prod(0)
+        mean = np.average(grid, weights=mass)
+        mean, sd = np.array([[[mean]], [[np.average((grid - mean) ** 2, weights=mass) ** 0.5]]])
+    else:  # The grid holds a vague prior's posterior only once both outcomes have been seen.
+        truth = oracles.quadrature(arrays, y, limit=12, points=401)
+        mean, sd = truth.filter_mean[20:], truth.filter_sd[20:]
+    assert draws.ok
+    assert_moments(draws.samples[:, 60 - len(mean) : 60] / scale, mean, sd)
+
+
+@pytest.mark.parametrize("name", cases.singular_cases())
+def test_filtering_draws_of_singular_models(name):
+    arrays, y = cases.singular_cases()[name]
+    draws = sunjax.sample_filtering(key(), *cases.pad(arrays, y, WIDE), 2000, num_blocks=2)
+    assert_same_law(draws.samples[:, -1], cases.brute_force_singular(name)[0][:, -1])
 
 
 @pytest.mark.slow

@@ -13,6 +13,7 @@ THIN = [[1e6, -1e6 + 0.04], [-1e6 + 0.04, 1e6]]
 # mean, cov, lower, upper, log probability, E x1
 CASES = {
     "above_5": ([0, 0], UNIT, [5, -inf], [inf, inf], -15.064998, 5.18650397),
+    "above_8": ([0, 0], UNIT, [8, -inf], [inf, inf], -35.013437, 8.12136811),
     "above_40": ([0, 0], UNIT, [40, -1e10], [inf, 1e10], -804.608442, 40.024968847),
     "below_1000": ([1000, 0], UNIT, [-inf, -inf], [0, inf], -500007.8267, -0.000999998),
     "narrow": ([0, 0], UNIT, [6, -inf], [6.5, inf], -20.7783266, 6.1377404),
@@ -56,7 +57,8 @@ def test_two_sided_box_matches_brute_force(dtype):
     assert abs(estimate.value - np.log(inside.mean())) < 4 / inside.sum() ** 0.5
 
 
-def test_a_hundred_coordinates_and_a_small_budget():
+@pytest.mark.slow
+def test_a_hundred_coordinates_and_a_small_budget(dtype):
     problem = np.zeros(100), (np.eye(100) + 1) / 2, 0, inf
     estimate = sunjax.log_box_probability(key(), *problem, 10_000)
     assert abs(estimate.value + np.log(101)) < 4 * estimate.stderr < 0.04
@@ -68,7 +70,7 @@ def test_a_hundred_coordinates_and_a_small_budget():
     assert not draws.ok and np.isnan(draws.samples).all()
 
 
-def test_gradient_at_infinite_bounds_matches_the_closed_form():
+def test_gradient_at_infinite_bounds_matches_the_closed_form(dtype):
     def value(*problem):
         return sunjax.log_box_probability(key(), *problem, 4000).value
 

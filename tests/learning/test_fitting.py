@@ -53,6 +53,20 @@ def test_real_series_reach_their_maxima(name, W, best, digits, factor):
         assert 0 <= result.params.min() < 1e-5 and np.isnan(result.stderr[result.params.argmin()])
 
 
+@pytest.mark.parametrize("name", ["missing", "one_step", "ones", "vague", "rescaled"])
+def test_hard_series_end_cleanly(dtype, name):
+    X, y = (x[180:363] for x in cases.series("seattle_rain"))
+    y = {"missing": y * np.nan, "one_step": y[:1], "ones": 1 + 0 * y}.get(name, y)
+    arrays = cases.walk(X[: len(y)], P0=1e6 if name == "vague" else 3.0)
+    A = np.eye(2) * (1e-4 if name == "rescaled" else 1)
+    result = sunjax.fit_W(key(), *cases.pad(cases.change_coordinates(arrays, A), y, SHAPE))
+    assert result.ok and np.isfinite(result.params).all()
+    assert result.log_likelihood.value >= result.path[0] - result.log_likelihood.stderr
+    if name == "rescaled":
+        plain = sunjax.fit_W(key(), *cases.pad(arrays, y, SHAPE))
+        assert_allclose(result.params * 1e8, plain.params, atol=np.nanmin(plain.stderr) / 10)
+
+
 def two_series(params):
     factor = sunjax.shared_factor(
         sunjax.ar1(jnp.tanh(params["G"]), jnp.exp(params["W"])), [1, -0.7]

@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import special
 
 import sunjax
 from tests import cases, oracles
@@ -31,6 +32,7 @@ def test_value_matches_the_exact_answer(dtype, name):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", cases.REAL)
 def test_gradient_in_log_W_matches_the_reference(dtype, name):
     model, y, truth = cases.padded_case(name)
@@ -58,6 +60,7 @@ def test_gradient_in_every_matrix_matches_quadrature():
         assert abs(slope - (up.log_likelihood - down.log_likelihood) / 2e-4) < 5 * error < 0.05
 
 
+@pytest.mark.slow
 def test_gradient_at_zero_W_is_the_limit_of_small_W(dtype):
     X, y = cases.series("seattle_rain")
     slopes = [
@@ -72,6 +75,7 @@ def test_gradient_at_zero_W_is_the_limit_of_small_W(dtype):
     assert_allclose([np.trace(x.W.sum(0)) for x in slopes], (high - low) / 2e-5, rtol=0.02, atol=1)
 
 
+@pytest.mark.slow
 def test_value_is_smooth_for_a_fixed_key(float64):
     model, y, _ = cases.padded_case("general")
     values = [
@@ -81,7 +85,7 @@ def test_value_is_smooth_for_a_fixed_key(float64):
 
 
 @pytest.mark.parametrize("name", ["drifting", "ones", "two_regimes", "rare", "switching"])
-def test_standard_error_is_honest(name):
+def test_standard_error_is_honest(dtype, name):
     model, y, truth = cases.padded_case(name)
     value, stderr, _ = np.array([likelihood(key(i), model, y) for i in range(30)], float).T
     score = (value - truth.log_likelihood) / stderr
@@ -120,6 +124,12 @@ def test_singular_models_match_brute_force(dtype, name):
     assert abs(likelihood(key(), model, y).value - np.log(share)) < 4 / len(paths) ** 0.5
     if dtype == np.float32:
         assert all(np.isfinite(x).all() for x in jax.tree.leaves(gradient(key(), model, y)))
+
+
+def test_one_step_has_the_closed_form(dtype):
+    arrays = cases.plain([[2]], [[1]], [[0.5]], [[1]], [0.7], [[3]])
+    estimate = likelihood(key(), *cases.pad(arrays, [0], WIDE))
+    assert abs(estimate.value - special.log_ndtr(-1.4 / 15**0.5)) < 4 * estimate.stderr < 1e-4
 
 
 def test_everything_missing_has_likelihood_one(dtype):
