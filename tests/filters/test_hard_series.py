@@ -1,5 +1,7 @@
 """Inputs that break naive filters. Each is filtered correctly, or flagged."""
 
+from types import SimpleNamespace
+
 import jax
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import sunjax
 from sunjax import EKF, Bootstrap, Lookahead, Optimal, RaoBlackwell
+from sunjax.filters.defence import favour_the_bound
 from tests import cases, oracles
 from tests.cases import LONG, MANY, PARTICLE_FILTERS, SINGLE, WIDE, key, runs
 
@@ -70,6 +73,14 @@ def test_vague_priors_and_static_states(dtype, kind, name, options, exact):
     results = runs(*cases.pad(cases.walk(X, **options), y, SINGLE), kind(MANY), count=5)
     assert all(x.ok for x in results)
     assert_likelihood(results, exact)
+
+
+def test_a_boost_is_the_density_of_the_bent_uniforms():
+    u = np.tile((np.arange(2000, dtype=np.float32) + 0.5) / 2000, (3, 1))
+    window = SimpleNamespace(L=np.diag([3.0, 12, 1000]), noise_sd=np.ones(3))
+    bent, log_boost = favour_the_bound(u, window)
+    assert_allclose(np.cumsum(np.exp(-log_boost), 1) / 2000, bent, atol=2e-3)
+    assert (bent[0] == u[0]).all() and (bent[2] > 0.998).mean() > 0.1
 
 
 @quietly

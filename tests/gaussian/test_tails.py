@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from jax.extend.random import threefry_2x32
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import integrate, special
+from scipy import integrate, special, stats
 
 from sunjax.gaussian import intervals, tails, uniforms
 from sunjax.gaussian.special import _log_by_series, upper_quantile
+from sunjax.gaussian.tilting import weight_gap
 
 BOUNDS = np.concatenate([np.linspace(-9, 9, 181), [15, 39, 1e3, 1e5]])
 SEED = np.array([7, 11], np.uint32)
@@ -90,6 +91,16 @@ def test_interval_moments_match_quadrature(dtype):
         exact = mass / whole, first / mass, second / mass - (first / mass) ** 2
         rtol = 1e-4 if dtype == np.float32 else 1e-9
         assert_allclose([np.exp(share[i]), excess[i], variance[i]], exact, rtol=rtol)
+
+
+def test_a_term_of_the_log_acceptance_is_the_gap_to_the_tangent(dtype):
+    near, shift = (x.astype(dtype) for x in np.meshgrid([-3, -0.2, 0.4, 5], [-1.5, -0.1, 0.3, 2]))
+    change = tails.scaled_log_tail(near + shift) - tails.scaled_log_tail(near)
+    hazard, excess, _ = tails.tail_moments(near)
+    t = near.astype(float)
+    tangent = special.log_ndtr(-t) - shift * stats.norm.pdf(t) / stats.norm.sf(t)
+    gap = weight_gap(shift, change, near, hazard, excess)
+    assert_allclose(gap, special.log_ndtr(-t - shift) - tangent, atol=100 * np.finfo(dtype).eps)
 
 
 def test_threefry_is_jaxs_generator():
