@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sunjax.filters.state import FilterState, Particles
+from sunjax.filters.state import FilterState
 from sunjax.filters.window import single_window
 from sunjax.gaussian import kalman
 from sunjax.gaussian.chain import Steps
@@ -29,41 +29,41 @@ def root_given_z(state: FilterState, step: Steps) -> Array:
     return single_window(state.root_given_z, step).last.root
 
 
-def is_diffuse(state: FilterState, step: Steps) -> Array:
-    """Whether the state is diffuse as it takes this step, in any direction."""
-    mean = matvec(step.G, state.summary.mean)
-    cov = matmul(matmul(step.G, state.summary.cov), step.G.T)
-    reach = gram(kalman.predict(state.root_given_z, step.G, step.W_root))
+def _is_diffuse(mean: Array, cov: Array, root_given_z: Array, step: Steps) -> Array:
+    """Whether a state with these moments is diffuse as it takes the step, in any direction."""
+    mean, cov = matvec(step.G, mean), matmul(matmul(step.G, cov), step.G.T)
+    reach = gram(kalman.predict(root_given_z, step.G, step.W_root))
     rounding = 1e-4 * diagonal(cov) + (1e-4 * mean) ** 2 + 1e-30
     return ~jnp.isfinite(cholesky(_DIFFUSE * reach + rounding * identity(cov) - cov)).all()
 
 
-def found_families(state: FilterState, diffuse: Array) -> FilterState:
-    """The state, with a family for each particle if that is due."""
-    due = (state.time % _FOUND_EVERY == 0) & ~diffuse
+def inspect(
+    before: FilterState, step: Steps, after: FilterState, ess: Array
+) -> tuple[FilterState, Array]:
+    """The state after a step with this ESS, with new families if due, and whether it is healthy."""
+    count = len(after.summary.weights)
 
-    def found(particles: Particles) -> Particles:
-        family = update_if(
-            due, lambda old, _: jnp.arange(len(old), dtype=old.dtype), particles.family, ()
-        )
-        return particles._replace(family=family)
+    def look(old: tuple[Array, Array], inputs: tuple) -> tuple[Array, Array]:
+        (family, _), (moments, step, time, weights) = old, inputs
+        diffuse = _is_diffuse(*moments, step)
+        shares = jax.ops.segment_sum(weights, family, count)
+        # A small filter is noisy by request, so less is asked of it.
+        fewest = jnp.where(diffuse, min(10, count / 50), min(3, count / 200))
+        afresh = (time % _FOUND_EVERY == 0) & ~diffuse
+        family = jnp.where(afresh, jnp.arange(count, dtype=family.dtype), family)
+        return family, ~(fewest * (shares @ shares) > 1)
 
-    if state.lag is None:
-        return state._replace(particles=found(state.particles))
-    return state._replace(lag=state.lag._replace(particles=found(state.lag.particles)))
-
-
-def is_healthy(state: FilterState, ess: Array, diffuse: Array) -> Array:
-    """Whether enough particles, and enough families, have survived a step with this ESS."""
-    weights = state.summary.weights
-    count = len(weights)
-
-    def count_families(_: Array, labelled: tuple[Array, Array]) -> Array:
-        shares = jax.ops.segment_sum(*labelled, count)
-        return 1 / (shares @ shares)
-
-    due = diffuse | ((state.time + 1) % _COUNT_EVERY == 0)
-    families = update_if(due, count_families, ess, (weights, state.particles.family))
-    # A small filter is noisy by request, so less is asked of it.
-    fewest = jnp.where(diffuse, min(10, count / 50), min(3, count / 200))
-    return ~(ess < min(10, count / 20)) & ~(families < fewest)
+    # Families are lost slowly unless the ESS is low, so most steps need no look.
+    time = before.time + 1
+    due = (time % _COUNT_EVERY == 0) | (ess < count / 3)
+    moments = before.summary.mean, before.summary.cov, before.root_given_z
+    inputs = moments, step, time, after.summary.weights
+    # A lookahead resamples its delayed particles, which have the same families as the others.
+    parents = after.particles if after.lag is None else after.lag.particles
+    family, varied = update_if(due, look, (parents.family, jnp.array(True)), inputs)
+    parents = parents._replace(family=family)
+    if after.lag is None:
+        after = after._replace(particles=parents)
+    else:
+        after = after._replace(lag=after.lag._replace(particles=parents))
+    return after, varied & ~(ess < min(10, count / 20))

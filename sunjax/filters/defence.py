@@ -12,8 +12,10 @@ This is importance sampling, so it changes the variance of a filter and not its 
 import jax.numpy as jnp
 from jax import Array
 
-from sunjax.filters.window import Window
+from sunjax.filters.state import Particles
+from sunjax.filters.window import Window, WindowDraws, draw_window
 from sunjax.gaussian.linalg import diagonal
+from sunjax.gaussian.sites import Sites
 from sunjax.runtime.batching import update_if
 
 _VAGUE = 10.0  # A z is vague if its standard deviation is this many times that of its noise.
@@ -29,21 +31,37 @@ def is_vague(window: Window) -> Array:
     return (_vagueness(window) > _VAGUE).any()
 
 
-def favour_the_bound(u: Array, window: Window) -> tuple[Array, Array]:
+def favour_the_bound(u: Array, vagueness: Array) -> tuple[Array, Array]:
     """Bend the uniforms (d, R) of each vague z towards 1. Returns them and their log boosts.
 
     u near 1 gives a z near its bound. With 2κ the ratio of z's standard deviation to its noise's,
     1 + κ (1 − u) becomes log-uniform on [1, 1 + κ]. The boost is the density of the new u.
     """
+    vague, kappa = vagueness[:, None] > _VAGUE, jnp.maximum(vagueness[:, None], _VAGUE) / 2
+    decay, stretch = jnp.log1p(kappa), 1 + 1 / kappa
+    bent = jnp.minimum(-stretch * jnp.expm1(-decay * u), 1 - jnp.finfo(u.dtype).epsneg)
+    return jnp.where(vague, bent, u), jnp.where(vague, decay * u - jnp.log(stretch * decay), 0)
 
-    def bend(old: tuple[Array, Array], vagueness: Array) -> tuple[Array, Array]:
-        u, vague = old[0], vagueness[:, None] > _VAGUE
-        kappa = jnp.maximum(vagueness[:, None], _VAGUE) / 2
-        decay, stretch = jnp.log1p(kappa), 1 + 1 / kappa
-        bent = jnp.minimum(-stretch * jnp.expm1(-decay * u), 1 - jnp.finfo(u.dtype).epsneg)
-        return jnp.where(vague, bent, u), jnp.where(vague, decay * u - jnp.log(stretch * decay), 0)
 
-    return update_if(is_vague(window), bend, (u, jnp.zeros_like(u)), _vagueness(window))
+def draw_defensively(
+    window: Window, sites: Sites, particles: Particles, u: Array
+) -> tuple[Particles, WindowDraws]:
+    """`draw_window` with the bound favoured, and the particles with the first step's boosts."""
+    m = window.first.gain.shape[1]
+
+    def favour(old: tuple, vagueness: Array) -> tuple:
+        u, log_weights, log_boost, _ = old
+        u, each = favour_the_bound(u, vagueness)
+        return u, log_weights - each[:m].sum(0), log_boost + each[:m].sum(0), each[m:]
+
+    # Updating in place costs the usual step, where nothing is vague, no pass over the particles.
+    unchanged = u, particles.log_weights, particles.log_boost, jnp.zeros_like(u[m:])
+    u, log_weights, log_boost, later = update_if(
+        is_vague(window), favour, unchanged, _vagueness(window)
+    )
+    x, own = draw_window(window, sites, particles.means, u)
+    drawn = WindowDraws(x, own - jnp.pad(later, ((m, 0), (0, 0))))
+    return particles._replace(log_weights=log_weights, log_boost=log_boost), drawn
 
 
 def while_needed(log_boost: Array) -> Array:

@@ -9,8 +9,8 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
-from sunjax.filters.collapse import found_families, is_diffuse, is_healthy
-from sunjax.filters.defence import favour_the_bound, is_vague, while_needed
+from sunjax.filters.collapse import inspect
+from sunjax.filters.defence import draw_defensively, is_vague, while_needed
 from sunjax.filters.method import FilterMethod, Seeds, StepInfo
 from sunjax.filters.resampling import SCHEMES, ancestors
 from sunjax.filters.state import FilterState, Particles, initial_state, normalise, summarise
@@ -62,9 +62,9 @@ class ParticleMethod(FilterMethod):
         """Resample, move and reweight the particles."""
 
     def _step(self, seeds: Seeds, state: FilterState, step: Steps) -> tuple[FilterState, StepInfo]:
-        diffuse = is_diffuse(state, step)
-        state, info = self._move(seeds, found_families(state, diffuse), step)
-        return state, info._replace(healthy=info.healthy & is_healthy(state, info.ess, diffuse))
+        moved, info = self._move(seeds, state, step)
+        moved, healthy = inspect(state, step, moved, info.ess)
+        return moved, info._replace(healthy=info.healthy & healthy)
 
     def _from_draws(self, draws: Array) -> FilterState:
         p, count = draws.shape
@@ -136,11 +136,10 @@ class ParticleMethod(FilterMethod):
 
         particles, ess = self._resample(seeds.resample, particles, ess, median_path, window, sites)
         u = self._uniforms(seeds.z, d, particles.means)
-        if not self._boosts:
-            return particles, ess, draw_window(window, sites, particles.means, u)
-        u, log_boost = favour_the_bound(u, window)
-        x, log_weights, _ = draw_window(window, sites, particles.means, u)
-        return particles, ess, WindowDraws(x, log_weights - log_boost, log_boost)
+        if self._boosts:
+            particles, drawn = draw_defensively(window, sites, particles, u)
+            return particles, ess, drawn
+        return particles, ess, draw_window(window, sites, particles.means, u)
 
     def _conclude(
         self, state: FilterState, particles: Particles, resampled_ess: Array, root_given_z: Array

@@ -34,7 +34,6 @@ class WindowDraws(NamedTuple):
 
     x: Array
     log_weights: Array
-    log_boost: Array | None = None
 
 
 class StateGivenZ(NamedTuple):
@@ -49,10 +48,7 @@ class StateGivenZ(NamedTuple):
         seen = self.gain.shape[1]
         means = apply(self.transition, before.means) + apply(self.gain, drawn.x[:seen])
         log_weights = before.log_weights + sum_rows(drawn.log_weights[:seen])
-        log_boost = before.log_boost
-        if log_boost is not None and drawn.log_boost is not None:
-            log_boost += sum_rows(drawn.log_boost[:seen])
-        return Particles(means, self.root, log_weights, before.family, log_boost)
+        return before._replace(means=means, root=self.root, log_weights=log_weights)
 
 
 class Window(NamedTuple):

@@ -1,7 +1,5 @@
 """Inputs that break naive filters. Each is filtered correctly, or flagged."""
 
-from types import SimpleNamespace
-
 import jax
 import numpy as np
 import pytest
@@ -77,8 +75,7 @@ def test_vague_priors_and_static_states(dtype, kind, name, options, exact):
 
 def test_a_boost_is_the_density_of_the_bent_uniforms():
     u = np.tile((np.arange(2000, dtype=np.float32) + 0.5) / 2000, (3, 1))
-    window = SimpleNamespace(L=np.diag([3.0, 12, 1000]), noise_sd=np.ones(3))
-    bent, log_boost = favour_the_bound(u, window)
+    bent, log_boost = favour_the_bound(u, np.array([3.0, 12, 1000]))
     assert_allclose(np.cumsum(np.exp(-log_boost), 1) / 2000, bent, atol=2e-3)
     assert (bent[0] == u[0]).all() and (bent[2] > 0.998).mean() > 0.1
 
