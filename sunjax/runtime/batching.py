@@ -59,7 +59,9 @@ def update_if(flag: Array, update: Callable[[Tree, Any], Tree], value: Tree, ext
             (members,) = jnp.nonzero(flags, size=size)
 
             def visit(i: Array, values: Tree) -> Tree:
-                new = update(*jax.tree.map(lambda x: x[members[i]], (values, extras)))
+                # `run` keeps reading a member apart from writing it. Were they fused, XLA would
+                # copy the whole batch at each visit.
+                new = run(*jax.tree.map(lambda x: x[members[i]], (flags, values, extras)))
                 return jax.tree.map(
                     lambda x, row: lax.dynamic_update_index_in_dim(x, row, members[i], 0),
                     values,
