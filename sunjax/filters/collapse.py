@@ -44,8 +44,8 @@ def inspect(
     count = len(after.summary.weights)
 
     def look(old: tuple[Array, Array], inputs: tuple) -> tuple[Array, Array]:
-        (family, _), (moments, step, time, weights) = old, inputs
-        diffuse = _is_diffuse(*moments, step)
+        (family, _), (entering, time, weights) = old, inputs
+        diffuse = _is_diffuse(*entering)
         shares = jax.ops.segment_sum(weights, family, count)
         # A small filter is noisy by request, so less is asked of it.
         fewest = jnp.where(diffuse, min(10, count / 50), min(3, count / 200))
@@ -56,8 +56,8 @@ def inspect(
     # Families are lost slowly unless the ESS is low, so most steps need no look.
     time = before.time + 1
     due = (time % _COUNT_EVERY == 0) | (ess < count / 3)
-    moments = before.summary.mean, before.summary.cov, before.root_given_z
-    inputs = moments, step, time, after.summary.weights
+    entering = before.summary.mean, before.summary.cov, before.root_given_z, step
+    inputs = entering, time, after.summary.weights
     # A lookahead resamples its delayed particles, which have the same families as the others.
     parents = after.particles if after.lag is None else after.lag.particles
     family, varied = update_if(due, look, (parents.family, jnp.array(True)), inputs)
