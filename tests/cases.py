@@ -25,6 +25,13 @@ PARTICLE_FILTERS = {
     "rao_blackwell": sunjax.RaoBlackwell,
     "lookahead": functools.partial(sunjax.Lookahead, k=2),
 }
+# The quick tests check the two baselines on one series only.
+FILTER_NAMES = [
+    pytest.param("bootstrap", marks=pytest.mark.slow),
+    pytest.param("optimal", marks=pytest.mark.slow),
+    "rao_blackwell",
+    "lookahead",
+]
 REAL = ["cac40_97", "cac40_241", "boat_race", "seattle_rain"]
 
 

@@ -17,7 +17,9 @@ def infer(name, key, model, y):
     return sunjax.run_filter(key, model, y, PARTICLE_FILTERS[name](FEW), num_draws=FEW).draws
 
 
-@pytest.mark.parametrize("name", ["smoothing", "filtering", *PARTICLE_FILTERS])
+@pytest.mark.parametrize(
+    "name", ["smoothing", pytest.param("filtering", marks=pytest.mark.slow), *cases.FILTER_NAMES]
+)
 def test_ranks_are_uniform(name):
     model, _, _ = cases.padded_case("general")
     count = 60 if name == "filtering" else 200

@@ -102,10 +102,11 @@ def assert_all_routes_agree(model, y, method):
     assert abs(filtered.log_likelihood - sequential.value) < 5 * noise
 
 
+@pytest.mark.parametrize("kind", cases.FILTER_NAMES)
 @quick
-@given(problems(), st.sampled_from(list(cases.PARTICLE_FILTERS.values())))
-def test_all_routes_to_the_likelihood_agree(problem, kind):
-    assert_all_routes_agree(*cases.pad(*problem, WIDE), kind(4096))
+@given(problems())
+def test_all_routes_to_the_likelihood_agree(kind, problem):
+    assert_all_routes_agree(*cases.pad(*problem, WIDE), cases.PARTICLE_FILTERS[kind](4096))
 
 
 @pytest.mark.slow

@@ -27,6 +27,7 @@ def assert_same_law(a, b):
     np.testing.assert_array_less(np.abs(first - second), 5 * np.sqrt(u + v) + 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [*cases.REAL, "drifting", "ones", "two_regimes", "rare", "switching"]
 )
@@ -77,6 +78,7 @@ def test_deferred_constraints_leave_the_law_exact(monkeypatch):
     assert_moments(draws.samples, truth.smooth_mean, truth.smooth_sd)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["vague", "very_vague", "static", "uncentred", "rescaled"])
 def test_ill_conditioned_models_agree_with_ep(dtype, kind):
     X, y = cases.series("seattle_rain")
@@ -97,6 +99,7 @@ def test_everything_missing_gives_the_prior(dtype):
     assert_moments(forced_draws(model, y * np.nan, calls=3), mean, cases.sds(cov))
 
 
+@pytest.mark.slow
 def test_a_small_budget_fails_and_returns_no_draws():
     model, y, _ = cases.padded_case("switching")
     with pytest.warns(sunjax.SunjaxWarning, match="max_proposals.*ep_smoother"):
@@ -104,6 +107,7 @@ def test_a_small_budget_fails_and_returns_no_draws():
     assert not draws.ok and np.isnan(draws.samples).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["general", "multivariate"])
 def test_filtering_draws(name):
     model, y, truth = cases.padded_case(name)
@@ -146,6 +150,7 @@ def test_filtering_draws_of_hard_series(dtype, name):
     assert_moments(draws.samples[:, 60 - len(mean) : 60] / scale, mean, sd)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", cases.singular_cases())
 def test_filtering_draws_of_singular_models(name):
     arrays, y = cases.singular_cases()[name]

@@ -36,7 +36,7 @@ def assert_unbiased(error, slack):
 
 
 @pytest.mark.parametrize("name", ["general", "multivariate"])
-@pytest.mark.parametrize("kind", PARTICLE_FILTERS)
+@pytest.mark.parametrize("kind", cases.FILTER_NAMES)
 def test_multivariate_error_shrinks_towards_the_exact_answer(kind, name):
     model, y, truth = cases.padded_case(name)
     few = errors(runs(model, y, PARTICLE_FILTERS[kind](FEW), num_draws=FEW), truth)
@@ -58,13 +58,13 @@ def test_one_series_matches_the_exact_answer(dtype, kind, name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", PARTICLE_FILTERS)
+@pytest.mark.parametrize("kind", cases.FILTER_NAMES)
 def test_the_papers_variants_are_consistent(dtype, kind):
     model, y, truth = cases.padded_case("general")
     assert_unbiased(errors(runs(model, y, PARTICLE_FILTERS[kind](MANY).plain()), truth), 1e-4)
 
 
-@pytest.mark.parametrize("kind", PARTICLE_FILTERS)
+@pytest.mark.parametrize("kind", cases.FILTER_NAMES)
 def test_likelihood_is_unbiased_and_draws_follow_the_filter(kind):
     model, y, truth = cases.padded_case("general")
     results = jax.device_get(runs(model, y, PARTICLE_FILTERS[kind](FEW), count=400, num_draws=FEW))
@@ -82,6 +82,7 @@ def test_lookahead_is_exact_while_the_window_holds_the_series():
     assert result.ess[2] < 0.999 * MANY
 
 
+@pytest.mark.slow
 def test_pieces_equal_one_call_across_a_save(tmp_path):
     arrays, y, _ = cases.case("drifting")
     model, y = cases.pad(arrays, y, SINGLE)

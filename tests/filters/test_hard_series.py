@@ -22,7 +22,7 @@ def assert_likelihood(results, exact):
 
 
 @pytest.mark.parametrize("name", cases.singular_cases())
-@pytest.mark.parametrize("kind", PARTICLE_FILTERS)
+@pytest.mark.parametrize("kind", cases.FILTER_NAMES)
 def test_singular_models_match_brute_force(dtype, kind, name):
     arrays, y = cases.singular_cases()[name]
     paths, share = cases.brute_force_singular(name)
@@ -34,7 +34,7 @@ def test_singular_models_match_brute_force(dtype, kind, name):
     ).all()
 
 
-@pytest.mark.parametrize("kind", PARTICLE_FILTERS)
+@pytest.mark.parametrize("kind", cases.FILTER_NAMES)
 def test_everything_missing_gives_the_prior(dtype, kind):
     model, y, _ = cases.padded_case("general")
     result = sunjax.run_filter(key(), model, y * np.nan, PARTICLE_FILTERS[kind](MANY))
@@ -94,6 +94,7 @@ def test_the_defence_against_a_vague_prior_leaves_the_likelihood_unbiased(kind):
     assert not any(x.state.particles.log_boost.any() for x in results)
 
 
+@pytest.mark.slow
 @quietly
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("P0", [1e4, 1e6])

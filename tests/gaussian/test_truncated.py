@@ -70,6 +70,7 @@ def test_a_hundred_coordinates_and_a_small_budget(dtype):
     assert not draws.ok and np.isnan(draws.samples).all()
 
 
+@pytest.mark.slow
 def test_gradient_at_infinite_bounds_matches_the_closed_form(dtype):
     def value(*problem):
         return sunjax.log_box_probability(key(), *problem, 4000).value

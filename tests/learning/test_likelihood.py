@@ -84,6 +84,7 @@ def test_value_is_smooth_for_a_fixed_key(float64):
     assert np.abs(np.diff(values, 3)).max() < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["drifting", "ones", "two_regimes", "rare", "switching"])
 def test_standard_error_is_honest(dtype, name):
     model, y, truth = cases.padded_case(name)
