@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from sunjax.runtime.mappings import make_room
+
 Tree = TypeVar("Tree")
 
 # Matrices up to this order use plain array operations, which fuse. Larger ones use LAPACK.
@@ -23,6 +25,7 @@ def compiled(*static: str) -> Callable[[Callable[..., Tree]], Callable[..., Tree
     def decorate(function: Callable[..., Tree]) -> Callable[..., Tree]:
         @functools.wraps(function)
         def precise(*args: Any, **kwargs: Any) -> Tree:
+            make_room()  # This body runs only when a new program is traced.
             with jax.default_matmul_precision("highest"):
                 return function(*args, **kwargs)
 

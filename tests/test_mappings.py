@@ -1,0 +1,40 @@
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import sunjax
+from sunjax.runtime import mappings
+from tests.cases import key
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="The limit is Linux's")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["direct", "in_the_users_jit"])
+def test_a_loop_over_lengths_stays_within_the_limit(monkeypatch, wrap):
+    if jax.default_backend() != "cpu":
+        pytest.skip("Only a CPU's kernels hold mappings")
+    jax.clear_caches()
+    model, y = sunjax.level(0.1), np.arange(30) % 2
+    run = wrap(lambda y: sunjax.run_filter(key(), model, y, sunjax.EKF()).mean)
+    whole, start = np.asarray(run(y)), mappings._in_use()
+    run(y[:-1])
+    limit = start + 7 * (mappings._in_use() - start)
+    monkeypatch.setattr(mappings, "_allowed", lambda: limit)
+    monkeypatch.setattr(mappings, "_kept", start)
+    for n in range(10, 24):
+        np.testing.assert_allclose(run(y[:n]), whole[:n], atol=1e-6)
+        assert mappings._in_use() < limit
+
+
+def test_programs_are_not_dropped_again_when_that_freed_nothing(monkeypatch):
+    releases = []
+    monkeypatch.setattr(jax, "clear_caches", lambda: releases.append(1))
+    monkeypatch.setattr(mappings, "_allowed", lambda: 1000)
+    monkeypatch.setattr(mappings, "_kept", 0)
+    for in_use, expected in (700, 0), (900, 1), (910, 1), (990, 2):
+        monkeypatch.setattr(mappings, "_in_use", lambda count=in_use: count)
+        mappings.make_room()
+        assert len(releases) == expected
