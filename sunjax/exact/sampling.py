@@ -28,6 +28,7 @@ from sunjax.runtime.failures import FLOAT64, Failures, report, succeeded
 from sunjax.runtime.results import Draws
 
 _MAX_DEPTH = 8
+_MAX_FILTERING_STEPS = 20_000  # The time is quadratic in n, and hours at this length.
 
 
 def sample_smoothing(
@@ -45,6 +46,7 @@ def sample_smoothing(
     `ok=False` as soon as it is clear that more than `max_proposals` proposals of the whole series
     would be needed. The draws have no derivatives.
     """
+    y = check_series(model, y)
     return report(_run(_smoothing, key, model, y, num_samples, max_proposals, num_blocks))
 
 
@@ -63,6 +65,9 @@ def sample_filtering(
     at different t are independent. From the first step that fails on, the draws are NaN.
     `acceptance_rate` is the lowest of any step.
     """
+    y = check_series(model, y)
+    remedy = "Use run_filter with num_draws, or sample_smoothing for exact draws of the last state."
+    checks.check_size("The number of steps", len(y), _MAX_FILTERING_STEPS, remedy)
     return report(_run(_filtering, key, model, y, num_samples, max_proposals, num_blocks))
 
 
@@ -70,12 +75,11 @@ def _run(
     sampler: Callable[..., Any],
     key: Array,
     model: DynamicProbit,
-    y: Any,
+    y: Array,
     num_samples: int,
     max_proposals: float | None,
     num_blocks: int | None,
 ) -> tuple[Draws, Failures]:
-    y = check_series(model, y)
     count = checks.check_num_samples(num_samples, len(y) * model.num_states)
     if num_blocks is None:
         depth = min(max((y.size // 16).bit_length() - 1, 0), len(y).bit_length() - 1, _MAX_DEPTH)

@@ -173,6 +173,21 @@ def test_default_call_on_larger_simulated_models(m, p, n, count):
 
 
 @pytest.mark.slow
+def test_a_hundred_thousand_steps(dtype):
+    W = np.diag([1e-5, 0.02])
+    model = sunjax.DynamicProbit([[1, 0.5]], np.diag([1, 0.8]), W, [[1]], [0, 0], np.eye(2))
+    y = sunjax.simulate(key(), model, 100_000).y
+    with pytest.raises(ValueError, match=r"above the limit.*run_filter"):
+        sunjax.sample_filtering(key(), model, y, 64)
+    draws, ep = sunjax.sample_smoothing(key(), model, y, 64), sunjax.ep_smoother(model, y)
+    standard = (np.asarray(draws.samples, float) - ep.mean) / cases.sds(ep.cov)
+    assert draws.ok and np.abs(standard.mean(0)).max() < 5.5 / 64**0.5  # Of 200,000 means.
+    # Steps are correlated but draws are not, so the error is measured between draws.
+    squares = (np.asarray(standard) ** 2).mean(1)
+    assert (np.abs(squares.mean(0) - 1) < 4 * squares.std(0) / 64**0.5).all()
+
+
+@pytest.mark.slow
 def test_one_step_and_one_draw():
     draws = sunjax.sample_smoothing(key(), sunjax.level(1e-6, P0=1e4), [1], 1)
     assert draws.ok and draws.samples.shape == (1, 1, 1) and draws.samples[0, 0, 0] > -5

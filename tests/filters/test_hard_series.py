@@ -155,7 +155,7 @@ def test_one_particle_and_k_beyond_n(dtype, method):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_hundred_thousand_steps_in_float32(kind):
+def test_a_hundred_thousand_steps(dtype, kind):
     arrays = cases.plain(
         [[1, 0.5]], [[0.9, 0.1], [0, 0.8]], 0.02 * np.eye(2), [[1]], [0, 0], np.eye(2)
     )

@@ -32,6 +32,21 @@ def test_fit_W_finds_the_quadratures_maximum_and_curvature():
         assert (np.diff(result.path) >= 0).all() and result.path[0] < best - 1
 
 
+def test_on_one_long_run_a_fit_falls_short_by_no_more_than_the_likelihoods_error():
+    y = np.zeros(183)
+    y[[0, 1, 2, 3, 4, 5, 6, 8, 18, 28, 34, 35]] = 1
+
+    def exact(W):
+        return oracles.quadrature(cases.walk(183, W=W), y, limit=70, points=601).log_likelihood
+
+    best = max(exact(W) for W in np.linspace(0.4, 0.6, 5))
+    for seed in range(3):
+        result = sunjax.fit_W(key(seed), *cases.pad(cases.walk(183, W=5), y, SHAPE))
+        value, stderr, _ = result.log_likelihood
+        reached = exact(float(result.params[0]))
+        assert result.ok and abs(value - reached) < 4 * stderr and best - reached < 2 * stderr
+
+
 @pytest.mark.parametrize("factor", [100, 0.01])
 @pytest.mark.parametrize(
     ("name", "W", "best", "digits"),
