@@ -15,15 +15,8 @@ from jax.typing import ArrayLike
 
 from sunjax.gaussian import kalman
 from sunjax.gaussian.chain import Chain, Steps
-from sunjax.gaussian.linalg import (
-    cholesky,
-    gram,
-    identity,
-    invert_lower,
-    matmul,
-    matvec,
-    triangularize,
-)
+from sunjax.gaussian.conditioning import combine
+from sunjax.gaussian.linalg import gram, matmul, matvec, triangularize
 from sunjax.gaussian.messages import Message, backward_pass
 from sunjax.gaussian.sensitivity import FixedPoint, fixed_point_tangent
 from sunjax.gaussian.sites import Cavities, Sites, flat_sites, log_correction, refine_sites
@@ -57,20 +50,12 @@ class Approximation(NamedTuple):
     log_evidence: Array  # (n,) The terms of log E Π sites under the prior.
 
 
-def combine(mean: Array, root: Array, message: Message) -> tuple[Array, Array]:
-    """N(mean, root root') times a message, as a mean and a root."""
-    precision = identity(root) + matmul(root.T, matmul(message.precision, root))
-    root = matmul(root, invert_lower(cholesky(precision)).T)
-    pull = matvec(root.T, message.slope - matvec(message.precision, mean))
-    return mean + matvec(root, pull), root
-
-
 def _sweep(chain: Chain, sites: Sites, damping: Array) -> Approximation:
     def refit(carry: tuple[Array, Array], inputs: tuple[Steps, Message, Sites]) -> tuple:
         step, later, old = inputs
         mean = matvec(step.G, carry[0])
         root = triangularize(kalman.predict(carry[1], step.G, step.W_root))
-        cavity_mean, cavity_root = combine(mean, root, later)
+        cavity_mean, cavity_root, *_ = combine(mean, root, later)
         z_mean = step.offset + matvec(step.H, cavity_mean)
         new, cavities = refine_sites(z_mean, gram(matmul(step.H, cavity_root)) + step.V, old)
         kept = damping * old.precision
@@ -112,7 +97,7 @@ def smoothed(approximation: Approximation) -> tuple[Array, Array]:
     """The mean (n, p) and a root of the covariance (n, p, p) of each state."""
     return jax.vmap(combine)(
         approximation.filter_mean, approximation.filter_root, approximation.later
-    )
+    )[:2]
 
 
 def log_likelihood_terms(approximation: Approximation) -> Array:

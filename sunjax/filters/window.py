@@ -26,7 +26,7 @@ from sunjax.gaussian.linalg import (
 )
 from sunjax.gaussian.sequential import draw_in_order
 from sunjax.gaussian.sites import Sites, flat_sites, refine_sites, sequential_cavities
-from sunjax.gaussian.tails import log_tail, tail_decay
+from sunjax.gaussian.tails import log_cut_density, log_tail, tail_decay
 
 
 class WindowDraws(NamedTuple):
@@ -131,9 +131,8 @@ def draw_window(window: Window, sites: Sites, means: Array, u: Array) -> WindowD
     whiten = invert_lower(L)
     x = apply(whiten * sd, excess) - apply(matmul(whiten, window.from_mean), means)
     x -= matvec(whiten, window.offset)[:, None]
-    # log mass + (t + excess)² / 2, without the t² that cancels in a far tail.
-    proposal = scaled + jnp.where(t > 0, excess * (t + excess / 2), (t + excess) ** 2 / 2)
-    return WindowDraws(x, proposal - x * x / 2 + jnp.log(sd / diagonal(L))[:, None])
+    proposal = log_cut_density(t, excess, scaled)
+    return WindowDraws(x, jnp.log(sd / diagonal(L))[:, None] - x * x / 2 - proposal)
 
 
 def log_probability(window: Window, sites: Sites, means: Array, u: Array) -> Array:

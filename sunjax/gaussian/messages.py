@@ -54,12 +54,6 @@ def twist(kernel: Kernel, message: Message) -> tuple[Kernel, Message, Array]:
     return Kernel(matrix, b + step, cov), earlier, log_scale / 2
 
 
-def condition(mean: Array, cov: Array, message: Message) -> tuple[Array, Array, Array]:
-    """N(mean, cov) times a message: its mean, its covariance and the log of its integral."""
-    law, _, log_scale = twist(Kernel(jnp.zeros_like(cov), mean, cov), message)
-    return law.shift, law.cov, log_scale
-
-
 class Twisted(NamedTuple):
     """A step, given the sites from that step on."""
 
@@ -89,8 +83,3 @@ def backward_pass(chain: Chain, precision: Array, slope: Array) -> tuple[Message
         (chain.steps, precision, slope),
         reverse=True,
     )
-
-
-def log_normaliser(chain: Chain, first: Message, twisted: Twisted) -> Array:
-    """log E exp(Σ slope z − precision z²/2) under the chain's prior, from its backward pass."""
-    return condition(chain.a0, chain.P0, first)[2] + twisted.log_scale.sum()

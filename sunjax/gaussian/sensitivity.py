@@ -14,8 +14,9 @@ from jax import Array, lax
 from jax.scipy.sparse.linalg import gmres
 
 from sunjax.gaussian.chain import Chain
+from sunjax.gaussian.conditioning import condition_start, log_normaliser
 from sunjax.gaussian.linalg import diagonal
-from sunjax.gaussian.messages import Twisted, backward_pass, condition, log_normaliser
+from sunjax.gaussian.messages import Twisted, backward_pass
 from sunjax.gaussian.sites import remove_sites
 from sunjax.runtime.compiling import compiled
 
@@ -39,7 +40,7 @@ def _smooth(chain: Chain, precision: Array, slope: Array) -> tuple[Array, Array,
         return law, (*law, z_mean, diagonal(z_cov))
 
     first, twisted = backward_pass(chain, precision, slope)
-    return lax.scan(one_step, condition(chain.a0, chain.P0, first)[:2], twisted)[1]
+    return lax.scan(one_step, condition_start(chain, first)[:2], twisted)[1]
 
 
 def _solve(matrix: Callable[[Array], Array], b: Array) -> Array:
@@ -73,7 +74,8 @@ def fixed_point_tangent(point: FixedPoint, chain: Chain, change: Chain) -> Fixed
     nudge = lax.custom_linear_solve(by_nudge, -linear(change, still)[0], _solve, _solve)
 
     def gaussian_integral(chain: Chain) -> Array:
-        return log_normaliser(chain, *backward_pass(chain, point.precision, point.slope))
+        first, twisted = backward_pass(chain, point.precision, point.slope)
+        return log_normaliser(condition_start(chain, first), twisted)
 
     # The log likelihood is stationary in the sites, so it needs no solve.
     log_likelihood = jax.jvp(gaussian_integral, (chain,), (change,))[1]

@@ -89,6 +89,11 @@ def log_tail(t: Array) -> Array:
     return scaled_log_tail(t) - tail_decay(t)
 
 
+def log_cut_density(t: Array, excess: Array, scaled: Array) -> Array:
+    """log(√2π φ(t + excess) / Φ̄(t)) from `scaled_log_tail(t)`, without the t² that cancels."""
+    return -scaled - jnp.where(t > 0, excess * (t + excess / 2), (t + excess) ** 2 / 2)
+
+
 def _draw_body(t: Array, u: Array) -> tuple[Array, Array]:
     mass = pinned(upper_tail(t))
     return jnp.maximum(upper_quantile(u * mass) - t, 0), log(mass) + tail_decay(t)

@@ -147,6 +147,38 @@ def test_invalid_values_under_jit_fail():
     assert np.isnan(gradient(key(), model, 2 * y).W).all()
 
 
+def vague_model(seed):
+    """Sharp data on three random walks or a trend, whose vague prior has rank 1, 2 or 3."""
+    random = np.random.default_rng(seed)
+    F = random.normal(size=(30, 2, 3)) * [1, 3, 10]
+    root = random.normal(size=(3, 1 + seed % 3)) * random.permutation([[500], [100], [1]])
+    G = np.eye(3) + seed % 2 * np.eye(3, k=1)
+    V = [[0.1, -0.09], [-0.09, 0.1]]
+    arrays = cases.plain(F, G, np.diag([0.02, 1e-4, 0]), V, np.zeros(3), root @ root.T)
+    return arrays, random.random((30, 2)) < 0.5
+
+
+@pytest.mark.slow
+def test_float32_agrees_with_float64_under_vague_correlated_priors():
+    @jax.jit
+    def run(model, y):
+        def values(log_W):
+            scaled = model.replace(W=jax.numpy.exp(log_W) * model.W)
+            estimate, ep = likelihood(key(), scaled, y), sunjax.ep_smoother(scaled, y)
+            return (estimate.value, ep.log_likelihood), (estimate, ep)
+
+        return jax.jacfwd(values, has_aux=True)(0.0)
+
+    for arrays, y in map(vague_model, range(30)):
+        slopes, (estimate, ep) = jax.device_get(run(cases.build(arrays), y))
+        with jax.enable_x64(True):
+            exact_slopes, (exact, exact_ep) = jax.device_get(run(cases.build(arrays), y))
+        # Both precisions see the same uniforms, so only rounding parts them.
+        assert estimate.ok and abs(estimate.value - exact.value) < estimate.stderr
+        assert_allclose(slopes, exact_slopes, rtol=1e-2, atol=1e-2)
+        assert (np.abs(ep.mean - exact_ep.mean) < 0.01 * cases.sds(exact_ep.cov)).all()
+
+
 @pytest.mark.slow
 def test_ten_thousand_draws_on_cac40(dtype):
     arrays, y, truth = cases.case("cac40_241")

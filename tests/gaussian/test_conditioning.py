@@ -1,0 +1,49 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.test_util import check_grads
+from numpy.testing import assert_allclose
+
+from sunjax.gaussian.chain import Chain
+from sunjax.gaussian.conditioning import condition_start
+from sunjax.gaussian.linalg import psd_root, symmetric
+from sunjax.gaussian.messages import Message
+
+
+@jax.jit
+def condition(a, P, B, beta):
+    P, B = symmetric(P), symmetric(B)
+    return condition_start(Chain(a, P, psd_root(P), None), Message(B, beta))
+
+
+def by_definition(a, P, B, beta, np=np):
+    shrink = np.linalg.inv(np.eye(3) + P @ B)
+    mean, rest = shrink @ (a + P @ beta), beta - B @ a
+    quadratic = (beta + rest) @ a + rest @ shrink @ P @ rest
+    log_scale = (quadratic + np.linalg.slogdet(shrink)[1]) / 2
+    return mean, shrink @ P, log_scale, shrink, shrink.T @ rest
+
+
+def problem(variances):
+    random = np.random.default_rng(0)
+    A, C = random.normal(size=(2, 3, 5))
+    sd = np.sqrt(variances)
+    return random.normal(size=3), sd[:, None] * (A @ A.T) * sd, C @ C.T, random.normal(size=3)
+
+
+@pytest.mark.parametrize("variances", [[1, 2, 3], [1, 0, 3], [0, 0, 0], [1e6] * 3, [1e6, 0, 1]])
+def test_every_entry_keeps_its_digits(dtype, variances):
+    inputs = problem(variances)
+    ours = condition(*(x.astype(dtype) for x in inputs))
+    for found, exact in zip(ours, by_definition(*inputs), strict=True):
+        assert_allclose(found, exact, rtol=1e-4 if dtype == np.float32 else 1e-7, atol=1e-12)
+
+
+@pytest.mark.slow
+def test_derivatives_hold_to_second_order_and_at_a_singular_prior(float64):
+    check_grads(condition, problem([1, 2, 3]), order=2, modes=["fwd", "rev"], eps=1e-6)
+    inputs, change = problem([1, 0, 3]), problem([3, 2, 1])
+    exact = jax.jvp(lambda *x: by_definition(*x, np=jnp), inputs, change)[1]
+    for found, slope in zip(jax.jvp(condition, inputs, change)[1], exact, strict=True):
+        assert_allclose(found, slope, atol=1e-10)
