@@ -5,24 +5,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from sunjax.gaussian.linalg import diagonal, symmetric
 from sunjax.gaussian.proposals import WeightedDraws, propose
-from sunjax.gaussian.rejection import (
-    accepted_first,
-    hopeful_rate,
-    rejection_failures,
-)
-from sunjax.gaussian.tilting import (
-    Box,
-    Saddle,
-    bound_slack,
-    find_saddle,
-    greedy_order,
-)
+from sunjax.gaussian.rejection import accepted_first, hopeful_rate, rejection_failures
+from sunjax.gaussian.tilting import Box, Saddle, bound_slack, find_saddle, greedy_order
 from sunjax.gaussian.uniforms import substream, uniforms
-from sunjax.runtime.compiling import nan_unless
+from sunjax.runtime.compiling import nan_unless, tangent_only
 from sunjax.runtime.failures import FLOAT64, Failures, succeeded
 
 _BATCH = 2048
@@ -105,9 +96,10 @@ def weigh_box(
     The weights are differentiable in cov and the box, and are NaN if cov cannot be held.
     """
     d, count = u.shape
-    order, _, box, saddle, _ = tilt(jnp.linalg.cholesky(lax.stop_gradient(cov)), box, two_sided)
+    order, L, box, saddle, _ = tilt(jnp.linalg.cholesky(lax.stop_gradient(cov)), box, two_sided)
     cov = symmetric(cov)[order][:, order]
-    L = jnp.linalg.cholesky(cov)
+    # The saddle belongs to the tilt's own L. One that is rounded otherwise would bias the weights.
+    L += tangent_only(jnp.linalg.cholesky(cov))
     error, failures = _rounding_error(cov, L)
     # Batches keep the working set in cache, and the memory of a gradient small.
     batches = -(-count // _BATCH)
@@ -117,7 +109,9 @@ def weigh_box(
         lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)[..., :count],
         lax.map(one_batch, u.swapaxes(0, 1)),
     )
-    terms = jnp.abs(saddle.centre * saddle.x).sum() + saddle.x @ saddle.x + d
-    error += jnp.finfo(L.dtype).eps * terms
+    # The log probability has the slope pull pull'/2 in cov, which is steep far out in a thin law.
+    pull = solve_triangular(L, saddle.x, trans="T", lower=True)
+    terms = jnp.abs(saddle.centre * saddle.x).sum() + pull**2 @ diagonal(cov) + d
+    error += jnp.finfo(L.dtype).eps * lax.stop_gradient(terms)
     log_weight = nan_unless(succeeded(failures), log_weight)
     return WeightedDraws(z[jnp.argsort(order)], log_weight, log_acceptance), error, failures

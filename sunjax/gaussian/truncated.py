@@ -10,10 +10,7 @@ from jax.typing import ArrayLike
 from sunjax.gaussian.dense import sample_box, weigh_box
 from sunjax.gaussian.importance import log_mean, uneven_weights
 from sunjax.gaussian.rejection import check_budget
-from sunjax.gaussian.tilting import (
-    HUGE,
-    centred_box,
-)
+from sunjax.gaussian.tilting import HUGE, centred_box
 from sunjax.gaussian.uniforms import seed_of, uniforms
 from sunjax.runtime import checks
 from sunjax.runtime.compiling import compiled, nan_unless
@@ -121,5 +118,5 @@ def _log_box_probability(
     value, stderr = log_mean(proposals.log_weight)
     failures[2, f"The probability overflowed. Try to {FLOAT64}."] = ~jnp.isfinite(value)
     value, stderr = nan_unless(succeeded(failures), (value, jnp.hypot(stderr, rounding)))
-    failures |= uneven_weights(proposals.log_weight, "Raise num_samples.")
+    failures |= uneven_weights(proposals.log_weight, f"Raise num_samples, or {FLOAT64}.")
     return Estimate(value, stderr, succeeded(failures)), failures

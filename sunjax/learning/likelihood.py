@@ -15,9 +15,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from sunjax.ep import ep_failure, expectation_propagation, log_likelihood_terms
+from sunjax.ep import Approximation, ep_failure, expectation_propagation, log_likelihood_terms
+from sunjax.gaussian.chain import Chain
 from sunjax.gaussian.importance import log_mean, uneven_weights
-from sunjax.gaussian.linalg import apply
+from sunjax.gaussian.linalg import apply, diagonal
 from sunjax.gaussian.sequential import draw_in_order
 from sunjax.gaussian.sites import Cavities, Sites, log_correction, log_site_integral
 from sunjax.gaussian.tails import log_cut_density, scaled_log_tail, tail_decay
@@ -83,6 +84,14 @@ def _scan_in_segments(
     return lax.scan(jax.checkpoint(run, prevent_cse=False), paths, segments)[0]
 
 
+def _rounding_error(chain: Chain, ep: Approximation) -> Array:
+    """Of the log likelihood's terms, and of V as it is amplified where y is very surprising."""
+    # The slope in V is about pull pull'/2, with pull that of each site at the posterior mean.
+    pull = ep.sites.precision * (ep.sites.location - ep.cavities.cut_moments()[0])
+    terms = 2 * (jnp.abs(ep.log_evidence) + 1).sum() + (pull**2 * diagonal(chain.steps.V)).sum()
+    return jnp.finfo(pull.dtype).eps * terms
+
+
 def log_marginal_likelihood(
     key: Array, model: DynamicProbit, y: ArrayLike, num_samples: int = 1000
 ) -> Estimate:
@@ -123,7 +132,7 @@ def estimate_likelihood(
     log_share = -jnp.logaddexp(jnp.log1p(-share), jnp.log(share) + log_odds).astype(dtype)
     correction, stderr = log_mean(log_weight + log_share, control=jnp.expm1(log_share))
     value = log_likelihood_terms(approximation).sum() + correction + tangent_only(normaliser)
-    rounding = 2 * jnp.finfo(dtype).eps * (jnp.abs(approximation.log_evidence).sum() + n)
+    rounding = _rounding_error(lax.stop_gradient(chain), approximation)
 
     failures |= ep_failure(converged)
     failures[2, f"The likelihood was lost to rounding. Try to {FLOAT64}."] = ~jnp.isfinite(value)

@@ -32,6 +32,19 @@ def problem(variances):
     return random.normal(size=3), sd[:, None] * (A @ A.T) * sd, C @ C.T, random.normal(size=3)
 
 
+def test_conditioning_on_a_message_matches_the_plain_formula(float64):
+    mean, cov = np.array([1.0, -2]), np.array([[2, 0.5], [0.5, 1]])
+    B, beta = np.array([[1.0, 1], [1, 1]]), np.array([0.3, -0.7])
+    prior = np.linalg.inv(cov)
+    new_cov = np.linalg.inv(prior + B)
+    new_mean = new_cov @ (prior @ mean + beta)
+    log_integral = new_mean @ (prior + B) @ new_mean - mean @ prior @ mean
+    log_integral = (log_integral + np.log(np.linalg.det(new_cov @ prior))) / 2
+    got = condition(mean, cov, B, beta)[:3]
+    for a, b in zip(got, (new_mean, new_cov, log_integral), strict=True):
+        assert_allclose(a, b, rtol=1e-12)
+
+
 @pytest.mark.parametrize("variances", [[1, 2, 3], [1, 0, 3], [0, 0, 0], [1e6] * 3, [1e6, 0, 1]])
 def test_every_entry_keeps_its_digits(dtype, variances):
     inputs = problem(variances)

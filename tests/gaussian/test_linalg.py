@@ -4,7 +4,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sunjax.gaussian import linalg
-from sunjax.gaussian.messages import Message, condition
 
 
 @pytest.mark.parametrize("order", [1, 2, 5, 20])
@@ -42,16 +41,3 @@ def test_small_kernels_match_numpy(float64, order):
 
 def test_root_of_an_indefinite_matrix_is_nan():
     assert np.isnan(linalg.psd_root(np.array([[1, 2], [2, 1]], np.float32))).all()
-
-
-def test_conditioning_on_a_message_matches_the_plain_formula(float64):
-    mean, cov = np.array([1.0, -2]), np.array([[2, 0.5], [0.5, 1]])
-    B, beta = np.array([[1.0, 1], [1, 1]]), np.array([0.3, -0.7])
-    prior = np.linalg.inv(cov)
-    new_cov = np.linalg.inv(prior + B)
-    new_mean = new_cov @ (prior @ mean + beta)
-    log_integral = new_mean @ (prior + B) @ new_mean - mean @ prior @ mean
-    log_integral = (log_integral + np.log(np.linalg.det(new_cov @ prior))) / 2
-    got = jax.jit(condition)(mean, cov, Message(B, beta))
-    for a, b in zip(got, (new_mean, new_cov, log_integral), strict=True):
-        assert_allclose(a, b, rtol=1e-12)

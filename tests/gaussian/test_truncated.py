@@ -58,6 +58,27 @@ def test_two_sided_box_matches_brute_force(dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::sunjax.SunjaxWarning")
+@pytest.mark.parametrize("distance", [0, 1])
+def test_the_standard_error_covers_rounding_in_thin_laws(distance):
+    """Near rank 2, with bounds that the law's plane meets or, at a distance, misses."""
+    solved = 0
+    for seed in range(40):
+        random = np.random.default_rng(seed)
+        root = random.normal(size=(5, 2))
+        lower = root @ random.normal(size=2) - 0.3 + distance * random.normal(size=5)
+        cov = root @ root.T + 5e-5 * np.eye(5)
+        problem = [np.float32(x) for x in (np.zeros(5), cov, lower, lower + 1)]
+        single = sunjax.log_box_probability(key(0), *problem, 2000)
+        with jax.enable_x64(True):
+            double = sunjax.log_box_probability(key(1), *map(np.float64, problem), 2000)
+        value, stderr, ok = np.array([single, double], float).T
+        assert not ok[0] or abs(value[0] - value[1]) < 4.5 * np.hypot(*stderr)
+        solved += ok[0]
+    assert solved >= 30  # The others are beyond float32, and say so.
+
+
+@pytest.mark.slow
 def test_a_hundred_coordinates_and_a_small_budget(dtype):
     problem = np.zeros(100), (np.eye(100) + 1) / 2, 0, inf
     estimate = sunjax.log_box_probability(key(), *problem, 10_000)

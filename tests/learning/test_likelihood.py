@@ -180,6 +180,16 @@ def test_float32_agrees_with_float64_under_vague_correlated_priors():
 
 
 @pytest.mark.slow
+def test_the_standard_error_covers_rounding_where_y_contradicts_the_model():
+    V, y = [[1, -0.999], [-0.999, 1]], np.ones((20, 2))
+    arrays = cases.plain([[1], [1]], [[1]], [[0]], V, [-1], [[0]])
+    single = likelihood(key(), cases.build(arrays), y)
+    with jax.enable_x64(True):
+        double = jax.device_get(likelihood(key(), cases.build(arrays), y))
+    assert abs(float(single.value) - double.value) < 4 * single.stderr < -1e-3 * double.value
+
+
+@pytest.mark.slow
 def test_ten_thousand_draws_on_cac40(dtype):
     arrays, y, truth = cases.case("cac40_241")
     estimate = likelihood(key(), cases.build(arrays), y, 10_000)
