@@ -184,6 +184,13 @@ def _factorise(Omega: Array) -> tuple[Array, Failures]:
     return L, {(0, message): ~resolved}
 
 
+def _left_of_z(sun: SUN, loading: Array) -> tuple[Array, Failures]:
+    """The covariance of z given standard normals with this loading. It cancels if they fix z."""
+    cov = symmetric(sun.Gamma - loading.T @ loading)
+    message = f"The law is too skewed for this precision, as under a vague prior. Try to {FLOAT64}."
+    return cov, {(3, message): (diagonal(cov) < 100 * jnp.finfo(cov.dtype).eps).any()}
+
+
 @compiled("count")
 def _log_prob(sun: SUN, x: Array, key: Array, count: int) -> tuple[Array, Failures]:
     L, failures = _factorise(sun.Omega)
@@ -192,8 +199,9 @@ def _log_prob(sun: SUN, x: Array, key: Array, count: int) -> tuple[Array, Failur
     standard = solve_triangular(L, jnp.where(finite, (points - sun.xi).T, 0), lower=True)
     loading = solve_triangular(L, _cross(sun), lower=True)
     gaussian = -(standard**2 / 2 + LOG_SQRT_2PI).sum(0) - jnp.log(diagonal(L)).sum()
-    limits, cov = sun.gamma + standard.T @ loading, sun.Gamma - loading.T @ loading
-    skew, more = _over_normaliser(sun, limits, cov, key, count)
+    cov, lost = _left_of_z(sun, loading)
+    failures |= lost
+    skew, more = _over_normaliser(sun, sun.gamma + standard.T @ loading, cov, key, count)
     value = jnp.where(finite, gaussian + skew, -jnp.inf).reshape(x.shape[:-1])
     return nan_unless(succeeded(failures), value), failures | more
 
@@ -266,7 +274,8 @@ def _condition(sun: SUN, given: Array, rest: Array, values: Array) -> tuple[SUN,
         for x in (values - sun.xi[given], sun.Omega[given][:, rest], _cross(sun)[given])
     )
     Omega = symmetric(sun.Omega[rest][:, rest] - on_rest.T @ on_rest)
-    Gamma = symmetric(sun.Gamma - on_z.T @ on_z)
+    Gamma, lost = _left_of_z(sun, on_z)
+    failures |= lost
     s = scales(Gamma)
     conditional = unchecked_sun(
         sun.xi[rest] + standard @ on_rest,

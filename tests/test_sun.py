@@ -1,5 +1,6 @@
 import functools
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -82,6 +83,20 @@ def test_a_singular_law_has_moments_but_no_density():
     assert_allclose(flat.mean(), selected()[:, 0].mean() * np.array([1, 2, 0]), atol=0.02)
     with pytest.warns(sunjax.SunjaxWarning, match="singular"):
         assert np.isnan(flat.log_prob(POINTS)).all()
+
+
+@pytest.mark.slow
+def test_a_skewness_beyond_float32_is_reported():
+    def law():
+        model = sunjax.regression([[1, 0]], W=0.0, P0=1e6)
+        return sunjax.sun_filter(model, [1]).filtering(0)
+
+    for call in lambda: law().log_prob([-3, 0]), lambda: law().condition([0], [-3]).gamma:
+        with pytest.warns(sunjax.SunjaxWarning, match="float64"):
+            assert np.isnan(call()).all()
+    with jax.enable_x64(True):
+        exact = np.log(2) + stats.norm.logpdf([-3, 0], scale=1e3).sum() + stats.norm.logcdf(-3)
+        assert_allclose(law().log_prob([-3, 0]), exact, atol=1e-6)
 
 
 @pytest.mark.parametrize(
