@@ -52,6 +52,7 @@ def simulated(n, m, p):
 def measure(function, *arguments, repeats=3):
     """Compile apart, then take the best of a few runs. `megabytes` is all that XLA allocates."""
     arguments = jax.device_put(arguments)
+    jax.clear_caches()  # Or a program that was measured before would seem to compile at once.
     start = time.perf_counter()
     program = jax.jit(function).lower(*arguments).compile()
     compile_seconds, times = time.perf_counter() - start, []

@@ -141,12 +141,12 @@ def likelihood_surface(model, y, ax):
         grid,
     )
     top = float(surface.max())
+    ax.set(xscale="log", yscale="log", xlabel="W11", ylabel="W22")
     lines = ax.contour(
         values, values, surface.reshape(17, 17) - top, [-6, -4, -2, -1, -0.5, -0.2, -0.05]
     )
     ax.clabel(lines, fontsize="small")
     ax.plot(0.01, 0.01, "rx")
-    ax.set(xscale="log", yscale="log", xlabel="W11", ylabel="W22")
     ax.set_title("Log likelihood less its maximum; × is the paper's W", fontsize="medium")
     for name, i in (
         ("the grid's best", surface.argmax()),
