@@ -49,6 +49,11 @@ class Approximation(NamedTuple):
     filter_root: Array
     log_evidence: Array  # (n,) The terms of log E Π sites under the prior.
 
+    @property
+    def pull(self) -> Array:
+        """The slope (n, m) of each site's log at the posterior mean of its z."""
+        return self.sites.precision * (self.sites.location - self.cavities.cut_moments()[0])
+
 
 def _sweep(chain: Chain, sites: Sites, damping: Array) -> Approximation:
     def refit(carry: tuple[Array, Array], inputs: tuple[Steps, Message, Sites]) -> tuple:

@@ -86,8 +86,7 @@ def _scan_in_segments(
 
 def _rounding_error(chain: Chain, ep: Approximation) -> Array:
     """Of the log likelihood's terms, and of V as it is amplified where y is very surprising."""
-    # The slope in V is about pull pull'/2, with pull that of each site at the posterior mean.
-    pull = ep.sites.precision * (ep.sites.location - ep.cavities.cut_moments()[0])
+    pull = ep.pull  # The slope in V is about pull pull'/2.
     terms = 2 * (jnp.abs(ep.log_evidence) + 1).sum() + (pull**2 * diagonal(chain.steps.V)).sum()
     return jnp.finfo(pull.dtype).eps * terms
 

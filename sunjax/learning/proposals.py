@@ -74,10 +74,9 @@ def _filter(cov: Array, twisted: Twisted, precision: Array, slope: Array) -> Pat
 
 def make_proposals(chain: Chain, ep: Approximation) -> tuple[Array, PathStep, Array]:
     """The mean (p,) of θ_0, the steps (n, 2, …) of both laws, and log E Π sites under the prior."""
-    sites, z_mean = ep.sites, ep.cavities.cut_moments()[0]
     # The defensive sites are the tangents of EP's at the posterior mean, so both laws centre on it.
-    precisions = jnp.stack([sites.precision, jnp.zeros_like(sites.precision)])
-    slopes = jnp.stack([sites.slope, sites.precision * (sites.location - z_mean)])
+    precisions = jnp.stack([ep.sites.precision, jnp.zeros_like(ep.sites.precision)])
+    slopes = jnp.stack([ep.sites.slope, ep.pull])
     first, twisted = jax.vmap(backward_pass, (None, 0, 0))(chain, precisions, slopes)
     tempered = jax.tree.map(lambda x: jnp.stack([x[0], _TEMPERING * x[0]]), first)
     starts = jax.vmap(condition_start, (None, 0))(chain, tempered)
