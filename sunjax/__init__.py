@@ -7,9 +7,24 @@ are private.
 import importlib as _importlib
 import typing as _typing
 
-from sunjax import datasets
-from sunjax.batch import map_batch, spread_draws
-from sunjax.components import (
+from sunjax import _pickling, datasets
+from sunjax.analysis.bands import Bands, predictive_bands, probability_bands, state_bands
+from sunjax.analysis.forecasts import Forecast, forecast
+from sunjax.analysis.scores import Scores, scores
+from sunjax.closed_form.filtering import SUNFilter, sun_filter
+from sunjax.closed_form.smoothing import SUNSmoother, sun_smoother
+from sunjax.closed_form.sun import SUN
+from sunjax.filters.bootstrap import Bootstrap
+from sunjax.filters.driver import FilterResult, run_filter, warm_start
+from sunjax.filters.ekf import EKF
+from sunjax.filters.lookahead import Lookahead, RaoBlackwell
+from sunjax.filters.optimal import Optimal
+from sunjax.filters.state import FilterState
+from sunjax.filters.storage import load_state, save_state
+from sunjax.learning.fitting import fit, fit_W
+from sunjax.learning.likelihood import log_marginal_likelihood
+from sunjax.learning.maximising import FitResult
+from sunjax.models.components import (
     ar1,
     correlation_matrix,
     level,
@@ -19,27 +34,14 @@ from sunjax.components import (
     shared_factor,
     stack_series,
 )
-from sunjax.ep import EPResult, ep_smoother
-from sunjax.exact.recursions import SUNFilter, sun_filter
-from sunjax.exact.sampling import sample_filtering, sample_smoothing
-from sunjax.exact.smoothing import SUNSmoother, sun_smoother
-from sunjax.filters.bootstrap import Bootstrap
-from sunjax.filters.driver import FilterResult, run_filter, warm_start
-from sunjax.filters.ekf import EKF
-from sunjax.filters.lookahead import Lookahead, RaoBlackwell
-from sunjax.filters.optimal import Optimal
-from sunjax.filters.state import FilterState
-from sunjax.gaussian.truncated import log_box_probability, truncated_normal
-from sunjax.learning.fitting import fit, fit_W
-from sunjax.learning.likelihood import log_marginal_likelihood
-from sunjax.learning.maximising import FitResult
-from sunjax.model import DynamicProbit
+from sunjax.models.model import DynamicProbit
+from sunjax.models.simulation import Simulation, simulate
+from sunjax.runtime.batches import map_batch, spread_draws
 from sunjax.runtime.failures import SunjaxWarning
 from sunjax.runtime.results import Draws, Estimate
-from sunjax.simulation import Forecast, Simulation, forecast, simulate
-from sunjax.storage import load_state, save_state
-from sunjax.summaries import Bands, Scores, predictive_bands, probability_bands, scores, state_bands
-from sunjax.sun import SUN
+from sunjax.smoothing.ep import EPResult, ep_smoother
+from sunjax.smoothing.exact.sampling import sample_filtering, sample_smoothing
+from sunjax.truncated.boxes import log_box_probability, truncated_normal
 
 __version__ = "0.1.0"
 
@@ -96,6 +98,8 @@ __all__ = [
     "truncated_normal",
     "warm_start",
 ]
+
+_pickling.settle_names(globals())
 
 
 def __dir__() -> list[str]:

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from sunjax.analysis.bands import Bands, state_bands
 from sunjax.filters.driver import FilterResult
-from sunjax.observations import check_outcomes
+from sunjax.models.observations import check_outcomes
 from sunjax.runtime import checks
-from sunjax.summaries import Bands, state_bands
 
 try:
     import matplotlib.dates

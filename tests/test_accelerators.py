@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from sunjax.runtime import batching
+from sunjax.runtime import branching
 from tests import cases
 from tests.cases import key
 from tests.entry_points import ENTRY_POINTS
@@ -42,14 +42,14 @@ def test_float32_stays_float32_when_float64_is_enabled(float64, name):
 
 @pytest.mark.parametrize("platform", [0, 1], ids=["cpu", "accelerator"])
 def test_both_forms_of_the_rare_update_agree(monkeypatch, platform):
-    monkeypatch.setattr(batching, "cpu_or_accelerator", lambda *forms: forms[platform]())
+    monkeypatch.setattr(branching, "cpu_or_accelerator", lambda *forms: forms[platform]())
     flags, values = (
         np.array([[True, False, True], [False, False, True]]),
         np.arange(12.0).reshape(2, 3, 2),
     )
 
     def one(flag, value):
-        return batching.update_if(flag, lambda value, extra: value[::-1] * extra, value, 2.0)
+        return branching.update_if(flag, lambda value, extra: value[::-1] * extra, value, 2.0)
 
     expected = np.where(flags[..., None], 2 * values[..., ::-1], values)
     assert_allclose(jax.jit(jax.vmap(one))(flags[0], values[0]), expected[0])

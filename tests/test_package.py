@@ -4,13 +4,15 @@ import subprocess
 import sys
 from pathlib import Path
 
+import chex
+import jax
 import pytest
 
 import sunjax
 
 ROOT = Path(__file__).parent.parent
-LAYERS = "runtime gaussian model observations sun simulation components ep exact filters learning"
-LAYERS = [*LAYERS.split(), "summaries", "batch", "storage", "datasets", "plot", "demo"]
+LAYERS = "runtime numerics truncated kalman models closed_form smoothing filters learning analysis"
+LAYERS = [*LAYERS.split(), "datasets", "plot", "demo"]
 
 
 def test_importing_starts_no_backend_and_no_optional_package():
@@ -22,12 +24,34 @@ def test_importing_starts_no_backend_and_no_optional_package():
     subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=True)
 
 
+def imported_by(path):
+    """The parts of each sunjax name that a file imports, without the leading `sunjax`."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            names = ((prefix + alias.name).split(".") for alias in node.names)
+            yield from (parts[1:] for parts in names if parts[0] == "sunjax" and parts[1:])
+
+
 def test_imports_point_down():
     for path in (ROOT / "sunjax").rglob("[!_]*.py"):
-        own = path.relative_to(ROOT / "sunjax").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("sunjax."):
-                assert LAYERS.index(node.module.split(".")[1]) <= LAYERS.index(own), path
+        own = path.relative_to(ROOT / "sunjax").with_suffix("").parts
+        for parts in imported_by(path):
+            assert LAYERS.index(parts[0]) <= LAYERS.index(own[0]), path
+            assert parts[:2] != ["smoothing", "exact"] or own[1] == "exact", path
+
+
+def test_the_manual_names_only_source_files_that_exist():
+    for page in "api.md", "architecture.md":
+        for name in re.findall(r"`(\w+/[\w/]+\.py)`", (ROOT / "docs" / page).read_text()):
+            assert (ROOT / "sunjax" / name).exists() or (ROOT / name).exists(), name
+
+
+def test_equal_shapes_share_one_trace():
+    chex.clear_trace_counter()
+    smooth = jax.jit(chex.assert_max_traces(lambda model: model.window(0, 2).F, n=1))
+    for W in 0.1, 0.2:
+        assert smooth(sunjax.regression([[1], [2], [3]], W=W)).shape == (2, 1, 1)
 
 
 def test_every_public_name_is_in_the_manual():

@@ -1,1 +1,1 @@
-"""Online filters: one file per method, and the one scan that drives them."""
+"""Where is the state now? One file per method, the scan that drives them, and the saved state."""

@@ -10,9 +10,9 @@ from sunjax.filters.method import Seeds, StepInfo
 from sunjax.filters.particle_method import ParticleMethod
 from sunjax.filters.state import FilterState, Particles
 from sunjax.filters.window import guiding_sites, log_probability, single_window
-from sunjax.gaussian import kalman
-from sunjax.gaussian.chain import Steps
-from sunjax.gaussian.linalg import apply, identity, triangularize
+from sunjax.kalman import square_root
+from sunjax.kalman.chain import Steps
+from sunjax.numerics.linalg import apply, identity, triangularize
 
 
 @jax.tree_util.register_static
@@ -27,7 +27,7 @@ class Bootstrap(ParticleMethod):
         particles, ess = self._resample(
             seeds.resample, state.particles, state.summary.ess, lambda x: jnp.zeros_like(x[0])
         )
-        root = triangularize(kalman.predict(particles.root, step.G, step.W_root))
+        root = triangularize(square_root.predict(particles.root, step.G, step.W_root))
         theta = self._perturb(seeds.theta, apply(step.G, particles.means), root)
 
         nothing = jnp.zeros_like(root)

@@ -15,10 +15,10 @@ from jax import Array
 
 from sunjax.filters.state import FilterState
 from sunjax.filters.window import single_window
-from sunjax.gaussian import kalman
-from sunjax.gaussian.chain import Steps
-from sunjax.gaussian.linalg import cholesky, diagonal, gram, identity, matmul, matvec
-from sunjax.runtime.batching import update_if
+from sunjax.kalman import square_root
+from sunjax.kalman.chain import Steps
+from sunjax.numerics.linalg import cholesky, diagonal, gram, identity, matmul, matvec
+from sunjax.runtime.branching import update_if
 
 _FOUND_EVERY, _COUNT_EVERY = 32, 8  # Steps.
 _DIFFUSE = 50.0  # Variances this many times cov(θ | z, start) are beyond the reach of copies.
@@ -32,7 +32,7 @@ def root_given_z(state: FilterState, step: Steps) -> Array:
 def _is_diffuse(mean: Array, cov: Array, root_given_z: Array, step: Steps) -> Array:
     """Whether a state with these moments is diffuse as it takes the step, in any direction."""
     mean, cov = matvec(step.G, mean), matmul(matmul(step.G, cov), step.G.T)
-    reach = gram(kalman.predict(root_given_z, step.G, step.W_root))
+    reach = gram(square_root.predict(root_given_z, step.G, step.W_root))
     rounding = 1e-4 * diagonal(cov) + (1e-4 * mean) ** 2 + 1e-30
     return ~jnp.isfinite(cholesky(_DIFFUSE * reach + rounding * identity(cov) - cov)).all()
 

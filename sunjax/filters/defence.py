@@ -14,9 +14,9 @@ from jax import Array
 
 from sunjax.filters.state import Particles
 from sunjax.filters.window import Window, WindowDraws, draw_window
-from sunjax.gaussian.linalg import diagonal
-from sunjax.gaussian.sites import Sites
-from sunjax.runtime.batching import update_if
+from sunjax.kalman.sites import Sites
+from sunjax.numerics.linalg import diagonal
+from sunjax.runtime.branching import update_if
 
 _VAGUE = 10.0  # A z is vague if its standard deviation is this many times that of its noise.
 _LEAST_SPREAD = 0.5  # Log boosts with a smaller standard deviation no longer protect anything.

@@ -11,14 +11,14 @@ from sunjax.filters.lookahead import check_window
 from sunjax.filters.method import FilterMethod, Seeds
 from sunjax.filters.particle_method import ParticleMethod
 from sunjax.filters.state import FilterState, Lag, Particles, initial_state
-from sunjax.gaussian import kalman
-from sunjax.gaussian.chain import Chain, Steps, idle_steps
-from sunjax.gaussian.linalg import apply, diagonal, matmul
-from sunjax.gaussian.sites import flat_sites
-from sunjax.gaussian.tails import upper_tail
-from sunjax.gaussian.uniforms import seed_of, threefry
-from sunjax.model import DynamicProbit, over_time
-from sunjax.observations import check_series, to_chain
+from sunjax.kalman import square_root
+from sunjax.kalman.chain import Chain, Steps, idle_steps
+from sunjax.kalman.sites import flat_sites
+from sunjax.models.model import DynamicProbit, over_time
+from sunjax.models.observations import check_series, to_chain
+from sunjax.numerics.linalg import apply, diagonal, matmul
+from sunjax.numerics.tails import upper_tail
+from sunjax.numerics.uniforms import seed_of, threefry
 from sunjax.runtime import checks
 from sunjax.runtime.compiling import all_finite, compiled, nan_unless, without_derivatives
 from sunjax.runtime.failures import FLOAT64, Failures, report, succeeded
@@ -121,7 +121,7 @@ def _begin(chain: Chain, method: FilterMethod, state: FilterState | None) -> Fil
 
 def _predictive_prob(state: FilterState, step: Steps, F: Array, V: Array) -> Array:
     """P(y_ti = 1) for each series, under the mixture moved one step on."""
-    loading = matmul(F, kalman.predict(state.particles.root, step.G, step.W_root))
+    loading = matmul(F, square_root.predict(state.particles.root, step.G, step.W_root))
     sd = jnp.sqrt((loading * loading).sum(1) + diagonal(V))
     t = apply(-matmul(F, step.G) / sd[:, None], state.particles.means)
     return jnp.minimum(upper_tail(t) @ state.summary.weights, 1)

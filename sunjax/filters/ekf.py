@@ -8,11 +8,11 @@ from jax import Array, lax
 
 from sunjax.filters.method import FilterMethod, Seeds, StepInfo
 from sunjax.filters.state import FilterState, initial_state
-from sunjax.gaussian import kalman
-from sunjax.gaussian.chain import Steps
-from sunjax.gaussian.linalg import apply, gram, matmul, matvec, triangularize
-from sunjax.gaussian.sites import flat_sites, log_correction, refine_sites
-from sunjax.gaussian.uniforms import stratified_uniforms, to_normal
+from sunjax.kalman import square_root
+from sunjax.kalman.chain import Steps
+from sunjax.kalman.sites import flat_sites, log_correction, refine_sites
+from sunjax.numerics.linalg import apply, gram, matmul, matvec, triangularize
+from sunjax.numerics.uniforms import stratified_uniforms, to_normal
 from sunjax.runtime import checks
 
 _SWEEPS = 4
@@ -53,7 +53,7 @@ class EKF(FilterMethod):
 
     def _step(self, seeds: Seeds, state: FilterState, step: Steps) -> tuple[FilterState, StepInfo]:
         prior_mean = matvec(step.G, state.summary.mean)
-        prior_root = kalman.predict(state.particles.root, step.G, step.W_root)
+        prior_root = square_root.predict(state.particles.root, step.G, step.W_root)
 
         def fit_sites(mean: Array, cov: Array) -> tuple:
             z_mean = step.offset + matvec(step.H, mean)
@@ -62,12 +62,12 @@ class EKF(FilterMethod):
         def newton(_: int, iterate: tuple[Array, Array]) -> tuple[Array, Array]:
             # Sites fitted to z given θ have the slope and curvature of log p(y | θ) at θ.
             sites, _ = fit_sites(iterate[0], step.V)
-            return kalman.absorb(prior_mean, prior_root, step, sites)[:2]
+            return square_root.absorb(prior_mean, prior_root, step, sites)[:2]
 
         mean, root = lax.fori_loop(0, self.iterations, newton, (prior_mean, state.particles.root))
 
         sites, cavities = fit_sites(prior_mean, gram(matmul(step.H, prior_root)) + step.V)
-        log_evidence = kalman.absorb(prior_mean, prior_root, step, sites)[2]
+        log_evidence = square_root.absorb(prior_mean, prior_root, step, sites)[2]
         log_likelihood = log_evidence + log_correction(cavities, sites).sum()
 
         particles = state.particles._replace(means=mean[:, None], root=root)

@@ -15,15 +15,15 @@ from sunjax.filters.method import Seeds, StepInfo
 from sunjax.filters.particle_method import ParticleMethod
 from sunjax.filters.state import FilterState, Lag, Particles, summarise
 from sunjax.filters.window import Window, WindowDraws, guiding_sites, long_window, single_window
-from sunjax.gaussian.chain import Steps
-from sunjax.gaussian.dense import draw_in_box, tilt
-from sunjax.gaussian.linalg import apply, invert_lower
-from sunjax.gaussian.rejection import default_budget
-from sunjax.gaussian.tilting import centred_box
+from sunjax.kalman.chain import Steps
+from sunjax.numerics.linalg import apply, invert_lower
 from sunjax.runtime import checks
-from sunjax.runtime.batching import any_member
+from sunjax.runtime.branching import any_member
 from sunjax.runtime.compiling import select
 from sunjax.runtime.failures import succeeded
+from sunjax.truncated.dense import draw_in_box, tilt
+from sunjax.truncated.rejection import default_budget
+from sunjax.truncated.tilting import centred_box
 
 
 @jax.tree_util.register_static

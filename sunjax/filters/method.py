@@ -6,7 +6,7 @@ from typing import NamedTuple
 from jax import Array
 
 from sunjax.filters.state import FilterState
-from sunjax.gaussian.chain import Steps
+from sunjax.kalman.chain import Steps
 
 
 class Seeds(NamedTuple):

@@ -10,7 +10,7 @@ from sunjax.filters.method import Seeds, StepInfo
 from sunjax.filters.particle_method import ParticleMethod
 from sunjax.filters.state import FilterState
 from sunjax.filters.window import guiding_sites, single_window
-from sunjax.gaussian.chain import Steps
+from sunjax.kalman.chain import Steps
 
 
 @jax.tree_util.register_static

@@ -15,12 +15,12 @@ from sunjax.filters.method import FilterMethod, Seeds, StepInfo
 from sunjax.filters.resampling import SCHEMES, ancestors
 from sunjax.filters.state import FilterState, Particles, initial_state, normalise, summarise
 from sunjax.filters.window import Window, WindowDraws, draw_window, log_probability
-from sunjax.gaussian.chain import Steps
-from sunjax.gaussian.linalg import apply, take
-from sunjax.gaussian.sites import Sites
-from sunjax.gaussian.uniforms import stratified_uniforms, to_normal, uniforms
+from sunjax.kalman.chain import Steps
+from sunjax.kalman.sites import Sites
+from sunjax.numerics.linalg import apply, take
+from sunjax.numerics.uniforms import stratified_uniforms, to_normal, uniforms
 from sunjax.runtime import checks
-from sunjax.runtime.batching import update_if
+from sunjax.runtime.branching import update_if
 from sunjax.runtime.compiling import pinned
 
 

@@ -1,9 +1,10 @@
 """Choosing the ancestors of a new generation of particles."""
 
+import chex
 import jax.numpy as jnp
 from jax import Array
 
-from sunjax.gaussian.uniforms import uniforms
+from sunjax.numerics.uniforms import uniforms
 from sunjax.runtime.compiling import pinned
 
 SCHEMES = ("systematic", "multinomial")
@@ -11,6 +12,7 @@ SCHEMES = ("systematic", "multinomial")
 
 def ancestors(seed: Array, weights: Array, count: int, scheme: str) -> Array:
     """`count` indices, in which particle i appears count · weights[i] times on average."""
+    chex.assert_rank(weights, 1)
     cumulative = jnp.cumsum(weights)
     cumulative /= cumulative[-1]
     if scheme == "multinomial":

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from sunjax.gaussian.chain import Steps
-from sunjax.gaussian.linalg import gram, largest, symmetric
-from sunjax.gaussian.sites import Sites
+from sunjax.kalman.chain import Steps
+from sunjax.kalman.sites import Sites
+from sunjax.numerics.linalg import gram, largest, symmetric
 
 
 class Particles(NamedTuple):

@@ -11,9 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sunjax.filters.state import Particles, Summary
-from sunjax.gaussian import kalman
-from sunjax.gaussian.chain import Steps
-from sunjax.gaussian.linalg import (
+from sunjax.kalman import square_root
+from sunjax.kalman.chain import Steps
+from sunjax.kalman.sites import Sites, flat_sites, refine_sites, sequential_cavities
+from sunjax.numerics.linalg import (
     apply,
     diagonal,
     gram,
@@ -24,9 +25,8 @@ from sunjax.gaussian.linalg import (
     sum_rows,
     triangularize,
 )
-from sunjax.gaussian.sequential import draw_in_order
-from sunjax.gaussian.sites import Sites, flat_sites, refine_sites, sequential_cavities
-from sunjax.gaussian.tails import log_cut_density, log_tail, tail_decay
+from sunjax.numerics.sequential import draw_in_order
+from sunjax.numerics.tails import log_cut_density, log_tail, tail_decay
 
 
 class WindowDraws(NamedTuple):
@@ -68,7 +68,9 @@ class Window(NamedTuple):
 
 def single_window(root: Array, step: Steps) -> Window:
     """The window of one step, for particles whose shared covariance is root root'."""
-    L, gain, root = kalman.update(kalman.predict(root, step.G, step.W_root), step.H, step.V_root)
+    L, gain, root = square_root.update(
+        square_root.predict(root, step.G, step.W_root), step.H, step.V_root
+    )
     after = StateGivenZ(step.G, gain, root)
     noise_sd = jnp.sqrt(diagonal(gram(matmul(step.H, step.W_root)) + step.V))
     return Window(step.offset, matmul(step.H, step.G), L, noise_sd, after, after)

@@ -1,1 +1,1 @@
-"""The marginal likelihood and its maximisation."""
+"""Which model? The marginal likelihood, and fitting by it."""

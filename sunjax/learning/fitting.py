@@ -10,10 +10,10 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from sunjax.gaussian.linalg import diagonal
 from sunjax.learning.maximising import FitResult, Settings, maximise
-from sunjax.model import DynamicProbit, over_time
-from sunjax.observations import check_series
+from sunjax.models.model import DynamicProbit, over_time
+from sunjax.models.observations import check_series
+from sunjax.numerics.linalg import diagonal
 from sunjax.runtime import checks
 from sunjax.runtime.compiling import compiled
 from sunjax.runtime.failures import Failures, report

@@ -15,21 +15,26 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from sunjax.ep import Approximation, ep_failure, expectation_propagation, log_likelihood_terms
-from sunjax.gaussian.chain import Chain
-from sunjax.gaussian.importance import log_mean, uneven_weights
-from sunjax.gaussian.linalg import apply, diagonal
-from sunjax.gaussian.sequential import draw_in_order
-from sunjax.gaussian.sites import Cavities, Sites, log_correction, log_site_integral
-from sunjax.gaussian.tails import log_cut_density, scaled_log_tail, tail_decay
-from sunjax.gaussian.uniforms import seed_of, substream, uniforms
-from sunjax.learning.proposals import make_proposals
-from sunjax.model import DynamicProbit
-from sunjax.observations import check_series, to_chain
+from sunjax.kalman.chain import Chain
+from sunjax.kalman.sites import Cavities, Sites, log_correction, log_site_integral
+from sunjax.models.model import DynamicProbit
+from sunjax.models.observations import check_series, to_chain
+from sunjax.numerics.importance import log_mean, uneven_weights
+from sunjax.numerics.linalg import apply, diagonal
+from sunjax.numerics.sequential import draw_in_order
+from sunjax.numerics.tails import log_cut_density, scaled_log_tail, tail_decay
+from sunjax.numerics.uniforms import seed_of, substream, uniforms
 from sunjax.runtime import checks
 from sunjax.runtime.compiling import compiled, nan_unless, tangent_only
 from sunjax.runtime.failures import FLOAT64, Failures, report, succeeded
 from sunjax.runtime.results import Estimate
+from sunjax.smoothing.ep import (
+    Approximation,
+    ep_failure,
+    expectation_propagation,
+    log_likelihood_terms,
+)
+from sunjax.smoothing.guides import make_proposals
 
 _SEGMENT = 32
 

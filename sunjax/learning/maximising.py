@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from sunjax.learning import curvature
 from sunjax.learning.likelihood import estimate_likelihood
 from sunjax.learning.quasi_newton import quasi_newton
-from sunjax.model import DynamicProbit
+from sunjax.models.model import DynamicProbit
 from sunjax.runtime.compiling import select
 from sunjax.runtime.failures import Failures, succeeded
 from sunjax.runtime.progress import show_fit

@@ -1,1 +1,1 @@
-"""Compilation, input checks and failure reports. Knows no statistics."""
+"""How does a call run? Checks, compilation, failure reports and batches. No statistics."""

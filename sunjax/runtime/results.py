@@ -1,4 +1,4 @@
-"""The two results that many functions share. Read their fields by name: more may be added."""
+"""The two results that many functions share."""
 
 from typing import NamedTuple
 

@@ -164,7 +164,7 @@ def test_a_particle_filter_refuses_derivatives():
 
 
 def test_memory_without_draws_is_not_particles_times_steps():
-    from sunjax.batch import _array_bytes
+    from sunjax.runtime.batches import _array_bytes
 
     traced = jax.make_jaxpr(
         lambda y: sunjax.run_filter(key(), sunjax.level(0.1), y, Lookahead(5000))

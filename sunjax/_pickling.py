@@ -1,0 +1,61 @@
+"""The names under which classes and functions are pickled, now and in earlier releases.
+
+A pickle refers to a class by its module and name. Today that is `sunjax.Name`, wherever the source
+lives. Earlier pickles name the source file of their time, and `_OLD_HOMES` keeps those alive.
+"""
+
+import sys
+import types
+from typing import Any
+
+from sunjax.filters.state import Lag, Particles, Summary
+from sunjax.kalman.chain import Steps
+from sunjax.kalman.sites import Sites
+
+# Private classes that a FilterState holds. They pickle as `sunjax._Name`.
+_PARTS = Lag, Particles, Sites, Steps, Summary
+
+_OLD_HOMES = {
+    "batch": "map_batch spread_draws",
+    "components": (
+        "ar1 correlation_matrix level local_trend regression seasonal shared_factor stack_series"
+    ),
+    "ep": "EPResult ep_smoother",
+    "exact": "",
+    "exact.recursions": "SUNFilter sun_filter",
+    "exact.sampling": "sample_filtering sample_smoothing",
+    "exact.smoothing": "SUNSmoother sun_smoother",
+    "filters.bootstrap": "Bootstrap",
+    "filters.driver": "FilterResult run_filter warm_start",
+    "filters.ekf": "EKF",
+    "filters.lookahead": "Lookahead RaoBlackwell",
+    "filters.optimal": "Optimal",
+    "filters.state": "FilterState _Lag _Particles _Summary",
+    "gaussian": "",
+    "gaussian.chain": "_Steps",
+    "gaussian.sites": "_Sites",
+    "gaussian.truncated": "log_box_probability truncated_normal",
+    "learning.fitting": "fit fit_W",
+    "learning.likelihood": "log_marginal_likelihood",
+    "learning.maximising": "FitResult",
+    "model": "DynamicProbit",
+    "runtime.failures": "SunjaxWarning",
+    "runtime.results": "Draws Estimate",
+    "simulation": "Forecast Simulation forecast simulate",
+    "storage": "load_state save_state",
+    "summaries": "Bands Scores predictive_bands probability_bands scores state_bands",
+    "sun": "SUN",
+}
+
+
+def settle_names(package: dict[str, Any]) -> None:
+    """Make the package, given by its globals, the home of all that a user may pickle."""
+    for part in _PARTS:
+        part.__module__, part.__qualname__ = "sunjax", f"_{part.__name__}"
+        package[part.__qualname__] = part
+    for name in package["__all__"]:
+        if not isinstance(package[name], types.ModuleType):
+            package[name].__module__ = "sunjax"
+    for home, names in _OLD_HOMES.items():
+        module = sys.modules.setdefault(f"sunjax.{home}", types.ModuleType(f"sunjax.{home}"))
+        vars(module).update({name.lstrip("_"): package[name] for name in names.split()})

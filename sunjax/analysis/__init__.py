@@ -1,0 +1,1 @@
+"""What does a result say? Bands, scores and forecasts."""

@@ -1,0 +1,1 @@
+"""What does the paper prove? The SUN distribution, Theorem 1 and Theorem 2."""

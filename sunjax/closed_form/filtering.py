@@ -1,0 +1,154 @@
+"""The closed-form filter: Lemma 1, Theorem 1 and Corollary 1 of the paper.
+
+The skewness parameters gain m columns at each step. The scan keeps them padded to all m n columns.
+A column that is still to come, or whose observation is missing, is a constraint that always holds:
+0 in Delta, a row of the identity in Gamma, and a large gamma.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from sunjax.closed_form.sun import SUN, unchecked_sun
+from sunjax.kalman.chain import Steps
+from sunjax.models.model import DynamicProbit
+from sunjax.models.observations import check_series, to_chain
+from sunjax.numerics.linalg import diagonal, scales, symmetric
+from sunjax.numerics.tails import NO_BOUND
+from sunjax.runtime import checks
+from sunjax.runtime.compiling import compiled, nan_unless
+from sunjax.runtime.failures import Failures, report, succeeded
+from sunjax.truncated.orthants import DEFAULT_POINTS, check_rule, log_normal_cdfs
+
+_REMEDY = "Use run_filter, sample_smoothing or log_marginal_likelihood, which are O(n)."
+
+
+class SUNFilter(NamedTuple):
+    """Every filtering and predictive distribution of a series.
+
+    gamma and Gamma only grow, so those of step t are the leading parts of the last ones.
+    Under `jit` t may be traced, and the SUN is then padded to h = m n.
+    """
+
+    xi: Array  # (n, p)
+    Omega: Array  # (n, p, p)
+    Delta: Array  # (n, p, m n)
+    gamma: Array  # (m n,)
+    Gamma: Array  # (m n, m n)
+
+    def filtering(self, t: Any) -> SUN:
+        """p(θ_t | y up to t), equation (10)."""
+        return self._given(t, 1)
+
+    def predictive(self, t: Any) -> SUN:
+        """p(θ_t | y before t), equation (9)."""
+        return self._given(t, 0)
+
+    def observation_log_prob(
+        self, t: Any, *, key: Array | None = None, num_samples: int = DEFAULT_POINTS
+    ) -> Array:
+        """log p(y_t | y before t), Corollary 1. Its two integrals are approximated as in `SUN`."""
+        t = check_step(t, len(self.xi))
+        rule = check_rule(key, num_samples, len(self.gamma))
+        return report(_observation_log_prob(self, t, *rule))
+
+    def _given(self, t: Any, own: int) -> SUN:
+        t, m = check_step(t, len(self.xi)), len(self.gamma) // len(self.xi)
+        return _given(self, t, own, len(self.gamma) if checks.is_traced(t) else m * (t + own))
+
+
+def check_step(t: Any, n: int) -> Any:
+    """A step's index, where negative ones count from the end."""
+    if checks.is_traced(t):
+        return jnp.where(t < 0, t + n, t)
+    if checks.check_count("t", t, minimum=-n) >= n:
+        raise ValueError(f"t is {t}, but there are only {n} steps")
+    return int(t) % n
+
+
+@compiled("own", "h")
+def _given(exact: SUNFilter, t: Array, own: int, h: int) -> SUN:
+    """θ_t given the observations before step t + own, with h columns."""
+    n = len(exact.xi)
+    seen = jnp.arange(h) < (t + own) * (len(exact.gamma) // n)
+    sun = unchecked_sun(
+        exact.xi[t],
+        exact.Omega[t],
+        jnp.where(seen, exact.Delta[t, :, :h], 0),
+        jnp.where(seen, exact.gamma[:h], NO_BOUND),
+        jnp.where(seen[:, None] & seen, exact.Gamma[:h, :h], jnp.eye(h, dtype=exact.xi.dtype)),
+    )
+    return nan_unless((t >= 0) & (t < n), sun)
+
+
+@compiled("count")
+def _observation_log_prob(
+    exact: SUNFilter, t: Array, key: Array, count: int
+) -> tuple[Array, Failures]:
+    after, before = (_given(exact, t, own, len(exact.gamma)) for own in (1, 0))
+    pair = jax.tree.map(lambda *x: jnp.stack(x), after, before)
+    logs, failures = log_normal_cdfs(pair.gamma, pair.Gamma, key, count)
+    return logs[0] - logs[1], failures
+
+
+def _predict(xi: Array, Omega: Array, Delta: Array, step: Steps) -> tuple[Array, Array, Array]:
+    """Equation (9). gamma and Gamma do not change."""
+    G, W = step.G, step.W
+    new_Omega = symmetric(G @ Omega @ G.T + W)
+    return G @ xi, new_Omega, G @ (scales(Omega)[:, None] * Delta) / scales(new_Omega)[:, None]
+
+
+def _update(
+    xi: Array, Omega: Array, Delta: Array, step: Steps, column: Array
+) -> tuple[Array, Array, Array]:
+    """Equation (10): Delta, and the m new entries of gamma and rows of Gamma, from `column` on.
+
+    In the paper's symbols step.H is B F and step.V is B V B. xi and Omega do not change.
+    """
+    omega = scales(Omega)[:, None]
+    S = symmetric(step.H @ Omega @ step.H.T + step.V)
+    s = jnp.sqrt(diagonal(S))
+    gamma = (step.H @ xi + step.offset) / s
+    rows = step.H @ (omega * Delta) / s[:, None]
+    rows = lax.dynamic_update_slice_in_dim(rows, S / s[:, None] / s, column, 1)
+    Delta = lax.dynamic_update_slice_in_dim(Delta, Omega @ step.H.T / omega / s, column, 1)
+    return Delta, gamma, rows
+
+
+def check_dense(what: str, size: int) -> None:
+    """Refuse dense SUN parameters that cannot fit."""
+    checks.check_size(
+        f"The side {what} of the dense SUN parameters", size, checks.MAX_DENSE, _REMEDY
+    )
+
+
+def sun_filter(model: DynamicProbit, y: ArrayLike) -> SUNFilter:
+    """The SUN parameters of all filtering and predictive distributions, in O((m n)²) memory."""
+    y = check_series(model, y)
+    check_dense("m n", y.size)
+    checks.check_size(
+        "The size of Delta", len(y) * model.num_states * y.size, checks.MAX_DENSE**2 * 4, _REMEDY
+    )
+    return report(_sun_filter(model, y))
+
+
+@compiled()
+def _sun_filter(model: DynamicProbit, y: Array) -> tuple[SUNFilter, Failures]:
+    chain, failures = to_chain(model, y)
+    n, m, p = chain.shape
+
+    def one_step(carry: tuple, inputs: tuple[Steps, Array]) -> tuple[tuple, tuple]:
+        (xi, Omega, Delta), (step, column) = carry, inputs
+        xi, Omega, Delta = _predict(xi, Omega, Delta, step)
+        Delta, gamma, rows = _update(xi, Omega, Delta, step, column)
+        return (xi, Omega, Delta), (xi, Omega, Delta, gamma, rows)
+
+    # From the prior, which is a SUN with no columns, the first step is Lemma 1.
+    prior = chain.a0, chain.P0, jnp.zeros((p, m * n), y.dtype)
+    xi, Omega, Delta, gamma, rows = lax.scan(one_step, prior, (chain.steps, m * jnp.arange(n)))[1]
+    lower = jnp.tril(rows.reshape(m * n, m * n))
+    exact = SUNFilter(xi, Omega, Delta, gamma.reshape(-1), lower + jnp.tril(lower, -1).T)
+    return nan_unless(succeeded(failures), exact), failures

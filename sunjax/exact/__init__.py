@@ -1,1 +1,0 @@
-"""The closed-form SUN results and the exact samplers."""

@@ -1,1 +1,0 @@
-"""Normal tails, truncated normals and Kalman steps. Knows nothing of probits."""

@@ -1,0 +1,1 @@
+"""What is assumed? The model, its components, and y turned into constraints."""

@@ -1,0 +1,143 @@
+"""The sampler's set-up: from a whitened chain to a tree of blocks and merges."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sunjax.kalman.chain import Chain, is_constrained
+from sunjax.kalman.messages import Message, backward_pass
+from sunjax.kalman.simulation_smoother import FilterGivenZ
+from sunjax.numerics.linalg import (
+    diagonal,
+    gram,
+    identity,
+    invert,
+    invert_lower,
+    matmul,
+    matvec,
+    triangularize,
+)
+from sunjax.smoothing.ep import Approximation, smoothed
+from sunjax.smoothing.exact import blocks
+from sunjax.smoothing.exact.cuts import Cuts, halve, levels, prune, stage_blocks
+from sunjax.smoothing.exact.jobs import Jobs, list_jobs
+
+
+class Merge(NamedTuple):
+    """How two neighbours join. With x = whiten @ (left's E u_out − right's E u_in):
+
+    the pair is kept with probability exp(−|x|²/2), and its (E u_out, E u_in) moves by gain @ x.
+    """
+
+    whiten: Array  # (p, p)
+    gain: Array  # (2p, p)
+
+
+class Plan(NamedTuple):
+    """Everything that the draws share."""
+
+    proposal: blocks.ProposalStep  # By step.
+    sd: Array  # (n, m) The unit in which z is proposed.
+    jobs: Jobs
+    centre: Array  # (jobs, 2p) For a block's last stage, E[(u_out, u_in) | z] at the saddle point.
+    merge: Merge  # By node.
+    log_cost: Array  # The predicted number of steps proposed per draw.
+    converged: Array
+
+
+def _merge(left: Array, right: Array) -> Merge:
+    """From each side's root of cov((u_out, u_in) | z): condition on left u_out − right u_in = 0."""
+    p = len(left) // 2
+    zeros = jnp.zeros_like(left[:p])
+    joint = jnp.block([[left[:p], -right[p:]], [zeros, right[:p]], [left[p:], zeros]])
+    factor = triangularize(joint, columns=p)
+    return Merge(invert_lower(factor[:p]), -factor[p:])
+
+
+def _log_gap(root: Array, later: Message) -> Array:
+    """Half the log determinant of (filtered covariance + backward covariance) at a cut."""
+    B = later.precision + identity(root) / 2
+    return (invert(identity(root) + matmul(root.T, matmul(B, root)))[1] - invert(B)[1]) / 2
+
+
+def _guidance(
+    chain: Chain, ep: Approximation, given_z: FilterGivenZ
+) -> tuple[Approximation, Array, Array]:
+    """EP with fresh messages, the difficulty of each step, and the loss of a merge after it."""
+    precision = ep.sites.precision
+    sharp = 1e2 / diagonal(chain.steps.V)  # Sites that all but reveal z.
+    both = jax.vmap(lambda *sites: backward_pass(chain, *sites)[1].later)(
+        jnp.stack([precision, sharp]), jnp.stack([ep.sites.slope, jnp.zeros_like(sharp)])
+    )
+    roots = jnp.stack([ep.filter_root, given_z.root])
+    given_y_gap, given_z_gap = jax.vmap(jax.vmap(_log_gap))(roots, both)
+
+    # What each site takes off the acceptance: it meets the whole spread of z, but the proposal
+    # can only allow for the spread that is left once the earlier z are known.
+    earlier = jnp.concatenate([chain.P0_root[None], ep.filter_root[:-1]])
+    steps = chain.steps
+    loading = matmul(steps.H, jnp.concatenate([matmul(steps.G, earlier), steps.W_root], 2))
+    spread = jnp.log1p(precision * diagonal(gram(loading) + steps.V))
+    difficulty = (spread - jnp.log1p(precision * diagonal(given_z.L) ** 2)).sum(1) / 2
+    # EP's own messages lag its sites by a sweep. λ needs them to agree.
+    return (
+        ep._replace(later=jax.tree.map(lambda x: x[0], both)),
+        difficulty,
+        given_y_gap - given_z_gap,
+    )
+
+
+def make_plan(
+    chain: Chain, ep: Approximation, given_z: FilterGivenZ, length: Array, depth: int, force: bool
+) -> Plan:
+    """Plan draws of the first `length` steps, with at most 2^depth blocks."""
+    n = chain.shape[0]
+    constrained = is_constrained(chain.steps)
+    t, num_nodes = jnp.arange(n), 2 ** (depth + 1)
+    ep, difficulty, cut_loss = _guidance(chain, ep, given_z)
+    mean, _ = smoothed(ep)
+    pull = ep.later.slope - matvec(ep.later.precision, mean)
+    cuts = halve(difficulty, cut_loss, length, depth)
+
+    # Filter every level of the tree at once, and predict each node's acceptance from EP's sites.
+    precision = ep.sites.precision
+    known, blurred = jax.vmap(
+        lambda start, stop: blocks.filter_blocks(
+            chain.steps, blocks.lay_out(start, stop, length, mean, pull), precision
+        )
+    )(cuts.start, cuts.stop)
+    losses = jnp.log(diagonal(blurred.L)) - jnp.log1p(precision * diagonal(known.L) ** 2) / 2
+    stages_left, work, loss = jax.vmap(stage_blocks, (0, 0, None, None))(
+        cuts, losses.sum(-1), constrained, length
+    )
+    by_node = jnp.zeros(num_nodes, jnp.int32).at[cuts.node]
+    tree = Cuts(jnp.arange(num_nodes), by_node.max(cuts.start), by_node.max(cuts.stop))
+    last = levels(num_nodes), tree.stop - 1
+    whole = jnp.log(jnp.zeros(num_nodes, work.dtype).at[cuts.node].add(work)) + loss[last]
+
+    roots = jnp.stack([known.root, blurred.root])[:, *last]
+    merges = jax.vmap(jax.vmap(_merge))(roots[:, ::2], roots[:, 1::2])
+    log_determinants = jnp.log(diagonal(merges.whiten)).sum(-1)
+    merge_loss = jnp.pad(log_determinants[0] - log_determinants[1], (0, num_nodes // 2))
+    is_block, log_cost = prune(whole, merge_loss, force)
+
+    level = jnp.argmax(is_block[cuts.node], axis=0)
+    chosen, known, stages_left = jax.tree.map(lambda x: x[level, t], (cuts, known, stages_left))
+    active = constrained | (t + 1 == chosen.stop) | (t + 1 == length)
+    jobs = list_jobs(tree, chosen, stages_left, active, length)
+    layout = blocks.lay_out(chosen.start, chosen.stop, length, mean, pull)
+    sd = diagonal(known.L)
+    bounds, states, converged = blocks.tilt_blocks(
+        chain.steps, layout, sd, ep.cavities.cut_moments()[0]
+    )
+    return Plan(
+        proposal=blocks.block_proposal(chain.steps, known, bounds, active),
+        sd=sd,
+        jobs=jobs,
+        centre=jnp.pad(states[tree.stop - 1], ((0, len(jobs.start) - num_nodes), (0, 0))),
+        merge=jax.tree.map(lambda x: x[0], merges),
+        log_cost=log_cost,
+        converged=converged,
+    )

@@ -1,0 +1,84 @@
+"""The two laws from which the likelihood's estimator draws z.
+
+The first follows EP's sites. A site falls off faster than the constraint that it stands for, so on
+long runs of one outcome that law's weights are heavy-tailed. The second, defensive law has linear
+sites, and so covers those tails (Owen and Zhou, 2000).
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sunjax.kalman.chain import Chain
+from sunjax.kalman.conditioning import condition_start, log_normaliser
+from sunjax.kalman.messages import Kernel, Twisted, backward_pass
+from sunjax.kalman.sites import sequential_cavities
+from sunjax.numerics.linalg import cholesky, identity, invert_lower, matmul, matvec, symmetric
+from sunjax.smoothing.ep import Approximation
+
+# Defensive paths start with this share of what the sites say about θ_0. With none, a vague prior
+# would scatter them far from the posterior, and overwhelm float32.
+_TEMPERING = 0.1
+
+
+class PathStep(NamedTuple):
+    """One step of a proposal. With a the filtered mean of the last state, and e = z / sd:
+
+    bound t = t_constant + t_from_mean @ a + coupling @ e
+    next  a = a_constant + a_from_mean @ a + a_from_z @ z
+    """
+
+    sd: Array
+    t_constant: Array
+    t_from_mean: Array
+    coupling: Array
+    a_constant: Array
+    a_from_mean: Array
+    a_from_z: Array
+
+
+def _filter(cov: Array, twisted: Twisted, precision: Array, slope: Array) -> PathStep:
+    """A Kalman filter on the chain twisted by these sites, from θ_0 with this covariance.
+
+    It starts on the posterior's scale, so a vague prior does no harm and the covariance form, which
+    can be differentiated at a singular W, is safe.
+    """
+
+    def one_step(P: Array, inputs: tuple[Kernel, Kernel, Array, Array]) -> tuple[Array, PathStep]:
+        (G, drift, W), (H, offset, V), precision, slope = inputs
+        P = matmul(matmul(G, P), G.T) + W
+        cross = matmul(P, H.T)
+        L = cholesky(matmul(H, cross) + V)
+        whiten = invert_lower(L)
+        gain = matmul(matmul(cross, whiten.T), whiten)
+        keep = identity(P) - matmul(gain, H)
+        cavities = sequential_cavities(L, precision, slope)
+        proposal = PathStep(
+            sd=cavities.sd,
+            t_constant=cavities.constant + matvec(cavities.from_mean, offset + matvec(H, drift)),
+            t_from_mean=matmul(cavities.from_mean, matmul(H, G)),
+            coupling=cavities.coupling,
+            a_constant=matvec(keep, drift) - matvec(gain, offset),
+            a_from_mean=matmul(keep, G),
+            a_from_z=gain,
+        )
+        # Joseph's form is a sum of covariances, so it cannot cancel.
+        return symmetric(
+            matmul(matmul(keep, P), keep.T) + matmul(matmul(gain, V), gain.T)
+        ), proposal
+
+    return lax.scan(one_step, cov, (twisted.transition, twisted.emission, precision, slope))[1]
+
+
+def make_proposals(chain: Chain, ep: Approximation) -> tuple[Array, PathStep, Array]:
+    """The mean (p,) of θ_0, the steps (n, 2, …) of both laws, and log E Π sites under the prior."""
+    # The defensive sites are the tangents of EP's at the posterior mean, so both laws centre on it.
+    precisions = jnp.stack([ep.sites.precision, jnp.zeros_like(ep.sites.precision)])
+    slopes = jnp.stack([ep.sites.slope, ep.pull])
+    first, twisted = jax.vmap(backward_pass, (None, 0, 0))(chain, precisions, slopes)
+    tempered = jax.tree.map(lambda x: jnp.stack([x[0], _TEMPERING * x[0]]), first)
+    starts = jax.vmap(condition_start, (None, 0))(chain, tempered)
+    steps = jax.vmap(_filter, 0, 1)(starts.cov, twisted, precisions, slopes)
+    return starts.mean[0], steps, jax.vmap(log_normaliser)(starts, twisted)[0]

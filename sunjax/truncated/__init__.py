@@ -1,0 +1,1 @@
+"""What is a normal vector like inside a box? Tilting, rejection and probabilities. No time."""

@@ -1,0 +1,122 @@
+"""A multivariate normal in a box: exact draws, and the box's probability."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from sunjax.numerics.importance import log_mean, uneven_weights
+from sunjax.numerics.uniforms import seed_of, uniforms
+from sunjax.runtime import checks
+from sunjax.runtime.compiling import compiled, nan_unless
+from sunjax.runtime.failures import FLOAT64, Failures, report, succeeded
+from sunjax.runtime.results import Draws, Estimate
+from sunjax.truncated.dense import sample_box, weigh_box
+from sunjax.truncated.rejection import check_budget
+from sunjax.truncated.tilting import HUGE, centred_box
+
+
+def _check_problem(mean: Any, cov: Any, lower: Any, upper: Any) -> tuple[list[Array], bool]:
+    """The four arrays, and whether some coordinate may be bounded on both sides."""
+    dtype = checks.float_dtype(mean, cov)
+    mean, cov = checks.as_floats(mean=mean, cov=cov)
+    checks.check_shape("mean", mean, ("d",))
+    d = len(mean)
+    checks.check_shape("cov", cov, (d, d))
+    remedy = "For a time series use sample_smoothing or log_marginal_likelihood."
+    checks.check_size("The dimension", d, checks.MAX_DENSE, remedy)
+    checks.check_finite(mean=mean)
+    checks.check_covariance("cov", cov)
+    bounds = []
+    for name, value in ("lower", lower), ("upper", upper):
+        bound = checks.as_array(name, value)
+        checks.check_shape(name, bound, (d,), ())
+        if not checks.is_traced(bound):
+            checks.check_entries(name, bound, np.isnan(bound), "not be NaN")
+            bound = np.clip(bound.astype(float), -2 * HUGE, 2 * HUGE)
+        bounds.append(bound.astype(dtype) + np.zeros(d, dtype))
+    lower, upper = bounds
+    if checks.is_traced(bounds):
+        return [mean, cov, lower, upper], True
+    checks.check_entries("lower", lower, lower >= upper, "be below upper")
+    return [mean, cov, lower, upper], bool(((lower > -HUGE) & (upper < HUGE)).any())
+
+
+def _bad_bounds(mean: Array, lower: Array, upper: Array) -> Failures:
+    valid = (lower < upper).all() & jnp.isfinite(mean).all()
+    return {(0, "The mean must be finite, and lower must be below upper."): ~valid}
+
+
+def truncated_normal(
+    key: Array,
+    mean: ArrayLike,
+    cov: ArrayLike,
+    lower: ArrayLike,
+    upper: ArrayLike,
+    num_samples: int,
+    *,
+    max_proposals: float | None = None,
+) -> Draws:
+    """Exact independent draws (R, d) of N(mean, cov) given lower < x < upper.
+
+    `mean` is (d,) and `cov` (d, d). The bounds are (d,) or scalars, and may be infinite. The method
+    is rejection from Botev's (2017) minimax tilted proposal, whose acceptance rate falls
+    exponentially with d. It gives up if it would need more than `max_proposals`.
+    """
+    arrays, two_sided = _check_problem(mean, cov, lower, upper)
+    count = checks.check_num_samples(num_samples, len(arrays[0]))
+    budget = check_budget(max_proposals, count)
+    return report(_truncated_normal(checks.check_key(key), *arrays, budget, count, two_sided))
+
+
+@compiled("count", "two_sided")
+def _truncated_normal(
+    key: Array,
+    mean: Array,
+    cov: Array,
+    lower: Array,
+    upper: Array,
+    budget: Array,
+    count: int,
+    two_sided: bool,
+) -> tuple[Draws, Failures]:
+    box = centred_box(mean, lower, upper)
+    z, rate, failures = sample_box(seed_of(key), cov, box, count, budget, two_sided)
+    failures |= _bad_bounds(mean, lower, upper)
+    ok = succeeded(failures)
+    # Adding the mean back can round a draw across its bound.
+    return Draws(nan_unless(ok, jnp.clip(mean + z.T, lower, upper)), rate, ok), failures
+
+
+def log_box_probability(
+    key: Array,
+    mean: ArrayLike,
+    cov: ArrayLike,
+    lower: ArrayLike,
+    upper: ArrayLike,
+    num_samples: int,
+) -> Estimate:
+    """An estimate of log P(lower < x < upper) for x ~ N(mean, cov), by minimax tilting.
+
+    Shapes are as in `truncated_normal`. The estimate of the probability is unbiased, is exact for
+    independent coordinates, and is differentiable in all four arrays.
+    """
+    arrays, two_sided = _check_problem(mean, cov, lower, upper)
+    count = checks.check_num_samples(num_samples, len(arrays[0]))
+    return report(_log_box_probability(checks.check_key(key), *arrays, count, two_sided))
+
+
+@compiled("count", "two_sided")
+def _log_box_probability(
+    key: Array, mean: Array, cov: Array, lower: Array, upper: Array, count: int, two_sided: bool
+) -> tuple[Estimate, Failures]:
+    u = uniforms(seed_of(key), (len(mean), count), mean.dtype)
+    proposals, rounding, failures = weigh_box(cov, centred_box(mean, lower, upper), u, two_sided)
+    failures |= _bad_bounds(mean, lower, upper)
+    value, stderr = log_mean(proposals.log_weight)
+    failures[2, f"The probability overflowed. Try to {FLOAT64}."] = ~jnp.isfinite(value)
+    value, stderr = nan_unless(succeeded(failures), (value, jnp.hypot(stderr, rounding)))
+    failures |= uneven_weights(proposals.log_weight, f"Raise num_samples, or {FLOAT64}.")
+    return Estimate(value, stderr, succeeded(failures)), failures

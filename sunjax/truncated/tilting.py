@@ -1,0 +1,172 @@
+"""Minimax tilting (Botev, 2017): the best sequential proposal for a normal in a box.
+
+With z = L x, coordinate k is proposed from a unit normal around a centre, cut to its interval. The
+log weight ψ has a saddle point in (z, centres). Eliminating the centres leaves a strictly concave
+function of z, so Newton's method with backtracking always converges. docs/methods.md derives this.
+
+Each z_k is measured in units of its conditional standard deviation L_kk.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+from sunjax.numerics.intervals import Interval, interval_moments, log_share, orient
+from sunjax.numerics.linalg import diagonal, invert_lower, project_out
+from sunjax.numerics.tails import scaled_log_tail, tail_decay, tail_moments
+from sunjax.runtime.iterating import Tolerances, iterate
+
+HUGE = 1e30  # Stands for an infinite bound.
+
+
+class Box(NamedTuple):
+    """Bounds on a centred normal vector. A missing bound is a huge finite one."""
+
+    lower: Array
+    upper: Array
+    width: Array
+
+    def scaled(self, sd: Array) -> "Box":
+        """The box in units of sd. Huge bounds stay as they are, which keeps gradients finite."""
+        return Box(*(x / jnp.where(jnp.abs(x) < HUGE, sd, 1) for x in self))
+
+    def around(self, centre: Array) -> Interval:
+        """Each coordinate's interval, seen from a centre."""
+        return orient(self.lower - centre, self.upper - centre, self.width)
+
+    def point(self, centre: Array, interval: Interval, excess: Array) -> Array:
+        """The point at this excess, measured from the wall if the centre is outside the box."""
+        wall = jnp.where(interval.sign > 0, self.lower, self.upper)
+        start = jnp.where(interval.near > 0, wall, centre + interval.sign * interval.near)
+        return start + interval.sign * excess
+
+
+def centred_box(mean: Array, lower: Array, upper: Array) -> Box:
+    """The box [lower, upper] − mean."""
+    has_lower, has_upper = ~(lower <= -HUGE), ~(upper >= HUGE)
+    lower, upper = jnp.where(has_lower, lower, 0), jnp.where(has_upper, upper, 0)
+    return Box(
+        jnp.where(has_lower, lower - mean, -HUGE),
+        jnp.where(has_upper, upper - mean, HUGE),
+        jnp.where(has_lower & has_upper, upper - lower, HUGE),
+    )
+
+
+def _cut(interval: Interval, two_sided: bool) -> tuple[Array, ...]:
+    """An interval's log mass + `tail_decay(near)`, then its mean, excess and variance."""
+    scaled = scaled_log_tail(interval.near)
+    if two_sided:
+        return scaled + log_share(interval), *interval_moments(interval)
+    return scaled, *tail_moments(interval.near)
+
+
+def greedy_order(root: Array, box: Box, two_sided: bool) -> tuple[Array, Array]:
+    """An order of the coordinates, least likely interval first (Genz), and L in that order."""
+
+    def choose(carry: tuple, _: Any) -> tuple[tuple, tuple[Array, Array]]:
+        rest, mean, taken = carry
+        sd = jnp.where(taken, 1, jnp.linalg.norm(rest, axis=1))
+        interval = box.scaled(sd).around(mean / sd)
+        scaled, x, _, _ = _cut(interval, two_sided)
+        k = jnp.argmin(jnp.where(taken, jnp.inf, scaled - tail_decay(interval.near)))
+        column, rest = project_out(rest, rest[k])
+        return (rest, mean + column * (interval.sign * x)[k], taken.at[k].set(True)), (k, column)
+
+    start = root, jnp.zeros_like(box.lower), jnp.zeros(len(root), bool)
+    order, columns = lax.scan(choose, start, length=len(root))[1]
+    return order, jnp.tril(columns.T[order])
+
+
+def centre_step(move: Array, variance: Array, room: Array) -> Array:
+    """How far a centre must go for the mean of its cut normal to go `move`.
+
+    To first order that is move / variance. Deep in a tail the mean's distance `room` from the wall
+    behind it is 1 / (the centre's distance), and this form is exact there too.
+    """
+    return move * (1 + (1 / variance - 1) / (1 + jnp.abs(move) / room))
+
+
+def newton_tolerances(dtype: jnp.dtype) -> Tolerances:
+    """The squared Newton step, in standard deviations, to aim for and to accept."""
+    return Tolerances(1e-8, 1e-4) if dtype == jnp.float32 else Tolerances(1e-20, 1e-10)
+
+
+class Saddle(NamedTuple):
+    """The proposal at the saddle point, or at an iterate on the way there."""
+
+    centre: Array  # (d,)
+    point: Array  # (d,) The mean of each proposal, which at the saddle is the maximiser z*.
+    x: Array  # (d,) L⁻¹ z*.
+    interval: Interval
+    scaled_log_mass: Array
+    mean: Array  # Of sign · (z − centre).
+    excess: Array
+    variance: Array
+
+
+def find_saddle(L: Array, box: Box, two_sided: bool) -> tuple[Saddle, Array]:
+    """The saddle point for a box in units of diag(L), and whether Newton's method converged."""
+    whiten = invert_lower(L / diagonal(L)[:, None])
+    curvature = whiten.T @ whiten
+
+    def evaluate(centre: Array) -> tuple[Saddle, Array, Array]:
+        interval = box.around(centre)
+        scaled, mean, excess, variance = _cut(interval, two_sided)
+        point = box.point(centre, interval, excess)
+        x = whiten @ point
+        gain = jnp.where(interval.near > 0, excess * (interval.near + excess / 2), mean**2 / 2)
+        rounding = 1 + jnp.abs(x) @ (jnp.abs(whiten) @ jnp.abs(point)) + jnp.abs(scaled).sum()
+        saddle = Saddle(centre, point, x, interval, scaled, mean, excess, variance)
+        return saddle, (scaled + gain).sum() - x @ x / 2, 8 * jnp.finfo(L.dtype).eps * rounding
+
+    def newton(at: Saddle) -> tuple[Array, Array]:
+        gradient = at.interval.sign * at.mean - whiten.T @ at.x
+        hessian = curvature + jnp.diag(jnp.maximum(1 / at.variance - 1, 0))
+        move = cho_solve((jnp.linalg.cholesky(hessian), True), gradient)
+        return move, (move**2 / at.variance).max()
+
+    def climb(carry: tuple, _: Array) -> tuple[tuple, Array]:
+        # One trial per turn: a trial that does not climb is tried again at half the length.
+        at, value, move, residual = carry
+        away = move * at.interval.sign > 0
+        room = jnp.where(away, at.excess, at.interval.width - at.excess)
+        room = jnp.where(away | (at.interval.width < 12), room, jnp.inf)
+        trial, new_value, slack = evaluate(at.centre + centre_step(move, at.variance, room))
+        at, value, move, residual = lax.cond(
+            new_value >= value - slack,
+            lambda: (trial, new_value, *newton(trial)),
+            lambda: (at, value, move / 2, residual),
+        )
+        return (at, value, move, residual), residual
+
+    zeros, infinity = jnp.zeros(len(L), L.dtype), jnp.array(jnp.inf, L.dtype)
+    blank = Saddle(
+        zeros, zeros, zeros, Interval(zeros, zeros, zeros), zeros, zeros, *[zeros + 1] * 2
+    )
+    start = blank, -infinity, zeros, infinity
+    (saddle, *_), converged = iterate(climb, start, newton_tolerances(L.dtype), 300, L.dtype)
+    return saddle, converged
+
+
+def weight_gap(
+    shift: Array, scaled_change: Array, near: Array, mean: Array, excess: Array
+) -> Array:
+    """A coordinate's term of ψ − ψ*, when its near end has moved from `near` by `shift`.
+
+    That is log mass − log mass* + mean · shift, which is never positive because the log mass is
+    concave. `scaled_change` is the change in the scaled log mass. ψ* itself, and the decay of a
+    far tail, are too large to subtract in float32.
+    """
+    moved = near + shift
+    return scaled_change + jnp.where(
+        (near > 0) & (moved > 0),
+        shift * (excess - shift / 2),
+        mean * shift + tail_decay(near) - tail_decay(moved),
+    )
+
+
+def bound_slack(dtype: jnp.dtype) -> float:
+    """How far rounding may lift ψ above ψ* before a sampler reports that its bound failed."""
+    return 5e-3 if dtype == jnp.float32 else 1e-7
