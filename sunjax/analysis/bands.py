@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 
 from sunjax.models.model import DynamicProbit, check_model, over_time
 from sunjax.models.simulation import draw_noise, probability_given_states
-from sunjax.numerics.linalg import diagonal
+from sunjax.numerics.linalg import diagonal, dot, einsum, gram, matvec
 from sunjax.numerics.tails import upper_tail
 from sunjax.runtime import checks
 from sunjax.runtime.compiling import compiled
@@ -105,7 +105,7 @@ def _probability_bands(
     if not isinstance(posterior, _Gaussian):
         return _state_bands(probability_given_states(model, posterior), levels)
     F = over_time(model.F, len(posterior.mean)) / jnp.sqrt(diagonal(model.V))[..., None]
-    signal = _Gaussian(jnp.matvec(F, posterior.mean), F @ posterior.cov @ F.mT)
+    signal = _Gaussian(matvec(F, posterior.mean), dot(F, posterior.cov, F.mT))
     mean = upper_tail(-signal.mean / jnp.sqrt(1 + diagonal(signal.cov)))
     return Bands(mean, *(upper_tail(-x) for x in _state_bands(signal, levels)[1:]))
 
@@ -121,11 +121,11 @@ def _predictive_bands(
     if isinstance(filtering, _Gaussian):
         start = model.a0, model.P0
         if previous is not None:
-            start = previous.mean(0), jnp.atleast_2d(jnp.cov(previous.T, bias=True))
+            start = previous.mean(0), gram((previous - previous.mean(0)).T) / len(previous)
         mean, cov = (
             jnp.concatenate([a[None], b[:-1]]) for a, b in zip(start, filtering, strict=True)
         )
-        moved = _Gaussian(jnp.matvec(model.G, mean), model.G @ cov @ model.G.mT + model.W)
+        moved = _Gaussian(matvec(model.G, mean), dot(model.G, cov, model.G.mT) + model.W)
         return _probability_bands(model, moved, levels)
     (count, n, _), (first, second) = filtering.shape, jax.random.split(key)
     if previous is None:
@@ -133,5 +133,5 @@ def _predictive_bands(
     before = jnp.concatenate(
         [previous[np.arange(count) % len(previous), None], filtering[:, :-1]], 1
     )
-    states = jnp.einsum("tij,rtj->rti", over_time(model.G, n), before)
+    states = einsum("tij,rtj->rti", over_time(model.G, n), before)
     return _probability_bands(model, states + draw_noise(second, model.W, count, n), levels)

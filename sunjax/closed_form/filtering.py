@@ -16,7 +16,7 @@ from sunjax.closed_form.sun import SUN, unchecked_sun
 from sunjax.kalman.chain import Steps
 from sunjax.models.model import DynamicProbit
 from sunjax.models.observations import check_series, to_chain
-from sunjax.numerics.linalg import diagonal, scales, symmetric
+from sunjax.numerics.linalg import diagonal, dot, scales, symmetric
 from sunjax.numerics.tails import NO_BOUND
 from sunjax.runtime import checks
 from sunjax.runtime.compiling import compiled, nan_unless
@@ -97,8 +97,12 @@ def _observation_log_prob(
 def _predict(xi: Array, Omega: Array, Delta: Array, step: Steps) -> tuple[Array, Array, Array]:
     """Equation (9). gamma and Gamma do not change."""
     G, W = step.G, step.W
-    new_Omega = symmetric(G @ Omega @ G.T + W)
-    return G @ xi, new_Omega, G @ (scales(Omega)[:, None] * Delta) / scales(new_Omega)[:, None]
+    new_Omega = symmetric(dot(G, Omega, G.T) + W)
+    return (
+        dot(G, xi),
+        new_Omega,
+        dot(G, scales(Omega)[:, None] * Delta) / scales(new_Omega)[:, None],
+    )
 
 
 def _update(
@@ -109,12 +113,12 @@ def _update(
     In the paper's symbols step.H is B F and step.V is B V B. xi and Omega do not change.
     """
     omega = scales(Omega)[:, None]
-    S = symmetric(step.H @ Omega @ step.H.T + step.V)
+    S = symmetric(dot(step.H, Omega, step.H.T) + step.V)
     s = jnp.sqrt(diagonal(S))
-    gamma = (step.H @ xi + step.offset) / s
-    rows = step.H @ (omega * Delta) / s[:, None]
+    gamma = (dot(step.H, xi) + step.offset) / s
+    rows = dot(step.H, omega * Delta) / s[:, None]
     rows = lax.dynamic_update_slice_in_dim(rows, S / s[:, None] / s, column, 1)
-    Delta = lax.dynamic_update_slice_in_dim(Delta, Omega @ step.H.T / omega / s, column, 1)
+    Delta = lax.dynamic_update_slice_in_dim(Delta, dot(Omega, step.H.T) / omega / s, column, 1)
     return Delta, gamma, rows
 
 

@@ -11,7 +11,7 @@ from sunjax.closed_form.sun import SUN, unchecked_sun
 from sunjax.kalman.chain import Steps
 from sunjax.models.model import DynamicProbit
 from sunjax.models.observations import check_series, to_chain
-from sunjax.numerics.linalg import diagonal, scales, symmetric
+from sunjax.numerics.linalg import diagonal, dot, einsum, scales, symmetric
 from sunjax.runtime.compiling import compiled, nan_unless
 from sunjax.runtime.failures import Failures, report, succeeded
 
@@ -53,9 +53,9 @@ def _sun_smoother(model: DynamicProbit, y: Array) -> tuple[SUNSmoother, Failures
     def prior_row(carry: tuple, inputs: tuple[Steps, Array]) -> tuple[tuple, tuple]:
         # The mean of θ_t, and its covariance with each state so far.
         (xi, variance, row), (step, t) = carry, inputs
-        variance = symmetric(step.G @ variance @ step.G.T + step.W)
-        row = lax.dynamic_update_slice_in_dim(step.G @ row, variance, p * t, 1)
-        return (step.G @ xi, variance, row), (step.G @ xi, row)
+        variance = symmetric(dot(step.G, variance, step.G.T) + step.W)
+        row = lax.dynamic_update_slice_in_dim(dot(step.G, row), variance, p * t, 1)
+        return (dot(step.G, xi), variance, row), (dot(step.G, xi), row)
 
     start = chain.a0, chain.P0, jnp.zeros((p, p * n), y.dtype)
     xi, rows = lax.scan(prior_row, start, (chain.steps, jnp.arange(n)))[1]
@@ -64,15 +64,15 @@ def _sun_smoother(model: DynamicProbit, y: Array) -> tuple[SUNSmoother, Failures
 
     # D and Lambda are block diagonal, with the blocks B F and B V B.
     D, Lambda = chain.steps.H, chain.steps.V
-    Omega_D = jnp.einsum("itp,tmp->itm", Omega.reshape(-1, n, p), D).reshape(n, p, m * n)
+    Omega_D = einsum("itp,tmp->itm", Omega.reshape(-1, n, p), D).reshape(n, p, m * n)
     noise = jnp.eye(n, dtype=y.dtype)[:, None, :, None] * Lambda[:, :, None, :]
-    S = symmetric((D @ Omega_D).reshape(m * n, m * n) + noise.reshape(m * n, m * n))
+    S = symmetric((dot(D, Omega_D)).reshape(m * n, m * n) + noise.reshape(m * n, m * n))
     s = jnp.sqrt(diagonal(S))
     smoother = SUNSmoother(
         xi=xi,
         Omega=Omega.reshape(n, p, n, p),
         Delta=Omega_D / scales(Omega).reshape(n, p, 1) / s,
-        gamma=(jnp.einsum("tmp,tp->tm", D, xi) + chain.steps.offset).reshape(-1) / s,
+        gamma=(einsum("tmp,tp->tm", D, xi) + chain.steps.offset).reshape(-1) / s,
         Gamma=S / s[:, None] / s,
     )
     return nan_unless(succeeded(failures), smoother), failures

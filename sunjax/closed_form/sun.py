@@ -10,7 +10,7 @@ from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jax.typing import ArrayLike
 
-from sunjax.numerics.linalg import diagonal, psd_root, scales, symmetric
+from sunjax.numerics.linalg import diagonal, dot, psd_root, scales, symmetric
 from sunjax.numerics.special import LOG_SQRT_2PI
 from sunjax.numerics.uniforms import seed_of, substream, to_normal, uniforms
 from sunjax.runtime import checks
@@ -186,7 +186,7 @@ def _factorise(Omega: Array) -> tuple[Array, Failures]:
 
 def _left_of_z(sun: SUN, loading: Array) -> tuple[Array, Failures]:
     """The covariance of z given standard normals with this loading. It cancels if they fix z."""
-    cov = symmetric(sun.Gamma - loading.T @ loading)
+    cov = symmetric(sun.Gamma - dot(loading.T, loading))
     message = f"The law is too skewed for this precision, as under a vague prior. Try to {FLOAT64}."
     return cov, {(3, message): (diagonal(cov) < 100 * jnp.finfo(cov.dtype).eps).any()}
 
@@ -201,7 +201,7 @@ def _log_prob(sun: SUN, x: Array, key: Array, count: int) -> tuple[Array, Failur
     gaussian = -(standard**2 / 2 + LOG_SQRT_2PI).sum(0) - jnp.log(diagonal(L)).sum()
     cov, lost = _left_of_z(sun, loading)
     failures |= lost
-    skew, more = _over_normaliser(sun, sun.gamma + standard.T @ loading, cov, key, count)
+    skew, more = _over_normaliser(sun, sun.gamma + dot(standard.T, loading), cov, key, count)
     value = jnp.where(finite, gaussian + skew, -jnp.inf).reshape(x.shape[:-1])
     return nan_unless(succeeded(failures), value), failures | more
 
@@ -220,24 +220,24 @@ def _cdf(sun: SUN, x: Array, key: Array, count: int) -> tuple[Array, Failures]:
 def _additive_form(sun: SUN) -> tuple[Array, Array]:
     """Equation (7): x = xi + gain U1 + U0. Returns the gain and the covariance of U0."""
     gain = cho_solve((jnp.linalg.cholesky(sun.Gamma), True), _cross(sun).T).T
-    return gain, symmetric(sun.Omega - gain @ _cross(sun).T)
+    return gain, symmetric(sun.Omega - dot(gain, _cross(sun).T))
 
 
 @compiled("count")
 def _moments(sun: SUN, key: Array, count: int) -> tuple[tuple[Array, Array], Failures]:
     gain, cov = _additive_form(sun)
     mirrored, log_weights, failures = weigh_orthant(sun.gamma, sun.Gamma, key, count)
-    points, weights = -gain @ mirrored, jax.nn.softmax(log_weights)
-    mean = points @ weights
+    points, weights = dot(-gain, mirrored), jax.nn.softmax(log_weights)
+    mean = dot(points, weights)
     centred = points - mean[:, None]
-    return (sun.xi + mean, cov + symmetric((centred * weights) @ centred.T)), failures
+    return (sun.xi + mean, cov + symmetric(dot(centred * weights, centred.T))), failures
 
 
 @compiled("count")
 def _sample(sun: SUN, key: Array, budget: Array, count: int) -> tuple[Draws, Failures]:
     seed, (q, h), dtype = seed_of(key), sun.Delta.shape, sun.xi.dtype
     gain, cov = _additive_form(sun)
-    U0 = psd_root(cov, sun.omega) @ to_normal(uniforms(substream(seed, 0), (q, count), dtype))
+    U0 = dot(psd_root(cov, sun.omega), to_normal(uniforms(substream(seed, 0), (q, count), dtype)))
     mirrored, rate = jnp.zeros((0, count), dtype), jnp.ones((), dtype)
     failures: Failures = {}
     if h:
@@ -248,7 +248,7 @@ def _sample(sun: SUN, key: Array, budget: Array, count: int) -> tuple[Draws, Fai
     message = f"The parameters do not form a covariance matrix. If rounding is to blame, {FLOAT64}."
     failures[2, message] = ~jnp.isfinite(U0 + sun.xi[:, None]).all()
     ok = succeeded(failures)
-    return Draws(nan_unless(ok, sun.xi + (U0 - gain @ mirrored).T), rate, ok), failures
+    return Draws(nan_unless(ok, sun.xi + (U0 - dot(gain, mirrored)).T), rate, ok), failures
 
 
 @compiled()
@@ -260,9 +260,9 @@ def _marginal(sun: SUN, keep: Array) -> SUN:
 
 @compiled()
 def _affine(sun: SUN, A: Array, b: Array) -> SUN:
-    Omega = symmetric(A @ sun.Omega @ A.T)
-    Delta = A @ _cross(sun) / scales(Omega)[:, None]
-    return unchecked_sun(A @ sun.xi + b, Omega, Delta, sun.gamma, sun.Gamma)
+    Omega = symmetric(dot(A, sun.Omega, A.T))
+    Delta = dot(A, _cross(sun)) / scales(Omega)[:, None]
+    return unchecked_sun(dot(A, sun.xi) + b, Omega, Delta, sun.gamma, sun.Gamma)
 
 
 @compiled()
@@ -273,15 +273,15 @@ def _condition(sun: SUN, given: Array, rest: Array, values: Array) -> tuple[SUN,
         solve_triangular(L, x, lower=True)
         for x in (values - sun.xi[given], sun.Omega[given][:, rest], _cross(sun)[given])
     )
-    Omega = symmetric(sun.Omega[rest][:, rest] - on_rest.T @ on_rest)
+    Omega = symmetric(sun.Omega[rest][:, rest] - dot(on_rest.T, on_rest))
     Gamma, lost = _left_of_z(sun, on_z)
     failures |= lost
     s = scales(Gamma)
     conditional = unchecked_sun(
-        sun.xi[rest] + standard @ on_rest,
+        sun.xi[rest] + dot(standard, on_rest),
         Omega,
-        (_cross(sun)[rest] - on_rest.T @ on_z) / scales(Omega)[:, None] / s,
-        (sun.gamma + standard @ on_z) / s,
+        (_cross(sun)[rest] - dot(on_rest.T, on_z)) / scales(Omega)[:, None] / s,
+        (sun.gamma + dot(standard, on_z)) / s,
         Gamma / s[:, None] / s,
     )
     return nan_unless(succeeded(failures), conditional), failures

@@ -17,7 +17,7 @@ from sunjax.filters.state import FilterState
 from sunjax.filters.window import single_window
 from sunjax.kalman import square_root
 from sunjax.kalman.chain import Steps
-from sunjax.numerics.linalg import cholesky, diagonal, gram, identity, matmul, matvec
+from sunjax.numerics.linalg import cholesky, diagonal, dot, gram, identity, matmul, matvec
 from sunjax.runtime.branching import update_if
 
 _FOUND_EVERY, _COUNT_EVERY = 32, 8  # Steps.
@@ -51,7 +51,7 @@ def inspect(
         fewest = jnp.where(diffuse, min(10, count / 50), min(3, count / 200))
         afresh = (time % _FOUND_EVERY == 0) & ~diffuse
         family = jnp.where(afresh, jnp.arange(count, dtype=family.dtype), family)
-        return family, ~(fewest * (shares @ shares) > 1)
+        return family, ~(fewest * (dot(shares, shares)) > 1)
 
     # Families are lost slowly unless the ESS is low, so most steps need no look.
     time = before.time + 1

@@ -16,7 +16,7 @@ from sunjax.kalman.chain import Chain, Steps, idle_steps
 from sunjax.kalman.sites import flat_sites
 from sunjax.models.model import DynamicProbit, over_time
 from sunjax.models.observations import check_series, to_chain
-from sunjax.numerics.linalg import apply, diagonal, matmul
+from sunjax.numerics.linalg import apply, diagonal, dot, matmul
 from sunjax.numerics.tails import upper_tail
 from sunjax.numerics.uniforms import seed_of, threefry
 from sunjax.runtime import checks
@@ -124,7 +124,7 @@ def _predictive_prob(state: FilterState, step: Steps, F: Array, V: Array) -> Arr
     loading = matmul(F, square_root.predict(state.particles.root, step.G, step.W_root))
     sd = jnp.sqrt((loading * loading).sum(1) + diagonal(V))
     t = apply(-matmul(F, step.G) / sd[:, None], state.particles.means)
-    return jnp.minimum(upper_tail(t) @ state.summary.weights, 1)
+    return jnp.minimum(dot(upper_tail(t), state.summary.weights), 1)
 
 
 @compiled("method", "num_draws")

@@ -41,7 +41,7 @@ class ParticleMethod(FilterMethod):
 
     def __post_init__(self) -> None:
         checks.check_count("num_particles", self.num_particles)
-        checks.check_size("num_particles", self.num_particles, 2**30, "Use fewer.")
+        checks.check_size("num_particles", self.num_particles, checks.MAX_COUNT, "Use fewer.")
         if self.resampling not in SCHEMES:
             raise ValueError(f"resampling must be one of {SCHEMES}, but is {self.resampling!r}")
         if not 0 <= self.ess_threshold <= 1:

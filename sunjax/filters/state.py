@@ -7,7 +7,7 @@ from jax import Array
 
 from sunjax.kalman.chain import Steps
 from sunjax.kalman.sites import Sites
-from sunjax.numerics.linalg import gram, largest, symmetric
+from sunjax.numerics.linalg import dot, gram, largest, symmetric
 
 
 class Particles(NamedTuple):
@@ -58,19 +58,19 @@ def normalise(log_weights: Array) -> tuple[Array, Array, Array]:
     weights = jnp.exp(log_weights - top)
     total = weights.sum()
     weights /= total
-    return weights, top + jnp.log(total), 1 / (weights @ weights)
+    return weights, top + jnp.log(total), 1 / (dot(weights, weights))
 
 
 def summarise(particles: Particles) -> tuple[Particles, Summary, Array]:
     """The mixture with weights that sum to one, its summary, and the log of their old sum."""
     means, root, log_weights, *_ = particles
     weights, log_total, ess = normalise(log_weights)
-    mean = means @ weights
+    mean = dot(means, weights)
     centred = means - mean[:, None]
     if len(means) <= 4:  # On CPUs a few matrix-vector products beat one thin matrix product.
-        spread = jnp.stack([centred @ (row * weights) for row in centred])
+        spread = jnp.stack([dot(centred, row * weights) for row in centred])
     else:
-        spread = (centred * weights) @ centred.T
+        spread = dot(centred * weights, centred.T)
     summary = Summary(mean, gram(root) + symmetric(spread), ess, weights)
     return particles._replace(log_weights=log_weights - log_total), summary, log_total
 

@@ -4,8 +4,14 @@ The file is a NumPy .npz archive with a `format` number and one array per field 
 by its path, such as `particles.means`. A field that is None is left out. Nothing is pickled.
 """
 
+import contextlib
+import functools
+import io
 import os
+import stat
+import uuid
 import zipfile
+from pathlib import Path
 from typing import Any
 
 import jax.numpy as jnp
@@ -54,23 +60,52 @@ def _from_format_1(arrays: dict[str, Any]) -> dict[str, Any]:
 
 
 def save_state(path: str | os.PathLike, state: FilterState) -> None:
-    """Write a state, or a batch of them. An interrupted write leaves the old file whole."""
+    """Write a state, or a batch of them, and flush it to disk.
+
+    Whatever happens meanwhile, the path holds one whole file. An existing file keeps its mode.
+    """
     if not isinstance(state, FilterState):
         raise ValueError(f"state must be a FilterState, but is {type(state).__name__}")
-    partial = f"{os.fspath(path)}.partial"
-    with open(partial, "wb") as file:
-        np.savez(file, format=_FORMAT, **_flatten(state, ""))
-    os.replace(partial, path)
+    arrays, target = _flatten(state, ""), Path(os.path.realpath(path))
+    mode = stat.S_IMODE(target.stat().st_mode) if target.exists() else None
+    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        # The new file is never more readable than the one that it replaces.
+        opener = functools.partial(os.open, mode=0o666 if mode is None else mode)
+        with open(partial, "xb", opener=opener) as file:
+            if mode is not None:
+                partial.chmod(mode)
+            np.savez(file, format=_FORMAT, **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, target)
+    finally:
+        partial.unlink(missing_ok=True)
+    with contextlib.suppress(OSError):  # Windows and some network disks cannot flush a folder.
+        folder = os.open(target.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
 
 
 def load_state(path: str | os.PathLike) -> FilterState:
     """Read what `save_state` wrote. A float64 state becomes float32 unless float64 is enabled."""
+    data = Path(path).read_bytes()
     try:
-        with open(path, "rb") as file:
-            arrays = dict(np.lib.npyio.NpzFile(file))
-        version = arrays["format"]
-        if version in (1, _FORMAT):
+        arrays = _read_archive(data)
+        version = int(arrays["format"])
+        if version <= _FORMAT:
             return _rebuild(FilterState, _from_format_1(arrays) if version == 1 else arrays, "")
-    except (KeyError, ValueError, EOFError, zipfile.BadZipFile) as error:
+    except Exception as error:  # Damage can fail the parsers in a dozen ways.
         raise ValueError(f"{path} is not a whole file from save_state: {error}") from None
     raise ValueError(f"{path} has format {version}, which needs a newer sunjax.")
+
+
+def _read_archive(data: bytes) -> dict[str, Any]:
+    """Every array, with its checksum verified. NumPy alone stops reading too early for that."""
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        if len(archive.namelist()) != int.from_bytes(data[-12:-10], "little"):
+            raise ValueError("its list of arrays is cut short")
+        members = {name: io.BytesIO(archive.read(name)) for name in archive.namelist()}
+    return {name.removesuffix(".npy"): np.load(member) for name, member in members.items()}

@@ -25,6 +25,7 @@ from sunjax.numerics.linalg import (
     symmetric,
 )
 from sunjax.runtime.branching import any_member
+from sunjax.runtime.compiling import own_rules
 
 _VAGUE = 1e3  # A law is vague if its variance is this many times the message's.
 
@@ -95,6 +96,7 @@ def _condition(a: Array, P: Array, S: Array, message: Message) -> Conditioned:
 
 
 @_condition.defjvp
+@own_rules()
 def _condition_jvp(primals: tuple, tangents: tuple) -> tuple[Conditioned, Conditioned]:
     mean, cov, _, shrink, pull = result = _condition(*primals)
     da, dP, _, (dB, dbeta) = tangents

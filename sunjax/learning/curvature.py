@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from sunjax.numerics.linalg import dot
 from sunjax.runtime.compiling import select
 
 
@@ -27,7 +28,7 @@ class Probe(NamedTuple):
         A step of more than half a standard error, or to an invalid model, is tried again shorter.
         """
         offset, i = self.offset(centre), self.turn // 2
-        too_wide = ~(change @ offset < 0.25) & (self.width > 1e-5)
+        too_wide = ~(dot(change, offset) < 0.25) & (self.width > 1e-5)
         again = Probe(self.hessian.at[i].set(0), 2 * i, self.width / 5)
         width = jnp.where(self.turn % 2 == 0, self.width, _FIRST_WIDTH)
         onward = Probe(self.hessian.at[i].add(change / offset.sum() / 2), self.turn + 1, width)
@@ -56,8 +57,8 @@ def assess(hessian: Array, gradient: Array) -> tuple[Array, Array]:
     unit = jnp.eye(len(scale), dtype=scale.dtype)
     values, vectors = jnp.linalg.eigh(jnp.where(pairs, hessian / scale[:, None] / scale, unit))
     vectors /= scale[:, None]
-    along = jnp.where(interior, gradient, 0) @ vectors
+    along = dot(jnp.where(interior, gradient, 0), vectors)
     gain = (along**2 / jnp.maximum(jnp.abs(values), 1e-3)).sum() / 2
     gain += jnp.where(interior, 0, jnp.abs(gradient)).sum()
-    cov = (vectors / values) @ vectors.T
+    cov = dot(vectors / values, vectors.T)
     return jnp.where(pairs & (values.min() > 1e-5), cov, jnp.nan), gain

@@ -14,6 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from sunjax.models.model import DynamicProbit, block_diagonal, check_model, join_states
+from sunjax.numerics.linalg import dot
 from sunjax.runtime import checks
 
 
@@ -134,4 +135,4 @@ def correlation_matrix(unconstrained: ArrayLike) -> Array:
     checks.check_shape("unconstrained", x, (m * (m - 1) // 2,))
     L = jnp.eye(m, dtype=x.dtype).at[np.tril_indices(m, -1)].set(x)
     L /= jnp.linalg.norm(L, axis=1, keepdims=True)
-    return jnp.matmul(L, L.T, precision="highest")
+    return dot(L, L.T)

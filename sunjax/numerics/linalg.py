@@ -14,10 +14,20 @@ from jax.scipy.linalg import solve_triangular
 from sunjax.runtime.compiling import SMALL
 
 
+def dot(*factors: Array) -> Array:
+    """A @ B @ …, at full precision. By default GPUs and TPUs keep 10 or 7 bits of a float32."""
+    return functools.reduce(functools.partial(jnp.matmul, precision="highest"), factors)
+
+
+def einsum(subscripts: str, *operands: Array) -> Array:
+    """`jnp.einsum`, at full precision."""
+    return jnp.einsum(subscripts, *operands, precision="highest")
+
+
 def matmul(A: Array, B: Array) -> Array:
     """A @ B."""
     if max(A.shape[-2], B.shape[-1]) > SMALL:
-        return A @ B
+        return dot(A, B)
     return (A[..., :, :, None] * B[..., None, :, :]).sum(-2)
 
 
@@ -55,7 +65,7 @@ def scales(cov: Array) -> Array:
 def apply(A: Array, draws: Array) -> Array:
     """A @ draws, for draws (columns, R). Narrow products become multiply-adds on long vectors."""
     if A.shape[-1] > 6:
-        return A @ draws
+        return dot(A, draws)
     total = A[..., 0, None] * draws[..., 0, None, :]
     for i in range(1, A.shape[-1]):
         total += A[..., i, None] * draws[..., i, None, :]
@@ -79,7 +89,7 @@ def take(draws: Array, indices: Array) -> Array:
 
     A gather of whole columns would make XLA store the draw axis first, and copy at every step.
     """
-    if draws.ndim > 2:
+    if draws.ndim > 2 or (draws.ndim == 2 and draws.size >= 2**31):  # An int32 cannot count those.
         return lax.map(lambda part: take(part, indices), draws)
     if draws.ndim == 2:
         indices += draws.shape[1] * jnp.arange(len(draws), dtype=indices.dtype)[:, None]

@@ -15,7 +15,7 @@ from jax import Array, lax
 from sunjax.numerics.linalg import largest
 from sunjax.numerics.special import LOG_SQRT_2PI, log, tail_remainder, upper_quantile
 from sunjax.runtime.branching import any_member
-from sunjax.runtime.compiling import pinned
+from sunjax.runtime.compiling import own_rules, pinned
 
 # A bound this many standard deviations below the mean cuts off 2e-33: nothing, even in float64.
 NO_BOUND = 12.0
@@ -76,7 +76,7 @@ def scaled_log_tail(t: Array) -> Array:
     return log(jnp.where(t > 0, mills, 1 - mills * jnp.exp(-t * t / 2)))
 
 
-scaled_log_tail.defjvps(lambda tangent, _, t: tangent * _scaled_log_tail_slope(t))
+scaled_log_tail.defjvps(own_rules()(lambda tangent, _, t: tangent * _scaled_log_tail_slope(t)))
 
 
 def tail_decay(t: Array) -> Array:
@@ -128,6 +128,7 @@ def draw_excess(t: Array, u: Array) -> tuple[Array, Array]:
 
 
 @draw_excess.defjvp
+@own_rules()
 def _draw_excess_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:

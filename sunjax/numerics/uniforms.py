@@ -17,8 +17,8 @@ _LATTICE_DIMENSIONS = 32
 
 
 def seed_of(key: Array) -> Array:
-    """Two random words that stand for a key of any implementation."""
-    return jax.random.bits(key, (2,), np.uint32)
+    """Two random words that stand for a key. Calling it again is meant to give them again."""
+    return jax.random.bits(jax.random.clone(key), (2,), np.uint32)
 
 
 @jax.jit
@@ -74,7 +74,12 @@ def stratified_uniforms(seed: Array, shape: tuple[int, int], dtype: DTypeLike) -
 
     Every run of 127 has one point in each 127th of the interval, in the order (a j + b) mod 1 with
     an a and a b of its own. That is a Latin hypercube that costs less than independent numbers.
+    Part of a run can be lumpy, so a short row is a true Latin hypercube, with a stratum per point.
     """
+    if shape[1] < 2 * _STRATA:
+        order, within = threefry(seed, jnp.arange(shape[0])[:, None], jnp.arange(shape[1]))
+        u = (jnp.argsort(order).astype(dtype) + _to_unit(within, dtype)) / shape[1]
+        return jnp.minimum(u, 1 - float(jnp.finfo(dtype).epsneg))
     first, second = threefry(seed, jnp.arange(shape[0])[:, None], 0)
     column = lax.broadcasted_iota(np.uint32, shape, 1)
     pick = _scramble(lax.div(column, np.uint32(_STRATA)) + first)

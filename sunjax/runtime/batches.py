@@ -1,6 +1,5 @@
 """Batches of experiments, in chunks that fit memory and spread over all devices."""
 
-import functools
 import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -14,9 +13,12 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.tree_util import Partial
 
 from sunjax.runtime import checks
+from sunjax.runtime.closures import as_of_now
+from sunjax.runtime.compiling import compiled
 from sunjax.runtime.failures import SunjaxWarning
+from sunjax.runtime.meshes import mesh_of, on_any_mesh
 from sunjax.runtime.progress import show_bar
-from sunjax.runtime.results import Draws, Estimate
+from sunjax.runtime.results import Draws, Estimate, PosteriorDraws
 
 _AXIS = "batch"
 _PROGRESS_SLICES = 20
@@ -37,20 +39,45 @@ def map_batch(
     results depend on neither, up to rounding. With several hosts, every process passes the whole
     batch and receives the whole result. `progress` draws a bar, and is for use outside `jit`.
     """
+    result = in_chunks(
+        function, *batches, chunk_size=chunk_size, devices=devices, progress=progress
+    )
+    ok = getattr(result, "ok", None)
+    if ok is not None and not checks.is_traced(ok) and not np.all(ok):
+        failed = np.flatnonzero(~np.asarray(ok).reshape(len(ok), -1).all(1))
+        message = f"{len(failed)} of {len(ok)} members failed. To see why, run member {failed[0]}."
+        warnings.warn(message, SunjaxWarning, stacklevel=2)
+    return result
+
+
+def in_chunks(
+    function: Callable[..., Any],
+    *batches: Any,
+    chunk_size: int | None = None,
+    devices: Sequence[jax.Device] | None = None,
+    progress: bool = False,
+) -> Any:
+    """`map_batch`, with no warning about the members."""
     sizes = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(batches)}
     if len(sizes) != 1 or sizes & {(), (0,)}:
         raise ValueError(f"batches must share a non-empty first axis, but have {sorted(sizes)}")
     ((size,),) = sizes
-    mesh = Mesh(np.array(jax.devices() if devices is None else devices), (_AXIS,))
-    function = function if isinstance(function, Partial) else Partial(function)
+    mesh = _choose_mesh(devices, batches)
+    width = 1 if mesh is None else mesh.size
+    member = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(np.shape(x)[1:], jax.typeof(x).dtype), batches
+    )
+    # The named axes let the function ask where it runs, as it may in the real call.
+    axes = None if mesh is None else list(mesh.shape.items())
+    function, traced = as_of_now(function, *member, axis_env=axes)
     if chunk_size is None:
-        chunk_size = _fitting_chunk(function, batches, mesh)
+        chunk_size = _fitting_chunk(traced)
     chunk_size = checks.check_count("chunk_size", chunk_size)
 
     # Slices of one size share one compiled program.
-    rounds = math.ceil(size / mesh.size / chunk_size)
-    chunk_size = math.ceil(size / mesh.size / rounds)
-    stride = mesh.size * chunk_size * math.ceil(rounds / (_PROGRESS_SLICES if progress else 1))
+    rounds = math.ceil(size / width / chunk_size)
+    chunk_size = math.ceil(size / width / rounds)
+    stride = width * chunk_size * math.ceil(rounds / (_PROGRESS_SLICES if progress else 1))
     parts = []
     for start in range(0, size, stride):
         members = np.minimum(np.arange(start, start + stride), size - 1)
@@ -58,14 +85,19 @@ def map_batch(
         if progress:
             jax.block_until_ready(parts[-1])
             show_bar(min(start + stride, size), size)
-    result = _join(parts, size, mesh)
+    return _join(parts, size, mesh)
 
-    ok = getattr(result, "ok", None)
-    if ok is not None and not checks.is_traced(ok) and not np.all(ok):
-        failed = np.flatnonzero(~np.asarray(ok).reshape(size, -1).all(1))
-        message = f"{len(failed)} of {size} members failed. To see why, run member {failed[0]}."
-        warnings.warn(message, SunjaxWarning, stacklevel=2)
-    return result
+
+def _choose_mesh(devices: Sequence[jax.Device] | None, batches: Any) -> Any:
+    """The user's mesh if there is one, or None inside their `shard_map`, or a new one."""
+    own = mesh_of(batches)
+    if own.manual_axes:
+        return None
+    if not jax.sharding.get_abstract_mesh().empty:
+        return own
+    if devices is None and not own.empty:
+        return own
+    return Mesh(np.array(jax.devices() if devices is None else devices), (_AXIS,))
 
 
 def _array_bytes(jaxpr: Any) -> Iterator[int]:
@@ -79,28 +111,15 @@ def _array_bytes(jaxpr: Any) -> Iterator[int]:
                 yield from _array_bytes(value)
 
 
-def _fitting_chunk(function: Callable[..., Any], batches: Any, mesh: Mesh) -> int:
+def _fitting_chunk(traced: Any) -> int:
     """How many members fit, if one needs twice its 16 largest arrays."""
-
-    def first_member(batches: Any) -> Any:
-        return function(*jax.tree.map(lambda x: x[0], batches))
-
-    # The named axis lets the function ask where it runs, as it may in the real call.
-    traced = jax.make_jaxpr(first_member, axis_env=[(_AXIS, mesh.size)])(batches)
     needed = 2 * sum(sorted(_array_bytes(traced))[-16:])
-    limit = (mesh.local_devices[0].memory_stats() or {}).get("bytes_limit")
+    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
     return max(1, (limit // 2 if limit else _CPU_CHUNK_BYTES) // max(needed, 1))
 
 
 @jax.jit(static_argnames=("mesh", "chunk_size"))
-def _map_slice(function: Partial, batches: Any, members: Array, mesh: Mesh, chunk_size: int) -> Any:
-    # Under shard_map each device runs its own loops, and never waits for another's members.
-    @jax.shard_map(
-        mesh=mesh,
-        in_specs=(PartitionSpec(), PartitionSpec(_AXIS)),
-        out_specs=PartitionSpec(_AXIS),
-        check_vma=False,
-    )
+def _map_slice(function: Partial, batches: Any, members: Array, mesh: Any, chunk_size: int) -> Any:
     def on_device(function: Partial, own: Any) -> Any:
         if chunk_size == 1:
             return lax.map(lambda member: function(*member), own)
@@ -111,26 +130,41 @@ def _map_slice(function: Partial, batches: Any, members: Array, mesh: Mesh, chun
         results = lax.map(lambda chunk: jax.vmap(function)(*chunk), chunks)
         return jax.tree.map(lambda x: lax.collapse(x, 0, 2), results)
 
-    return on_device(function, jax.tree.map(lambda x: x[members], batches))
+    chosen = on_any_mesh(lambda all: jax.tree.map(lambda x: x[members], all), batches)
+    if mesh is None:
+        return on_device(function, chosen)
+    # Under shard_map each device runs its own loops, and never waits for another's members.
+    split = PartitionSpec(mesh.axis_names)
+    spread = jax.shard_map(
+        on_device, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
+    )
+    return spread(function, _lay_out(chosen, mesh, split) if mesh.explicit_axes else chosen)
+
+
+def _lay_out(tree: Any, mesh: Any, spec: PartitionSpec) -> Any:
+    place = jax.sharding.reshard if mesh.explicit_axes else lax.with_sharding_constraint
+    return place(tree, NamedSharding(mesh, spec))
 
 
 @jax.jit(static_argnames=("size", "mesh"))
-def _join(parts: list[Any], size: int, mesh: Mesh) -> Any:
-    whole = jax.tree.map(lambda *pieces: jnp.concatenate(pieces)[:size], *parts)
-    if mesh.is_multi_process:
-        return lax.with_sharding_constraint(whole, NamedSharding(mesh, PartitionSpec()))
+def _join(parts: list[Any], size: int, mesh: Any) -> Any:
+    whole = on_any_mesh(lambda x: jax.tree.map(lambda *x: jnp.concatenate(x)[:size], *x), parts)
+    if isinstance(mesh, Mesh) and mesh.is_multi_process:
+        return _lay_out(whole, mesh, PartitionSpec())
+    if mesh is not None and mesh.explicit_axes and size % mesh.size == 0:
+        return _lay_out(whole, mesh, PartitionSpec(mesh.axis_names))
     return whole
 
 
 def spread_draws(
-    function: Callable[..., Draws | Estimate],
+    function: Callable[..., Any],
     key: Array,
     *arguments: Any,
     num_samples: int,
     num_parts: int = 16,
     devices: Sequence[jax.Device] | None = None,
     progress: bool = False,
-) -> Draws | Estimate:
+) -> Any:
     """`function(key, *arguments, num_samples)` as independent parts on all devices, then pooled.
 
     It serves the samplers, `log_marginal_likelihood` and `log_box_probability`. Each part repeats
@@ -145,18 +179,21 @@ def spread_draws(
     # A trace with the concrete arguments runs their checks, which the mapped call cannot.
     jax.eval_shape(lambda key: function(key, *arguments, each), key)
     keys = jax.random.split(checks.check_key(key), num_parts)
-    job = Partial(_with_count(function, each), arrays)
-    parts = map_batch(job, keys, chunk_size=1, devices=devices, progress=progress)
+    job = Partial(lambda arguments, key: function(key, *arguments, each), arrays)
+    return _pool(map_batch(job, keys, chunk_size=1, devices=devices, progress=progress), count)
+
+
+@compiled("count")
+def _pool(parts: Any, count: int) -> Any:
     ok = parts.ok.all()
+    if isinstance(parts, Estimate):
+        value = jax.nn.logsumexp(parts.value) - math.log(len(parts.value))
+        stderr = jnp.linalg.norm(jax.nn.softmax(parts.value) * parts.stderr)
+        return Estimate(value, jnp.hypot(stderr, 2 * jnp.finfo(value.dtype).eps * value), ok)
+    samples, rate = (
+        lax.collapse(parts.samples, 0, 2)[:count],
+        1 / (1 / parts.acceptance_rate).mean(),
+    )
     if isinstance(parts, Draws):
-        samples = parts.samples.reshape(-1, *parts.samples.shape[2:])[:count]
-        return Draws(jnp.where(ok, samples, jnp.nan), 1 / (1 / parts.acceptance_rate).mean(), ok)
-    value = jax.nn.logsumexp(parts.value) - math.log(num_parts)
-    stderr = jnp.linalg.norm(jax.nn.softmax(parts.value) * parts.stderr)
-    return Estimate(value, jnp.hypot(stderr, 2 * jnp.finfo(value.dtype).eps * value), ok)
-
-
-@functools.lru_cache(maxsize=64)
-def _with_count(function: Callable[..., Any], count: int) -> Callable[..., Any]:
-    """Cached, so that equal jobs are one function and compile once."""
-    return lambda arguments, key: function(key, *arguments, count)
+        return Draws(jnp.where(ok, samples, jnp.nan), rate, ok)
+    return PosteriorDraws(samples, parts.distance.max(), rate, ok)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from sunjax.runtime.compiling import Tree, select
+from sunjax.runtime.compiling import Tree, own_rules, select
 
 
 @custom_vmap
@@ -52,6 +52,7 @@ def update_if(flag: Array, update: Callable[[Tree, Any], Tree], value: Tree, ext
         return lax.fori_loop(0, flag.astype(jnp.int32), lambda _, old: update(old, extra), value)
 
     @run.def_vmap
+    @own_rules()
     def run_batched(size: int, batched: Any, *arguments: Any) -> tuple[Tree, Any]:
         flags, values, extras = _broadcast(size, batched, arguments)
 

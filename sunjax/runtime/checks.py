@@ -4,6 +4,8 @@ Shapes are always checked. Values are checked when they are concrete, with NumPy
 constants are checked inside the user's `jit` too.
 """
 
+import datetime
+import functools
 import operator
 from typing import Any
 
@@ -14,8 +16,13 @@ from jax import Array
 
 # The largest single array that a call may ask for: 64 GiB in float32.
 MAX_ELEMENTS = 2**34
+# The most draws or particles. Their positions, with room to spare, must fit in an int32.
+MAX_COUNT = 2**30
 # The largest side of a dense covariance matrix: 1.6 GB in float32.
 MAX_DENSE = 20_000
+
+
+_THREEFRY = "threefry2x32"
 
 
 def is_traced(value: Any) -> bool:
@@ -36,8 +43,13 @@ def as_array(name: str, value: Any) -> Any:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
     if array.dtype.kind in "biuf" or jnp.issubdtype(array.dtype, jnp.floating):
         return array
-    numbers = np.empty(array.shape)
-    for index, entry in np.ndenumerate(np.asarray(value, dtype=object)):
+    numbers, entries = np.empty(array.shape), np.asarray(value, dtype=object)
+    for index, entry in np.ndenumerate(array if array.dtype.kind in "mM" else entries):
+        if isinstance(entry, np.datetime64 | np.timedelta64 | datetime.date | datetime.timedelta):
+            raise ValueError(
+                f"{name} must hold real numbers, but {_at(name, index)} is the date or duration "
+                f"{entry}. Choose an origin and a unit, as in (t - t[0]) / np.timedelta64(1, 'D')."
+            )
         if entry is None or entry is np.ma.masked or type(entry).__name__ == "NAType":
             numbers[index] = np.nan
         elif hasattr(entry, "__float__") and not isinstance(entry, str | bytes | complex):
@@ -141,16 +153,25 @@ def check_num_samples(num_samples: int, elements_each: int) -> int:
     """A number of draws that can fit in memory."""
     count = check_count("num_samples", num_samples)
     remedy = "Ask for fewer draws at a time."
+    check_size("num_samples", count, MAX_COUNT, remedy)
     check_size("The size of the draws", count * elements_each, MAX_ELEMENTS, remedy)
     return count
 
 
 def check_key(key: Array) -> Array:
-    """A single typed random key, from a typed or a raw one."""
+    """A single Threefry key, from a typed or a raw key of any kind."""
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     if dtype == np.uint32 and shape is not None and len(shape) == 1:
-        return jax.random.wrap_key_data(key)
+        return check_key(jax.random.wrap_key_data(key))
     if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
-        return key
+        return key if jax.random.key_impl(key) == _THREEFRY else _as_threefry(key)
     got = type(key).__name__ if dtype is None else f"{dtype} with shape {shape}"
     raise ValueError(f"key must be one random key, such as jax.random.key(0), but is {got}")
+
+
+@jax.jit
+def _as_threefry(key: Array) -> Array:
+    """Under `vmap` an `rbg` key draws for the whole batch from its first member."""
+    words = jax.random.key_data(key)
+    first = jax.random.wrap_key_data(jnp.resize(words, 2), impl=_THREEFRY)
+    return functools.reduce(jax.random.fold_in, words[2:], first)

@@ -1,14 +1,17 @@
 """How the library's programs are compiled and differentiated."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sunjax.runtime.mappings import make_room
+from sunjax.runtime.mappings import watch_mappings
+from sunjax.runtime.meshes import on_any_mesh
 
 Tree = TypeVar("Tree")
 
@@ -16,20 +19,35 @@ Tree = TypeVar("Tree")
 SMALL = 16
 
 
-def compiled(*static: str) -> Callable[[Callable[..., Tree]], Callable[..., Tree]]:
-    """`jax.jit` with the named arguments static and every matrix product at full precision.
+@contextlib.contextmanager
+def own_rules() -> Iterator[None]:
+    """JAX's default rules for the library's own code, whatever the user checks in theirs.
 
-    By default GPUs and TPUs multiply float32 matrices with 10 or 7 bits of mantissa.
+    The formulas broadcast and mix masks with floats, and NaN marks a missing value.
     """
+    with (
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+    ):
+        yield
+
+
+def compiled(*static: str) -> Callable[[Callable[..., Tree]], Callable[..., Tree]]:
+    """`jax.jit` with the named arguments static, under any of the user's modes and meshes."""
 
     def decorate(function: Callable[..., Tree]) -> Callable[..., Tree]:
-        @functools.wraps(function)
-        def precise(*args: Any, **kwargs: Any) -> Tree:
-            make_room()  # This body runs only when a new program is traced.
-            with jax.default_matmul_precision("highest"):
-                return function(*args, **kwargs)
+        signature = inspect.signature(function)
 
-        return jax.jit(precise, static_argnames=static)
+        @functools.wraps(function)
+        def body(*args: Any, **kwargs: Any) -> Tree:
+            watch_mappings()
+            arrays = dict(signature.bind(*args, **kwargs).arguments)
+            fixed = {name: arrays.pop(name) for name in static if name in arrays}
+            return on_any_mesh(own_rules()(lambda arrays: function(**arrays, **fixed)), arrays)
+
+        return own_rules()(jax.jit(body, static_argnames=static))
 
     return decorate
 
@@ -46,6 +64,15 @@ def pinned(x: Array) -> Array:
 def tangent_only(x: Array) -> Array:
     """Zero, with the derivative of x. Lends a derivative to a value that has a better formula."""
     return x - lax.stop_gradient(x)
+
+
+@jax.custom_jvp
+def derivative_only_if(valid: Array, x: Array) -> Array:
+    """x, whose derivative is NaN unless it is valid."""
+    return x
+
+
+derivative_only_if.defjvps(None, lambda tangent, _, valid, x: nan_unless(valid, tangent))
 
 
 def without_derivatives(tree: Tree, refusal: str) -> Tree:

@@ -1,16 +1,21 @@
 """Keeping a process alive that compiles at many shapes.
 
 On a CPU each compiled kernel holds a few memory mappings, and JAX keeps every program. Linux
-allows a process 65,530 mappings by default, and XLA aborts once they run out. A sampler or a fit
-holds about 1,750, so a loop over forty lengths of a series would get there.
+allows a process 65,530 mappings by default, and XLA aborts once they run out. A sampler holds
+about 1,500, so a loop over some forty shapes would get there.
 """
 
+import functools
 import gc
+import warnings
 from pathlib import Path
+from typing import Any
 
 import jax
 
 _USABLE = 0.8  # Of the free mappings. The rest must hold the next program.
+_CHECK_EVERY = 0.1  # Seconds of compiling. Counting the mappings takes milliseconds.
+_unchecked = 0.0
 _kept = 0  # The mappings that outlived the last release, which another would not free either.
 
 
@@ -20,6 +25,31 @@ def _in_use() -> int:
 
 def _allowed() -> int:
     return int(Path("/proc/sys/vm/max_map_count").read_text())
+
+
+@functools.cache
+def watch_mappings() -> None:
+    """From now on, make room after compiling. `vmap` compiles without calling the library."""
+    jax.monitoring.register_event_duration_secs_listener(_after_event)
+
+
+def _after_event(event: str, duration_secs: float, **_: Any) -> None:
+    global _unchecked
+    if event.endswith("/backend_compile_duration"):
+        _unchecked += duration_secs
+        if _unchecked > _CHECK_EVERY:
+            _unchecked = 0.0
+            make_room()
+
+
+@functools.cache
+def _warn_once() -> None:
+    message = (
+        "This process has compiled so many programs that it is running out of memory mappings, so "
+        "sunjax called jax.clear_caches(). Results do not change, but every program will compile "
+        "again. Use fewer shapes, or raise vm.max_map_count."
+    )
+    warnings.warn(message, RuntimeWarning, stacklevel=1)
 
 
 def make_room() -> None:
@@ -33,3 +63,4 @@ def make_room() -> None:
         jax.clear_caches()
         gc.collect()
         _kept = _in_use()
+        _warn_once()

@@ -1,4 +1,4 @@
-"""The two results that many functions share."""
+"""The results that many functions share."""
 
 from typing import NamedTuple
 
@@ -18,4 +18,13 @@ class Estimate(NamedTuple):
 
     value: Array
     stderr: Array  # Of `value`, rounding error included.
+    ok: Array
+
+
+class PosteriorDraws(NamedTuple):
+    """Independent draws from a law near the posterior. If only that is in doubt, they are kept."""
+
+    samples: Array  # (R, n, p)
+    distance: Array  # An estimated bound on the total variation between that law and the posterior.
+    acceptance_rate: Array  # Draws per proposal.
     ok: Array

@@ -1,5 +1,6 @@
 """Tilting for a normal with a dense covariance: exact draws in a box, and weighted ones."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
-from sunjax.numerics.linalg import diagonal, symmetric
+from sunjax.numerics.linalg import diagonal, dot, symmetric
 from sunjax.numerics.uniforms import substream, uniforms
 from sunjax.runtime.compiling import nan_unless, tangent_only
 from sunjax.runtime.failures import FLOAT64, Failures, succeeded
@@ -48,9 +49,18 @@ def _rounding_error(cov: Array, L: Array) -> tuple[Array, Failures]:
 
 
 def draw_in_box(
-    seed: Array, tilted: Tilted, count: int, budget: ArrayLike, two_sided: bool, usable: Any = True
+    seed: Array,
+    tilted: Tilted,
+    count: int,
+    budget: ArrayLike,
+    two_sided: bool,
+    usable: Any = True,
+    allowed: Callable[[Array], Any] = lambda z: True,
 ) -> tuple[Array, Array, Failures]:
-    """Exact draws (d, count) by rejection, the acceptance rate, and the failures."""
+    """Exact draws (d, count) by rejection, the acceptance rate, and the failures.
+
+    `allowed` may refuse further draws.
+    """
     order, L, box, saddle, converged = tilted
     d, batch = len(L), min(_BATCH, max(256, count))
 
@@ -64,7 +74,9 @@ def draw_in_box(
         draws, found, rounds, highest = carry
         u = uniforms(substream(seed, rounds), (d + 1, batch), L.dtype)
         z, _, log_acceptance = propose(L, box, saddle, u[1:], two_sided)
-        kept, number = accepted_first(u[0] < jnp.exp(log_acceptance))
+        kept, number = accepted_first(
+            (u[0] < jnp.exp(log_acceptance)) & allowed(z[jnp.argsort(order)])
+        )
         draws = lax.dynamic_update_slice_in_dim(draws, z.T[kept], found, 0)
         return draws, found + number, rounds + 1, jnp.maximum(highest, log_acceptance.max())
 
@@ -78,13 +90,21 @@ def draw_in_box(
 
 
 def sample_box(
-    seed: Array, cov: Array, box: Box, count: int, budget: ArrayLike, two_sided: bool
+    seed: Array,
+    cov: Array,
+    box: Box,
+    count: int,
+    budget: ArrayLike,
+    two_sided: bool,
+    allowed: Callable[[Array], Any] = lambda z: True,
 ) -> tuple[Array, Array, Failures]:
     """`draw_in_box` for N(0, cov), which also checks that the precision can hold cov."""
     cov, box = lax.stop_gradient((cov, box))
     tilted = tilt(jnp.linalg.cholesky(cov), box, two_sided)
     _, failures = _rounding_error(cov[tilted.order][:, tilted.order], tilted.L)
-    z, rate, more = draw_in_box(seed, tilted, count, budget, two_sided, succeeded(failures))
+    z, rate, more = draw_in_box(
+        seed, tilted, count, budget, two_sided, succeeded(failures), allowed
+    )
     return z, rate, failures | more
 
 
@@ -111,7 +131,7 @@ def weigh_box(
     )
     # The log probability has the slope pull pull'/2 in cov, which is steep far out in a thin law.
     pull = solve_triangular(L, saddle.x, trans="T", lower=True)
-    terms = jnp.abs(saddle.centre * saddle.x).sum() + pull**2 @ diagonal(cov) + d
+    terms = jnp.abs(saddle.centre * saddle.x).sum() + dot(pull**2, diagonal(cov)) + d
     error += jnp.finfo(L.dtype).eps * lax.stop_gradient(terms)
     log_weight = nan_unless(succeeded(failures), log_weight)
     return WeightedDraws(z[jnp.argsort(order)], log_weight, log_acceptance), error, failures

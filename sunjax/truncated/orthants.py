@@ -16,7 +16,7 @@ DEFAULT_POINTS = 2**14
 
 def check_rule(key: Array | None, num_samples: int, dimensions: int) -> tuple[Array, int]:
     """The key and the size of a lattice rule."""
-    key = jax.random.key(0) if key is None else checks.check_key(key)
+    key = checks.check_key(jax.random.key(0) if key is None else key)
     return key, checks.check_num_samples(num_samples, 4 * (dimensions + 1))
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sunjax.numerics.intervals import draw_within, log_share
-from sunjax.numerics.linalg import diagonal
+from sunjax.numerics.linalg import diagonal, dot
 from sunjax.numerics.tails import tail_decay
 from sunjax.truncated.tilting import Box, Saddle, weight_gap
 
@@ -28,8 +28,8 @@ def propose(L: Array, box: Box, saddle: Saddle, u: Array, two_sided: bool) -> We
     d, count = u.shape
     sd = diagonal(L)
     pull = jnp.tril(L / sd[:, None], -1)
-    tilt = saddle.centre - lax.stop_gradient(pull) @ saddle.x
-    drift = pull @ saddle.x
+    tilt = saddle.centre - dot(lax.stop_gradient(pull), saddle.x)
+    drift = dot(pull, saddle.x)
     centre = saddle.centre + (drift - lax.stop_gradient(drift))
 
     def coordinate(carry: tuple, inputs: tuple) -> tuple[tuple, tuple]:
@@ -66,7 +66,7 @@ def propose(L: Array, box: Box, saddle: Saddle, u: Array, two_sided: bool) -> We
         start, rows, coordinates = inputs
         within = lax.dynamic_slice_in_dim(rows, start, size, 1)
         each = jnp.arange(size), within.T, coordinates
-        (_, *sums), (z, new) = lax.scan(coordinate, (rows @ x_changes, *sums), each)
+        (_, *sums), (z, new) = lax.scan(coordinate, (dot(rows, x_changes), *sums), each)
         return (lax.dynamic_update_slice_in_dim(x_changes, new, start, 0), *sums), z
 
     def in_panels(x: Array) -> Array:

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from sunjax.numerics.intervals import Interval, interval_moments, log_share, orient
-from sunjax.numerics.linalg import diagonal, invert_lower, project_out
+from sunjax.numerics.linalg import diagonal, dot, invert_lower, project_out
 from sunjax.numerics.tails import scaled_log_tail, tail_decay, tail_moments
 from sunjax.runtime.iterating import Tolerances, iterate
 
@@ -62,16 +62,24 @@ def _cut(interval: Interval, two_sided: bool) -> tuple[Array, ...]:
     return scaled, *tail_moments(interval.near)
 
 
-def greedy_order(root: Array, box: Box, two_sided: bool) -> tuple[Array, Array]:
-    """An order of the coordinates, least likely interval first (Genz), and L in that order."""
+def greedy_order(
+    root: Array, box: Box, two_sided: bool, least: Array | float = 0.0
+) -> tuple[Array, Array]:
+    """An order of the coordinates, least likely interval first (Genz), and L in that order.
+
+    Those whose conditional variance falls to `least` come last, and their columns of L are zero.
+    """
 
     def choose(carry: tuple, _: Any) -> tuple[tuple, tuple[Array, Array]]:
         rest, mean, taken = carry
-        sd = jnp.where(taken, 1, jnp.linalg.norm(rest, axis=1))
+        variance = (rest * rest).sum(1)
+        spent = variance <= least
+        sd = jnp.where(taken | spent, 1, jnp.sqrt(variance))
         interval = box.scaled(sd).around(mean / sd)
         scaled, x, _, _ = _cut(interval, two_sided)
-        k = jnp.argmin(jnp.where(taken, jnp.inf, scaled - tail_decay(interval.near)))
-        column, rest = project_out(rest, rest[k])
+        log_mass = jnp.where(spent, 1, scaled - tail_decay(interval.near))
+        k = jnp.argmin(jnp.where(taken, jnp.inf, log_mass))
+        column, rest = project_out(rest, jnp.where(spent[k], 0, rest[k]))
         return (rest, mean + column * (interval.sign * x)[k], taken.at[k].set(True)), (k, column)
 
     start = root, jnp.zeros_like(box.lower), jnp.zeros(len(root), bool)
@@ -109,20 +117,20 @@ class Saddle(NamedTuple):
 def find_saddle(L: Array, box: Box, two_sided: bool) -> tuple[Saddle, Array]:
     """The saddle point for a box in units of diag(L), and whether Newton's method converged."""
     whiten = invert_lower(L / diagonal(L)[:, None])
-    curvature = whiten.T @ whiten
+    curvature = dot(whiten.T, whiten)
 
     def evaluate(centre: Array) -> tuple[Saddle, Array, Array]:
         interval = box.around(centre)
         scaled, mean, excess, variance = _cut(interval, two_sided)
         point = box.point(centre, interval, excess)
-        x = whiten @ point
+        x = dot(whiten, point)
         gain = jnp.where(interval.near > 0, excess * (interval.near + excess / 2), mean**2 / 2)
-        rounding = 1 + jnp.abs(x) @ (jnp.abs(whiten) @ jnp.abs(point)) + jnp.abs(scaled).sum()
+        rounding = 1 + dot(jnp.abs(x), dot(jnp.abs(whiten), jnp.abs(point))) + jnp.abs(scaled).sum()
         saddle = Saddle(centre, point, x, interval, scaled, mean, excess, variance)
-        return saddle, (scaled + gain).sum() - x @ x / 2, 8 * jnp.finfo(L.dtype).eps * rounding
+        return saddle, (scaled + gain).sum() - dot(x, x) / 2, 8 * jnp.finfo(L.dtype).eps * rounding
 
     def newton(at: Saddle) -> tuple[Array, Array]:
-        gradient = at.interval.sign * at.mean - whiten.T @ at.x
+        gradient = at.interval.sign * at.mean - dot(whiten.T, at.x)
         hessian = curvature + jnp.diag(jnp.maximum(1 / at.variance - 1, 0))
         move = cho_solve((jnp.linalg.cholesky(hessian), True), gradient)
         return move, (move**2 / at.variance).max()

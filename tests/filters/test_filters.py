@@ -198,3 +198,13 @@ def test_memory_without_draws_is_not_particles_times_steps():
 def test_bad_input_is_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("scheme", ["systematic", "multinomial"])
+def test_a_particle_of_weight_zero_is_never_picked(scheme):
+    random, pick = np.random.default_rng(0), jax.jit(ancestors, static_argnums=(2, 3))
+    weights = random.random(300_000) * (random.random(300_000) < 0.5)
+    weights[:5] = weights[-5:] = 0
+    weights = (weights / weights.sum()).astype(np.float32)
+    for seed in jax.random.bits(key(), (5, 2), np.uint32):
+        assert weights[pick(seed, weights, len(weights), scheme)].min() > 0

@@ -1,6 +1,10 @@
 import functools
+import os
+import stat
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import chex
 import jax
 import numpy as np
 import pytest
@@ -30,12 +34,41 @@ def test_every_format_opens_and_saves_whole(tmp_path, path):
 
 def test_damaged_and_newer_files_are_refused(tmp_path):
     (tmp_path / "cut.npz").write_bytes(FORMATS[0].read_bytes()[:900])
-    np.savez(tmp_path / "newer.npz", format=3)
+    np.savez(tmp_path / "newer.npz", format=4)
     np.savez(tmp_path / "other.npz", x=1)
     for name, message in (
         ("cut", "not a whole file"),
         ("other", "not a whole file"),
-        ("newer", "format 3"),
+        ("newer", "format 4"),
     ):
         with pytest.raises(ValueError, match=message):
             sunjax.load_state(tmp_path / f"{name}.npz")
+
+
+def test_two_writers_leave_one_whole_private_file_on_disk(tmp_path, monkeypatch):
+    path, state, flushed = tmp_path / "state.npz", sunjax.load_state(FORMATS[1]), []
+    path.touch(0o600)
+    monkeypatch.setattr(os, "fsync", lambda file: flushed.append(os.fstat(file).st_mode))
+
+    def write_and_read(time):
+        sunjax.save_state(path, state._replace(time=np.int32(time)))
+        return sunjax.load_state(path).time
+
+    with ThreadPoolExecutor(4) as pool:
+        assert all(0 <= time < 40 for time in pool.map(write_and_read, range(40)))
+    assert [x.name for x in tmp_path.iterdir()] == ["state.npz"]
+    assert stat.S_IMODE(path.stat().st_mode) == 0o600
+    assert sum(map(stat.S_ISREG, flushed)) == sum(map(stat.S_ISDIR, flushed)) == 40
+
+
+def test_a_damaged_byte_is_refused_or_harmless(tmp_path):
+    data, state, refused = FORMATS[1].read_bytes(), sunjax.load_state(FORMATS[1]), 0
+    for i in range(0, len(data), 13):
+        (tmp_path / "x").write_bytes(data[:i] + bytes([data[i] ^ 0x55]) + data[i + 1 :])
+        try:
+            loaded = sunjax.load_state(tmp_path / "x")
+        except ValueError:
+            refused += 1
+        else:
+            chex.assert_trees_all_equal(loaded, state)
+    assert refused > len(data) / 26

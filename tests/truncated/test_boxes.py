@@ -122,3 +122,41 @@ def test_bad_problems_are_refused(function, problem, message):
 def test_crossed_bounds_under_jit_fail():
     draws, estimate = both(*(np.array(x, "f") for x in ([0, 0], UNIT, [0, 2], [1, 1])))
     assert not draws.ok and not estimate.ok and np.isnan(estimate.value)
+
+
+def test_a_singular_covariance_gives_the_range_of_three_normals(dtype):
+    D = np.array([[1, -1, 0], [1, 0, -1], [0, 1, -1.0]])
+    problem = np.zeros(3), D @ D.T, -3.314, 3.314
+    estimate = sunjax.log_box_probability(key(), *problem, 20_000)
+    assert estimate.ok and abs(estimate.value - np.log(0.94996)) < 4 * estimate.stderr < 0.01
+    draws = sunjax.truncated_normal(key(), *problem, 20_000)
+    assert draws.ok and np.abs(np.asarray(draws.samples) @ [1, -1, 1]).max() < 1e-5
+    free = np.random.default_rng(0).normal(size=(400_000, 3)) @ D.T
+    kept = free[(np.abs(free) < 3.314).all(1)]
+    assert_allclose(draws.samples.var(0), kept.var(0), rtol=4 * (2 / 20_000) ** 0.5)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_low_rank_boxes_match_brute_force(dtype, seed):
+    random = np.random.default_rng(seed)
+    A = random.normal(size=(3, 1 + seed % 2)) * [[1], [100], [seed < 2]]
+    sd = np.linalg.norm(A, axis=1) + 1e-3
+    lower, upper = -random.uniform(0.2, 1, 3) * sd, random.uniform(0.2, 2, 3) * sd
+    free = random.normal(size=(400_000, A.shape[1])) @ A.T
+    count = ((free > lower) & (free < upper)).all(1).sum()
+    estimate = sunjax.log_box_probability(key(), np.zeros(3), A @ A.T, lower, upper, 20_000)
+    error = np.hypot(estimate.stderr, count**-0.5)
+    assert estimate.ok and abs(estimate.value - np.log(count / 400_000)) < 4 * error
+
+
+def test_a_box_that_misses_the_support_is_reported():
+    with pytest.warns(sunjax.SunjaxWarning, match="singular"):
+        estimate = sunjax.log_box_probability(
+            key(), np.zeros(3), np.ones((3, 3)), [1, -2, -9], [2, -1, 9], 20_000
+        )
+    assert not estimate.ok
+
+
+def test_crossed_bounds_are_quoted_as_given():
+    with pytest.raises(ValueError, match=r"lower\[1\] is inf and upper\[1\] is 0.1$"):
+        sunjax.truncated_normal(key(), np.zeros(2), np.eye(2), [0, np.inf], 0.1, 5)

@@ -21,7 +21,7 @@ from sunjax.models.observations import check_series, to_chain
 from sunjax.numerics.linalg import apply
 from sunjax.numerics.uniforms import seed_of, substream
 from sunjax.runtime import checks
-from sunjax.runtime.compiling import compiled, nan_unless, select
+from sunjax.runtime.compiling import compiled, nan_unless, own_rules, select
 from sunjax.runtime.failures import FLOAT64, Failures, report, succeeded
 from sunjax.runtime.results import Draws
 from sunjax.smoothing.exact.rounds import Settings, draw_paths
@@ -105,7 +105,7 @@ def _sample(
     # work. Under vmap they therefore run in turn, and none waits for another.
     @sequential_vmap
     def run(seed: Array, chain: Chain, budget: Array) -> tuple[Array, Array, Failures]:
-        with jax.default_matmul_precision("highest"):
+        with own_rules():
             return sampler(seed, chain, budget, settings)
 
     budget = jnp.where(succeeded(failures), budget, 0).astype(y.dtype)
