@@ -1,4 +1,4 @@
-"""Exact Bayesian inference for binary time series.
+"""Exact Bayesian inference for partly observed Gaussian time series.
 
 The public interface is `__all__`, with `sunjax.datasets` and `sunjax.plot`. The other submodules
 are private.
@@ -8,8 +8,15 @@ import importlib as _importlib
 import typing as _typing
 
 from sunjax import _pickling, datasets
-from sunjax.analysis.bands import Bands, predictive_bands, probability_bands, state_bands
+from sunjax.analysis.bands import (
+    Bands,
+    predictive_bands,
+    probability_bands,
+    signal_bands,
+    state_bands,
+)
 from sunjax.analysis.forecasts import Forecast, forecast
+from sunjax.analysis.leave_one_out import LeaveOneOut, loo
 from sunjax.analysis.scores import Scores, scores
 from sunjax.closed_form.filtering import SUNFilter, sun_filter
 from sunjax.closed_form.smoothing import SUNSmoother, sun_smoother
@@ -35,12 +42,19 @@ from sunjax.models.components import (
     stack_series,
 )
 from sunjax.models.model import DynamicProbit
+from sunjax.models.outcomes.binary import Binary
+from sunjax.models.outcomes.binomial import Binomial
+from sunjax.models.outcomes.categorical import Categorical
+from sunjax.models.outcomes.censored import Censored
+from sunjax.models.outcomes.continuous import Continuous
+from sunjax.models.outcomes.ordinal import Ordinal
 from sunjax.models.simulation import Simulation, simulate
 from sunjax.runtime.batches import map_batch, spread_draws
 from sunjax.runtime.failures import SunjaxWarning
-from sunjax.runtime.results import Draws, Estimate
-from sunjax.smoothing.ep import EPResult, ep_smoother
+from sunjax.runtime.results import Draws, Estimate, PosteriorDraws
 from sunjax.smoothing.exact.sampling import sample_filtering, sample_smoothing
+from sunjax.smoothing.moments import EPResult, ep_smoother
+from sunjax.smoothing.posterior_draws import sample_posterior
 from sunjax.truncated.boxes import log_box_probability, truncated_normal
 
 __version__ = "0.1.0"
@@ -49,7 +63,12 @@ __all__ = [
     "EKF",
     "SUN",
     "Bands",
+    "Binary",
+    "Binomial",
     "Bootstrap",
+    "Categorical",
+    "Censored",
+    "Continuous",
     "Draws",
     "DynamicProbit",
     "EPResult",
@@ -58,8 +77,11 @@ __all__ = [
     "FilterState",
     "FitResult",
     "Forecast",
+    "LeaveOneOut",
     "Lookahead",
     "Optimal",
+    "Ordinal",
+    "PosteriorDraws",
     "RaoBlackwell",
     "SUNFilter",
     "SUNSmoother",
@@ -78,17 +100,20 @@ __all__ = [
     "local_trend",
     "log_box_probability",
     "log_marginal_likelihood",
+    "loo",
     "map_batch",
     "predictive_bands",
     "probability_bands",
     "regression",
     "run_filter",
     "sample_filtering",
+    "sample_posterior",
     "sample_smoothing",
     "save_state",
     "scores",
     "seasonal",
     "shared_factor",
+    "signal_bands",
     "simulate",
     "spread_draws",
     "stack_series",

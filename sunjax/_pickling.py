@@ -8,12 +8,16 @@ import sys
 import types
 from typing import Any
 
+from sunjax.analysis.forecasts import FedBack
+from sunjax.closed_form.filtering import SUNByStep
 from sunjax.filters.state import Lag, Particles, Summary
-from sunjax.kalman.chain import Steps
+from sunjax.kalman.chain import Chain, Steps
 from sunjax.kalman.sites import Sites
+from sunjax.models.model import Rows
+from sunjax.models.observations import Problem, Schedule
 
-# Private classes that a FilterState holds. They pickle as `sunjax._Name`.
-_PARTS = Lag, Particles, Sites, Steps, Summary
+# Private classes that models and results hold. They pickle as `sunjax._Name`.
+_PARTS = Chain, FedBack, Lag, Particles, Problem, Rows, Schedule, Sites, Steps, Summary, SUNByStep
 
 _OLD_HOMES = {
     "batch": "map_batch spread_draws",

@@ -1,28 +1,38 @@
 """Pictures of results, on matplotlib. Each function draws on `ax`, or a new figure, and returns it.
 
-`dates` is anything that matplotlib can put on an axis, one for each step.
+`dates` holds a number, a date or a label for each step.
 """
 
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
-from sunjax.analysis.bands import Bands, state_bands
+from sunjax.analysis.bands import Bands, signal_bands, state_bands
+from sunjax.analysis.scores import tally
+from sunjax.analysis.timeline import continued, read_dates
 from sunjax.filters.driver import FilterResult
-from sunjax.models.observations import check_outcomes
+from sunjax.models.model import DynamicProbit
+from sunjax.models.outcomes.base import Outcome
+from sunjax.models.outcomes.binary import Binary
+from sunjax.models.outcomes.categorical import Categorical
+from sunjax.models.outcomes.continuous import Continuous
+from sunjax.models.outcomes.mixed import as_one
+from sunjax.models.series import check_values, read_outcomes
 from sunjax.runtime import checks
 
 try:
     import matplotlib.dates
     import matplotlib.pyplot as plt
     from matplotlib.axes import Axes
+    from matplotlib.ticker import MaxNLocator
 except ImportError as error:
     raise ImportError(
         'sunjax.plot needs matplotlib. In a clone of sunjax, run: pip install ".[plot]"'
     ) from error
 
-__all__ = ["calibration", "diagnostics", "probability", "states"]
+__all__ = ["calibration", "classes", "diagnostics", "probability", "signal", "states"]
 
 
 def _axes(ax: Axes | None, size: tuple[float, float] = (9, 3.2)) -> Axes:
@@ -32,29 +42,17 @@ def _axes(ax: Axes | None, size: tuple[float, float] = (9, 3.2)) -> Axes:
     return ax
 
 
-def _as_dates(dates: Any) -> np.ndarray:
-    """Numbers and dates as they are. Text and pandas' periods become dates."""
-    x = np.asarray(dates)
-    if x.size and hasattr(x.flat[0], "start_time"):
-        return np.array([period.start_time for period in x], "datetime64[s]")
-    return x.astype(str).astype("datetime64") if x.size and isinstance(x.flat[0], str) else x
-
-
-def _continued(x: np.ndarray, ahead: int) -> np.ndarray:
-    """x and `ahead` more points at its last spacing. The starts of months stay such."""
-    if x.dtype.kind == "M" and (x == x.astype("datetime64[M]")).all():
-        x = x.astype("datetime64[M]")
-    spacing = x[-1] - x[-2] if len(x) > 1 else 1
-    return np.concatenate([x, x[-1] + spacing * np.arange(1, ahead + 1)])
-
-
 def _time_axis(ax: Axes, dates: Any, n: int, ahead: int = 0) -> np.ndarray:
     """The x of n steps and of `ahead` more, which `dates` may include."""
-    x = np.arange(n) if dates is None else _as_dates(dates)
+    x = np.arange(n) if dates is None else read_dates(dates)
     checks.check_shape("dates", x, *{(n,), (n + ahead,)})
     if len(x) < n + ahead:
-        x = _continued(x, ahead)
-    if x.dtype.kind in "MO":
+        x = continued(x if dates is None else dates, ahead)
+    if x.dtype.kind == "U":
+        labels, x = x, np.arange(len(x))
+        ax.xaxis.set_major_locator(MaxNLocator(8, integer=True))
+        ax.xaxis.set_major_formatter(lambda at, _: labels[int(at)] if at in x else "")
+    elif x.dtype.kind == "M":
         locator = matplotlib.dates.AutoDateLocator()
         ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator))
@@ -68,6 +66,25 @@ def _band(ax: Axes, x: np.ndarray, bands: Bands, column: int, label: str) -> Non
     mean, lower, _, upper = (np.asarray(part)[:, column] for part in bands)
     (line,) = ax.plot(x, mean, linewidth=1.3, label=label)
     ax.fill_between(x, lower, upper, color=line.get_color(), alpha=0.22, linewidth=0)
+
+
+def _one_series(bands: Any, series: int) -> Any:
+    """The bands of a tuple of outcomes, or of several series, as those of one series."""
+    if isinstance(bands.mean, tuple):
+        return Bands(*(np.asarray(part[series])[:, None] for part in bands))
+    return Bands(*(np.asarray(part)[:, [series]] for part in bands))
+
+
+def _column(y: Any, outcome: Outcome, n: int, m: int, series: int) -> tuple[np.ndarray, Outcome]:
+    """One series of y, checked, and its outcome over time."""
+    values = read_outcomes(outcome, m, y)
+    checks.check_shape(
+        "y", values, *[(n,)] * (m == 1 or outcome._joint), (n, 1 if outcome._joint else m)
+    )
+    check_values(outcome, m, values)
+    own = outcome if outcome._joint else outcome._split(m)[series]
+    values = values.reshape(n, -1)[:, [0 if outcome._joint else series]]
+    return values.astype(float), jax.tree.map(np.asarray, own)._over_time(n)
 
 
 def _legend(ax: Axes) -> None:
@@ -110,23 +127,123 @@ def probability(
     series: int = 0,
     dates: Any = None,
     label: str = "probability",
+    outcome: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """One series' event probability, with its outcomes as ticks at 0 and 1 and a forecast after it.
+    """One series' event probability, with its outcomes as ticks and a forecast after it.
 
-    `bands` and `forecast` come from `probability_bands` or `predictive_bands`.
+    `bands` and `forecast` come from `probability_bands` or `predictive_bands`. Pass the model's
+    `outcome` unless y is binary. Bands with an axis of classes are drawn by `classes`.
     """
-    n, ax = len(bands.mean), _axes(ax)
-    x = _time_axis(ax, dates, n, 0 if forecast is None else len(forecast.mean))
-    _band(ax, x[:n], bands, series, label)
-    if forecast is not None:
-        _band(ax, x[n:], forecast, series, "forecast")
+    own, m = (
+        _one_series(bands, series),
+        len(bands.mean if isinstance(bands.mean, tuple) else bands.mean[0]),
+    )
+    kind = as_one(Binary() if outcome is None else outcome)
+    if own.mean.ndim == 3 or kind._joint:
+        return classes(bands, y, forecast=forecast, series=series, dates=dates, ax=ax)
+    n, ax = len(own.mean), _axes(ax)
+    ahead = None if forecast is None else _one_series(forecast, series)
+    x = _time_axis(ax, dates, n, 0 if ahead is None else len(ahead.mean))
+    _band(ax, x[:n], own, 0, label)
+    if ahead is not None:
+        _band(ax, x[n:], ahead, 0, "forecast")
     if y is not None:
-        outcomes = check_outcomes(y)
-        checks.check_shape("y", outcomes, (n,), bands.mean.shape)
-        ticks = outcomes.reshape(n, -1)[:, series] * 1.06 - 0.03
+        values = _column(y, kind, n, m, series)[0]
+        counts = np.asarray(tally(own.mean, values, kind._split(m)[series])[0][1])[:, 0]
+        ticks = counts[:, 1] / np.where(counts.any(1), counts.sum(1), np.nan) * 1.06 - 0.03
         ax.plot(x[:n], ticks, "|", color="0.2", markersize=6, markeredgewidth=0.7, label="outcome")
-    ax.set(ylim=(-0.08, 1.08), ylabel="P(y = 1)")
+    ax.set(ylim=(-0.08, 1.08), ylabel=kind._split(m)[series]._label)
+    _legend(ax)
+    return ax
+
+
+def classes(
+    prob: Any,
+    y: Any = None,
+    *,
+    forecast: Any = None,
+    series: int = 0,
+    names: Sequence[str] | None = None,
+    dates: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The probabilities of the classes, stacked over time, with y as a strip of ticks above them.
+
+    `prob` and `forecast` are bands, or probabilities with a last axis of classes. A pandas
+    `Categorical` y names the classes.
+    """
+
+    def table(prob: Any) -> np.ndarray:
+        prob = prob.mean if isinstance(prob, Bands) else prob
+        prob = np.asarray(prob[series] if isinstance(prob, tuple) else prob)
+        checks.check_shape("prob", prob, ("n", "K"), ("n", "m", "K"))
+        return prob[:, series] if prob.ndim == 3 else prob
+
+    past, ax = table(prob), _axes(ax)
+    (n, count), whole = (
+        past.shape,
+        past if forecast is None else np.concatenate([past, table(forecast)]),
+    )
+    if np.ndim(y) == 2:
+        y = y.iloc[:, series] if hasattr(y, "iloc") else checks.as_array("y", y)[:, series]
+    categories = getattr(getattr(y, "dtype", None), "categories", ())
+    names = names or [str(x) for x in (categories if len(categories) == count else range(count))]
+    x, colours = (
+        _time_axis(ax, dates, n, len(whole) - n),
+        plt.get_cmap("viridis_r")(np.linspace(0.05, 0.85, count)),
+    )
+    ax.stackplot(x, whole.T, labels=names, colors=colours, linewidth=0)
+    if forecast is not None:
+        ax.axvline(x[n - 1], color="white", linewidth=1)
+    if y is not None:
+        values = _column(y, Categorical(), n, count, 0)[0][:, 0]
+        for k, colour in enumerate(colours):
+            at = x[:n][values == k]
+            ax.plot(
+                at, np.full(len(at), 1.04), "|", color=colour, markersize=7, markeredgewidth=0.8
+            )
+    ax.set(ylim=(0, 1.08), ylabel="probability of each class")
+    _legend(ax)
+    return ax
+
+
+def signal(
+    posterior: Any,
+    model: DynamicProbit,
+    y: Any = None,
+    *,
+    series: int = 0,
+    dates: Any = None,
+    level: float = 0.9,
+    ax: Axes | None = None,
+) -> Axes:
+    """One series' signal, from a posterior or its `signal_bands`, with the measurements in y.
+
+    A censored value is a triangle at its limit, which points to where z lies.
+    """
+    bands = (
+        posterior if isinstance(posterior, Bands) else signal_bands(model, posterior, level=level)
+    )
+    (n, m), ax = bands.mean.shape, _axes(ax)
+    x = _time_axis(ax, dates, n)
+    _band(ax, x, bands, series, "signal")
+    if y is not None:
+        values, outcome = _column(y, as_one(model.outcome), n, m, series)
+        if not isinstance(outcome, Continuous):
+            raise ValueError(
+                f"y is drawn only if it is on the signal's scale, not for {type(outcome).__name__}"
+            )
+        lower, upper = (getattr(outcome, *x) for x in (("lower", -np.inf), ("upper", np.inf)))
+        for shown, marker, colour, name in (
+            ((values > lower) & (values < upper), ".", "0.3", "measured"),
+            (values <= lower, "v", "C3", "censored below"),
+            (values >= upper, "^", "C3", "censored above"),
+        ):
+            if shown.any():
+                heights = np.clip(values, lower, upper)[shown]
+                ax.plot(x[shown[:, 0]], heights, marker, color=colour, markersize=2.5, label=name)
+    ax.set_ylabel("signal")
     _legend(ax)
     return ax
 
@@ -138,27 +255,34 @@ def calibration(
     bins: int = 10,
     dates: Any = None,
     label: str | None = None,
+    outcome: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
     """How often the event happened against its forecast, in bins of equal counts.
 
-    The bars are two standard errors if the forecasts are right. `dates` titles the period.
+    The bars are two standard errors if the forecasts are right. `dates` titles the period. The
+    rest is as in `scores`, and with more than two classes each class is an event.
     """
-    forecasts, outcomes = (
-        checks.as_array("prob", prob).ravel(),
-        check_outcomes(y).astype(float).ravel(),
-    )
-    checks.check_shape("prob", forecasts, outcomes.shape)
-    seen = np.flatnonzero(~np.isnan(outcomes))
+    events = []
+    for both, counts in jax.device_get(tally(prob, y, outcome)):
+        trials, chosen = (
+            np.broadcast_to(counts.sum(-1, keepdims=True), counts.shape),
+            int(both.shape[-1] == 2),
+        )
+        events.append([x[..., chosen:].ravel() for x in (both, counts, trials)])
+    forecasts, happened, trials = np.concatenate(events, 1).astype(float)
+    seen = np.flatnonzero(trials)
     if not len(seen):
         raise ValueError("y has no observed outcome")
     groups = np.array_split(
         seen[np.argsort(forecasts[seen])], min(checks.check_count("bins", bins), len(seen))
     )
-    expected, observed = (
-        np.array([x[group].mean() for group in groups]) for x in (forecasts, outcomes)
+    expected, observed, size = (
+        np.array([x[group].sum() for group in groups])
+        for x in (forecasts * trials, happened, trials)
     )
-    error = 2 * np.sqrt(expected * (1 - expected) / [len(group) for group in groups])
+    expected, observed = expected / size, observed / size
+    error = 2 * np.sqrt(expected * (1 - expected) / size)
     ax = _axes(ax, (4.2, 4.2))
     ax.plot([0, 1], [0, 1], color="0.7", linewidth=1)
     ax.errorbar(expected, observed, error, fmt="o", markersize=4, linewidth=1, label=label)

@@ -1,1 +1,1 @@
-"""What does a result say? Bands, scores and forecasts."""
+"""What does a result say? Bands, scores, forecasts and leave-one-out."""

@@ -1,6 +1,6 @@
-"""Answers on the scale that people use: credible bands for states and event probabilities.
+"""Answers on the scale that people use: credible bands for states, signals and probabilities.
 
-A posterior is any of the library's results: `Draws`, a `FilterResult`, an `EPResult`, a `Forecast`,
+A posterior is any of the library's results: draws, a `FilterResult`, an `EPResult`, a `Forecast`,
 or an array of draws (R, n, p). Bands come from its draws. If it has none, they come from a Gaussian
 with its mean and covariance, which is an approximation that misses the skewness.
 """
@@ -14,39 +14,34 @@ from jax import Array
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
+from sunjax.analysis.forecasts import FedBack
+from sunjax.analysis.posteriors import Gaussian, read_posterior
+from sunjax.models.emission import Emission, each_emission, emission_of
 from sunjax.models.model import DynamicProbit, check_model, over_time
-from sunjax.models.simulation import draw_noise, probability_given_states
-from sunjax.numerics.linalg import diagonal, dot, einsum, gram, matvec
-from sunjax.numerics.tails import upper_tail
+from sunjax.models.simulation import draw_noise
+from sunjax.numerics.linalg import diagonal, dot, einsum, gram, matvec, psd_root
+from sunjax.numerics.uniforms import stratified_uniforms, to_normal
 from sunjax.runtime import checks
 from sunjax.runtime.compiling import compiled
 
+_POINTS = 127 * 8
+
 
 class Bands(NamedTuple):
-    """Pointwise summaries over time, each (n, p) for states and (n, m) for probabilities."""
+    """Pointwise summaries: (n, p) of states, (n, m) of signals, (n, m, …) of probabilities.
 
-    mean: Array
-    lower: Array
-    median: Array
-    upper: Array
+    For a tuple of outcomes each field of the probabilities' bands is a tuple.
+    """
 
-
-class _Gaussian(NamedTuple):
-    mean: Array
-    cov: Array
+    mean: Any
+    lower: Any
+    median: Any
+    upper: Any
 
 
-def _read(posterior: Any, model: DynamicProbit | None = None) -> Array | _Gaussian:
-    """A posterior's draws, or else its moments."""
-    fields = (getattr(posterior, name, None) for name in ("samples", "states", "draws"))
-    draws = next((x for x in fields if x is not None), posterior)
+def _read(posterior: Any, model: DynamicProbit | None = None) -> Array | Gaussian:
     n, p = ("n", "p") if model is None else (model.num_steps or "n", model.num_states)
-    if hasattr(posterior, "cov") and (draws is posterior or len(draws) == 0):
-        checks.check_shape("posterior.mean", posterior.mean, (n, p))
-        return _Gaussian(posterior.mean, posterior.cov)
-    (draws,) = checks.as_floats(posterior=draws)
-    checks.check_shape("posterior", draws, ("R", n, p))
-    return draws
+    return read_posterior("posterior", posterior, ("R", n, p))
 
 
 def _levels(level: float) -> tuple[float, float, float]:
@@ -60,9 +55,19 @@ def state_bands(posterior: Any, *, level: float = 0.9) -> Bands:
     return _state_bands(_read(posterior), _levels(level))
 
 
-def probability_bands(model: DynamicProbit, posterior: Any, *, level: float = 0.9) -> Bands:
-    """Bands for P(y_ti = 1 | θ_t), under a filtering or smoothing posterior or a forecast."""
+def signal_bands(model: DynamicProbit, posterior: Any, *, level: float = 0.9) -> Bands:
+    """Bands (n, m) for offset + F θ_t, which is z without its noise."""
     check_model(model)
+    if isinstance(posterior, FedBack):
+        raise ValueError("a forecast with lagged outcomes does not keep its signals. Use its y.")
+    return _signal_bands(model, _read(posterior, model), _levels(level))
+
+
+def probability_bands(model: DynamicProbit, posterior: Any, *, level: float = 0.9) -> Bands:
+    """Bands for the outcome's probabilities given θ_t, such as P(y_ti = 1 | θ_t)."""
+    check_model(model)
+    if isinstance(posterior, FedBack):
+        return _state_bands(posterior.prob, _levels(level))
     return _probability_bands(model, _read(posterior, model), _levels(level))
 
 
@@ -74,7 +79,7 @@ def predictive_bands(
     level: float = 0.9,
     previous: ArrayLike | None = None,
 ) -> Bands:
-    """Bands for P(y_ti = 1 | θ_t) given only the earlier steps, from a filtering posterior.
+    """`probability_bands` given only the earlier steps, from a filtering posterior.
 
     The first step starts from the model's prior or, if the filter continued a series, from
     `previous`: draws (R, p) of the state before it.
@@ -89,43 +94,73 @@ def predictive_bands(
 
 
 @compiled("levels")
-def _state_bands(posterior: Array | _Gaussian, levels: tuple[float, ...]) -> Bands:
-    if isinstance(posterior, _Gaussian):
-        mean, sd = posterior.mean, jnp.sqrt(diagonal(posterior.cov))
+def _state_bands(posterior: Any, levels: tuple[float, ...]) -> Bands:
+    if isinstance(posterior, Gaussian):
+        mean, sd = posterior.mean, jnp.sqrt(jnp.maximum(diagonal(posterior.cov), 0))
         return Bands(mean, *(mean + sd * ndtri(np.array(q, sd.dtype)) for q in levels))
-    return Bands(
-        posterior.mean(0), *jnp.quantile(posterior, np.array(levels, posterior.dtype), axis=0)
+    quantiles = jax.tree.map(
+        lambda x: jnp.quantile(x, np.array(levels, x.dtype), axis=0), posterior
     )
+    each = (jax.tree.map(lambda x, i=i: x[i], quantiles) for i in range(len(levels)))
+    return Bands(jax.tree.map(lambda x: x.mean(0), posterior), *each)
+
+
+def _signals(model: DynamicProbit, posterior: Array | Gaussian) -> tuple[Emission, Any]:
+    """The signal's draws (n, m, R), or its moments."""
+    if not isinstance(posterior, Gaussian):
+        emission = emission_of(model, posterior.shape[1])
+        return emission, jax.vmap(Emission.signal)(emission, posterior.transpose(1, 2, 0))
+    emission = emission_of(model, len(posterior.mean))
+    mean = jax.vmap(Emission.signal)(emission, posterior.mean[..., None])[..., 0]
+    return emission, Gaussian(mean, dot(emission.F, posterior.cov, emission.F.mT))
+
+
+def _draws_first(tree: Any) -> Any:
+    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), tree)
 
 
 @compiled("levels")
-def _probability_bands(
-    model: DynamicProbit, posterior: Array | _Gaussian, levels: tuple[float, ...]
-) -> Bands:
-    if not isinstance(posterior, _Gaussian):
-        return _state_bands(probability_given_states(model, posterior), levels)
-    F = over_time(model.F, len(posterior.mean)) / jnp.sqrt(diagonal(model.V))[..., None]
-    signal = _Gaussian(matvec(F, posterior.mean), dot(F, posterior.cov, F.mT))
-    mean = upper_tail(-signal.mean / jnp.sqrt(1 + diagonal(signal.cov)))
-    return Bands(mean, *(upper_tail(-x) for x in _state_bands(signal, levels)[1:]))
+def _signal_bands(model: DynamicProbit, posterior: Any, levels: tuple[float, ...]) -> Bands:
+    signal = _signals(model, posterior)[1]
+    return _state_bands(signal if isinstance(signal, Gaussian) else _draws_first(signal), levels)
+
+
+@compiled("levels")
+def _probability_bands(model: DynamicProbit, posterior: Any, levels: tuple[float, ...]) -> Bands:
+    emission, signal = _signals(model, posterior)
+
+    def given(signals: Array, emission: Emission = emission) -> Any:
+        return _draws_first(each_emission(Emission.probabilities, emission, signals))
+
+    if not isinstance(signal, Gaussian):
+        return _state_bands(given(signal), levels)
+    mean = given(signal.mean[..., None], emission._replace(V=emission.V + signal.cov))
+    if emission.outcome._monotone:
+        quantiles = given(jnp.stack(_state_bands(signal, levels)[1:], -1))
+    else:  # From a fixed sample, which is spread evenly.
+        shape = model.num_series, _POINTS
+        normals = to_normal(stratified_uniforms(jnp.zeros(2, np.uint32), shape, signal.mean.dtype))
+        points = signal.mean[..., None] + dot(jax.vmap(psd_root)(signal.cov), normals)
+        quantiles = _state_bands(given(points), levels)[1:]
+    return Bands(jax.tree.map(lambda x: x[0], mean), *quantiles)
 
 
 @compiled("levels")
 def _predictive_bands(
     key: Array,
     model: DynamicProbit,
-    filtering: Array | _Gaussian,
+    filtering: Array | Gaussian,
     previous: Array | None,
     levels: tuple[float, ...],
 ) -> Bands:
-    if isinstance(filtering, _Gaussian):
+    if isinstance(filtering, Gaussian):
         start = model.a0, model.P0
         if previous is not None:
             start = previous.mean(0), gram((previous - previous.mean(0)).T) / len(previous)
         mean, cov = (
             jnp.concatenate([a[None], b[:-1]]) for a, b in zip(start, filtering, strict=True)
         )
-        moved = _Gaussian(matvec(model.G, mean), dot(model.G, cov, model.G.mT) + model.W)
+        moved = Gaussian(matvec(model.G, mean), dot(model.G, cov, model.G.mT) + model.W)
         return _probability_bands(model, moved, levels)
     (count, n, _), (first, second) = filtering.shape, jax.random.split(key)
     if previous is None:

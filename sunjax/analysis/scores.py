@@ -1,41 +1,105 @@
 """How good probability forecasts were."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from sunjax.models.observations import check_outcomes
+from sunjax.models.outcomes.base import Outcome
+from sunjax.models.outcomes.binary import Binary
+from sunjax.models.outcomes.categorical import Categorical
+from sunjax.models.outcomes.mixed import as_one
+from sunjax.models.outcomes.ordinal import Ordinal
+from sunjax.models.series import check_values, read_outcomes
 from sunjax.runtime import checks
-from sunjax.runtime.compiling import compiled
+from sunjax.runtime.compiling import compiled, own_rules
 
 
 class Scores(NamedTuple):
-    """Means over the observed outcomes."""
+    """Means over the observed outcomes, in which each trial of a count is one."""
 
     log_score: Array  # The log probability given to what happened. Higher is better.
-    brier: Array  # The squared error of the probability. Lower is better.
-    hit_rate: Array  # How often the likelier outcome happened. A tie counts as half.
+    brier: Array  # Half the squared error summed over the classes, so (p − y)² for two.
+    hit_rate: Array  # How often the likeliest class happened. Ties share the hit.
 
 
-def scores(prob: ArrayLike, y: ArrayLike) -> Scores:
-    """Score forecasts P(y = 1), such as `predictive_prob`, against y. Missing values are skipped.
+def scores(prob: Any, y: ArrayLike, *, outcome: Any = None) -> Scores:
+    """Score forecasts such as `predictive_prob` against y. Missing values are skipped.
 
-    For m > 1 each series is scored on its own probability, so the log score is not the likelihood.
+    `prob` is P(y = 1), or has a last axis of classes, or is a tuple of those. For counts and
+    censored values pass the model's `outcome`. For m > 1 each series is scored on its own
+    probabilities, so the log score is not the likelihood.
     """
-    outcomes, (forecasts,) = check_outcomes(y), checks.as_floats(prob=prob)
-    checks.check_shape("y", outcomes, ("n",), ("n", "m"))
-    columns = outcomes.reshape(len(outcomes), -1)
-    single = [(len(columns),)] * (columns.shape[1] == 1)
-    checks.check_shape("prob", forecasts, *single, columns.shape, ())
-    if not checks.is_traced(forecasts):
-        checks.check_entries("prob", forecasts, (forecasts < 0) | (forecasts > 1), "lie in [0, 1]")
-    return _scores(forecasts.reshape(-1), columns.reshape(-1).astype(forecasts.dtype))
+    return _scores(tally(prob, y, outcome))
+
+
+def _implied(prob: Any, y_shape: tuple[int, ...]) -> Outcome:
+    """The outcome that the shape of the probabilities suggests."""
+    plain = prob.ndim == 0 or prob.size == math.prod(y_shape) or prob.ndim == 1
+    return Binary() if plain else Ordinal(np.arange(prob.shape[-1] - 1))
+
+
+def _is_mixed(prob: Any, y: Any) -> bool:
+    return (
+        isinstance(prob, tuple)
+        and np.ndim(y) == 2
+        and all(np.shape(x)[:1] == (len(y),) for x in prob)
+        and len(prob) == np.shape(y)[1]
+        and all(hasattr(x, "shape") for x in prob)
+    )
+
+
+@own_rules()
+def tally(prob: Any, y: Any, outcome: Any) -> list[tuple[Array, Array]]:
+    """For each kind of series, the probabilities of all classes and how often each happened."""
+    shape, mixed = np.shape(y), _is_mixed(prob, y)
+    checks.check_shape("y", np.broadcast_to(0, shape), ("n",), ("n", "m"))
+    n, m = shape[0], math.prod(shape[1:])
+    parts = [checks.as_floats(prob=x)[0] for x in (prob if mixed else [prob])]
+    columns = 1 if mixed else m
+    implied = [_implied(x, (n, columns)) for x in parts]
+    outcome = as_one((tuple(implied) if mixed else implied[0]) if outcome is None else outcome)
+    classes = parts[0].shape[-1] if outcome._joint and parts[0].ndim else m
+    nominal = Categorical() if m == 1 and not mixed and implied[0] != Binary() else None
+    y = read_outcomes(nominal or outcome, parts[0].shape[-1] if nominal else m, y)
+    check_values(outcome, classes, y)
+
+    tallies, y = [], y.reshape(n, m)
+    kinds = outcome._split(m) if mixed else [outcome]
+    for i, (kind, x) in enumerate(zip(kinds, parts, strict=True)):
+        last = (
+            ()
+            if isinstance(kind, Binary) or not kind._classes(classes)
+            else (kind._classes(classes),)
+        )
+        checks.check_shape(
+            "prob", x, *[(n, *last)] * (columns == 1), (n, columns, *last), *[()] * (not last)
+        )
+        if not checks.is_traced(x):
+            checks.check_entries("prob", x, (x < 0) | (x > 1), "lie in [0, 1]")
+        x = x.reshape(n, columns, *last) if x.ndim else x
+        tallies.append(_count(kind, x, (y[:, i : i + 1] if mixed else y).astype(x.dtype)))
+    return tallies
 
 
 @compiled()
-def _scores(prob: Array, y: Array) -> Scores:
-    given = jnp.where(y == 1, prob, 1 - prob)
-    terms = jnp.log(given), (1 - given) ** 2, (1 + jnp.sign(given - 0.5)) / 2
-    return Scores(*(term.mean(where=~jnp.isnan(y)) for term in terms))
+def _count(outcome: Outcome, prob: Array, y: Array) -> tuple[Array, Array]:
+    prob = prob if prob.ndim else jnp.broadcast_to(prob, y.shape)
+    prob, counts = jax.vmap(type(outcome)._tally)(outcome._over_time(len(y)), prob, y)
+    return prob, jnp.where(jnp.isnan(y)[..., None], 0, counts)
+
+
+@compiled()
+def _scores(tallies: list[tuple[Array, Array]]) -> Scores:
+    def totals(prob: Array, counts: Array) -> Array:
+        others = (prob**2).sum(-1, keepdims=True) - prob**2
+        best = (prob == prob.max(-1, keepdims=True)).astype(prob.dtype)
+        terms = jnp.log(prob), ((1 - prob) ** 2 + others) / 2, best / best.sum(-1, keepdims=True)
+        return jnp.stack([jnp.where(counts > 0, counts * x, 0).sum() for x in terms])
+
+    count = sum(counts.sum() for _, counts in tallies)
+    return Scores(*(sum(totals(*x) for x in tallies) / count))

@@ -12,10 +12,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from sunjax.closed_form.points import check_closed_form, given_points
 from sunjax.closed_form.sun import SUN, unchecked_sun
-from sunjax.kalman.chain import Steps
+from sunjax.kalman.chain import Chain, Steps, without_constraints
 from sunjax.models.model import DynamicProbit
-from sunjax.models.observations import check_series, to_chain
+from sunjax.models.observations import Problem, to_problem
+from sunjax.models.series import Series
 from sunjax.numerics.linalg import diagonal, dot, scales, symmetric
 from sunjax.numerics.tails import NO_BOUND
 from sunjax.runtime import checks
@@ -129,19 +131,76 @@ def check_dense(what: str, size: int) -> None:
     )
 
 
-def sun_filter(model: DynamicProbit, y: ArrayLike) -> SUNFilter:
-    """The SUN parameters of all filtering and predictive distributions, in O((m n)²) memory."""
-    y = check_series(model, y)
-    check_dense("m n", y.size)
-    checks.check_size(
-        "The size of Delta", len(y) * model.num_states * y.size, checks.MAX_DENSE**2 * 4, _REMEDY
-    )
-    return report(_sun_filter(model, y))
+class SUNByStep(NamedTuple):
+    """`SUNFilter`'s methods, for counts and measurements. Each call runs the recursions anew.
+
+    A known value changes all earlier entries of gamma and Gamma, so the laws share no parameters.
+    """
+
+    problem: Problem
+
+    def filtering(self, t: Any) -> SUN:
+        """p(θ_t | y up to t)."""
+        return _by_step(self.problem, self._step(t), 1)[0]
+
+    def predictive(self, t: Any) -> SUN:
+        """p(θ_t | y before t)."""
+        return _by_step(self.problem, self._step(t), 0)[0]
+
+    def observation_log_prob(
+        self, t: Any, *, key: Array | None = None, num_samples: int = DEFAULT_POINTS
+    ) -> Array:
+        """log p(y_t | y before t)."""
+        rule = check_rule(key, num_samples, self.problem.is_point.size)
+        return report(_step_log_prob(self.problem, self._step(t), *rule))
+
+    def _step(self, t: Any) -> Any:
+        return check_step(t, self.problem.num_steps)
 
 
 @compiled()
-def _sun_filter(model: DynamicProbit, y: Array) -> tuple[SUNFilter, Failures]:
-    chain, failures = to_chain(model, y)
+def _by_step(problem: Problem, t: Array, own: int) -> tuple[SUN, Array]:
+    """θ_t given the observations before step t + own, and all of their log probability but Φ."""
+    chain, position = problem.chain, jnp.arange(len(problem.is_point))
+    at = jnp.where(own, problem.at_last_trials(position)[t], problem.at_first_trials(position)[t])
+    seen = jnp.broadcast_to(position[:, None] < at + own, problem.is_point.shape)
+    so_far = chain._replace(steps=without_constraints(chain.steps, seen))
+    deviations, shift, log_mass = given_points(so_far, problem.is_point & seen)
+    xi, Omega, Delta, gamma, Gamma = _recursions(deviations)
+    sun = unchecked_sun(xi[at] + shift[at], Omega[at], Delta[at], gamma, Gamma)
+    valid = succeeded(problem.failures) & (t >= 0) & (t < problem.num_steps)
+    return nan_unless(valid, (sun, log_mass + problem.log_constant.sum(where=seen[:, 0])))
+
+
+@compiled("count")
+def _step_log_prob(problem: Problem, t: Array, key: Array, count: int) -> tuple[Array, Failures]:
+    pair, rest = lax.map(lambda own: _by_step(problem, t, own), jnp.array([1, 0]))
+    logs, failures = log_normal_cdfs(pair.gamma, pair.Gamma, key, count)
+    return (logs[0] - logs[1]) + (rest[0] - rest[1]), failures
+
+
+def sun_filter(model: DynamicProbit, y: ArrayLike) -> Any:
+    """The SUN parameters of all filtering and predictive distributions, in O((m n)²) memory.
+
+    The result is a `SUNFilter`. For counts and measurements it has only the methods of one.
+    """
+    series, h = check_closed_form(model, y)
+    check_dense("m n", h)
+    size = series.size * model.num_states * h
+    checks.check_size("The size of Delta", size, checks.MAX_DENSE**2 * 4, _REMEDY)
+    return report(_sun_filter(model, series))
+
+
+@compiled()
+def _sun_filter(model: DynamicProbit, series: Series) -> tuple[Any, Failures]:
+    problem = to_problem(model, series, centred=False)
+    if problem.schedule is not None or problem.chain.steps.width is not None:
+        return SUNByStep(problem), problem.failures
+    return nan_unless(succeeded(problem.failures), _recursions(problem.chain)), problem.failures
+
+
+def _recursions(chain: Chain) -> SUNFilter:
+    """Theorem 1."""
     n, m, p = chain.shape
 
     def one_step(carry: tuple, inputs: tuple[Steps, Array]) -> tuple[tuple, tuple]:
@@ -151,8 +210,7 @@ def _sun_filter(model: DynamicProbit, y: Array) -> tuple[SUNFilter, Failures]:
         return (xi, Omega, Delta), (xi, Omega, Delta, gamma, rows)
 
     # From the prior, which is a SUN with no columns, the first step is Lemma 1.
-    prior = chain.a0, chain.P0, jnp.zeros((p, m * n), y.dtype)
+    prior = chain.a0, chain.P0, jnp.zeros((p, m * n), chain.a0.dtype)
     xi, Omega, Delta, gamma, rows = lax.scan(one_step, prior, (chain.steps, m * jnp.arange(n)))[1]
     lower = jnp.tril(rows.reshape(m * n, m * n))
-    exact = SUNFilter(xi, Omega, Delta, gamma.reshape(-1), lower + jnp.tril(lower, -1).T)
-    return nan_unless(succeeded(failures), exact), failures
+    return SUNFilter(xi, Omega, Delta, gamma.reshape(-1), lower + jnp.tril(lower, -1).T)

@@ -7,10 +7,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from sunjax.closed_form.filtering import check_dense, check_step
+from sunjax.closed_form.points import check_closed_form, given_points
 from sunjax.closed_form.sun import SUN, unchecked_sun
-from sunjax.kalman.chain import Steps
+from sunjax.kalman.chain import Chain, Steps
 from sunjax.models.model import DynamicProbit
-from sunjax.models.observations import check_series, to_chain
+from sunjax.models.observations import to_problem
+from sunjax.models.series import Series
 from sunjax.numerics.linalg import diagonal, dot, einsum, scales, symmetric
 from sunjax.runtime.compiling import compiled, nan_unless
 from sunjax.runtime.failures import Failures, report, succeeded
@@ -40,15 +42,24 @@ class SUNSmoother(NamedTuple):
 
 def sun_smoother(model: DynamicProbit, y: ArrayLike) -> SUNSmoother:
     """The SUN parameters of the smoothing distribution, in O((m n)² + (p n)²) memory."""
-    y = check_series(model, y)
-    check_dense("max(m, p) n", len(y) * max(model.num_series, model.num_states))
-    return report(_sun_smoother(model, y))
+    series, h = check_closed_form(model, y)
+    check_dense("max(m, p) n", max(h, series.size * model.num_states))
+    return report(_sun_smoother(model, series))
 
 
 @compiled()
-def _sun_smoother(model: DynamicProbit, y: Array) -> tuple[SUNSmoother, Failures]:
-    chain, failures = to_chain(model, y)
-    n, m, p = chain.shape
+def _sun_smoother(model: DynamicProbit, series: Series) -> tuple[SUNSmoother, Failures]:
+    problem = to_problem(model, series, centred=False)
+    chain, shift, _ = given_points(problem.chain, problem.is_point)
+    xi, Omega, Delta, gamma, Gamma = _theorem_2(chain)
+    xi, Omega, Delta = problem.at_last_trials((xi + shift, Omega, Delta))
+    Omega = problem.at_last_trials(Omega.transpose(2, 3, 0, 1))
+    smoother = SUNSmoother(xi, Omega, Delta, gamma, Gamma)
+    return nan_unless(succeeded(problem.failures), smoother), problem.failures
+
+
+def _theorem_2(chain: Chain) -> SUNSmoother:
+    (n, m, p), dtype = chain.shape, chain.a0.dtype
 
     def prior_row(carry: tuple, inputs: tuple[Steps, Array]) -> tuple[tuple, tuple]:
         # The mean of θ_t, and its covariance with each state so far.
@@ -57,7 +68,7 @@ def _sun_smoother(model: DynamicProbit, y: Array) -> tuple[SUNSmoother, Failures
         row = lax.dynamic_update_slice_in_dim(dot(step.G, row), variance, p * t, 1)
         return (dot(step.G, xi), variance, row), (dot(step.G, xi), row)
 
-    start = chain.a0, chain.P0, jnp.zeros((p, p * n), y.dtype)
+    start = chain.a0, chain.P0, jnp.zeros((p, p * n), dtype)
     xi, rows = lax.scan(prior_row, start, (chain.steps, jnp.arange(n)))[1]
     lower = jnp.tril(rows.reshape(p * n, p * n))
     Omega = lower + jnp.tril(lower, -1).T
@@ -65,14 +76,13 @@ def _sun_smoother(model: DynamicProbit, y: Array) -> tuple[SUNSmoother, Failures
     # D and Lambda are block diagonal, with the blocks B F and B V B.
     D, Lambda = chain.steps.H, chain.steps.V
     Omega_D = einsum("itp,tmp->itm", Omega.reshape(-1, n, p), D).reshape(n, p, m * n)
-    noise = jnp.eye(n, dtype=y.dtype)[:, None, :, None] * Lambda[:, :, None, :]
+    noise = jnp.eye(n, dtype=dtype)[:, None, :, None] * Lambda[:, :, None, :]
     S = symmetric((dot(D, Omega_D)).reshape(m * n, m * n) + noise.reshape(m * n, m * n))
     s = jnp.sqrt(diagonal(S))
-    smoother = SUNSmoother(
+    return SUNSmoother(
         xi=xi,
         Omega=Omega.reshape(n, p, n, p),
         Delta=Omega_D / scales(Omega).reshape(n, p, 1) / s,
         gamma=(einsum("tmp,tp->tm", D, xi) + chain.steps.offset).reshape(-1) / s,
         Gamma=S / s[:, None] / s,
     )
-    return nan_unless(succeeded(failures), smoother), failures

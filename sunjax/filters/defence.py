@@ -23,7 +23,8 @@ _LEAST_SPREAD = 0.5  # Log boosts with a smaller standard deviation no longer pr
 
 
 def _vagueness(window: Window) -> Array:
-    return diagonal(window.L) / window.noise_sd
+    sd = diagonal(window.L)
+    return (sd if window.width is None else jnp.minimum(sd, window.width)) / window.noise_sd
 
 
 def is_vague(window: Window) -> Array:

@@ -1,27 +1,36 @@
-"""The one scan that runs every filter."""
+"""`run_filter` and `warm_start`: the checks, the first state, and the verdict on a run."""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from sunjax.filters.lookahead import check_window
-from sunjax.filters.method import FilterMethod, Seeds
+from sunjax.filters.method import FilterMethod
 from sunjax.filters.particle_method import ParticleMethod
+from sunjax.filters.scan import scan_filter
 from sunjax.filters.state import FilterState, Lag, Particles, initial_state
-from sunjax.kalman import square_root
-from sunjax.kalman.chain import Chain, Steps, idle_steps
+from sunjax.kalman.chain import Chain, idle_steps, with_widths
 from sunjax.kalman.sites import flat_sites
-from sunjax.models.model import DynamicProbit, over_time
-from sunjax.models.observations import check_series, to_chain
-from sunjax.numerics.linalg import apply, diagonal, dot, matmul
-from sunjax.numerics.tails import upper_tail
-from sunjax.numerics.uniforms import seed_of, threefry
+from sunjax.models.emission import emission_of
+from sunjax.models.model import DynamicProbit
+from sunjax.models.observations import to_problem
+from sunjax.models.outcomes.mixed import as_one
+from sunjax.models.series import Series, check_series, padded, shaped_as
 from sunjax.runtime import checks
 from sunjax.runtime.compiling import all_finite, compiled, nan_unless, without_derivatives
-from sunjax.runtime.failures import FLOAT64, Failures, report, succeeded
+from sunjax.runtime.failures import (
+    FLOAT64,
+    Failures,
+    either,
+    is_blurred,
+    report,
+    rounding_failure,
+    succeeded,
+)
+from sunjax.runtime.padding import take_steps
 
 
 class FilterResult(NamedTuple):
@@ -29,7 +38,7 @@ class FilterResult(NamedTuple):
 
     mean: Array  # (n, p) Of θ_t given y up to t.
     cov: Array  # (n, p, p)
-    predictive_prob: Array  # As y. P(y_ti = 1 | earlier steps).
+    predictive_prob: Array  # As y. The outcome's probabilities given the earlier steps.
     log_likelihood: Array  # Of this call's y, given the state that it began from.
     ess: Array  # (n,) The effective sample size, before any resampling.
     draws: Array  # (num_draws, n, p) Equally weighted, from each filtering distribution.
@@ -42,15 +51,14 @@ def _check_method(method: FilterMethod) -> None:
         raise ValueError(f"method must be a filter such as Lookahead(1000), but is {method!r}")
 
 
-def _check_state(state: FilterState, method: FilterMethod, model: DynamicProbit) -> None:
+def _check_state(state: FilterState, method: FilterMethod, d: int, p: int) -> None:
     if not isinstance(state, FilterState):
         raise ValueError(
             f"state must come from run_filter or warm_start, but is {type(state).__name__}"
         )
-    p = model.num_states
     checks.check_shape("state (states, particles)", state.particles.means, (p, method._size))
     if state.lag is not None:
-        checks.check_shape("state (k, m, p)", state.lag.steps.H, (method._lag, model.num_series, p))
+        checks.check_shape("state (k, m, p)", state.lag.steps.H, (method._lag, d, p))
 
 
 def run_filter(
@@ -69,17 +77,26 @@ def run_filter(
     """
     y = check_series(model, y)
     _check_method(method)
-    check_window(method._lag, model.num_series)
+    outcome = as_one(model.outcome)
+    d = outcome._num_constraints(model.num_series)
+    check_window(method._lag, d)
     # A step holds several arrays with a row for each state and for each z of the window.
     rows = model.num_states + model.num_series * (method._lag + 1)
     size, remedy = 4 * rows * method._size, "Use fewer particles, or a smaller k."
     checks.check_size("The size of the particles", size, checks.MAX_ELEMENTS, remedy)
     if state is not None:
-        _check_state(state, method, model)
+        _check_state(state, method, d, model.num_states)
     num_draws = checks.check_count("num_draws", num_draws, minimum=0)
     size, remedy = num_draws * len(y) * model.num_states, "Lower num_draws, or filter in pieces."
     checks.check_size("The size of the draws", size, checks.MAX_ELEMENTS, remedy)
-    return report(_run_filter(checks.check_key(key), model, y, state, method, num_draws))
+    # A CPU skips the padded steps, so it can do with few lengths.
+    growth = 2.0 if jax.default_backend() == "cpu" and not num_draws else 1.25
+    problem = padded(model, y, growth)
+    result = report(_run_filter(checks.check_key(key), *problem, state, method, num_draws))
+    mean, cov, ess = take_steps((result.mean, result.cov, result.ess), 0, len(y))
+    prob = shaped_as(y, result.predictive_prob, outcome._joint)
+    draws = take_steps(result.draws, 0, len(y), axis=1)
+    return result._replace(mean=mean, cov=cov, predictive_prob=prob, ess=ess, draws=draws)
 
 
 def warm_start(method: FilterMethod, draws: ArrayLike) -> FilterState:
@@ -101,13 +118,13 @@ def _warm_start(draws: Array, method: FilterMethod) -> FilterState:
 
 def _begin(chain: Chain, method: FilterMethod, state: FilterState | None) -> FilterState:
     """The state before the first step. A lookahead begins with idle steps in its window."""
-    (_, m, p), dtype = chain.shape, chain.a0.dtype
+    p, dtype = len(chain.a0), chain.a0.dtype
     if state is None:
         means = jnp.broadcast_to(chain.a0[:, None], (p, method._size))
         state = initial_state(means, chain.P0_root, gaussian=True)
     state = jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, state)
     if method._lag and state.lag is None:
-        steps = idle_steps(method._lag, m, p, dtype)
+        steps = idle_steps(chain.steps, method._lag)
         state = state._replace(lag=Lag(state.particles, steps, flat_sites(steps.offset)))
 
     def with_boosts(part: Any) -> Any:
@@ -119,19 +136,19 @@ def _begin(chain: Chain, method: FilterMethod, state: FilterState | None) -> Fil
     return jax.tree.map(with_boosts, state, is_leaf=lambda part: isinstance(part, Particles))
 
 
-def _predictive_prob(state: FilterState, step: Steps, F: Array, V: Array) -> Array:
-    """P(y_ti = 1) for each series, under the mixture moved one step on."""
-    loading = matmul(F, square_root.predict(state.particles.root, step.G, step.W_root))
-    sd = jnp.sqrt((loading * loading).sum(1) + diagonal(V))
-    t = apply(-matmul(F, step.G) / sd[:, None], state.particles.means)
-    return jnp.minimum(dot(upper_tail(t), state.summary.weights), 1)
+def _match_widths(chain: Chain, state: FilterState) -> tuple[Chain, FilterState]:
+    """A lookahead's window may hold steps of another outcome than the model's."""
+    if state.lag is None or (state.lag.steps.width is None and chain.steps.width is None):
+        return chain, state
+    lag = state.lag._replace(steps=with_widths(state.lag.steps))
+    return chain._replace(steps=with_widths(chain.steps)), state._replace(lag=lag)
 
 
-@compiled("method", "num_draws")
+@compiled("method", "num_draws", hot=True)
 def _run_filter(
     key: Array,
     model: DynamicProbit,
-    y: Array,
+    series: Series,
     state: FilterState | None,
     method: FilterMethod,
     num_draws: int,
@@ -142,36 +159,26 @@ def _run_filter(
             "the model through jax.lax.stop_gradient."
         )
         model = without_derivatives(model, refusal)
-    chain, failures = to_chain(model, y)
-    n, _, p = chain.shape
-    start = _begin(chain, method, state)
-
-    def one_step(state: FilterState, inputs: tuple) -> tuple[FilterState, tuple]:
-        seeds, step, F, V = inputs
-        prob = _predictive_prob(state, step, F, V)
-        state, info = method._step(seeds, state, step)
-        draws = method._draw(seeds, state, num_draws) if num_draws else jnp.zeros((p, 0), y.dtype)
-        outputs = state.summary.mean, state.summary.cov, prob, info, draws
-        return state._replace(time=state.time + 1), outputs
-
-    times, sources = start.time + jnp.arange(n), jnp.arange(len(Seeds._fields))
-    seeds = Seeds(*jnp.stack(threefry(seed_of(key), sources[:, None], times), -1))
-    inputs = seeds, chain.steps, over_time(model.F, n), over_time(model.V, n)
-    state, (mean, cov, prob, info, draws) = lax.scan(one_step, start, inputs)
+    problem = to_problem(model, series, centred=False)
+    chain, start = _match_widths(problem.chain, _begin(problem.chain, method, state))
+    problem, emission = problem._replace(chain=chain), emission_of(model, len(series.y))
+    state, each = scan_filter(key, problem, emission, series.length, start, method, num_draws)
 
     # One pairwise sum at the end keeps the digits that a running total would lose.
-    answer: tuple = mean, cov, prob.reshape(y.shape), info.log_likelihood.sum(), info.ess
-    answer = nan_unless(succeeded(failures), (*answer, draws.transpose(2, 0, 1)))
-    failures |= {
+    log_likelihood = each.log_likelihood.sum() + problem.log_constant.sum()
+    answer: tuple = each.mean, each.cov, each.prob, log_likelihood, each.ess
+    failures = problem.failures
+    answer = nan_unless(succeeded(failures), (*answer, each.draws.transpose(2, 0, 1)))
+    overflow = f"The filter overflowed. Check that G is not explosive, or {FLOAT64}."
+    failures = either(failures, rounding_failure(is_blurred(each.blur))) | {
         (1, "The state comes from a run that failed."): ~start.ok,
-        (2, f"The filter overflowed. Check that G is not explosive, or {FLOAT64}."): ~all_finite(
-            answer
-        ),
+        (1, "The state has counted 2³¹ steps. Begin anew with warm_start."): state.time < 0,
+        (2, overflow): ~all_finite((answer[:2], answer[3:])),
         (
             3,
             "The particles collapsed onto a few values, so the results are unreliable. Use more "
             "particles, or RaoBlackwell or Lookahead, or warm_start from sample_smoothing.",
-        ): ~info.healthy.all(),
+        ): each.collapsed.any(),
     }
     ok = succeeded(failures)
     return FilterResult._make([*answer, state._replace(ok=ok), ok]), failures

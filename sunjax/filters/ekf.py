@@ -10,7 +10,7 @@ from sunjax.filters.method import FilterMethod, Seeds, StepInfo
 from sunjax.filters.state import FilterState, initial_state
 from sunjax.kalman import square_root
 from sunjax.kalman.chain import Steps
-from sunjax.kalman.sites import flat_sites, log_correction, refine_sites
+from sunjax.kalman.sites import fit_sites, log_correction
 from sunjax.numerics.linalg import apply, gram, matmul, matvec, triangularize
 from sunjax.numerics.uniforms import stratified_uniforms, to_normal
 from sunjax.runtime import checks
@@ -55,18 +55,17 @@ class EKF(FilterMethod):
         prior_mean = matvec(step.G, state.summary.mean)
         prior_root = square_root.predict(state.particles.root, step.G, step.W_root)
 
-        def fit_sites(mean: Array, cov: Array) -> tuple:
-            z_mean = step.offset + matvec(step.H, mean)
-            return refine_sites(z_mean, cov, flat_sites(z_mean), _SWEEPS)
+        def sites_at(mean: Array, cov: Array) -> tuple:
+            return fit_sites(step.offset + matvec(step.H, mean), cov, step.width, _SWEEPS)
 
         def newton(_: int, iterate: tuple[Array, Array]) -> tuple[Array, Array]:
             # Sites fitted to z given θ have the slope and curvature of log p(y | θ) at θ.
-            sites, _ = fit_sites(iterate[0], step.V)
+            sites, _ = sites_at(iterate[0], step.V)
             return square_root.absorb(prior_mean, prior_root, step, sites)[:2]
 
         mean, root = lax.fori_loop(0, self.iterations, newton, (prior_mean, state.particles.root))
 
-        sites, cavities = fit_sites(prior_mean, gram(matmul(step.H, prior_root)) + step.V)
+        sites, cavities = sites_at(prior_mean, gram(matmul(step.H, prior_root)) + step.V)
         log_evidence = square_root.absorb(prior_mean, prior_root, step, sites)[2]
         log_likelihood = log_evidence + log_correction(cavities, sites).sum()
 

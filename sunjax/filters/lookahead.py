@@ -16,10 +16,11 @@ from sunjax.filters.particle_method import ParticleMethod
 from sunjax.filters.state import FilterState, Lag, Particles, summarise
 from sunjax.filters.window import Window, WindowDraws, guiding_sites, long_window, single_window
 from sunjax.kalman.chain import Steps
-from sunjax.numerics.linalg import apply, invert_lower
+from sunjax.numerics.intervals import HUGE
+from sunjax.numerics.linalg import apply, diagonal, invert_lower
 from sunjax.runtime import checks
 from sunjax.runtime.branching import any_member
-from sunjax.runtime.compiling import select
+from sunjax.runtime.compiling import Tree, select
 from sunjax.runtime.failures import succeeded
 from sunjax.truncated.dense import draw_in_box, tilt
 from sunjax.truncated.rejection import default_budget
@@ -76,12 +77,8 @@ class Lookahead(RaoBlackwell):
     def _move(self, seeds: Seeds, state: FilterState, step: Steps) -> tuple[FilterState, StepInfo]:
         if state.lag is None:
             return super()._move(seeds, state, step)
-        delayed, *held = state.lag
-        steps, sites = jax.tree.map(
-            lambda old, new: jnp.concatenate([old, new[None]]),
-            held,
-            [step, guiding_sites(state.summary, step)],
-        )
+        delayed, steps = state.lag.particles, _appended(state.lag.steps, step)
+        sites = _appended(state.lag.sites, guiding_sites(state.summary, step))
         window = long_window(delayed.root, steps)
         delayed, ess, drawn = self._resample_and_draw(
             seeds, delayed, state.summary.ess, window, jax.tree.map(jnp.ravel, sites)
@@ -92,10 +89,33 @@ class Lookahead(RaoBlackwell):
         # the very estimate of equation (18)'s denominator that it was weighted by.
         committed = window.first.particles(delayed, drawn)
         committed = committed._replace(log_weights=committed.log_weights - info.log_likelihood)
-        state = state._replace(lag=Lag(committed, *jax.tree.map(lambda x: x[1:], (steps, sites))))
-        if self.k * len(step.H) == 1:  # A single constraint has been drawn exactly already.
-            return state, info
-        return _exact_while_early(seeds.theta, state, info, window, delayed, self.k)
+        lag = Lag(committed, *jax.tree.map(lambda x: x[1:], (steps, sites)))
+        return state._replace(lag=lag), info
+
+    def _opening(self, d: int) -> int:
+        return 0 if self.k * d == 1 else self.k  # A single constraint is always drawn exactly.
+
+    def _open(
+        self, seeds: Seeds, before: FilterState, step: Steps, after: FilterState, info: StepInfo
+    ) -> tuple[FilterState, StepInfo]:
+        """Step 1 of Algorithm 3: while the window holds the whole series, draw it exactly."""
+        early = before.gaussian_start & (before.time < self.k)
+        weighted, lag = (after.particles, after.summary, info), before.lag
+        assert lag is not None
+
+        def by_rejection() -> tuple:
+            window = long_window(lag.particles.root, _appended(lag.steps, step))
+            particles, found = _draw_exactly(seeds.theta, window, lag.particles, early)
+            particles, summary, _ = summarise(particles)
+            exact = particles, summary, info._replace(ess=summary.ess, healthy=found)
+            return select(found, exact, weighted)
+
+        particles, summary, info = lax.cond(any_member(early), by_rejection, lambda: weighted)
+        return after._replace(particles=particles, summary=summary), info
+
+
+def _appended(old: Tree, new: Tree) -> Tree:
+    return jax.tree.map(lambda old, new: jnp.concatenate([old, new[None]]), old, new)
 
 
 def check_window(k: int, m: int) -> None:
@@ -104,25 +124,15 @@ def check_window(k: int, m: int) -> None:
     checks.check_size("The lookahead window m (k + 1)", m * (k + 1), 2048, remedy)
 
 
-def _exact_while_early(
-    seed: Array, state: FilterState, info: StepInfo, window: Window, prior: Particles, k: int
-) -> tuple[FilterState, StepInfo]:
-    """Step 1 of Algorithm 3: while the window holds the whole series, sample it by rejection."""
-    early = state.gaussian_start & (state.time < k)
-    approximate = state.particles, state.summary, info
-
-    def exact() -> tuple:
-        mean, count = window.z_means(prior.means[:, :1])[:, 0], len(prior.log_weights)
-        box = centred_box(mean, jnp.zeros_like(mean), jnp.full_like(mean, jnp.inf))
-        tilted = tilt(window.L, box, two_sided=False)
-        z, _, failures = draw_in_box(seed, tilted, count, default_budget(count), False, early)
-        # Nothing is committed yet, so all particles are the prior and their weights are equal.
-        x = apply(invert_lower(window.L), z)
-        particles, summary, _ = summarise(
-            window.last.particles(prior, WindowDraws(x, jnp.zeros_like(x)))
-        )
-        own = info._replace(ess=summary.ess, healthy=succeeded(failures))
-        return select(early, (particles, summary, own), approximate)
-
-    particles, summary, info = lax.cond(any_member(early), exact, lambda: approximate)
-    return state._replace(particles=particles, summary=summary), info
+def _draw_exactly(
+    seed: Array, window: Window, prior: Particles, wanted: Array
+) -> tuple[Particles, Array]:
+    """The particles after a window that starts from the prior, and whether they were drawn."""
+    mean, count = window.z_means(prior.means[:, :1])[:, 0], len(prior.log_weights)
+    two_sided, upper = window.width is not None, jnp.full_like(mean, HUGE)
+    if window.width is not None:  # Weights already serve a known value, which has no spread.
+        upper, wanted = window.width, wanted & (window.width > 1e-3 * diagonal(window.L)).all()
+    tilted = tilt(window.L, centred_box(mean, jnp.zeros_like(mean), upper), two_sided)
+    z, _, failures = draw_in_box(seed, tilted, count, default_budget(count), two_sided, wanted)
+    x = apply(invert_lower(window.L), z)
+    return window.last.particles(prior, WindowDraws(x, jnp.zeros_like(x))), succeeded(failures)

@@ -52,6 +52,16 @@ class FilterMethod(abc.ABC):
         """The number of steps held back."""
         return 0
 
+    def _opening(self, d: int) -> int:
+        """The number of first steps, of d constraints each, that `_open` may improve."""
+        return 0
+
+    def _open(
+        self, seeds: Seeds, before: FilterState, step: Steps, after: FilterState, info: StepInfo
+    ) -> tuple[FilterState, StepInfo]:
+        """The result of `_step`, improved."""
+        return after, info
+
     @property
     def _boosts(self) -> bool:
         """Whether the particles carry boosts."""

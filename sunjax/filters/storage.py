@@ -2,6 +2,7 @@
 
 The file is a NumPy .npz archive with a `format` number and one array per field of the state, named
 by its path, such as `particles.means`. A field that is None is left out. Nothing is pickled.
+Format 3 adds `lag.steps.width`, which format 2 lacks as any state of half-lines does.
 """
 
 import contextlib
@@ -21,7 +22,7 @@ from sunjax.filters.state import FilterState, Lag, Particles, Summary
 from sunjax.kalman.chain import Steps
 from sunjax.kalman.sites import Sites
 
-_FORMAT = 2
+_FORMAT = 3
 _NESTED = {"particles": Particles, "summary": Summary, "lag": Lag, "steps": Steps, "sites": Sites}
 
 

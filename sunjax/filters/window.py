@@ -13,20 +13,18 @@ from jax import Array, lax
 from sunjax.filters.state import Particles, Summary
 from sunjax.kalman import square_root
 from sunjax.kalman.chain import Steps
-from sunjax.kalman.sites import Sites, flat_sites, refine_sites, sequential_cavities
+from sunjax.kalman.sites import Sites, fit_sites, steered_cavities
+from sunjax.numerics.cuts import Cut, per_draw, standard_width
 from sunjax.numerics.linalg import (
     apply,
     diagonal,
-    gram,
     identity,
     invert_lower,
     matmul,
     matvec,
     sum_rows,
-    triangularize,
 )
 from sunjax.numerics.sequential import draw_in_order
-from sunjax.numerics.tails import log_cut_density, log_tail, tail_decay
 
 
 class WindowDraws(NamedTuple):
@@ -57,6 +55,7 @@ class Window(NamedTuple):
     offset: Array  # (d,)
     from_mean: Array  # (d, p)
     L: Array  # (d, d)
+    width: Array | None  # (d,)
     noise_sd: Array  # (d,) Of each z, were the state before it known.
     first: StateGivenZ  # The state after the first step.
     last: StateGivenZ  # The state after the last step.
@@ -72,8 +71,7 @@ def single_window(root: Array, step: Steps) -> Window:
         square_root.predict(root, step.G, step.W_root), step.H, step.V_root
     )
     after = StateGivenZ(step.G, gain, root)
-    noise_sd = jnp.sqrt(diagonal(gram(matmul(step.H, step.W_root)) + step.V))
-    return Window(step.offset, matmul(step.H, step.G), L, noise_sd, after, after)
+    return Window(step.offset, matmul(step.H, step.G), L, step.width, step.noise_sd, after, after)
 
 
 def long_window(root: Array, steps: Steps) -> Window:
@@ -87,14 +85,15 @@ def long_window(root: Array, steps: Steps) -> Window:
         rows = matmul(step.H, gain) + matmul(one.L, own)
         transition = matmul(step.G, before.transition)
         after = StateGivenZ(transition, gain + matmul(one.last.gain, own), one.last.root)
-        return after, (matmul(step.H, transition), rows, one.noise_sd, one.last)
+        return after, (matmul(step.H, transition), rows, one.last)
 
     start = StateGivenZ(identity(root), jnp.zeros((p, count * m), root.dtype), root)
     columns = jnp.eye(count * m, dtype=root.dtype).reshape(count, m, -1)
-    last, (from_mean, L, noise_sd, each) = lax.scan(extend, start, (steps, columns))
+    last, (from_mean, L, each) = lax.scan(extend, start, (steps, columns))
     first = jax.tree.map(lambda x: x[0], each)
     from_mean, L = from_mean.reshape(-1, p), L.reshape(count * m, -1)
-    return Window(steps.offset.ravel(), from_mean, L, noise_sd.ravel(), first, last)
+    offset, width, noise_sd = jax.tree.map(jnp.ravel, (steps.offset, steps.width, steps.noise_sd))
+    return Window(offset, from_mean, L, width, noise_sd, first, last)
 
 
 def guiding_sites(summary: Summary, step: Steps) -> Sites:
@@ -102,12 +101,19 @@ def guiding_sites(summary: Summary, step: Steps) -> Sites:
     cov = matmul(matmul(step.G, summary.cov), step.G.T) + step.W
     mean = step.offset + matvec(step.H, matvec(step.G, summary.mean))
     z_cov = matmul(matmul(step.H, cov), step.H.T) + step.V
-    sites, _ = refine_sites(mean, z_cov, flat_sites(mean), sweeps=2)
+    sites, _ = fit_sites(mean, z_cov, step.width, sweeps=2)
     return jax.tree.map(lambda x: jnp.where(jnp.isfinite(sites.slope).all(), x, 0), sites)
 
 
+def _only_cut(window: Window, means: Array) -> Cut:
+    """The constraint (1, R) of a window with d = 1."""
+    scale = -1 / window.L
+    t = scale * window.offset + apply(scale * window.from_mean, means)
+    return Cut(t, standard_width(per_draw(window.width), window.L))
+
+
 def draw_window(window: Window, sites: Sites, means: Array, u: Array) -> WindowDraws:
-    """Draw z > 0 for each particle, from uniforms (d, R).
+    """Draw z in its intervals for each particle, from uniforms (d, R).
 
     With d = 1 the draw is exact and the weight is the probability Φ. Otherwise each coordinate is
     cut exactly and steered by the sites of the later ones. The product of the first j weights is
@@ -116,29 +122,25 @@ def draw_window(window: Window, sites: Sites, means: Array, u: Array) -> WindowD
     """
     L = window.L
     if len(L) == 1:
-        t = -window.z_means(means) / L
-        drawn = draw_in_order(t, L[..., None], u)
-        return WindowDraws(t + drawn.excess, drawn.scaled_log_tail - tail_decay(t))
+        cut = _only_cut(window, means)
+        excess, scaled = cut.draw(u)
+        return WindowDraws(cut.t + excess, scaled - cut.decay())
 
-    # Factor I + L' T L from the last row up, which keeps the covariance's root lower triangular.
-    information = jnp.concatenate([identity(L), L.T * jnp.sqrt(sites.precision)], 1)
-    guided = matmul(L, invert_lower(triangularize(information[::-1])[::-1, ::-1].T))
-    sd, constant, from_mean, coupling = sequential_cavities(guided, sites.precision, sites.slope)
-    pull = matmul(from_mean, gram(guided))
-    from_prior = from_mean - pull * sites.precision
-    constant += matvec(pull, sites.slope) + matvec(from_prior, window.offset)
-    start = constant[:, None] + apply(matmul(from_prior, window.from_mean), means)
-    t, excess, scaled = draw_in_order(start, coupling[..., None], u)
+    sd, constant, from_mean, coupling = steered_cavities(L, sites)
+    constant += matvec(from_mean, window.offset)
+    start = constant[:, None] + apply(matmul(from_mean, window.from_mean), means)
+    width = per_draw(standard_width(window.width, sd))
+    t, excess, scaled = draw_in_order(start, coupling[..., None], u, width)
 
     whiten = invert_lower(L)
     x = apply(whiten * sd, excess) - apply(matmul(whiten, window.from_mean), means)
     x -= matvec(whiten, window.offset)[:, None]
-    proposal = log_cut_density(t, excess, scaled)
+    proposal = Cut(t, width).log_density(excess, scaled)
     return WindowDraws(x, jnp.log(sd / diagonal(L))[:, None] - x * x / 2 - proposal)
 
 
 def log_probability(window: Window, sites: Sites, means: Array, u: Array) -> Array:
     """The log of an unbiased estimate (R,) of Φ_d for each particle, which is exact if d = 1."""
     if len(window.L) == 1:
-        return log_tail(-window.z_means(means)[0] / window.L[0])
+        return _only_cut(window, means).log_mass()[0]
     return sum_rows(draw_window(window, sites, means, u).log_weights)

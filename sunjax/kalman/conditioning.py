@@ -24,10 +24,7 @@ from sunjax.numerics.linalg import (
     matvec,
     symmetric,
 )
-from sunjax.runtime.branching import any_member
 from sunjax.runtime.compiling import own_rules
-
-_VAGUE = 1e3  # A law is vague if its variance is this many times the message's.
 
 
 class Combined(NamedTuple):
@@ -49,16 +46,15 @@ def _solve(law: Combined, message: Message, damping: ArrayLike) -> Combined:
     return Combined(mean + matvec(root, x), root, shift + matvec(basis, x), basis)
 
 
-def combine(mean: Array, root: Array, message: Message) -> Combined:
+def _combine(mean: Array, root: Array, message: Message) -> Combined:
     """N(mean, root root') times a message.
 
-    From a vague law, one step rounds on that law's scale and may lose a pivot. There a slightly
+    From a vague law, one step rounds on that law's scale and may lose a pivot. So a slightly
     damped step finds good coordinates, and a second one solves in those.
     """
     given = Combined(mean, root, jnp.zeros_like(mean), identity(root))
-    vague = diagonal(matmul(root.T, matmul(message.precision, root))).max() > _VAGUE
-    first = _solve(given, message, vague * 16 * jnp.finfo(mean.dtype).eps)
-    return lax.cond(any_member(vague), lambda: _solve(first, message, 0), lambda: first)
+    dampings = jnp.array([16 * jnp.finfo(mean.dtype).eps, 0], mean.dtype)
+    return lax.scan(lambda law, x: (_solve(law, message, x), None), given, dampings)[0]
 
 
 class Conditioned(NamedTuple):
@@ -69,6 +65,7 @@ class Conditioned(NamedTuple):
     log_scale: Array
     shrink: Array  # (I + PB)⁻¹, the slope of `mean` in a.
     pull: Array  # β − B mean, the slope of `log_scale` in a.
+    log_overlap: Array  # `log_scale`, less the log of the message at `mean`.
 
 
 def condition_start(chain: Chain, message: Message) -> Conditioned:
@@ -83,30 +80,34 @@ def log_normaliser(start: Conditioned, twisted: Twisted) -> Array:
 
 @jax.custom_jvp
 def _condition(a: Array, P: Array, S: Array, message: Message) -> Conditioned:
-    (B, beta), (mean, root, shift, basis) = message, combine(a, S, message)
+    (B, beta), (mean, root, shift, basis) = message, _combine(a, S, message)
     cov = gram(root)
     shrink, pull = identity(P) - matmul(cov, B), beta - matvec(B, mean)
-    log_scale = ((beta + pull) * mean - shift**2).sum() / 2 + jnp.log(diagonal(basis)).sum()
+    log_overlap = jnp.log(diagonal(basis)).sum() - (shift**2).sum() / 2
+    log_scale = ((beta + pull) * mean).sum() / 2 + log_overlap
     # Both differences cancel where P is vague. There `undo` inverts S, and they are known exactly:
     # shrink S = root basis' and S' pull = shift.
     undo = matmul(basis, matmul(root.T, B))
     shrink += matmul(matmul(root, basis.T) - matmul(shrink, S), undo)
     pull += matvec(undo.T, shift - matvec(S.T, pull))
-    return Conditioned(mean, cov, log_scale, shrink, pull)
+    return Conditioned(mean, cov, log_scale, shrink, pull, log_overlap)
 
 
 @_condition.defjvp
 @own_rules()
 def _condition_jvp(primals: tuple, tangents: tuple) -> tuple[Conditioned, Conditioned]:
-    mean, cov, _, shrink, pull = result = _condition(*primals)
+    mean, cov, _, shrink, pull, _ = result = _condition(*primals)
     da, dP, _, (dB, dbeta) = tangents
     curvature = symmetric(matmul(primals[3].precision, shrink))  # Of −log_scale in a.
     moved, pushed = da + matvec(dP, pull), dbeta - matvec(dB, mean)
     linear = ((da + moved) * pull + (dbeta + pushed) * mean).sum()
+    shifted = matvec(shrink, moved) + matvec(cov, pushed)
+    log_scale = (linear - (dP * curvature + dB * cov).sum()) / 2
     return result, Conditioned(
-        mean=matvec(shrink, moved) + matvec(cov, pushed),
+        mean=shifted,
         cov=matmul(matmul(shrink, dP), shrink.T) - matmul(matmul(cov, dB), cov),
-        log_scale=(linear - (dP * curvature + dB * cov).sum()) / 2,
+        log_scale=log_scale,
         shrink=-matmul(matmul(shrink, dP), curvature) - matmul(matmul(cov, dB), shrink),
         pull=matvec(shrink.T, pushed) - matvec(curvature, moved),
+        log_overlap=log_scale - ((dbeta + pushed) * mean / 2 + pull * shifted).sum(),
     )

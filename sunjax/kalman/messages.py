@@ -6,11 +6,21 @@ covariance, so everything is differentiable where W or P0 is singular.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from sunjax.kalman.chain import Chain, Steps
-from sunjax.numerics.linalg import identity, invert, matmul, matvec, symmetric
+from sunjax.kalman.sites import Sites
+from sunjax.numerics.linalg import (
+    diagonal,
+    identity,
+    invert,
+    invert_unpivoted,
+    matmul,
+    matvec,
+    symmetric,
+)
 
 
 class Message(NamedTuple):
@@ -31,11 +41,6 @@ class Kernel(NamedTuple):
         """The output's mean, given the input's."""
         return matvec(self.matrix, value) + self.shift
 
-    def moments(self, mean: Array, cov: Array) -> tuple[Array, Array]:
-        """The output's mean and covariance, given the input's."""
-        spread = matmul(matmul(self.matrix, cov), self.matrix.T)
-        return self.mean(mean), symmetric(spread) + self.cov
-
 
 def twist(kernel: Kernel, message: Message) -> tuple[Kernel, Message, Array]:
     """Multiply a kernel by a message about its output.
@@ -54,6 +59,37 @@ def twist(kernel: Kernel, message: Message) -> tuple[Kernel, Message, Array]:
     return Kernel(matrix, b + step, cov), earlier, log_scale / 2
 
 
+class Seen(NamedTuple):
+    """A step's emission times its sites."""
+
+    emission: Kernel  # z_t given θ_t and the sites.
+    message: Message  # What the sites say about θ_t.
+    log_scale: Array
+
+
+def see(step: Steps, sites: Sites, slope: Array) -> Seen:
+    """`twist` for the emission, by the sites times exp(slope' z).
+
+    Everything is measured from the sites' locations, so a site may be far sharper than the noise.
+    """
+    precision, location = sites
+    shrink, log_determinant = invert_unpivoted(identity(step.V) + step.V * precision)
+    weight = precision[:, None] * shrink  # The inverse of V plus the sites' variances.
+    tilted = matvec(step.V, slope)
+    miss = location - step.offset - tilted
+    pull = matvec(weight, miss)
+    # A sharp site's row keeps its digits, but its column cancels.
+    cov, sharpness = matmul(shrink, step.V), precision * diagonal(step.V)
+    cov = jnp.where(sharpness[:, None] >= sharpness, cov, cov.T)
+    return Seen(
+        Kernel(matmul(shrink, step.H), location - matvec(shrink, miss), symmetric(cov)),
+        Message(
+            symmetric(matmul(step.H.T, matmul(weight, step.H))), matvec(step.H.T, pull + slope)
+        ),
+        ((slope * (2 * step.offset + tilted) - pull * miss).sum() - log_determinant) / 2,
+    )
+
+
 class Twisted(NamedTuple):
     """A step, given the sites from that step on."""
 
@@ -63,23 +99,15 @@ class Twisted(NamedTuple):
     log_scale: Array
 
 
-def step_back(
-    later: Message, step: Steps, precision: Array, slope: Array
-) -> tuple[Message, Twisted]:
+def step_back(later: Message, step: Steps, seen: Seen) -> tuple[Message, Twisted]:
     """From the message about θ_t and the sites of step t, the message about θ_{t−1}."""
-    sites = Message(identity(step.V) * precision, slope)
-    emission, seen, first = twist(Kernel(step.H, step.offset, step.V), sites)
-    both = Message(later.precision + seen.precision, later.slope + seen.slope)
-    transition, earlier, second = twist(Kernel(step.G, jnp.zeros_like(both.slope), step.W), both)
-    return earlier, Twisted(transition, emission, later, first + second)
+    both = jax.tree.map(jnp.add, later, seen.message)
+    transition, earlier, scale = twist(Kernel(step.G, jnp.zeros_like(both.slope), step.W), both)
+    return earlier, Twisted(transition, seen.emission, later, seen.log_scale + scale)
 
 
-def backward_pass(chain: Chain, precision: Array, slope: Array) -> tuple[Message, Twisted]:
-    """The message about θ_0, and all twisted steps, for sites with these (n, m) parameters."""
+def backward_pass(chain: Chain, sites: Sites, slope: Array) -> tuple[Message, Twisted]:
+    """The message about θ_0, and all twisted steps, for these (n, m) sites times exp(slope' z)."""
     nothing = Message(jnp.zeros_like(chain.P0), jnp.zeros_like(chain.a0))
-    return lax.scan(
-        lambda later, inputs: step_back(later, *inputs),
-        nothing,
-        (chain.steps, precision, slope),
-        reverse=True,
-    )
+    inputs = chain.steps, jax.vmap(see)(chain.steps, sites, slope)
+    return lax.scan(lambda later, x: step_back(later, *x), nothing, inputs, reverse=True)

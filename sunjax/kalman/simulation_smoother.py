@@ -12,9 +12,10 @@ from jax import Array, lax
 
 from sunjax.kalman import square_root
 from sunjax.kalman.chain import Chain, Steps
-from sunjax.numerics.linalg import apply, identity, invert_lower, matmul, matvec
+from sunjax.numerics.linalg import apply, diagonal, identity, invert_lower, matmul, matvec
 from sunjax.numerics.uniforms import substream, to_normal, uniforms
 from sunjax.runtime.compiling import pinned
+from sunjax.runtime.failures import Failures, is_blurred, rounding_failure
 
 
 class FilterGivenZ(NamedTuple):
@@ -39,6 +40,12 @@ def filter_given_z(chain: Chain) -> FilterGivenZ:
         return root, FilterGivenZ(L, gain[:p], root, gain[p:], both[p:, :p], both[p:, p:])
 
     return lax.scan(one_step, chain.P0_root, chain.steps)[1]
+
+
+def too_vague(chain: Chain, given_z: FilterGivenZ) -> Failures:
+    """A root rounds on the scale of the vaguest z, which must not swamp that z's noise."""
+    blur = jnp.finfo(chain.a0.dtype).eps * diagonal(given_z.L) / chain.steps.noise_sd
+    return rounding_failure(is_blurred(blur))
 
 
 def draw_states(seed: Array, chain: Chain, given_z: FilterGivenZ, z: Array) -> Array:
@@ -67,6 +74,7 @@ def draw_states(seed: Array, chain: Chain, given_z: FilterGivenZ, z: Array) -> A
 
     start = jnp.broadcast_to(chain.a0[:, None], (p, count))
     means, x = lax.scan(forward, start, (chain.steps, given_z, z))[1]
+    # The last state's counter is not n, so that idle steps at the end change no draw.
     return lax.scan(
-        backward, normals(jnp.array(n)), (jnp.arange(n), given_z, means, x), reverse=True
+        backward, normals(jnp.array(-1)), (jnp.arange(n), given_z, means, x), reverse=True
     )[1]

@@ -47,13 +47,20 @@ def update(root: Array, H: Array, V_root: Array) -> Update:
     return Update(joint[:m, :m], joint[m:, :m], joint[m:, m:])
 
 
+def blurred(steps: Steps, weight: Array, blur: Array | float) -> Steps:
+    """Steps whose H and V_root describe weight · z, seen with further noise of size `blur`."""
+    extra = jnp.broadcast_to(blur * identity(steps.V), steps.V.shape)
+    noise = jnp.concatenate([weight[..., None] * steps.V_root, extra], -1)
+    return steps._replace(H=weight[..., None] * steps.H, V_root=noise)
+
+
 def absorb(mean: Array, root: Array, step: Steps, sites: Sites) -> tuple[Array, Array, Array]:
     """Multiply the state's law by sites on z. Returns its mean and root, and the log integral.
 
     A site is an observation of √precision · z with unit noise.
     """
     weight = jnp.sqrt(sites.precision)
-    noise = jnp.concatenate([weight[:, None] * step.V_root, identity(step.V_root)], 1)
-    L, gain, root = update(root, weight[:, None] * step.H, noise)
+    seen = blurred(step, weight, 1.0)
+    L, gain, root = update(root, seen.H, seen.V_root)
     x = matvec(invert_lower(L), weight * (sites.location - step.offset - matvec(step.H, mean)))
     return mean + matvec(gain, x), root, -(x * x / 2 + jnp.log(diagonal(L))).sum()

@@ -45,13 +45,22 @@ def first_probe(centre: Array) -> Probe:
     return Probe(hessian, jnp.zeros((), jnp.int32), jnp.array(_FIRST_WIDTH, centre.dtype))
 
 
+def _is_interior(hessian: Array, gradient: Array) -> Array:
+    return jnp.diag(hessian) > 3 * jnp.abs(gradient) + 1e-4
+
+
+def natural_units(hessian: Array, gradient: Array) -> Array:
+    """Each parameter's standard error given the others, or 1 where that is unknown."""
+    return 1 / jnp.sqrt(jnp.where(_is_interior(hessian, gradient), jnp.diag(hessian), 1))
+
+
 def assess(hessian: Array, gradient: Array) -> tuple[Array, Array]:
     """The parameters' covariance, and the gain in log likelihood that is predicted to remain.
 
     A parameter that runs off to a boundary, like the log of a variance that tends to zero, has a
     curvature no larger than its slope. It is held fixed, and its rows of the covariance are NaN.
     """
-    interior = jnp.diag(hessian) > 3 * jnp.abs(gradient) + 1e-4
+    interior = _is_interior(hessian, gradient)
     pairs = interior[:, None] & interior
     scale = jnp.sqrt(jnp.where(interior, jnp.diag(hessian), 1))
     unit = jnp.eye(len(scale), dtype=scale.dtype)

@@ -1,7 +1,8 @@
 """Fitting a model by maximum marginal likelihood."""
 
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,21 +11,32 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from sunjax.learning.maximising import FitResult, Settings, maximise
+from sunjax.kalman.sites import Sites
+from sunjax.learning.climbing import Settings
+from sunjax.learning.maximising import FitResult, maximise
+from sunjax.learning.objective import Objective
+from sunjax.learning.panels import check_panel
+from sunjax.models.emission import emission_of
 from sunjax.models.model import DynamicProbit, over_time
-from sunjax.models.observations import check_series
+from sunjax.models.outcomes.mixed import as_one
+from sunjax.models.series import Series, check_series, padded
 from sunjax.numerics.linalg import diagonal
 from sunjax.runtime import checks
+from sunjax.runtime.closures import as_of_now
 from sunjax.runtime.compiling import compiled
-from sunjax.runtime.failures import Failures, report
+from sunjax.runtime.failures import report
+from sunjax.runtime.padding import take_steps
+from sunjax.smoothing.ep import no_sites
 
 
 def fit(
     key: Array,
-    build: Callable[[Any], DynamicProbit],
+    build: Callable[..., DynamicProbit],
     params: Any,
     y: ArrayLike,
     *,
+    panel: Any = None,
+    log_prior: Callable[[Any], ArrayLike] | None = None,
     optimizer: optax.GradientTransformation | None = None,
     num_samples: int = 1000,
     max_steps: int | None = None,
@@ -38,7 +50,9 @@ def fit(
     likelihood and its gradient; `max_steps` is 200, or 2,000 with an optimiser of your own.
     Standard errors cost about two more evaluations per parameter.
 
-    The whole fit is one program, compiled once for each `build` function and optimiser.
+    `panel` is a pytree whose arrays have a first axis of B independent units. Then
+    `build(params, unit)` gives one unit's model, y is (B, n) or (B, n, m), and the likelihood is
+    the sum. `log_prior(params)` is added to the objective, which makes the result a posterior mode.
     """
     settings = _check_settings(optimizer, num_samples, max_steps, standard_errors, progress)
     leaves, structure = jax.tree.flatten(params)
@@ -46,9 +60,35 @@ def fit(
         raise ValueError("params must hold at least one number")
     leaves = checks.as_floats(**{f"params' leaf {i}": leaf for i, leaf in enumerate(leaves)})
     checks.check_finite(**{f"params' leaf {i}": leaf for i, leaf in enumerate(leaves)})
-    params = jax.tree.unflatten(structure, [jnp.asarray(leaf) for leaf in leaves])
-    y = check_series(build(params), y)
-    return report(_fit(checks.check_key(key), Partial(build), params, y, settings))
+    params = jax.tree.unflatten(structure, [jax.device_put(leaf) for leaf in leaves])
+    if panel is None:
+        model, units = build(params), ()
+        series = padded(model, check_series(model, y))[1]
+    else:
+        panel, model, series = check_panel(build, params, panel, y)
+        units = (
+            jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], jax.typeof(x).dtype), panel),
+        )
+        # The units' Monte Carlo errors average out, so each needs fewer paths.
+        each = math.ceil(num_samples / min(len(series.y) ** 0.5, 10))
+        settings = settings._replace(num_samples=max(each, min(num_samples, 100)))
+    prior = (
+        None
+        if log_prior is None
+        else as_of_now(lambda x: jnp.asarray(log_prior(x)) + 0.0, params)[0]
+    )
+    objective = Objective(
+        checks.check_key(key), params, as_of_now(build, params, *units)[0], prior, series, panel
+    )
+    result = report(maximise(objective, _no_sites(model, series), settings))
+    if panel is None:
+        return result._replace(model=build(result.params))
+    return result._replace(model=jax.vmap(build, (None, 0))(result.params, panel))
+
+
+def _no_sites(model: DynamicProbit, series: Series) -> Sites:
+    d = as_one(model.outcome)._num_constraints(model.num_series)
+    return no_sites((*series.y.shape[:-2], series.size, d), series.y.dtype)
 
 
 def fit_W(
@@ -56,6 +96,7 @@ def fit_W(
     model: DynamicProbit,
     y: ArrayLike,
     *,
+    log_prior: Callable[[Array], ArrayLike] | None = None,
     optimizer: optax.GradientTransformation | None = None,
     num_samples: int = 1000,
     max_steps: int | None = None,
@@ -65,10 +106,24 @@ def fit_W(
     """`fit` over the diagonal of W, starting from `model.W`. `params` and `stderr` are (p,).
 
     W keeps its correlations, and a variance that starts at zero stays there. A time-varying W
-    keeps its profile over time, and `params` is then the mean of its diagonal.
+    keeps its profile over time, and `params` is then the mean of its diagonal. `log_prior` takes
+    those p variances.
     """
     settings = _check_settings(optimizer, num_samples, max_steps, standard_errors, progress)
-    return report(_fit_W(checks.check_key(key), model, check_series(model, y), settings))
+    y = check_series(model, y)
+    longer, series = padded(model, y)
+    x, units = _variance_units(longer, len(y))
+    prior = None
+    if log_prior is not None:
+        of_variances = as_of_now(lambda x: jnp.asarray(log_prior(x)) + 0.0, x)[0]
+        prior = Partial(_prior_of_variances, of_variances, units)
+    objective = Objective(
+        checks.check_key(key), x, Partial(_rescaled, longer, units), prior, series, None
+    )
+    result = report(maximise(objective, _no_sites(model, series), settings))
+    variances, stderr, W = _read_variances(longer, units, result.params, result.stderr)
+    W = take_steps(W, 0, len(y)) if W.ndim == 3 else W
+    return result._replace(params=variances, stderr=stderr, model=model.replace(W=W))
 
 
 def _check_settings(
@@ -84,29 +139,44 @@ def _check_settings(
     )
 
 
-_fit = compiled("settings")(maximise)
+class _Units(NamedTuple):
+    """A variance is unit · sinh²(x).
+
+    Well above `unit`, the least drift that n steps could show, x is a logarithm. Zero is an
+    ordinary point, so a maximum there is reached, and a tiny start is no plateau.
+    """
+
+    unit: Array
+    start: Array  # The variances of the model as it was given.
+
+    def variances(self, x: Array) -> Array:
+        return jnp.where(self.start > 0, self.unit * jnp.sinh(x) ** 2, 0)
 
 
-@compiled("settings")
-def _fit_W(
-    key: Array, model: DynamicProbit, y: Array, settings: Settings
-) -> tuple[FitResult, Failures]:
-    # A variance is unit · sinh²(x). Well above `unit`, the least drift that n steps could show, x
-    # is a logarithm. Zero is an ordinary point, so a maximum there is reached, and a tiny start is
-    # no plateau.
-    n = len(y)
-    start = diagonal(over_time(model.W, n)).mean(0)
-    signal = (over_time(model.F, n) ** 2 / diagonal(model.V)[..., None]).sum(1).mean(0)
-    unit = 10 / n**2 / jnp.where(signal > 0, signal, 1)
-    shape = 1 / jnp.sqrt(jnp.where(start > 0, start, jnp.inf))
+@compiled()
+def _variance_units(model: DynamicProbit, n: Array) -> tuple[Array, _Units]:
+    """The starting x and the units, from the first n steps."""
+    size = model.num_steps or 1
+    emission, real = emission_of(model, size), jnp.arange(size)[:, None] < n
+    start = diagonal(over_time(model.W, size)).mean(0, where=real)
+    signal = (emission.F**2 / diagonal(emission.V)[..., None]).sum(1).mean(0, where=real)
+    unit = 10 / jnp.asarray(n, start.dtype) ** 2 / jnp.where(signal > 0, signal, 1)
+    return jnp.maximum(jnp.arcsinh(jnp.sqrt(start / unit)), 0.05), _Units(unit, start)
 
-    def build(x: Array) -> DynamicProbit:
-        sd = jnp.sqrt(unit) * jnp.sinh(x) * shape
-        return model.replace(W=jnp.abs(sd)[:, None] * model.W * jnp.abs(sd))
 
-    x = jnp.maximum(jnp.arcsinh(jnp.sqrt(start / unit)), 0.05)
-    result, failures = maximise(key, build, x, y, settings)
-    x = jnp.abs(result.params)
-    stderr = jnp.where(x > result.stderr / 10, unit * jnp.sinh(2 * x) * result.stderr, jnp.nan)
-    variances = jnp.where(start > 0, unit * jnp.sinh(x) ** 2, 0)
-    return result._replace(params=variances, stderr=stderr), failures
+def _rescaled(model: DynamicProbit, units: _Units, x: Array) -> DynamicProbit:
+    sd = jnp.abs(jnp.sinh(x)) * jnp.sqrt(
+        units.unit / jnp.where(units.start > 0, units.start, jnp.inf)
+    )
+    return model.replace(W=sd[:, None] * model.W * sd)
+
+
+def _prior_of_variances(log_prior: Partial, units: _Units, x: Array) -> Array:
+    return log_prior(units.variances(x))
+
+
+@compiled()
+def _read_variances(model: DynamicProbit, units: _Units, x: Array, stderr: Array) -> tuple:
+    x = jnp.abs(x)
+    stderr = jnp.where(x > stderr / 10, units.unit * jnp.sinh(2 * x) * stderr, jnp.nan)
+    return units.variances(x), stderr, _rescaled(model, units, x).W

@@ -2,98 +2,42 @@
 
 With EP's sites in place of the constraints, z is Gaussian and the likelihood is known. The true
 likelihood is that times the mean of an importance weight: draw z in time order, each coordinate
-from its cavity given the earlier ones, cut at zero. Nothing is resampled, so for fixed uniforms
-the estimate is smooth in the model.
+from its cavity given the earlier ones, cut to its interval. Nothing is resampled, so for fixed
+uniforms the estimate is smooth in the model.
 
 A tenth of the paths come from a defensive proposal. docs/methods.md has the derivation.
 """
 
-from collections.abc import Callable
-
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from sunjax.kalman.chain import Chain
-from sunjax.kalman.sites import Cavities, Sites, log_correction, log_site_integral
+from sunjax.kalman.chain import Chain, is_constrained
 from sunjax.models.model import DynamicProbit
-from sunjax.models.observations import check_series, to_chain
+from sunjax.models.observations import Problem, to_problem
+from sunjax.models.series import Series, check_series, padded
 from sunjax.numerics.importance import log_mean, uneven_weights
-from sunjax.numerics.linalg import apply, diagonal
-from sunjax.numerics.sequential import draw_in_order
-from sunjax.numerics.tails import log_cut_density, scaled_log_tail, tail_decay
-from sunjax.numerics.uniforms import seed_of, substream, uniforms
+from sunjax.numerics.linalg import diagonal
+from sunjax.numerics.uniforms import seed_of
 from sunjax.runtime import checks
-from sunjax.runtime.compiling import compiled, nan_unless, tangent_only
-from sunjax.runtime.failures import FLOAT64, Failures, report, succeeded
+from sunjax.runtime.compiling import compiled, nan_unless, staged, tangent_only
+from sunjax.runtime.failures import FLOAT64, Failures, either, report, succeeded
 from sunjax.runtime.results import Estimate
 from sunjax.smoothing.ep import (
     Approximation,
-    ep_failure,
-    expectation_propagation,
-    log_likelihood_terms,
+    approximate,
 )
-from sunjax.smoothing.guides import make_proposals
+from sunjax.smoothing.guides import Guide, make_guide
+from sunjax.smoothing.paths import weigh_paths
 
-_SEGMENT = 32
 
-
-def _advance(paths: tuple, inputs: tuple, defensive: Array) -> tuple:
-    """Extend every path by one step. The first axis of `means` and `step` is the two proposals."""
-    means, log_weight, log_odds = paths
-    seed, step, sites, centre, real = inputs
-
-    def own(pair: Array) -> Array:
-        return jnp.where(defensive, pair[1], pair[0])
-
-    sd = step.sd[..., None]
-    start = step.t_constant[..., None] + apply(step.t_from_mean, means)
-    u = uniforms(seed, start.shape[1:], start.dtype)
-    z = own(sd) * draw_in_order(own(start), own(step.coupling[..., None]), u).excess
-
-    excess = z / sd
-    t = start + apply(step.coupling, excess) if len(z) > 1 else start
-    scaled = scaled_log_tail(t)
-    log_mass = scaled[0] - tail_decay(t[0])
-    log_density = log_cut_density(t, excess, scaled) - jnp.log(sd)
-    site = log_site_integral(Cavities(t[0], sd[0]), Sites(*(x[:, None] for x in sites)))
-    means = (
-        step.a_constant[..., None] + apply(step.a_from_mean, means) + apply(step.a_from_z, z[None])
+def rounding_error(chain: Chain, ep: Approximation) -> Array:
+    """Of the log likelihood's terms, of each z, and of V, which a surprising y amplifies."""
+    pull, noise = ep.pull, diagonal(lax.stop_gradient(chain.steps.V))
+    terms = (
+        2 * (jnp.abs(ep.log_terms) + is_constrained(chain.steps)).sum() + (pull**2 * noise).sum()
     )
-    return (
-        means,
-        log_weight + jnp.where(real, sum(log_mass - site - centre[:, None]), 0),
-        log_odds + jnp.where(real, sum(log_density[1] - log_density[0]), 0),
-    )
-
-
-def _scan_in_segments(
-    advance: Callable[[tuple, tuple], tuple], paths: tuple, inputs: tuple
-) -> tuple:
-    """A scan whose gradient stores the paths once per segment, and recomputes the steps between.
-
-    The inputs gain a last entry, which is False in the steps that pad the last segment.
-    """
-    n = len(inputs[0])
-    count = -(-n // _SEGMENT)
-    t = jnp.arange(n + -n % count).reshape(count, -1)
-
-    def run(paths: tuple, inputs: tuple) -> tuple[tuple, None]:
-        return lax.scan(lambda paths, x: (advance(paths, x), None), paths, inputs)
-
-    def in_segments(x: Array) -> Array:
-        return jnp.concatenate([x, x[: t.size - n]]).reshape(*t.shape, *x.shape[1:])
-
-    segments = (*jax.tree.map(in_segments, inputs), t < n)
-    return lax.scan(jax.checkpoint(run, prevent_cse=False), paths, segments)[0]
-
-
-def _rounding_error(chain: Chain, ep: Approximation) -> Array:
-    """Of the log likelihood's terms, and of V as it is amplified where y is very surprising."""
-    pull = ep.pull  # The slope in V is about pull pull'/2.
-    terms = 2 * (jnp.abs(ep.log_evidence) + 1).sum() + (pull**2 * diagonal(chain.steps.V)).sum()
-    return jnp.finfo(pull.dtype).eps * terms
+    return jnp.finfo(pull.dtype).eps * terms + jnp.sqrt((ep.blur**2).sum())
 
 
 def log_marginal_likelihood(
@@ -101,46 +45,48 @@ def log_marginal_likelihood(
 ) -> Estimate:
     """An estimate of log p(y), with its standard error, in O(n) time and memory.
 
-    For a fixed key the value is a smooth function of F, G, W, V, a0 and P0, and `jax.grad`
+    For a fixed key the value is a smooth function of the model's arrays, and `jax.grad`
     estimates the gradient of log p(y), also where W is singular.
     """
     y = check_series(model, y)
     count = checks.check_num_samples(num_samples, model.num_states + model.num_series)
-    return report(estimate_likelihood(checks.check_key(key), model, y, count))
+    return report(_log_marginal_likelihood(checks.check_key(key), *padded(model, y), count))
 
 
-@compiled("count")
-def estimate_likelihood(
-    key: Array, model: DynamicProbit, y: Array, count: int
+@staged("count")
+def _log_marginal_likelihood(
+    key: Array, model: DynamicProbit, series: Series, count: int
 ) -> tuple[Estimate, Failures]:
-    """`log_marginal_likelihood` for arguments that have been checked."""
-    chain, failures = to_chain(model, y)
-    n, dtype = len(y), y.dtype
-    approximation, converged = expectation_propagation(chain)
-    sites = approximation.sites
-    start, steps, normaliser = make_proposals(chain, approximation)
+    problem = to_problem(model, series)
+    return estimate_likelihood(key, problem, approximate(problem), count)
 
-    # Weights are kept relative to EP's own corrections, so their running sums stay near zero.
-    centre = log_correction(approximation.cavities, sites)
-    share = (count // 10) / count
-    defensive = jnp.arange(count) < count // 10
-    seeds = jax.vmap(substream, (None, 0))(seed_of(key), jnp.arange(n))
-    zeros = jnp.zeros(count, dtype)
-    _, log_weight, log_odds = _scan_in_segments(
-        lambda paths, inputs: _advance(paths, inputs, defensive),
-        (jnp.stack([start, start])[..., None] + zeros, zeros, zeros),
-        (seeds, steps, sites, centre),
-    )
 
-    # The first proposal's density over the mixture's has mean one, so it is also a control variate.
-    log_share = -jnp.logaddexp(jnp.log1p(-share), jnp.log(share) + log_odds).astype(dtype)
-    correction, stderr = log_mean(log_weight + log_share, control=jnp.expm1(log_share))
-    value = log_likelihood_terms(approximation).sum() + correction + tangent_only(normaliser)
-    rounding = _rounding_error(lax.stop_gradient(chain), approximation)
+def estimate_likelihood(
+    key: Array, problem: Problem, ep: Approximation, count: int
+) -> tuple[Estimate, Failures]:
+    """The likelihood from `count` paths, which this approximation guides."""
+    weights = _weigh(key, make_guide(problem.chain, ep), count)
+    return _conclude(problem, ep, *weights)
 
-    failures |= ep_failure(converged)
-    failures[2, f"The likelihood was lost to rounding. Try to {FLOAT64}."] = ~jnp.isfinite(value)
-    value, stderr = nan_unless(succeeded(failures), (value, jnp.hypot(stderr, rounding)))
-    remedy = "Raise num_samples, or use run_filter's log likelihood."
-    failures |= uneven_weights(log_weight + log_share, remedy)
+
+@compiled("count", hot=True)
+def _weigh(key: Array, guide: Guide, count: int) -> tuple[Array, Array, Array]:
+    serials, defensive = jnp.arange(count), count // 10
+    weights = weigh_paths(seed_of(key), guide, serials, serials < defensive, defensive / count)
+    return *weights, guide.log_normaliser
+
+
+@compiled()
+def _conclude(
+    problem: Problem, ep: Approximation, log_weight: Array, log_share: Array, normaliser: Array
+) -> tuple[Estimate, Failures]:
+    # The first law's density over the mixture's has mean one, so it is also a control variate.
+    correction, stderr = log_mean(log_weight, control=jnp.expm1(log_share))
+    value = (ep.log_terms + problem.log_constant).sum() + correction + tangent_only(normaliser)
+    stderr = jnp.hypot(stderr, rounding_error(problem.chain, ep))
+
+    failures = either(problem.failures, ep.failures())
+    failures[3, f"The likelihood was lost to rounding. Try to {FLOAT64}."] = ~jnp.isfinite(value)
+    value, stderr = nan_unless(succeeded(failures), (value, stderr))
+    failures |= uneven_weights(log_weight, "Raise num_samples, or use run_filter's log likelihood.")
     return Estimate(value, stderr, succeeded(failures)), failures

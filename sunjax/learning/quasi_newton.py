@@ -7,11 +7,11 @@ each update only names the next point to try, and near the optimum the slope dec
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
+from sunjax.numerics.linalg import dot
 from sunjax.runtime.compiling import select
 
 _LONGEST_FIRST_TRY = 2.0  # In any one parameter. A longer step must be earned by expansion.
@@ -22,8 +22,8 @@ class _Search(NamedTuple):
     """A search along origin + step · direction, whose answer lies in [low, high]."""
 
     memory: optax.OptState
-    origin: Any
-    direction: Any
+    origin: Array
+    direction: Array
     value: Array
     slope: Array
     step: Array
@@ -31,19 +31,28 @@ class _Search(NamedTuple):
     high: Array
     trials: Array
 
+    @property
+    def promised(self) -> Array:
+        """The gain that a search expects as it begins, and later infinity."""
+        return jnp.where(self.trials == 0, -self.slope / 2, jnp.inf)
+
 
 def quasi_newton() -> optax.GradientTransformationExtraArgs:
-    """An optimiser whose update takes the loss as `value`, and its standard error as `noise`."""
+    """An optimiser for a vector.
+
+    Its update takes the loss as `value`, its standard error as `noise`, and as `scale` the units
+    in which the curvature is expected to be one.
+    """
     directions = optax.scale_by_lbfgs(memory_size=20)
 
     def init(params: Any) -> _Search:
-        zero = jnp.zeros((), jax.tree.leaves(params)[0].dtype)
-        still = optax.tree.zeros_like(params)
+        zero = jnp.zeros((), params.dtype)
+        still = jnp.zeros_like(params)
         return _Search(directions.init(params), params, still, zero + jnp.inf, *[zero] * 5)
 
     def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, _Search]:
         gradient, value = updates, extra["value"]
-        slope = optax.tree.vdot(gradient, state.direction)
+        slope = dot(gradient, state.direction)
         # The strong Wolfe conditions, where a rise within the noise does not count as one.
         no_worse = (value <= state.value + extra["noise"]) & jnp.isfinite(slope)
         too_far = ~no_worse | (slope > -0.9 * state.slope)
@@ -55,17 +64,19 @@ def quasi_newton() -> optax.GradientTransformationExtraArgs:
         step = jnp.where(jnp.isinf(high), 3 * low, low + 0.4 * (high - low))
         continued = state._replace(step=step, low=low, high=high, trials=state.trials + 1)
 
-        uphill, memory = directions.update(gradient, state.memory, params)
-        descent = optax.tree.vdot(gradient, uphill)
-        direction = optax.tree.scale(-jnp.sign(descent), uphill)
-        longest = optax.tree.norm(direction, ord="inf")
+        scale = extra["scale"]
+        uphill, memory = directions.update(gradient * scale, state.memory, params / scale)
+        uphill *= scale
+        descent = dot(gradient, uphill)
+        direction = -jnp.sign(descent) * uphill
+        longest = jnp.abs(direction).max()
         step, zero = jnp.minimum(1, _LONGEST_FIRST_TRY / longest), jnp.zeros_like(value)
         fresh = _Search(
             memory, params, direction, value, -jnp.abs(descent), step, zero, zero + jnp.inf, zero
         )
 
         state = select(done, optax.tree.cast_like(fresh, state), continued)
-        target = optax.tree.add_scale(state.origin, state.step, state.direction)
-        return optax.tree.sub(target, params), state
+        target = state.origin + state.step * state.direction
+        return target - params, state
 
     return optax.GradientTransformationExtraArgs(init, update)

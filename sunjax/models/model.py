@@ -1,31 +1,44 @@
-"""The dynamic probit model, equations (1) and (2) of the paper."""
+"""The model: equations (1) and (2) of the paper, with an offset and any outcome."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.scipy.linalg import block_diag
+from jax import Array
 
+from sunjax.models.outcomes.binary import Binary
+from sunjax.models.outcomes.mixed import as_given, as_one
 from sunjax.runtime import checks
-from sunjax.runtime.compiling import compiled
+from sunjax.runtime.compiling import own_rules
+from sunjax.runtime.labels import check_order, index_of
+from sunjax.runtime.padding import take_steps
 
-_VARYING = ("F", "G", "W", "V")
-_ARRAYS = (*_VARYING, "a0", "P0")
+_ARRAYS = ("F", "G", "W", "V", "a0", "P0")
+_CHILDREN = (*_ARRAYS, "offset", "outcome")
+_BINARY = Binary()
+
+
+class Rows(NamedTuple):
+    """What the steps were called. It serves checks alone, and does not pass through `jit`."""
+
+    labels: Any = None  # A pandas index.
+    gaps: Any = None  # The time before each step.
 
 
 @jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, init=False, eq=False)
 class DynamicProbit:
-    """A Gaussian state-space model of which only the signs are observed.
+    """A Gaussian state-space model whose z is only partly observed.
 
-        θ_0 ~ N(a0, P0),   θ_t = G θ_{t−1} + N(0, W),   z_t = F θ_t + N(0, V),   y_t = 1(z_t > 0)
+        θ_0 ~ N(a0, P0),   θ_t = G θ_{t−1} + N(0, W),   z_t = offset + F θ_t + N(0, V)
 
-    F is (m, p), G and W are (p, p), V is (m, m), a0 is (p,) and P0 is (p, p). F, G, W and V may
-    have a leading axis of n steps. W and P0 may be singular; V may not. `state_names` labels the p
+    `outcome` says what is seen of z: by default y_t = 1(z_t > 0). It may be a tuple, with one for
+    each series. F is (m, p), G and W are (p, p), V is (m, m), a0 is (p,) and P0 is (p, p). `offset`
+    is a scalar or (m,). F, G, W, V and `offset` may have a leading axis of n steps. W and P0 may be
+    singular; V may not. F and `offset` may be NaN where y is missing. `state_names` labels the p
     states in plots. Every result has the model's dtype.
     """
 
@@ -36,19 +49,42 @@ class DynamicProbit:
     a0: Array
     P0: Array
     state_names: tuple[str, ...] | None
+    offset: Array | None = None
+    outcome: Any = _BINARY
+    _rows = Rows()
 
+    @own_rules()
     def __init__(
-        self, F: Any, G: Any, W: Any, V: Any, a0: Any, P0: Any, *, state_names: Any = None
+        self,
+        F: Any,
+        G: Any,
+        W: Any,
+        V: Any,
+        a0: Any,
+        P0: Any,
+        *,
+        state_names: Any = None,
+        offset: Any = None,
+        outcome: Any = _BINARY,
     ) -> None:
-        arrays = checks.as_floats(F=F, G=G, W=W, V=V, a0=a0, P0=P0)
-        names = None if state_names is None else tuple(str(name) for name in state_names)
-        _check_shapes(arrays, names)
+        rows = Rows(index_of("offset", offset))
+        shift = 0 if offset is None else offset
+        *arrays, shift = checks.as_floats(F=F, G=G, W=W, V=V, a0=a0, P0=P0, offset=shift)
         F, G, W, V, a0, P0 = arrays
-        checks.check_finite(F=F, G=G, a0=a0)
+        checks.check_shape("F", F, ("m", "p"), ("n", "m", "p"))
+        offset = None if offset is None else _as_offset(shift, F.shape[-2])
+        outcome = jax.tree.map(lambda x: x.astype(F.dtype), as_given(as_one(outcome)))
+        names = None if state_names is None else tuple(str(name) for name in state_names)
+        self.__dict__.update(zip(_CHILDREN, (*arrays, offset, outcome), strict=True))
+        self.__dict__.update(state_names=names, _rows=rows)
+        check_model(self)
+        checks.check_not_infinite(F=F, offset=shift)
+        checks.check_finite(G=G, a0=a0)
         checks.check_covariance("W", W)
         checks.check_covariance("V", V, definite=True)
         checks.check_covariance("P0", P0)
-        self.__dict__.update(zip(_ARRAYS, map(jnp.asarray, arrays), strict=True), state_names=names)
+        as_one(outcome)._check_model(V)
+        self.__dict__.update(jax.tree.map(_on_device, {x: getattr(self, x) for x in _CHILDREN}))
 
     @property
     def num_series(self) -> int:
@@ -62,33 +98,53 @@ class DynamicProbit:
 
     @property
     def num_steps(self) -> int | None:
-        """n, or None if no matrix varies with time."""
-        return next((len(x) for x in (self.F, self.G, self.W, self.V) if x.ndim == 3), None)
+        """n, or None if nothing varies with time."""
+        lengths: list[int] = []
+        map_steps(lambda x: lengths.append(len(x)), self)
+        return next(iter(lengths), None)
 
     @property
     def labels(self) -> tuple[str, ...]:
         """`state_names`, or numbered names if there are none."""
         return self.state_names or tuple(f"state {i}" for i in range(self.num_states))
 
+    @own_rules()
     def __add__(self, other: "DynamicProbit") -> "DynamicProbit":
         """The model with the states of both, whose signals F θ add up.
 
-        There is one noise, so at most one of the two may have a V other than the identity.
+        So do their offsets. There is one noise and one outcome, so at most one of the two may have
+        a V other than the identity, or an outcome other than `Binary`.
         """
         if not isinstance(other, DynamicProbit):
             return NotImplemented
         m = self.num_series
         checks.check_shape("the second model's V", other.V, (m, m), ("n", m, m))
-        noises, unit = (self.V, other.V), np.eye(m, dtype=self.V.dtype)
-        if not checks.is_traced(noises) and all((np.asarray(V) != unit).any() for V in noises):
+        noises, unit = _concrete([self.V, other.V]), np.eye(m, dtype=self.V.dtype)
+        if not checks.is_traced(noises) and all((unit != V).any() for V in noises):
             raise ValueError("both models set V. Set it on one, or on the sum with replace(V=...)")
-        F = jnp.concatenate(_common_steps([self.F, other.F]), -1)
-        names = self.labels + other.labels if self.state_names or other.state_names else None
-        return join_states([self, other], F, self.V + (other.V - unit), names)
+        outcomes = [x for x in (self.outcome, other.outcome) if x != _BINARY] or [_BINARY]
+        if outcomes[0] != outcomes[-1]:
+            raise ValueError(f"the models have different outcomes: {outcomes[0]} and {outcomes[1]}")
+        check_same_steps([self, other])
+        loadings = _common_steps([self.F, other.F])
+        offsets = _concrete([x.offset for x in (self, other) if x.offset is not None])
+        return join_states(
+            [self, other],
+            F=checks.numpy_for(loadings).concatenate(loadings, -1),
+            V=noises[0] + (noises[1] - unit),
+            state_names=self.labels + other.labels
+            if self.state_names or other.state_names
+            else None,
+            offset=sum(offsets) if offsets else None,
+            outcome=outcomes[0],
+        )
 
     def replace(self, **changes: Any) -> "DynamicProbit":
-        """The model with some of its matrices, or its state names, replaced."""
-        return dataclasses.replace(self, **changes)
+        """The model with some of the constructor's arguments replaced."""
+        model = dataclasses.replace(self, **changes)
+        if "F" in changes or model.num_steps != self.num_steps:
+            return model
+        return with_rows(model, _common_rows([self, model]))
 
     def window(self, start: int, stop: int) -> "DynamicProbit":
         """The same model over steps start, …, stop − 1. It keeps a0 and P0."""
@@ -96,45 +152,70 @@ class DynamicProbit:
         stop = checks.check_count("stop", stop, minimum=start + 1)
         if self.num_steps is not None and stop > self.num_steps:
             raise ValueError(f"stop is {stop}, but the model has {self.num_steps} steps")
-        return _window(self, start, stop - start)
+        part = map_steps(lambda x: take_steps(x, start, stop), self)
+        return with_rows(part, Rows(*(x if x is None else x[start:stop] for x in self._rows)))
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Array]], Any]:
-        leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _ARRAYS]
+        leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _CHILDREN]
         return leaves, self.state_names
 
     @classmethod
     def tree_unflatten(cls, state_names: Any, leaves: Any) -> "DynamicProbit":
         # No checks here: JAX rebuilds models from gradients, batches and placeholders.
         model = object.__new__(cls)
-        model.__dict__.update(zip(_ARRAYS, leaves, strict=True), state_names=state_names)
+        model.__dict__.update(zip(_CHILDREN, leaves, strict=True), state_names=state_names)
         return model
 
 
-@compiled("length")
-def _window(model: DynamicProbit, start: Array, length: int) -> DynamicProbit:
-    return jax.tree.map(
-        lambda x: lax.dynamic_slice_in_dim(x, start, length) if x.ndim == 3 else x, model
-    )
+def _on_device(x: Any) -> Array:
+    # Under `jit` a constant stays concrete, so that it can still be checked.
+    with jax.ensure_compile_time_eval():
+        return x if checks.is_traced(x) else jax.device_put(x)
 
 
-def _check_shapes(arrays: list[Any], names: tuple[str, ...] | None) -> None:
-    F, G, W, V, a0, P0 = arrays
-    checks.check_shape("F", F, ("m", "p"), ("n", "m", "p"))
-    m, p = F.shape[-2:]
-    n = next((len(x) for x in (F, G, W, V) if x.ndim == 3 and len(x)), "n")
-    for name, matrix, order in ("G", G, p), ("W", W, p), ("V", V, m):
-        checks.check_shape(name, matrix, (order, order), (n, order, order))
-    checks.check_shape("a0", a0, (p,))
-    checks.check_shape("P0", P0, (p, p))
-    if names is not None and len(names) != p:
-        raise ValueError(f"state_names has {len(names)} entries, but must have {p}")
+def _concrete(arrays: Sequence[Any]) -> list[Any]:
+    return [x if checks.is_traced(x) else np.asarray(x) for x in arrays]
+
+
+def _as_offset(offset: Any, m: int) -> Any:
+    """(m,) or (n, m)."""
+    checks.check_shape("offset", offset, (), (m,), ("n", m), *[("n",)] * (m == 1))
+    if offset.ndim == 1 and len(offset) != m:
+        return offset[:, None]
+    return offset + np.zeros(m, offset.dtype)
+
+
+def with_rows(model: DynamicProbit, rows: Rows) -> DynamicProbit:
+    """A model that was just made, with its steps named."""
+    model.__dict__["_rows"] = rows
+    return model
+
+
+def map_steps(function: Callable[[Any], Any], model: DynamicProbit) -> DynamicProbit:
+    """The model, unchecked, with a function applied to each array that has an axis of steps."""
+    matrices = [function(x) if x.ndim == 3 else x for x in (model.F, model.G, model.W, model.V)]
+    offset = function(model.offset) if np.ndim(model.offset) == 2 else model.offset  # type: ignore[arg-type]
+    outcome = as_given(as_one(model.outcome)._map_steps(function))
+    children = *matrices, model.a0, model.P0, offset, outcome
+    return DynamicProbit.tree_unflatten(model.state_names, children)
 
 
 def check_model(model: DynamicProbit) -> None:
     """Refuse what is not one model, such as a stack of models outside `vmap`."""
     if not isinstance(model, DynamicProbit):
         raise ValueError(f"model must be a DynamicProbit, but is {type(model).__name__}")
-    _check_shapes(jax.tree.leaves(model), model.state_names)
+    checks.check_shape("F", model.F, ("m", "p"), ("n", "m", "p"))
+    (m, p), n = model.F.shape[-2:], model.num_steps or "n"
+    for name, order in ("G", p), ("W", p), ("V", m):
+        checks.check_shape(name, getattr(model, name), (order, order), (n, order, order))
+    checks.check_shape("a0", model.a0, (p,))
+    checks.check_shape("P0", model.P0, (p, p))
+    if model.offset is not None:
+        checks.check_shape("offset", model.offset, (m,), (n, m))
+    name = "an array of the outcome"
+    as_one(model.outcome)._map_steps(lambda x: checks.check_shape(name, x, (n,), (n, m)))
+    if model.state_names is not None and len(model.state_names) != p:
+        raise ValueError(f"state_names has {len(model.state_names)} entries, but must have {p}")
 
 
 def check_length(model: DynamicProbit, n: int) -> None:
@@ -144,7 +225,7 @@ def check_length(model: DynamicProbit, n: int) -> None:
     checks.check_size("The size n (m + p)² of the steps", size, checks.MAX_ELEMENTS // 4, remedy)
 
 
-def resolve_steps(model: DynamicProbit, num_steps: int | None) -> int:
+def resolve_steps(model: DynamicProbit, num_steps: int | None, remedy: str) -> int:
     """The number of steps to simulate: the one given, or else the model's."""
     check_model(model)
     if num_steps is None:
@@ -153,10 +234,8 @@ def resolve_steps(model: DynamicProbit, num_steps: int | None) -> int:
         return model.num_steps
     num_steps = checks.check_count("num_steps", num_steps)
     if model.num_steps not in (None, num_steps):
-        raise ValueError(
-            f"num_steps is {num_steps}, but the model has {model.num_steps} steps. "
-            "Choose the steps with model.window(start, stop)."
-        )
+        steps = model.num_steps
+        raise ValueError(f"num_steps is {num_steps}, but the model has {steps} steps. {remedy}")
     check_length(model, num_steps)
     return num_steps
 
@@ -166,26 +245,59 @@ def over_time(matrix: Array, num_steps: int) -> Array:
     return jnp.broadcast_to(matrix, (num_steps, *matrix.shape[-2:]))
 
 
+def offsets_over_time(model: DynamicProbit, num_steps: int) -> Array:
+    """The offset (n, m), which is zero if the model has none."""
+    offset = jnp.zeros((), model.F.dtype) if model.offset is None else model.offset
+    return jnp.broadcast_to(offset, (num_steps, model.num_series))
+
+
 def each_step(function: Callable[[Array], Array], matrix: Array) -> Array:
     """Apply a function of one matrix to a model matrix that may vary with time."""
     return jax.vmap(function)(matrix) if matrix.ndim == 3 else function(matrix)
 
 
-def _common_steps(matrices: Sequence[Array]) -> list[Array]:
-    """The matrices, all with a time axis if any has one."""
-    lengths = {len(x) for x in matrices if x.ndim == 3}
+def check_same_steps(models: Sequence[DynamicProbit]) -> int | None:
+    """The number of steps of those models that vary with time."""
+    lengths = {x.num_steps for x in models if x.num_steps}
     if len(lengths) > 1:
         raise ValueError(f"the models must cover the same steps, but cover {sorted(lengths)}")
-    return [over_time(x, *lengths) if lengths else x for x in matrices]
+    return next(iter(lengths), None)
 
 
-def block_diagonal(matrices: Sequence[Array]) -> Array:
+def _common_steps(matrices: Sequence[Array]) -> list[Any]:
+    """The matrices, all with a time axis if any has one."""
+    xp, lead = checks.numpy_for(matrices), max(x.shape[:-2] for x in matrices)
+    return [xp.broadcast_to(x, lead + x.shape[-2:]) for x in _concrete(matrices)]
+
+
+def _common_rows(models: Sequence[DynamicProbit]) -> Rows:
+    labels, gaps = (
+        [x for x in each if x is not None] for each in zip(*(x._rows for x in models), strict=True)
+    )
+    for other in labels[1:]:
+        check_order("One model's rows", labels[0], "the other's", other)
+    for other in gaps[1:]:
+        differ = np.abs(other - gaps[0]) > 1e-6 * other
+        if differ.any():
+            step = np.argmax(differ)
+            raise ValueError(f"the models must have the same times, but differ at times[{step}]")
+    return Rows(next(iter(labels), None), next(iter(gaps), None))
+
+
+def block_diagonal(matrices: Sequence[Array]) -> Any:
     """Model matrices along a diagonal."""
-    matrices = _common_steps(matrices)
-    return (jax.vmap(block_diag) if matrices[0].ndim == 3 else block_diag)(*matrices)
+    matrices, xp = _common_steps(matrices), checks.numpy_for(matrices)
+    ends = np.cumsum([x.shape[-1] for x in matrices])
+    rows = [
+        xp.pad(x, [(0, 0)] * (x.ndim - 1) + [(end - x.shape[-1], ends[-1] - end)])
+        for x, end in zip(matrices, ends, strict=True)
+    ]
+    return xp.concatenate(rows, -2)
 
 
-def join_states(models: Sequence[DynamicProbit], F: Any, V: Any, names: Any) -> DynamicProbit:
+def join_states(models: Sequence[DynamicProbit], **rest: Any) -> DynamicProbit:
     """A model whose states are those of independent models, one after another."""
     G, W, P0 = (block_diagonal([getattr(x, name) for x in models]) for name in ("G", "W", "P0"))
-    return DynamicProbit(F, G, W, V, jnp.concatenate([x.a0 for x in models]), P0, state_names=names)
+    a0 = _concrete([x.a0 for x in models])
+    joined = DynamicProbit(G=G, W=W, a0=checks.numpy_for(a0).concatenate(a0), P0=P0, **rest)
+    return with_rows(joined, _common_rows(models))

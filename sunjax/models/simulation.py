@@ -1,14 +1,14 @@
 """Running the model forward: from its prior, or from draws of the current state."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from sunjax.models.emission import emission_of
 from sunjax.models.model import DynamicProbit, each_step, over_time, resolve_steps
-from sunjax.numerics.linalg import diagonal, dot, einsum, psd_root
-from sunjax.numerics.tails import upper_tail
+from sunjax.numerics.linalg import apply, einsum, psd_root
 from sunjax.runtime import checks
 from sunjax.runtime.compiling import compiled
 
@@ -17,18 +17,21 @@ class Simulation(NamedTuple):
     """One path of the model."""
 
     states: Array  # (n, p)
-    y: Array  # (n, m) of 0 and 1
+    y: Array  # (n, m), or (n,) for a choice.
+
+
+class Feedback(NamedTuple):
+    """Entries of F that hold earlier outcomes, one for each of L columns."""
+
+    place: Array  # (L, m, p) 1 at the entries.
+    source: Array  # (L,) Each one's position in `recent`.
+    recent: Array  # The latest outcomes, newest step first and flattened.
 
 
 def simulate(key: Array, model: DynamicProbit, num_steps: int | None = None) -> Simulation:
     """Draw states and outcomes from the model. `num_steps` is needed if no matrix varies."""
-    return _simulate(checks.check_key(key), model, resolve_steps(model, num_steps))
-
-
-def probability_given_states(model: DynamicProbit, states: Array) -> Array:
-    """P(y_ti = 1 | θ_t) = Φ(F_ti θ_t / √V_ii) as (…, n, m), for states (…, n, p)."""
-    F = over_time(model.F, states.shape[-2])
-    return upper_tail(-einsum("tmp,...tp->...tm", F, states) / jnp.sqrt(diagonal(model.V)))
+    n = resolve_steps(model, num_steps, "Choose the steps with model.window(start, stop).")
+    return _simulate(checks.check_key(key), model, n)
 
 
 def draw_noise(key: Array, cov: Array, count: int, n: int) -> Array:
@@ -42,21 +45,37 @@ def draw_noise(key: Array, cov: Array, count: int, n: int) -> Array:
 @compiled("n")
 def _simulate(key: Array, model: DynamicProbit, n: int) -> Simulation:
     first, rest = jax.random.split(key)
-    states, y = run_forward(rest, model, model.a0 + draw_noise(first, model.P0, 1, 1)[:, 0], n)
-    return Simulation(states[0], y[0])
+    start = model.a0 + draw_noise(first, model.P0, 1, 1)[:, 0]
+    states, _, y = run_forward(rest, model, start, n)
+    return Simulation(states[..., 0], y[..., 0])
 
 
-def run_forward(key: Array, model: DynamicProbit, start: Array, h: int) -> Simulation:
-    """A path of h steps from each of the states `start` (R, p), with the draw axis first."""
-    state_key, z_key = jax.random.split(key)
+def run_forward(
+    key: Array, model: DynamicProbit, start: Array, h: int, feedback: Feedback | None = None
+) -> tuple[Array, Array, Array]:
+    """States (h, p, R), signals (h, m, R) and outcomes from each of the states `start` (R, p)."""
+    (state_key, z_key, trial_key), count = jax.random.split(key, 3), len(start)
+    if feedback is not None:
+        model = model.replace(F=jnp.where(feedback.place.any(0), 0, model.F))
+    emission = emission_of(model, h)
+    valid = jax.vmap(type(emission.outcome)._suits)(emission.outcome, emission.V)
 
-    def one_step(theta: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-        theta = dot(theta, inputs[0].T) + inputs[1]
-        return theta, theta
+    def one_step(carry: tuple[Array, Any], inputs: tuple) -> tuple[tuple, tuple]:
+        (theta, recent), (at, G, shock, noise, key, valid) = carry, inputs
+        theta = apply(G, theta) + shock
+        signal = at.signal(theta)
+        if feedback is not None:
+            signal += einsum("lmp,lr,pr->mr", feedback.place, recent[feedback.source], theta)
+        z = signal + noise
+        y = at.outcome._observe(key, z.T, signal.T, at.V).T
+        unknown = jnp.isnan(z).any(0) if at.outcome._joint else jnp.isnan(z)
+        y = jnp.where(unknown | ~valid, jnp.nan, y)
+        if feedback is not None:
+            recent = jnp.concatenate([y, recent])[: len(recent)]
+        return (theta, recent), (theta, signal, y[0] if at.outcome._joint else y)
 
-    shocks = draw_noise(state_key, model.W, len(start), h).swapaxes(0, 1)
-    states = lax.scan(one_step, start, (over_time(model.G, h), shocks))[1].swapaxes(0, 1)
-    z = einsum("tmp,rtp->rtm", over_time(model.F, h), states)
-    z += draw_noise(z_key, model.V, len(start), h)
-    y = jnp.where(jnp.isnan(z), jnp.nan, z > 0).astype(z.dtype)
-    return Simulation(states, y)
+    shocks = draw_noise(state_key, model.W, count, h).transpose(1, 2, 0)
+    noise = draw_noise(z_key, model.V, count, h).transpose(1, 2, 0)
+    inputs = emission, over_time(model.G, h), shocks, noise, jax.random.split(trial_key, h), valid
+    recent = None if feedback is None else jnp.tile(feedback.recent[:, None], count)
+    return lax.scan(one_step, (start.T, recent), inputs)[1]

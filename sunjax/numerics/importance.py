@@ -1,5 +1,8 @@
-"""A log probability and its standard error, from importance weights."""
+"""What importance weights say: a log probability, its standard error, and their own tail."""
 
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -30,3 +33,29 @@ def uneven_weights(log_weights: Array, remedy: str) -> Failures:
     effective = weights.sum() ** 2 / (weights * weights).sum()
     message = f"A few draws carry nearly all the weight, so the estimate is unreliable. {remedy}"
     return {(6, message): effective < min(30, len(weights) / 4)}
+
+
+class Tail(NamedTuple):
+    """Weights beyond `threshold` exceed it by a generalised Pareto variable."""
+
+    threshold: Array
+    scale: Array
+    shape: Array  # The k of Vehtari and others (2024). Above 0.7, no sample can be trusted.
+
+    def mean_beyond(self, level: Array) -> Array:
+        """E(w − level)₊ for a weight in the tail, taken as no lighter than an exponential."""
+        k = jnp.clip(self.shape, 0.01, 0.8)
+        return self.scale / (1 - k) * (1 + k * (level - self.threshold) / self.scale) ** (1 - 1 / k)
+
+
+def fit_tail(heaviest: Array) -> Tail:
+    """The tail of the largest weights, in falling order, by Zhang and Stephens (2009)."""
+    threshold, count = heaviest[-1], len(heaviest) - 1
+    x = heaviest[:-1] - threshold + 1e-6 * heaviest[0]  # Equal weights have a tiny, light tail.
+    grid = 1 - jnp.sqrt(40 / (jnp.arange(40, dtype=x.dtype) + 0.5))
+    theta = 1 / x[0] + grid / (3 * x[3 * count // 4])
+    shapes = jnp.log1p(-theta[:, None] * x).mean(1)
+    profile = jnp.nan_to_num(count * (jnp.log(-theta / shapes) - shapes - 1), nan=-jnp.inf)
+    best = (jax.nn.softmax(profile) * theta).sum()
+    shape = jnp.log1p(-best * x).mean()
+    return Tail(threshold, -shape / best, (count * shape + 5) / (count + 10))

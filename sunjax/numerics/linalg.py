@@ -208,3 +208,23 @@ def invert(A: Array) -> tuple[Array, Array]:
     start = jnp.concatenate([A, identity(A)], 1), jnp.ones(order, bool)
     (M, _), logs = lax.scan(eliminate, start, identity(A))
     return M[:, order:], logs.sum()
+
+
+def invert_unpivoted(A: Array) -> tuple[Array, Array]:
+    """`invert` for A (m, m, …) that is a positive definite matrix with scaled rows or columns.
+
+    Without pivots the scales cancel, so even a tiny row of the inverse keeps its digits.
+    """
+    if len(A) == 1:
+        return 1 / A, jnp.log(A[0, 0])
+
+    def eliminate(A: Array, k: Array) -> tuple[Array, Array]:
+        here = (jnp.arange(len(A)) == k).reshape(-1, *[1] * (A.ndim - 2))
+        row, column = (lax.dynamic_index_in_dim(A, k, axis, False) for axis in (0, 1))
+        pivot = lax.dynamic_index_in_dim(row, k, 0, False)
+        row = jnp.where(here, 1, row) / pivot
+        others = jnp.where(here, 0, A) - column[:, None] * row
+        return jnp.where(here[:, None], row, others), pivot
+
+    inverse, pivots = lax.scan(eliminate, A, jnp.arange(len(A)))
+    return inverse, jnp.log(pivots).sum(0)

@@ -1,7 +1,8 @@
 """Branch-free kernels for the normal tail, its quantile and the logarithm.
 
 JAX's `ndtr`, `log_ndtr` and `ndtri` evaluate several branches each, and lose the far tail. Each
-kernel here is one polynomial, interpolated at Chebyshev points to the precision of its argument.
+kernel here is one polynomial, interpolated at Chebyshev points. In either precision the hazard and
+the quantile are within 10 units in the last place of SciPy's, and the logarithm within 2.
 """
 
 import functools

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from sunjax.numerics.linalg import largest
 from sunjax.numerics.special import LOG_SQRT_2PI, log, tail_remainder, upper_quantile
-from sunjax.runtime.branching import any_member
+from sunjax.runtime.branching import any_member, cpu_or_accelerator
 from sunjax.runtime.compiling import own_rules, pinned
 
 # A bound this many standard deviations below the mean cuts off 2e-33: nothing, even in float64.
@@ -35,7 +35,7 @@ def _magnitude(t: Array) -> Array:
     return jnp.where(t > 0, t, -t)  # Its slope at 0 agrees with the other tests of t > 0.
 
 
-def _mills(size: Array) -> Array:
+def mills(size: Array) -> Array:
     """Φ̄(size) exp(size²/2), for size ≥ 0."""
     inverse_excess = size + tail_remainder(size)
     return inverse_excess / (size * inverse_excess + 1) * math.exp(-LOG_SQRT_2PI)
@@ -44,7 +44,7 @@ def _mills(size: Array) -> Array:
 @jax.jit
 def upper_tail(t: Array) -> Array:
     """Φ̄(t)."""
-    smaller = _mills(_magnitude(t)) * jnp.exp(-t * t / 2)
+    smaller = mills(_magnitude(t)) * jnp.exp(-t * t / 2)
     return jnp.where(t > 0, smaller, 1 - smaller)
 
 
@@ -63,6 +63,12 @@ def tail_moments(t: Array) -> Moments:
     )
 
 
+def scaled_tail(t: Array) -> Array:
+    """Φ̄(t) exp(max(t, 0)²/2)."""
+    ratio = mills(_magnitude(t))
+    return jnp.where(t > 0, ratio, 1 - ratio * jnp.exp(-t * t / 2))
+
+
 def _scaled_log_tail_slope(t: Array) -> Array:
     moments = tail_moments(t)
     return -jnp.where(t > 0, moments.excess, moments.hazard)
@@ -72,8 +78,7 @@ def _scaled_log_tail_slope(t: Array) -> Array:
 @jax.jit
 def scaled_log_tail(t: Array) -> Array:
     """log Φ̄(t) + max(t, 0)²/2."""
-    mills = _mills(_magnitude(t))
-    return log(jnp.where(t > 0, mills, 1 - mills * jnp.exp(-t * t / 2)))
+    return log(scaled_tail(t))
 
 
 scaled_log_tail.defjvps(own_rules()(lambda tangent, _, t: tangent * _scaled_log_tail_slope(t)))
@@ -89,9 +94,21 @@ def log_tail(t: Array) -> Array:
     return scaled_log_tail(t) - tail_decay(t)
 
 
-def log_cut_density(t: Array, excess: Array, scaled: Array) -> Array:
-    """log(√2π φ(t + excess) / Φ̄(t)) from `scaled_log_tail(t)`, without the t² that cancels."""
-    return -scaled - jnp.where(t > 0, excess * (t + excess / 2), (t + excess) ** 2 / 2)
+def weight_gap(
+    shift: Array, scaled_change: Array, near: Array, mean: Array, excess: Array
+) -> Array:
+    """A coordinate's term of ψ − ψ*, when its near end has moved from `near` by `shift`.
+
+    That is log mass − log mass* + mean · shift, which is never positive because the log mass is
+    concave. `scaled_change` is the change in the scaled log mass. ψ* itself, and the decay of a
+    far tail, are too large to subtract in float32.
+    """
+    moved = near + shift
+    return scaled_change + jnp.where(
+        (near > 0) & (moved > 0),
+        shift * (excess - shift / 2),
+        mean * shift + tail_decay(near) - tail_decay(moved),
+    )
 
 
 def _draw_body(t: Array, u: Array) -> tuple[Array, Array]:
@@ -110,6 +127,7 @@ def _draw_far(t: Array, u: Array) -> tuple[Array, Array]:
     return jnp.maximum(excess, 0), -log(start) - LOG_SQRT_2PI
 
 
+@jax.jit(inline=True)
 def _draw_anywhere(t: Array, u: Array) -> tuple[Array, Array]:
     body = _draw_body(jnp.minimum(t, _FAR_TAIL), u)
     far = _draw_far(jnp.maximum(t, _FAR_TAIL), u)
@@ -121,10 +139,13 @@ def _draw_anywhere(t: Array, u: Array) -> tuple[Array, Array]:
 def draw_excess(t: Array, u: Array) -> tuple[Array, Array]:
     """The e ≥ 0 with Φ̄(t + e) = u Φ̄(t), and `scaled_log_tail(t)`.
 
-    For uniform u, t + e is a standard normal cut below at t. The far tail is paid for only when
+    For uniform u, t + e is a standard normal cut below at t. A CPU pays for the far tail only when
     some entry lies in it.
     """
-    return lax.cond(any_member(~(largest(t) <= _FAR_TAIL)), _draw_anywhere, _draw_body, t, u)
+    far = any_member(~(largest(t) <= _FAR_TAIL))
+    return cpu_or_accelerator(
+        lambda: lax.cond(far, _draw_anywhere, _draw_body, t, u), lambda: _draw_anywhere(t, u)
+    )
 
 
 @draw_excess.defjvp

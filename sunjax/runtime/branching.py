@@ -4,11 +4,13 @@ A `cond` on a batched predicate runs both branches for every member, and a `whil
 every member for as long as the slowest. The functions here give the same results for less.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
@@ -42,14 +44,18 @@ def _broadcast(size: int, batched: Any, arguments: Any) -> Any:
 def update_if(flag: Array, update: Callable[[Tree, Any], Tree], value: Tree, extra: Any) -> Tree:
     """`update(value, extra)` if the flag is set, else `value`, for a flag that is rarely set.
 
-    Under `vmap` a CPU visits only the flagged members. An accelerator has the width to update
-    all of them and keep the flagged ones.
+    Under `vmap` a CPU visits only the flagged members. An accelerator would stall to read the
+    flag, and has the width to update always and then choose.
     """
+    update = jax.jit(update, inline=True)  # One trace serves every form.
 
     @custom_vmap
     def run(flag: Array, value: Tree, extra: Any) -> Tree:
         # A loop of zero or one turns. A cond would copy the value when it is left alone.
-        return lax.fori_loop(0, flag.astype(jnp.int32), lambda _, old: update(old, extra), value)
+        return cpu_or_accelerator(
+            lambda: lax.fori_loop(0, flag.astype(int), lambda _, old: update(old, extra), value),
+            lambda: select(flag, update(value, extra), value),
+        )
 
     @run.def_vmap
     @own_rules()
@@ -77,3 +83,52 @@ def update_if(flag: Array, update: Callable[[Tree, Any], Tree], value: Tree, ext
         return cpu_or_accelerator(flagged_only, everyone), jax.tree.map(lambda _: True, values)
 
     return run(flag, value, extra)
+
+
+def repeat(
+    count: Array, most: int, turn: Callable[[Array, Tree], Tree], value: Tree, fixed: bool
+) -> Tree:
+    """`count` ≤ `most` turns. If `fixed`, or on an accelerator, the rest are made and dropped."""
+    turn = jax.jit(turn, inline=True)
+
+    def all_turns() -> Tree:
+        return lax.fori_loop(
+            0, np.int32(most), lambda i, x: select(i < count, turn(i, x), x), value
+        )
+
+    if fixed:
+        return all_turns()
+    return cpu_or_accelerator(lambda: lax.fori_loop(np.int32(0), count, turn, value), all_turns)
+
+
+def scan_first(
+    length: Array | None, step: Callable[[Tree, Any], tuple], carry: Tree, inputs: Any
+) -> tuple:
+    """`lax.scan`, which stops after `length` steps if that is given. The later outputs are zero."""
+    if length is None:
+        return lax.scan(step, carry, inputs)
+    step = jax.jit(step, inline=True)
+
+    def at(t: Array | int) -> Any:
+        return jax.tree.map(
+            lambda x: lax.dynamic_index_in_dim(x, t, 0, False, allow_negative_indices=False), inputs
+        )
+
+    def turn(t: Array, both: tuple[Tree, Any]) -> tuple[Tree, Any]:
+        carry, new = step(both[0], at(t))
+        write = functools.partial(
+            lax.dynamic_update_index_in_dim, index=t, axis=0, allow_negative_indices=False
+        )
+        return carry, jax.tree.map(write, both[1], new)
+
+    n, one = len(jax.tree.leaves(inputs)[0]), jax.eval_shape(step, carry, at(0))[1]
+    outputs = jax.tree.map(lambda x: jnp.zeros((n, *x.shape), x.dtype), one)
+
+    def every_step() -> tuple:
+        def turn(carry: Tree, t: Array) -> tuple:
+            nothing = jax.tree.map(lambda x: x[0], outputs)
+            return select(t < length, step(carry, at(t)), (carry, nothing))
+
+        return lax.scan(turn, carry, jnp.arange(n))
+
+    return cpu_or_accelerator(lambda: lax.fori_loop(0, length, turn, (carry, outputs)), every_step)

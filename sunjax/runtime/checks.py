@@ -30,6 +30,16 @@ def is_traced(value: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
+def is_eager() -> bool:
+    """Whether no `jit`, `vmap` or derivative is being traced, so that a call runs at once."""
+    return jax.core.trace_ctx.is_top_level()
+
+
+def numpy_for(values: Any) -> Any:
+    """NumPy for concrete values, which compiles nothing at a new shape, and else `jax.numpy`."""
+    return jnp if is_traced(values) else np
+
+
 def as_array(name: str, value: Any) -> Any:
     """A numeric NumPy array, or a tracer. Masked entries, None and pandas' NA become NaN."""
     if is_traced(value):
@@ -57,6 +67,12 @@ def as_array(name: str, value: Any) -> Any:
         else:
             raise ValueError(f"{name} must hold real numbers, but {_at(name, index)} is {entry!r}")
     return numbers
+
+
+def as_parameter(name: str, value: Any) -> Any:
+    """`as_array`, as floats whose precision the model will set."""
+    array = as_array(name, value)
+    return array if array.dtype.kind == "f" else array.astype(float)
 
 
 def float_dtype(*values: Any) -> np.dtype:
@@ -107,6 +123,13 @@ def check_finite(**arrays: Any) -> None:
     for name, array in arrays.items():
         if not is_traced(array):
             check_entries(name, array, ~np.isfinite(array), "be finite")
+
+
+def check_not_infinite(**arrays: Any) -> None:
+    """NaN may stand where y is missing, which is checked once y is known."""
+    for name, array in arrays.items():
+        if not is_traced(array):
+            check_entries(name, array, np.isinf(array), "be finite")
 
 
 def check_covariance(name: str, matrices: Any, *, definite: bool = False) -> None:

@@ -2,6 +2,7 @@
 
 `jit` knows a function by its identity, so it would reuse a program after a variable that the
 function reads has changed. Here the function is traced at every call, and known by what it does.
+The arrays that it closes over become arguments, so new values of them compile nothing.
 """
 
 import dataclasses
@@ -26,8 +27,21 @@ class _Known:
     description: Hashable
     structure: Any = dataclasses.field(compare=False)
 
-    def __call__(self, leaves: Any, *arguments: Any) -> Any:
-        return self.structure.unflatten(leaves)(*arguments)
+    def __call__(self, leaves: Any, constants: Any, *arguments: Any) -> Any:
+        # The first trace cannot serve, since its types belong to the mesh where it was made.
+        traced, shapes = _trace(self.structure, leaves, arguments)
+        results = jax.core.eval_jaxpr(
+            traced.jaxpr, constants, *jax.tree.leaves((leaves, arguments))
+        )
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _trace(structure: Any, leaves: Any, arguments: Any, axis_env: Any = None) -> tuple[Any, Any]:
+    return jax.make_jaxpr(
+        lambda leaves, arguments: structure.unflatten(leaves)(*arguments),
+        axis_env=axis_env,
+        return_shape=True,
+    )(leaves, arguments)
 
 
 def as_of_now(
@@ -36,13 +50,10 @@ def as_of_now(
     """The function as an argument for `jit`, and its trace on arguments like these."""
     whole = function if isinstance(function, Partial) else Partial(function)
     leaves, structure = jax.tree.flatten(whole)
-    traced, shapes = jax.make_jaxpr(
-        lambda leaves, *arguments: structure.unflatten(leaves)(*arguments),
-        axis_env=axis_env,
-        return_shape=True,
-    )(leaves, *arguments)
-    description = _describe(traced), jax.tree.structure(shapes)
-    return Partial(_Known(description, structure), leaves), traced
+    traced, shapes = _trace(structure, leaves, arguments, axis_env)
+    known = _Known((_describe(traced.jaxpr), jax.tree.structure(shapes)), structure)
+    constants = [x if isinstance(x, jax.Array) else np.array(x) for x in traced.consts]
+    return Partial(known, leaves, constants), traced
 
 
 def _describe(part: Any) -> Hashable:

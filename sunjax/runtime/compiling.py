@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from sunjax.runtime.checks import is_eager
 from sunjax.runtime.mappings import watch_mappings
 from sunjax.runtime.meshes import on_any_mesh
 
@@ -34,8 +35,25 @@ def own_rules() -> Iterator[None]:
         yield
 
 
-def compiled(*static: str) -> Callable[[Callable[..., Tree]], Callable[..., Tree]]:
-    """`jax.jit` with the named arguments static, under any of the user's modes and meshes."""
+@functools.cache
+def _quick_options() -> dict[str, Any]:
+    """XLA's older CPU code generator, if it is there. It compiles small kernels twice as fast."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
+
+
+def compiled(
+    *static: str, hot: bool = False, donate: tuple[str, ...] = ()
+) -> Callable[[Callable[..., Tree]], Callable[..., Tree]]:
+    """`jax.jit` with the named arguments static, under any of the user's modes and meshes.
+
+    Called at once, a program is built for a short wait, unless it is a `hot` loop over draws, and
+    it may overwrite the arguments in `donate`.
+    """
 
     def decorate(function: Callable[..., Tree]) -> Callable[..., Tree]:
         signature = inspect.signature(function)
@@ -47,7 +65,35 @@ def compiled(*static: str) -> Callable[[Callable[..., Tree]], Callable[..., Tree
             fixed = {name: arrays.pop(name) for name in static if name in arrays}
             return on_any_mesh(own_rules()(lambda arrays: function(**arrays, **fixed)), arrays)
 
-        return own_rules()(jax.jit(body, static_argnames=static))
+        @functools.cache
+        def program(eager: bool) -> Callable[..., Tree]:
+            if not eager:
+                return jax.jit(body, static_argnames=static)
+            options = None if hot else _quick_options()
+            return jax.jit(
+                body, static_argnames=static, donate_argnames=donate, compiler_options=options
+            )
+
+        @functools.wraps(function)
+        def call(*args: Any, **kwargs: Any) -> Tree:
+            with own_rules():
+                return program(is_eager())(*args, **kwargs)
+
+        return call
+
+    return decorate
+
+
+def staged(*static: str) -> Callable[[Callable[..., Tree]], Callable[..., Tree]]:
+    """For a function that only calls `compiled` ones, and steers them with runtime/control.py.
+
+    Called at once it runs in Python, so its stages are programs that other functions share, and a
+    stage that is not reached is not compiled. Under `jit`, `vmap` or a derivative it is `compiled`.
+    """
+
+    def decorate(function: Callable[..., Tree]) -> Callable[..., Tree]:
+        whole, in_stages = compiled(*static)(function), own_rules()(function)
+        return functools.wraps(function)(lambda *args: (in_stages if is_eager() else whole)(*args))
 
     return decorate
 
@@ -99,3 +145,8 @@ def nan_unless(ok: Array, tree: Tree) -> Tree:
 def all_finite(tree: Any) -> Array:
     """Whether no leaf holds NaN or infinity."""
     return jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(tree)]).all()
+
+
+def blank_like(function: Callable[[], Tree]) -> Tree:
+    """Zeros in the shape of a function's result, to start a loop that alone calls the function."""
+    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(function))

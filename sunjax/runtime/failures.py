@@ -20,7 +20,30 @@ FLOAT64 = 'turn on float64 with jax.config.update("jax_enable_x64", True) and pa
 
 
 class SunjaxWarning(RuntimeWarning):
-    """A routine returned `ok=False`. The message gives the cause and the remedy."""
+    """A routine returned `ok=False`, or its input looks wrong. It gives the cause and remedy."""
+
+
+# The most that rounding may move a z or its variance, relative to what is known about it.
+TOLERABLE = 0.01
+
+
+def rounding_failure(happened: Array) -> Failures:
+    """The report for a model that this precision cannot hold."""
+    message = (
+        "Rounding swamps this model, as it does with large uncentred covariates such as dates, or "
+        f"a very vague prior. Centre and scale the covariates, lower P0, or {FLOAT64}."
+    )
+    return {(1, message): happened}
+
+
+def is_blurred(blur: Array) -> Array:
+    """Whether these relative roundings of each z are too much, alone or together."""
+    return (blur.max() > TOLERABLE) | ((blur * blur).sum() > (10 * TOLERABLE) ** 2)
+
+
+def either(first: Failures, second: Failures) -> Failures:
+    """The failures of both."""
+    return first | {cause: x | first.get(cause, False) for cause, x in second.items()}
 
 
 def succeeded(failures: Failures) -> Array:

@@ -13,8 +13,8 @@ from sunjax.runtime.compiling import Tree
 class Tolerances(NamedTuple):
     """The residual to aim for, and the largest one that still counts as converged."""
 
-    aim: float
-    accept: float
+    aim: Array | float
+    accept: Array | float
 
 
 class _Progress(NamedTuple):

@@ -14,7 +14,7 @@ def show_bar(done: int, total: int, label: str = "") -> None:
 
 
 def show_fit(step: Any, log_likelihood: Any) -> None:
-    """One line per step of a fit, thinning out on a long run."""
+    """One line per step of a fit, thinning out on a long run. A negative step is not shown."""
     step = int(np.max(step))
-    if step < 50 or step % 50 == 0:
+    if step >= 0 and (step < 50 or step % 50 == 0):
         print(f"step {step:4d}  log likelihood {np.mean(log_likelihood):.4f}", file=sys.stderr)

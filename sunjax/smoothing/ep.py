@@ -1,154 +1,161 @@
 """Expectation propagation: a fast Gaussian approximation of the smoothing distribution.
 
-Each constraint z > 0 is replaced by a Gaussian site. A sweep passes the sites backward as messages,
-then goes forward and refits each site to its cavity. EP also steers the likelihood estimator and
-the exact sampler, whose correctness does not depend on it.
+Each constraint on z is replaced by a Gaussian site. A sweep runs the parallel smoother once, and
+refits every site to its cavity. EP also steers the likelihood's estimator and both samplers, whose
+correctness does not depend on it.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
-from sunjax.kalman import square_root
-from sunjax.kalman.chain import Chain, Steps
-from sunjax.kalman.conditioning import combine
-from sunjax.kalman.messages import Message, backward_pass
-from sunjax.kalman.sites import Cavities, Sites, flat_sites, log_correction, refine_sites
-from sunjax.models.model import DynamicProbit
-from sunjax.models.observations import check_series, to_chain
-from sunjax.numerics.linalg import gram, matmul, matvec, triangularize
-from sunjax.runtime.compiling import compiled, nan_unless
-from sunjax.runtime.failures import FLOAT64, Failures, report, succeeded
+from sunjax.kalman.chain import Chain
+from sunjax.kalman.parallel import Edges, cut_into_lanes, sites_in_lanes
+from sunjax.kalman.posterior import Posterior, smooth
+from sunjax.kalman.sites import Cavities, Sites, log_correction, matching_sites
+from sunjax.models.observations import Problem
+from sunjax.numerics.lanes import T, diagonals, in_order, mul, unit
+from sunjax.runtime.compiling import blank_like, compiled, select
+from sunjax.runtime.failures import FLOAT64, TOLERABLE, Failures, is_blurred, rounding_failure
 from sunjax.runtime.iterating import Tolerances, iterate
-from sunjax.smoothing.sensitivity import FixedPoint, fixed_point_tangent
 
-_MAX_SWEEPS = 200
-_UNDAMPED_SWEEPS = 25
-
-
-class EPResult(NamedTuple):
-    """EP's approximation."""
-
-    mean: Array  # (n, p)
-    cov: Array  # (n, p, p)
-    log_likelihood: Array
-    ok: Array
+_MAX_SWEEPS = 300
 
 
 class Approximation(NamedTuple):
-    """What a sweep leaves behind, with time first."""
+    """EP's fixed point. All but `edges` have time first."""
 
     sites: Sites
     cavities: Cavities
-    later: Message  # About θ_t, from the sites after t.
-    filter_mean: Array
-    filter_root: Array
-    log_evidence: Array  # (n,) The terms of log E Π sites under the prior.
+    log_terms: Array  # (N,) They sum to EP's log probability of the constraints.
+    blur: Array  # (N, d) The rounding in each z, relative to what is known about it.
+    edges: Edges
+    converged: Array
 
     @property
     def pull(self) -> Array:
-        """The slope (n, m) of each site's log at the posterior mean of its z."""
-        return self.sites.precision * (self.sites.location - self.cavities.cut_moments()[0])
+        """The slope (N, d) of each site's log at the posterior mean of its z."""
+        return self.cavities.cut.moments().hazard / self.cavities.sd
+
+    def posterior(self, chain: Chain) -> Posterior:
+        """The chain that this was fitted to, times the sites."""
+        lanes = cut_into_lanes(chain)
+        return smooth(lanes, sites_in_lanes(self.sites, lanes), self.edges)
+
+    def rounding(self) -> Failures:
+        """Whether the model is beyond this precision."""
+        eps = jnp.finfo(self.blur.dtype).eps
+        lost = is_blurred(self.blur)
+        lost |= eps * self.edges.conditioning.max() > 2 * TOLERABLE
+        return rounding_failure(lost)
+
+    def failures(self) -> Failures:
+        """Why it cannot be trusted."""
+        message = (
+            "Expectation propagation did not converge, which usually means that rounding swamps a "
+            f"very vague prior or nearly collinear covariates. Centre the covariates, or {FLOAT64}."
+        )
+        return self.rounding() | {(2, message): ~self.converged}
 
 
-def _sweep(chain: Chain, sites: Sites, damping: Array) -> Approximation:
-    def refit(carry: tuple[Array, Array], inputs: tuple[Steps, Message, Sites]) -> tuple:
-        step, later, old = inputs
-        mean = matvec(step.G, carry[0])
-        root = triangularize(square_root.predict(carry[1], step.G, step.W_root))
-        cavity_mean, cavity_root, *_ = combine(mean, root, later)
-        z_mean = step.offset + matvec(step.H, cavity_mean)
-        new, cavities = refine_sites(z_mean, gram(matmul(step.H, cavity_root)) + step.V, old)
-        kept = damping * old.precision
-        precision = kept + (1 - damping) * new.precision
-        share = kept / jnp.where(precision > 0, precision, 1)
-        new = Sites(precision, new.location + share * (old.location - new.location))
-        mean, root, log_evidence = square_root.absorb(mean, root, step, new)
-        return (mean, root), Approximation(new, cavities, later, mean, root, log_evidence)
-
-    later = backward_pass(chain, sites.precision, sites.slope)[1].later
-    inputs = chain.steps, later, sites
-    return lax.scan(refit, (chain.a0, chain.P0_root), inputs)[1]
+def _first_sites(chain: Chain) -> Sites:
+    """Sites that put each z near its bound on the scale of its noise, which is never vague."""
+    steps = chain.steps
+    sd = steps.noise_sd
+    t = jnp.where((steps.H == 0).all(-1), -steps.offset / sd, 0)
+    return matching_sites(Cavities(t, sd, steps.width))
 
 
-def expectation_propagation(chain: Chain, *, rough: bool = False) -> tuple[Approximation, Array]:
-    """EP's fixed point, without derivatives, and whether it was reached.
+class _Sweep(NamedTuple):
+    """The state of the loop, in lanes."""
 
-    Progress is the largest change in the mean or sd of any z, in its own standard deviations.
+    sites: Sites
+    edges: Edges
+    cavities: Cavities
+    log_evidence: Array
+    cancelled: Array
+    next_sites: Sites
+    moments: tuple[Array, Array]  # The mean and sd of each z, given its cavity and its constraint.
+    change: Array  # What refitting each site would do to the mean of its z.
+    step: Array  # The share of that change that was made.
+
+
+def _sweep(lanes: Chain, last: _Sweep) -> tuple[_Sweep, Array]:
+    """Smooth, and refit all sites. Also returns how far the z moved, in their own sds."""
+    sites = last.next_sites
+    posterior = smooth(lanes, sites)
+    cavities, log_evidence = posterior.cavities(), posterior.log_evidence()
+    target, (mean, sd) = matching_sites(cavities), cavities.cut_moments()
+
+    # Sites that move together can overshoot together. One that swings back takes shorter steps.
+    change = target.precision * (target.location - mean) - sites.precision * (sites.location - mean)
+    swings = (change * last.change < 0) & (jnp.abs(change) > 0.5 * jnp.abs(last.change))
+    step = jnp.where(swings, jnp.maximum(last.step * 0.6, 0.02), jnp.minimum(last.step * 1.15, 1))
+    kept = (1 - step) * sites.precision
+    precision = kept + step * target.precision
+    share = kept / jnp.where(precision > 0, precision, 1)
+    following = Sites(precision, target.location + share * (sites.location - target.location))
+
+    moved = (jnp.abs(mean - last.moments[0]) + jnp.abs(sd - last.moments[1])) / sd
+    residual = jnp.where(jnp.isfinite(log_evidence.sum()), moved.max(), jnp.nan)
+    parts = posterior.edges, cavities, log_evidence, posterior.cancelled()
+    return _Sweep(sites, *parts, following, (mean, sd), change, step), residual
+
+
+def _blur(lanes: Chain, end: _Sweep, basis: Array | None) -> Array:
+    """Rounding in each z's variance and in its mean, which the model's own basis adds to."""
+    p, H = len(lanes.a0), lanes.steps.H
+    mean, cov = end.edges.mean[:p], end.edges.cov[:p, :p]
+    if basis is not None:
+        B = basis[..., None]
+        H, mean, cov = mul(H, 2 * unit(p, B) - B), mul(B, mean), mul(B, cov, T(B))
+    size = jnp.abs(mean) + jnp.sqrt(jnp.abs(diagonals(cov)))[:, None]
+    terms = mul(jnp.abs(H), size)[..., 0, :] + jnp.abs(lanes.steps.offset)
+    # A z whose constraint was never in doubt has a flat site, and no error of it matters.
+    weight = end.sites.precision / (1 + end.sites.precision * end.cavities.sd**2)
+    return jnp.finfo(H.dtype).eps * (weight * end.cancelled + jnp.sqrt(weight) * terms)
+
+
+@compiled()
+def expectation_propagation(
+    chain: Chain, start: Sites, basis: Array | None, roughness: Array | float
+) -> Approximation:
+    """EP's fixed point, without derivatives, from these sites unless they are NaN.
+
+    Progress is the largest change in the mean or sd of any z, in its own standard deviations. A
+    change of `roughness` is small enough.
     """
-    chain = lax.stop_gradient(chain)
-    dtype = chain.a0.dtype
-    tight = Tolerances(1e-4, 1e-2) if dtype == jnp.float32 else Tolerances(1e-9, 1e-5)
-    tolerances = Tolerances(3e-2, 3e-2) if rough else tight
+    chain, start = lax.stop_gradient((chain, start))
+    n, dtype, lanes = chain.shape[0], chain.a0.dtype, cut_into_lanes(chain)
+    tight = (1e-4, 1e-2) if dtype == jnp.float32 else (1e-9, 1e-5)
+    tolerances = Tolerances(*(jnp.maximum(x, roughness) for x in tight))
 
-    def improve(old: Approximation, turn: Array) -> tuple[Approximation, Array]:
-        new = _sweep(chain, old.sites, jnp.where(turn < _UNDAMPED_SWEEPS, 0, 0.5).astype(dtype))
-        (old_mean, old_sd), (mean, sd) = old.cavities.cut_moments(), new.cavities.cut_moments()
-        moved = ((jnp.abs(mean - old_mean) + jnp.abs(sd - old_sd)) / sd).max()
-        return new, jnp.where(jnp.isfinite(new.log_evidence.sum()), moved, jnp.nan)
-
-    (n, _, p), like = chain.shape, chain.steps.offset
-    vectors, matrices = jnp.zeros((n, p), dtype), jnp.zeros((n, p, p), dtype)
-    cavities, later = Cavities(*flat_sites(like)), Message(matrices, vectors)
-    blank = Approximation(flat_sites(like), cavities, later, vectors, matrices, vectors[:, 0])
-    return iterate(improve, blank, tolerances, _MAX_SWEEPS, dtype)
-
-
-def smoothed(approximation: Approximation) -> tuple[Array, Array]:
-    """The mean (n, p) and a root of the covariance (n, p, p) of each state."""
-    return jax.vmap(combine)(
-        approximation.filter_mean, approximation.filter_root, approximation.later
-    )[:2]
-
-
-def log_likelihood_terms(approximation: Approximation) -> Array:
-    """EP's log likelihood, as a term for each step."""
-    correction = log_correction(approximation.cavities, approximation.sites)
-    return approximation.log_evidence + correction.sum(1)
-
-
-def ep_failure(converged: Array) -> Failures:
-    """The report for an EP run that did not settle."""
-    message = (
-        "Expectation propagation did not converge, which usually means that rounding swamps a very "
-        f"vague prior or nearly collinear covariates. Centre the covariates, or {FLOAT64}."
+    sites = sites_in_lanes(select(jnp.isnan(start.precision), _first_sites(chain), start), lanes)
+    zeros = jnp.zeros_like(sites.precision)
+    edges = blank_like(lambda: smooth(lanes, sites).edges)
+    cavities = Cavities(zeros, zeros, lanes.steps.width)
+    first = _Sweep(
+        sites, edges, cavities, zeros[:, 0], zeros, sites, (zeros, zeros), zeros, zeros + 1
     )
-    return {(1, message): ~converged}
+    end, converged = iterate(lambda x, _: _sweep(lanes, x), first, tolerances, _MAX_SWEEPS, dtype)
+
+    log_terms = end.log_evidence + log_correction(end.cavities, end.sites).sum(1)
+    # The idle steps that fill the last lane have a share of the evidence, which is zero.
+    in_time = in_order((end.sites, end.cavities, log_terms, _blur(lanes, end, basis)), n)
+    return Approximation._make([*in_time, end.edges, converged])
 
 
-def ep_smoother(model: DynamicProbit, y: ArrayLike) -> EPResult:
-    """Approximate smoothing moments and log likelihood by expectation propagation, in O(n).
-
-    All three are deterministic and differentiable in every model matrix, to any order, so they can
-    serve inside an optimiser or a gradient-based sampler.
-    """
-    return report(_ep_smoother(model, check_series(model, y)))
+def no_sites(shape: tuple[int, ...], dtype: np.dtype) -> Sites:
+    """A start from which EP makes its own."""
+    unknown: Any = np.broadcast_to(dtype.type(np.nan), shape)
+    return Sites(unknown, unknown)
 
 
-@compiled()
-def _ep_smoother(model: DynamicProbit, y: Array) -> tuple[EPResult, Failures]:
-    chain, failures = to_chain(model, y)
-    point, converged = _fixed_point(chain)
-    failures |= ep_failure(converged)
-    ok = succeeded(failures)
-    return EPResult(*nan_unless(ok, (point.mean, point.cov, point.log_likelihood)), ok), failures
-
-
-@jax.custom_jvp
-@compiled()
-def _fixed_point(chain: Chain) -> tuple[FixedPoint, Array]:
-    approximation, converged = expectation_propagation(chain)
-    sites, (mean, root) = approximation.sites, smoothed(approximation)
-    log_likelihood = log_likelihood_terms(approximation).sum()
-    return FixedPoint(sites.precision, sites.slope, mean, gram(root), log_likelihood), converged
-
-
-@_fixed_point.defjvp
-def _fixed_point_jvp(primals: tuple[Chain], tangents: tuple[Chain]) -> tuple[tuple, tuple]:
-    point, converged = _fixed_point(*primals)
-    no_tangent = np.zeros((), jax.dtypes.float0)
-    return (point, converged), (fixed_point_tangent(point, *primals, *tangents), no_tangent)
+def approximate(
+    problem: Problem, start: Sites | None = None, roughness: float = 0.0
+) -> Approximation:
+    """EP for a problem."""
+    start = no_sites(problem.is_point.shape, problem.chain.a0.dtype) if start is None else start
+    return expectation_propagation(problem.chain, start, problem.basis, roughness)

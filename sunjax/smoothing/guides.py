@@ -1,8 +1,8 @@
-"""The two laws from which the likelihood's estimator draws z.
+"""The two laws from which the likelihood and `sample_posterior` draw paths of z.
 
 The first follows EP's sites. A site falls off faster than the constraint that it stands for, so on
 long runs of one outcome that law's weights are heavy-tailed. The second, defensive law has linear
-sites, and so covers those tails (Owen and Zhou, 2000).
+sites for the half-lines, and so covers those tails (Owen and Zhou, 2000).
 """
 
 from typing import NamedTuple
@@ -14,8 +14,10 @@ from jax import Array, lax
 from sunjax.kalman.chain import Chain
 from sunjax.kalman.conditioning import condition_start, log_normaliser
 from sunjax.kalman.messages import Kernel, Twisted, backward_pass
-from sunjax.kalman.sites import sequential_cavities
+from sunjax.kalman.sites import Sites, log_correction, sequential_cavities
+from sunjax.numerics.intervals import HUGE
 from sunjax.numerics.linalg import cholesky, identity, invert_lower, matmul, matvec, symmetric
+from sunjax.runtime.compiling import compiled
 from sunjax.smoothing.ep import Approximation
 
 # Defensive paths start with this share of what the sites say about θ_0. With none, a vague prior
@@ -72,13 +74,29 @@ def _filter(cov: Array, twisted: Twisted, precision: Array, slope: Array) -> Pat
     return lax.scan(one_step, cov, (twisted.transition, twisted.emission, precision, slope))[1]
 
 
-def make_proposals(chain: Chain, ep: Approximation) -> tuple[Array, PathStep, Array]:
-    """The mean (p,) of θ_0, the steps (n, 2, …) of both laws, and log E Π sites under the prior."""
+class Guide(NamedTuple):
+    """All that the paths share. The arrays have time first, apart from the first two."""
+
+    start: Array  # (p,) The mean of θ_0.
+    log_normaliser: Array  # log E Π sites under the prior. Only its derivative is accurate.
+    steps: PathStep  # (N, 2, …) For both laws.
+    sites: Sites
+    width: Array | None
+    centre: Array  # (N, d) EP's own corrections. Relative to these the log weights stay near zero.
+
+
+@compiled()
+def make_guide(chain: Chain, ep: Approximation) -> Guide:
+    """Both laws. They are smooth in the chain, and the sites count as constants."""
     # The defensive sites are the tangents of EP's at the posterior mean, so both laws centre on it.
-    precisions = jnp.stack([ep.sites.precision, jnp.zeros_like(ep.sites.precision)])
-    slopes = jnp.stack([ep.sites.slope, ep.pull])
-    first, twisted = jax.vmap(backward_pass, (None, 0, 0))(chain, precisions, slopes)
+    width, (precision, location) = chain.steps.width, ep.sites
+    bounded = jnp.zeros_like(precision, bool) if width is None else width < HUGE
+    sites = Sites(jnp.stack([precision, bounded * precision]), jnp.stack([location, location]))
+    slopes = jnp.stack([jnp.zeros_like(precision), jnp.where(bounded, 0, ep.pull)])
+    first, twisted = jax.vmap(backward_pass, (None, 0, 0))(chain, sites, slopes)
     tempered = jax.tree.map(lambda x: jnp.stack([x[0], _TEMPERING * x[0]]), first)
     starts = jax.vmap(condition_start, (None, 0))(chain, tempered)
-    steps = jax.vmap(_filter, 0, 1)(starts.cov, twisted, precisions, slopes)
-    return starts.mean[0], steps, jax.vmap(log_normaliser)(starts, twisted)[0]
+    steps = jax.vmap(_filter, 0, 1)(starts.cov, twisted, sites.precision, sites.slope + slopes)
+    normaliser = jax.vmap(log_normaliser)(starts, twisted)[0]
+    centre = log_correction(ep.cavities, ep.sites)
+    return Guide(starts.mean[0], normaliser, steps, ep.sites, width, centre)

@@ -1,8 +1,8 @@
-"""Derivatives of expectation propagation's fixed point, by the implicit function theorem.
+"""Derivatives of expectation propagation's fixed point.
 
-At the fixed point each z has the moments of its cavity cut at zero. When the chain moves, the sites
-move so that this stays true, which is one linear system. Everything here is written with messages
-and covariances, so it holds where W or P0 is singular.
+The log likelihood is stationary in the sites, so its gradient is the smoother's closed form. The
+moments are not. When the chain moves, each site moves so that it still matches its cavity, which
+by the implicit function theorem is one linear system. Nothing here needs a root of W or P0.
 """
 
 from collections.abc import Callable
@@ -14,33 +14,44 @@ from jax import Array, lax
 from jax.scipy.sparse.linalg import gmres
 
 from sunjax.kalman.chain import Chain
-from sunjax.kalman.conditioning import condition_start, log_normaliser
-from sunjax.kalman.messages import Twisted, backward_pass
-from sunjax.kalman.sites import remove_sites
-from sunjax.numerics.linalg import diagonal
+from sunjax.kalman.parallel import cut_into_lanes, sites_in_lanes
+from sunjax.kalman.posterior import Posterior, smooth
+from sunjax.kalman.sites import Sites, matching_sites
+from sunjax.models.observations import Problem
+from sunjax.numerics.intervals import HUGE
+from sunjax.numerics.lanes import T, in_order, mul
+from sunjax.numerics.linalg import symmetric
 from sunjax.runtime.compiling import compiled
 
 
 class FixedPoint(NamedTuple):
-    """The sites (n, m), and the smoothing moments and log likelihood that they give."""
+    """The sites (N, d), and the model's smoothing moments and log likelihood that they give."""
 
-    precision: Array
-    slope: Array
+    sites: Sites
     mean: Array
     cov: Array
     log_likelihood: Array
 
 
-def _smooth(chain: Chain, precision: Array, slope: Array) -> tuple[Array, Array, Array, Array]:
-    """Given sites: the mean and covariance of each state, and the mean and variance of each z."""
+def state_moments(problem: Problem, posterior: Posterior) -> tuple[Array, Array]:
+    """The mean (n, p) and covariance (n, p, p) of the model's states."""
+    mean, cov = posterior.states()
+    if problem.basis is not None:
+        B = problem.basis[..., None]
+        mean, cov = mul(B, mean[:, :, None])[:, :, 0], mul(B, cov, T(B))
+    mean, cov = problem.at_last_trials(in_order((mean, cov), problem.chain.shape[0]))
+    return mean, symmetric(cov)
 
-    def one_step(law: tuple[Array, Array], step: Twisted) -> tuple[tuple[Array, Array], tuple]:
-        law = step.transition.moments(*law)
-        z_mean, z_cov = step.emission.moments(*law)
-        return law, (*law, z_mean, diagonal(z_cov))
 
-    first, twisted = backward_pass(chain, precision, slope)
-    return lax.scan(one_step, condition_start(chain, first)[:2], twisted)[1]
+def likelihood_slopes(posterior: Posterior, n: int) -> Chain:
+    """The gradient of EP's log likelihood in a chain of n steps."""
+    slopes = posterior.slopes()
+    steps, width = slopes.steps, posterior.chain.steps.width
+    if width is not None:
+        cavities = posterior.cavities()
+        slope = jax.grad(lambda x: cavities._replace(width=x).cut.log_mass().sum())(width)
+        steps = steps._replace(width=jnp.where(width < HUGE, slope, 0))
+    return slopes._replace(steps=in_order(steps, n))
 
 
 def _solve(matrix: Callable[[Array], Array], b: Array) -> Array:
@@ -53,30 +64,25 @@ def _solve(matrix: Callable[[Array], Array], b: Array) -> Array:
 
 
 @compiled()
-def fixed_point_tangent(point: FixedPoint, chain: Chain, change: Chain) -> FixedPoint:
+def fixed_point_tangent(sites: Sites, problem: Problem, change: Chain) -> FixedPoint:
     """How the fixed point moves, to first order, under this change of the chain."""
-    centre, unit = lax.stop_gradient(_smooth(chain, point.precision, point.slope)[2:])
+    chain, n = problem.chain, len(sites.precision)
+    lanes = cut_into_lanes(chain)
+    posterior = smooth(lanes, sites_in_lanes(sites, lanes))
+    cavities = lax.stop_gradient(posterior.cavities())
+    precision = lax.stop_gradient(posterior.sites.precision)
+    units = jnp.stack([precision + 1e-6 / cavities.sd**2, cavities.cut_moments()[1]])
 
-    def nudged(chain: Chain, nudge: Array) -> tuple[Array, tuple[Array, ...]]:
-        # In these units a nudge (2, n, m) of a site causes about the same mismatch at its own z.
-        precision = point.precision + nudge[0] / unit
-        slope = point.slope + nudge[0] / unit * centre + nudge[1] / jnp.sqrt(unit)
-        mean, cov, z_mean, z_variance = _smooth(chain, precision, slope)
-        cut_mean, cut_sd = remove_sites(z_mean, z_variance, precision, slope).cut_moments()
-        mismatch = jnp.stack(
-            [(cut_sd**2 - z_variance) / unit, (z_mean - cut_mean) / jnp.sqrt(unit)]
-        )
-        return mismatch, (precision, slope, mean, cov)
+    def nudged(chain: Chain, nudge: Array) -> tuple[Array, tuple]:
+        # A cavity does not depend on its own site, so the system's diagonal is −1.
+        moved = jnp.stack(posterior.sites) + nudge * units
+        new = smooth(cut_into_lanes(chain), Sites(*moved))
+        mismatch = (jnp.stack(matching_sites(new.cavities())) - moved) / units
+        return mismatch, (in_order(new.sites, n), *state_moments(problem, new))
 
-    still = jnp.zeros((2, *unit.shape), unit.dtype)
+    still = jnp.zeros_like(units)
     _, linear = jax.linearize(nudged, chain, still)
     _, by_nudge = jax.linearize(lambda nudge: nudged(chain, nudge)[0], still)
     nudge = lax.custom_linear_solve(by_nudge, -linear(change, still)[0], _solve, _solve)
-
-    def gaussian_integral(chain: Chain) -> Array:
-        first, twisted = backward_pass(chain, point.precision, point.slope)
-        return log_normaliser(condition_start(chain, first), twisted)
-
-    # The log likelihood is stationary in the sites, so it needs no solve.
-    log_likelihood = jax.jvp(gaussian_integral, (chain,), (change,))[1]
-    return FixedPoint._make([*linear(change, nudge)[1], log_likelihood])
+    terms = jax.tree.map(lambda a, b: (a * b).sum(), likelihood_slopes(posterior, n), change)
+    return FixedPoint._make([*linear(change, nudge)[1], sum(jax.tree.leaves(terms))])

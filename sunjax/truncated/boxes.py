@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from sunjax.numerics.importance import log_mean, uneven_weights
+from sunjax.numerics.intervals import HUGE
 from sunjax.numerics.uniforms import seed_of, uniforms
 from sunjax.runtime import checks
 from sunjax.runtime.compiling import compiled, derivative_only_if, nan_unless
@@ -17,7 +18,7 @@ from sunjax.runtime.results import Draws, Estimate
 from sunjax.truncated.dense import sample_box, weigh_box
 from sunjax.truncated.dependence import find_dependence, hinges_on_rounding
 from sunjax.truncated.rejection import check_budget
-from sunjax.truncated.tilting import HUGE, centred_box
+from sunjax.truncated.tilting import centred_box
 
 
 def _check_problem(mean: Any, cov: Any, lower: Any, upper: Any) -> tuple[list[Array], bool]:

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from sunjax.numerics.intervals import HUGE
 from sunjax.numerics.linalg import diagonal, dot, identity, psd_root
 from sunjax.runtime.compiling import select
 from sunjax.runtime.failures import FLOAT64, Failures
-from sunjax.truncated.tilting import HUGE, Box, greedy_order
+from sunjax.truncated.tilting import Box, greedy_order
 
 # A conditional variance below this many roundings of the variance counts as zero.
 _ROUNDINGS = 64

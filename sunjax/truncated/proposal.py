@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sunjax.numerics.intervals import draw_within, log_share
+from sunjax.numerics.intervals import draw_within
 from sunjax.numerics.linalg import diagonal, dot
-from sunjax.numerics.tails import tail_decay
-from sunjax.truncated.tilting import Box, Saddle, weight_gap
+from sunjax.numerics.tails import tail_decay, weight_gap
+from sunjax.truncated.tilting import Box, Saddle
 
 # Coordinates are drawn in panels, so that most of the O(d²) work per draw is one matrix product.
 _PANEL = 16
@@ -37,8 +37,7 @@ def propose(L: Array, box: Box, saddle: Saddle, u: Array, two_sided: bool) -> We
         j, column, (real, u, box, best, centre, tilt) = inputs
         shift = lax.dynamic_index_in_dim(shifts, j, keepdims=False)
         interval = box.around(centre + shift)
-        share = log_share(interval) if two_sided else jnp.zeros_like(u)
-        excess, scaled = draw_within(interval, u, share)
+        excess, scaled = draw_within(interval, u, two_sided)
         z = box.point(centre + shift, interval, excess)
         x_change = z - best.point - shift - (centre - best.centre)
 

@@ -13,12 +13,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from sunjax.numerics.intervals import Interval, interval_moments, log_share, orient
+from sunjax.numerics.intervals import HUGE, Interval, in_units, interval_moments, log_share, orient
 from sunjax.numerics.linalg import diagonal, dot, invert_lower, project_out
 from sunjax.numerics.tails import scaled_log_tail, tail_decay, tail_moments
 from sunjax.runtime.iterating import Tolerances, iterate
-
-HUGE = 1e30  # Stands for an infinite bound.
 
 
 class Box(NamedTuple):
@@ -29,8 +27,8 @@ class Box(NamedTuple):
     width: Array
 
     def scaled(self, sd: Array) -> "Box":
-        """The box in units of sd. Huge bounds stay as they are, which keeps gradients finite."""
-        return Box(*(x / jnp.where(jnp.abs(x) < HUGE, sd, 1) for x in self))
+        """The box in units of sd."""
+        return Box(*(in_units(x, sd) for x in self))
 
     def around(self, centre: Array) -> Interval:
         """Each coordinate's interval, seen from a centre."""
@@ -156,23 +154,6 @@ def find_saddle(L: Array, box: Box, two_sided: bool) -> tuple[Saddle, Array]:
     start = blank, -infinity, zeros, infinity
     (saddle, *_), converged = iterate(climb, start, newton_tolerances(L.dtype), 300, L.dtype)
     return saddle, converged
-
-
-def weight_gap(
-    shift: Array, scaled_change: Array, near: Array, mean: Array, excess: Array
-) -> Array:
-    """A coordinate's term of ψ − ψ*, when its near end has moved from `near` by `shift`.
-
-    That is log mass − log mass* + mean · shift, which is never positive because the log mass is
-    concave. `scaled_change` is the change in the scaled log mass. ψ* itself, and the decay of a
-    far tail, are too large to subtract in float32.
-    """
-    moved = near + shift
-    return scaled_change + jnp.where(
-        (near > 0) & (moved > 0),
-        shift * (excess - shift / 2),
-        mean * shift + tail_decay(near) - tail_decay(moved),
-    )
 
 
 def bound_slack(dtype: jnp.dtype) -> float:

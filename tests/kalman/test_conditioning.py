@@ -14,7 +14,7 @@ from sunjax.numerics.linalg import psd_root, symmetric
 @jax.jit
 def condition(a, P, B, beta):
     P, B = symmetric(P), symmetric(B)
-    return condition_start(Chain(a, P, psd_root(P), None), Message(B, beta))
+    return condition_start(Chain(a, P, psd_root(P), None), Message(B, beta))[:5]
 
 
 def by_definition(a, P, B, beta, np=np):

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
 import sunjax
-from sunjax.models.observations import check_series
+from sunjax.models.series import check_series
 from tests import cases, oracles
 from tests.cases import key
 

@@ -8,7 +8,7 @@ from scipy import integrate, special, stats
 
 from sunjax.numerics import intervals, tails, uniforms
 from sunjax.numerics.special import _log_by_series, upper_quantile
-from sunjax.truncated.tilting import weight_gap
+from sunjax.numerics.tails import weight_gap
 
 BOUNDS = np.concatenate([np.linspace(-9, 9, 181), [15, 39, 1e3, 1e5]])
 SEED = np.array([7, 11], np.uint32)

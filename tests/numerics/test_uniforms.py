@@ -30,5 +30,4 @@ def test_the_kernels_are_as_accurate_as_they_claim(dtype):
         worst(upper_quantile(v), -special.ndtri(v.astype(float))),
         worst(log(v), np.log(v.astype(float))),
     ]
-    print(errors)
     assert max(errors) < 16

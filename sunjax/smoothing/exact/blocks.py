@@ -16,8 +16,10 @@ from jax import Array, lax
 
 from sunjax.kalman import square_root
 from sunjax.kalman.chain import Steps
-from sunjax.kalman.messages import Message, Twisted, step_back
-from sunjax.kalman.sites import Cavities, matching_sites
+from sunjax.kalman.messages import Message, Twisted, see, step_back
+from sunjax.kalman.sites import Cavities, Sites, flat_sites, matching_sites
+from sunjax.numerics.cuts import Cut, per_draw, standard_width
+from sunjax.numerics.intervals import HUGE
 from sunjax.numerics.linalg import (
     apply,
     cholesky,
@@ -30,10 +32,10 @@ from sunjax.numerics.linalg import (
     psd_root,
 )
 from sunjax.numerics.sequential import draw_in_order
-from sunjax.numerics.tails import scaled_log_tail, tail_moments
+from sunjax.numerics.tails import Moments
 from sunjax.runtime.compiling import select
 from sunjax.runtime.iterating import iterate
-from sunjax.truncated.tilting import centre_step, newton_tolerances, weight_gap
+from sunjax.truncated.tilting import centre_step, newton_tolerances
 
 
 class Layout(NamedTuple):
@@ -62,9 +64,7 @@ def lay_out(start: Array, stop: Array, length: Array, mean: Array, pull: Array) 
     return Layout(t == start, t + 1 == stop, before, after)
 
 
-def _backward(
-    steps: Steps, layout: Layout, precision: Array, slope: Array
-) -> tuple[Message, Twisted]:
+def _backward(steps: Steps, layout: Layout, sites: Sites) -> tuple[Message, Twisted]:
     """Messages within blocks. Returns the law of u_in, valid where a block opens, and the steps."""
 
     def one_step(later: Message, inputs: tuple) -> tuple[Message, tuple[Message, Twisted]]:
@@ -74,7 +74,12 @@ def _backward(
         return earlier, (earlier, twisted)
 
     unused = jax.tree.map(lambda x: x[0], layout.after)
-    inputs = layout.closes, layout.after, steps, precision, slope
+    inputs = (
+        layout.closes,
+        layout.after,
+        steps,
+        jax.vmap(see)(steps, sites, jnp.zeros_like(steps.offset)),
+    )
     earlier, twisted = lax.scan(one_step, unused, inputs, reverse=True)[1]
     return jax.tree.map(jnp.add, earlier, layout.before), twisted
 
@@ -92,8 +97,7 @@ def filter_blocks(
     steps: Steps, layout: Layout, precision: Array
 ) -> tuple[BlockFilter, BlockFilter]:
     """The blocks' filters when z is known, and when it is seen through sites of this precision."""
-    nothing = jnp.zeros_like(steps.offset)
-    entry, twisted = _backward(steps, layout, nothing, nothing)
+    entry, twisted = _backward(steps, layout, flat_sites(steps.offset))
     G, W_root = twisted.transition.matrix, jax.vmap(psd_root)(twisted.transition.cov)
     entry_root = jax.vmap(lambda B: invert_lower(cholesky(B)).T)(entry.precision)
 
@@ -105,9 +109,8 @@ def filter_blocks(
             return update.root, BlockFilter(G, *update)
 
         fresh = jnp.pad(jnp.tile(entry_root, (1, 2, 1)), ((0, 0), (0, 0), (0, G.shape[1])))
-        extra = jnp.broadcast_to(blur * identity(steps.V), steps.V.shape)
-        noise = jnp.concatenate([weight[..., None] * steps.V_root, extra], 2)
-        inputs = layout.opens, fresh, G, W_root, weight[..., None] * steps.H, noise
+        seen = square_root.blurred(steps, weight, blur)
+        inputs = layout.opens, fresh, G, W_root, seen.H, seen.V_root
         return lax.scan(one_step, fresh[0], inputs)[1]
 
     weights = jnp.stack([jnp.ones_like(precision), jnp.sqrt(precision)])
@@ -116,9 +119,9 @@ def filter_blocks(
 
 
 def tilt_blocks(
-    steps: Steps, layout: Layout, sd: Array, guess: Array
+    steps: Steps, layout: Layout, sd: Array, guess: Array, pull: Array
 ) -> tuple[Array, Array, Array]:
-    """Every block's saddle point, from a guess (n, m) of z.
+    """Every block's saddle point, from a guess (n, m) of z and of its sites' slopes there.
 
     Returns the bounds t (n, m) of the proposals there, E[(u_t, u_in) | z*] (n, 2p), and whether
     Newton's method converged. A Newton step is one smoother, with a site on each z.
@@ -132,18 +135,22 @@ def tilt_blocks(
 
     def newton(carry: tuple[Array, Array], turn: Array) -> tuple[tuple[Array, Array], Array]:
         t, states = carry
-        sites = matching_sites(Cavities(t, sd))
-        law, twisted = _backward(steps, layout, sites.precision, sites.slope)
+        cavities = Cavities(t, sd, steps.width)
+        law, twisted = _backward(steps, layout, matching_sites(cavities))
         entry = matvec(jax.vmap(invert)(law.precision)[0], law.slope)
         states = lax.scan(forward, states[0], (layout.opens, entry, twisted.transition))[1]
-        _, excess, variance = tail_moments(t)
+        _, excess, variance = cavities.cut.moments()
         move = twisted.emission.mean(states[:, 0]) / sd - excess
         damping = jnp.where(turn < 20, 1, 0.5).astype(t.dtype)
-        t -= centre_step(damping * move, variance, jnp.where(move > 0, excess, jnp.inf))
+        room = jnp.where(move > 0, excess, jnp.inf if width is None else width - excess)
+        # In a very narrow interval the move is all rounding, and the bound has no effect.
+        t -= centre_step(damping * move, jnp.maximum(variance, jnp.finfo(t.dtype).eps), room)
         return (t, states), (move**2 / variance).max()
 
-    excess = guess / sd
+    excess, width = guess / sd, standard_width(steps.width, sd)
     t = 1 / excess - excess * (1 + 1 / (1 + excess**2))  # Roughly inverts the mean excess.
+    if width is not None:
+        t = jnp.where(width < HUGE, pull * sd - excess, t)
     n, p = layout.after.slope.shape
     start = t, jnp.zeros((n, 2, p), sd.dtype)
     (t, states), converged = iterate(newton, start, newton_tolerances(sd.dtype), 100, sd.dtype)
@@ -153,10 +160,9 @@ def tilt_blocks(
 class ProposalStep(NamedTuple):
     """One step of the blocks' proposal, in deviations from the saddle point."""
 
-    t: Array  # (m,) The saddle's bounds, and the three functions of them that follow.
-    hazard: Array
-    excess: Array
-    scaled_log_tail: Array
+    cut: Cut  # (m,) At the saddle, with the two functions of it that follow.
+    moments: Moments
+    scaled_log_mass: Array
     from_state: Array  # (m, p)
     coupling: Array  # (m, m)
     G: Array  # (p, p)
@@ -180,10 +186,12 @@ def block_proposal(steps: Steps, known: BlockFilter, t: Array, active: Array) ->
 
     G = lax.scan(hand_on, identity(known.G), (known.G, active))[1]
     whiten = jax.vmap(invert_lower)(known.L)
-    hazard, excess, _ = tail_moments(t)
+    cut = Cut(t, standard_width(steps.width, diagonal(known.L)))
     from_state = -matmul(whiten, matmul(steps.H, G))
     coupling = jnp.tril(whiten * diagonal(known.L)[:, None, :], -1)
-    return ProposalStep(t, hazard, excess, scaled_log_tail(t), from_state, coupling, G, known.gain)
+    return ProposalStep(
+        cut, cut.moments(), cut.scaled_log_mass(), from_state, coupling, G, known.gain
+    )
 
 
 def propose_step(step: ProposalStep, state: Array, u: Array) -> tuple[Array, Array, Array]:
@@ -192,8 +200,7 @@ def propose_step(step: ProposalStep, state: Array, u: Array) -> tuple[Array, Arr
     `state` (p, R) is the deviation of E[u_t | z] from the saddle's. Returns z in units of its
     conditional sd, the standardised innovation's deviation, and the terms of ψ − ψ*, all (m, R).
     """
-    shift = apply(step.from_state, state) - matvec(step.coupling, step.excess)[:, None]
-    shift, excess, scaled = draw_in_order(shift, step.coupling[..., None], u, step.t)
-    t, hazard, best_excess, best_scaled = (x[:, None] for x in step[:4])
-    gaps = weight_gap(shift, scaled - best_scaled, t, hazard, best_excess)
-    return excess, shift + (excess - best_excess), gaps
+    cut, best, best_scaled = jax.tree.map(per_draw, step[:3])
+    shift = apply(step.from_state, state) - matvec(step.coupling, step.moments.excess)[:, None]
+    shift, excess, scaled = draw_in_order(shift, step.coupling[..., None], u, cut.width, step.cut.t)
+    return excess, shift + (excess - best.excess), cut.gap(best, shift, scaled - best_scaled)

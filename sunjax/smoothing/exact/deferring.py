@@ -6,19 +6,22 @@ are sampled exactly, and a finished draw is kept only if it obeys the lifted one
 rejection, so the draws stay exact. With strong signals it gains orders of magnitude.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from sunjax.kalman.chain import Chain, without_constraints
-from sunjax.kalman.simulation_smoother import FilterGivenZ, filter_given_z
+from sunjax.kalman.simulation_smoother import FilterGivenZ, too_vague
+from sunjax.models.observations import Problem
 from sunjax.numerics.linalg import apply, invert, matmul
-from sunjax.numerics.tails import upper_tail
 from sunjax.numerics.uniforms import substream, to_normal, uniforms
-from sunjax.runtime.compiling import select
-from sunjax.smoothing.ep import expectation_propagation, log_likelihood_terms
+from sunjax.runtime import checks
+from sunjax.runtime.compiling import blank_like, compiled, select
+from sunjax.runtime.control import loop
+from sunjax.runtime.failures import Failures, either, rounding_failure, succeeded
+from sunjax.smoothing.ep import Approximation, approximate
 from sunjax.smoothing.exact.plan import Plan, make_plan
 
 # How many of the lifted constraints a draw is expected to break, in the order tried.
@@ -41,46 +44,78 @@ def _is_cheaper(new: Strategy, best: Strategy) -> Array:
     return new.log_cost < best.log_cost
 
 
-def choose_strategy(chain: Chain, length: Array, count: int, depth: int, force: bool) -> Strategy:
-    """Defer more and more constraints, and keep the strategy with the lowest predicted cost."""
+class _Search(NamedTuple):
+    """The best strategy so far, and what EP said with no constraint lifted."""
 
-    @jax.jit  # So that its trace serves both for the shapes and for the loop.
-    def attempt(deferred: Array) -> tuple[Strategy, Array, Array]:
-        reduced = chain._replace(steps=without_constraints(chain.steps, ~deferred))
-        ep, _ = expectation_propagation(reduced, rough=True)
-        given_z = filter_given_z(reduced)
-        plan = make_plan(reduced, ep, given_z, length, depth, force)
-        log_mass = log_likelihood_terms(ep).sum()
-        strategy = Strategy(deferred, reduced, given_z, plan, plan.log_cost)
-        return strategy, log_mass, upper_tail(-ep.cavities.t)
+    best: Any
+    log_mass: Array
+    risk: Array  # (n, m) The chance that each constraint fails, given all the others.
+    failures: Failures
+    turn: Array
+    promising: Array
 
-    def next_attempt(carry: tuple) -> tuple:
-        best, full_log_mass, risk, turn = carry
-        # `risk` is the chance that a constraint fails, given all the others.
-        ordered = jnp.sort(risk.ravel())
-        limit = jnp.where(
-            jnp.cumsum(ordered) < jnp.array(_ALLOWANCES, risk.dtype)[turn], ordered, -1
-        )
-        new, log_mass, new_risk = attempt(risk <= limit.max())
-        full_log_mass, risk = select(turn == 0, (log_mass, new_risk), (full_log_mass, risk))
-        log_cost = (new.log_cost + log_mass - full_log_mass).astype(risk.dtype)
-        new = new._replace(log_cost=jnp.where(new.plan.converged, log_cost, jnp.inf))
-        better = (turn == 0) | _is_cheaper(new, best)
-        return select(better, new, best), full_log_mass, risk, turn + 1
 
-    def promising(carry: tuple) -> Array:
-        best, _, _, turn = carry
-        costly = best.log_cost > jnp.log(_WORTH_TRYING / count * length)
-        return (turn == 0) | ((turn < len(_ALLOWANCES)) & costly)
+@compiled()
+def _lift(chain: Chain, search: _Search) -> tuple[Array, Chain]:
+    """The constraints to defer at this turn, and the chain without them."""
+    ordered = jnp.sort(search.risk.ravel())
+    allowance = jnp.array(_ALLOWANCES, ordered.dtype)[search.turn]
+    deferred = search.risk <= jnp.where(jnp.cumsum(ordered) < allowance, ordered, -1).max()
+    return deferred, chain._replace(steps=without_constraints(chain.steps, ~deferred))
 
-    shapes = jax.eval_shape(attempt, jnp.zeros(chain.steps.offset.shape, bool))
-    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-    start: tuple = (*blank, 0)
-    return lax.while_loop(promising, next_attempt, start)[0]
+
+@compiled("depth", "force")
+def _plan(
+    white: Chain, deferred: Array, ep: Approximation, length: Array, depth: int, force: bool
+) -> Strategy:
+    reduced = white._replace(steps=without_constraints(white.steps, ~deferred))
+    plan, given_z = make_plan(reduced, ep, length, depth, force)
+    return Strategy(deferred, reduced, given_z, plan, plan.log_cost)
+
+
+@compiled()
+def _compare(
+    search: _Search, new: Strategy, ep: Approximation, length: Array, count: Array
+) -> _Search:
+    best, first, log_mass = search.best, search.turn == 0, ep.log_terms.sum()
+    rounding = either(ep.rounding(), too_vague(new.chain, new.given_z))
+    whole = log_mass, -jnp.expm1(ep.cavities.cut.log_mass()), rounding
+    full_log_mass, risk, failures = select(first, whole, search[1:4])
+    log_cost = (new.log_cost + log_mass - full_log_mass).astype(risk.dtype)
+    new = new._replace(log_cost=jnp.where(new.plan.converged, log_cost, jnp.inf))
+    best = select(first | _is_cheaper(new, best), new, best)
+    costly = best.log_cost > jnp.log(_WORTH_TRYING / count * length)
+    promising = (search.turn + 1 < len(_ALLOWANCES)) & costly & succeeded(failures)
+    return _Search(best, full_log_mass, risk, failures, search.turn + 1, promising)
+
+
+def choose_strategy(
+    problem: Problem, white: Chain, length: Array, count: int, depth: int, force: bool
+) -> tuple[Strategy, Failures]:
+    """Defer more and more constraints, and keep the strategy with the lowest predicted cost.
+
+    `white` is the problem's chain, whitened.
+    """
+
+    def attempt(search: _Search) -> tuple[Strategy, Approximation]:
+        deferred, reduced = _lift(problem.chain, search._replace(best=None))
+        ep = approximate(problem._replace(chain=reduced), roughness=3e-2)
+        return _plan(white, deferred, ep, length, depth, force), ep
+
+    def next_attempt(search: _Search) -> _Search:
+        new, ep = attempt(search)
+        return _compare(search._replace(best=search.best or new), new, ep, length, count)
+
+    zeros, no = np.zeros(white.steps.offset.shape, white.a0.dtype), np.False_
+    start = _Search(None, zeros[0, 0], zeros, rounding_failure(no), np.int32(0), ~no)
+    if not checks.is_eager():
+        start = start._replace(best=blank_like(lambda: attempt(start)[0]))
+    end = loop(lambda search: search.promising, next_attempt, start)
+    return end.best, end.failures
 
 
 def obeys_deferred(seed: Array, chain: Chain, strategy: Strategy, states: Array, z: Array) -> Array:
-    """Draw the deferred z given states (n, p, R) and the other z (n, m, R). Are all positive?"""
+    """Draw the deferred z given states (n, p, R) and the other z (n, m, R). Do all obey?"""
     sampled = ~strategy.deferred
 
     def one_step(obeyed: Array, inputs: tuple) -> tuple[Array, None]:
@@ -90,7 +125,8 @@ def obeys_deferred(seed: Array, chain: Chain, strategy: Strategy, states: Array,
         if len(z) > 1:  # Condition the free draw on the sampled coordinates.
             gain = matmul(step.V, invert(reduced_V)[0]) * sampled
             free += apply(gain, z - free)
-        return obeyed & (sampled[:, None] | (free > 0)), None
+        inside = (free > 0) & (True if step.width is None else free < step.width[:, None])
+        return obeyed & (sampled[:, None] | inside), None
 
     def check() -> Array:
         inputs = jnp.arange(len(z)), chain.steps, strategy.chain.steps.V, sampled, states, z

@@ -9,6 +9,7 @@ A draw is 2p conditional means and, for each block under it, the serial number o
 proposals' z are not stored. They are made again from those numbers, for the few that survive.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from sunjax.numerics.linalg import apply, largest, sum_rows, take
-from sunjax.numerics.uniforms import uniform_at
+from sunjax.numerics.uniforms import substream, uniform_at
 from sunjax.smoothing.exact.blocks import propose_step
 from sunjax.smoothing.exact.jobs import Jobs
 from sunjax.smoothing.exact.plan import Plan
@@ -25,6 +26,11 @@ from sunjax.truncated.rejection import accepted_first, hopeful_rate
 from sunjax.truncated.tilting import bound_slack
 
 _MAX_SERIAL = 4e9  # Serial numbers have 32 bits, and must not repeat.
+
+
+def seconds_per_step(m: int, p: int) -> float:
+    """Roughly what one step of one proposal takes on a CPU, as measured on two cores."""
+    return 1e-9 * (m * (7 + 1.5 * p) + 0.05 * p * p)
 
 
 class Pools(NamedTuple):
@@ -110,26 +116,42 @@ def _proposals(jobs: Jobs, per_job: Array) -> Array:
     return jnp.where(steps > 0, steps * per_job, 0).sum() / steps.sum()
 
 
-class Harvest(NamedTuple):
-    """What `collect` returns."""
+def _base(rank: Any, capacity: int, batch: int) -> Any:
+    """Where a pool begins. A job works only while it holds less than a batch, so two must fit."""
+    return (rank > 0) * (capacity + (2 * rank - 1) * batch)
 
-    serials: Array  # (blocks, capacity) Only the first `count` columns are draws.
-    last_means: Array  # (p, capacity) E[u_n | z].
-    finished: Array
-    proposals: Array
-    highest: Array
+
+def empty_pools(plan: Plan, capacity: int, batch: int) -> Pools:
+    """Pools whose root has room for `capacity` draws, in their first columns."""
+    (num_jobs, width), dtype = plan.centre.shape, plan.sd.dtype
+    slots = _base(len(plan.jobs.lineage) + 1, capacity, batch)
+    return Pools(
+        means=jnp.zeros((width, _base(num_jobs, capacity, batch)), dtype),
+        serials=jnp.zeros((len(plan.merge.gain), slots), np.uint32),
+        held=jnp.zeros(num_jobs, np.int32),
+        tried=jnp.zeros(num_jobs, np.uint32),
+        accepted=jnp.zeros(num_jobs, np.uint32),
+        highest=jnp.zeros((), dtype),
+    )
+
+
+def proposals_made(plan: Plan, pools: Pools) -> Array:
+    """The work so far, counted in proposals of the whole series."""
+    return _proposals(plan.jobs, pools.tried.astype(plan.sd.dtype))
 
 
 def collect(
-    seed: Array, plan: Plan, count: Array, budget: Array, capacity: int, batch: int
-) -> Harvest:
-    """Make `count` ≤ `capacity` draws, unless that needs more proposals than the budget."""
-    jobs, (num_jobs, width), dtype = plan.jobs, plan.centre.shape, plan.sd.dtype
-    lane = jnp.arange(batch, dtype=jnp.uint32)
+    seed: Array, plan: Plan, pools: Pools, count: Array, budget: Array, capacity: int, batch: int
+) -> tuple[Pools, Array]:
+    """Work towards `count` draws for about a second, unless the budget rules them out.
 
-    def base(rank: Any) -> Any:
-        # A job works only while it holds less than a batch, so it needs room for two.
-        return (rank > 0) * (capacity + (2 * rank - 1) * batch)
+    Also returns whether there is more to do.
+    """
+    jobs, dtype = plan.jobs, plan.sd.dtype
+    lane = jnp.arange(batch, dtype=jnp.uint32)
+    base = functools.partial(_base, capacity=capacity, batch=batch)
+    step_seconds = seconds_per_step(*plan.proposal.from_state.shape[1:])
+    pause = proposals_made(plan, pools) + 1 / step_seconds / jobs.last_visit[1]
 
     def unfinished(pools: Pools) -> Array:
         tried = pools.tried.astype(dtype)
@@ -162,7 +184,7 @@ def collect(
             lambda: _propose_merges(plan, job, left, right),
             lambda: _propose_stage(seed, plan, job, jnp.where(fresh, 0, left), serials),
         )
-        u = uniform_at(seed, plan.sd.size + job, counters, dtype)
+        u = uniform_at(substream(seed, 0), job, counters, dtype)
         in_use = jnp.arange(batch) < size
         kept, number = accepted_first(in_use & (u < jnp.exp(log_acceptance)))
 
@@ -182,20 +204,11 @@ def collect(
             highest=jnp.maximum(pools.highest, largest(jnp.where(in_use, log_acceptance, 0))),
         )
 
-    empty = Pools(
-        means=jnp.zeros((width, base(num_jobs)), dtype),
-        serials=jnp.zeros((len(plan.merge.gain), base(len(jobs.lineage) + 1)), np.uint32),
-        held=jnp.zeros(num_jobs, np.int32),
-        tried=jnp.zeros(num_jobs, np.uint32),
-        accepted=jnp.zeros(num_jobs, np.uint32),
-        highest=jnp.zeros((), dtype),
-    )
-    pools = lax.while_loop(unfinished, one_batch, empty)
-    spent = _proposals(jobs, pools.tried.astype(dtype))
-    last_means = pools.means[: width // 2, :capacity]
-    return Harvest(
-        pools.serials[:, :capacity], last_means, pools.held[1] >= count, spent, pools.highest
-    )
+    def busy(pools: Pools) -> Array:
+        return unfinished(pools) & (proposals_made(plan, pools) <= pause)
+
+    pools = lax.while_loop(busy, one_batch, pools)
+    return pools, (pools.held[1] < count) & (proposals_made(plan, pools) > pause)
 
 
 def replay(seed: Array, plan: Plan, serials: Array) -> Array:

@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from sunjax.kalman.chain import Chain, is_constrained
 from sunjax.kalman.messages import Message, backward_pass
-from sunjax.kalman.simulation_smoother import FilterGivenZ
+from sunjax.kalman.simulation_smoother import FilterGivenZ, filter_given_z
+from sunjax.kalman.sites import Sites
+from sunjax.kalman.square_root import blurred
 from sunjax.numerics.linalg import (
     diagonal,
     gram,
@@ -19,7 +21,7 @@ from sunjax.numerics.linalg import (
     matvec,
     triangularize,
 )
-from sunjax.smoothing.ep import Approximation, smoothed
+from sunjax.smoothing.ep import Approximation
 from sunjax.smoothing.exact import blocks
 from sunjax.smoothing.exact.cuts import Cuts, halve, levels, prune, stage_blocks
 from sunjax.smoothing.exact.jobs import Jobs, list_jobs
@@ -62,53 +64,60 @@ def _log_gap(root: Array, later: Message) -> Array:
     return (invert(identity(root) + matmul(root.T, matmul(B, root)))[1] - invert(B)[1]) / 2
 
 
-def _guidance(
-    chain: Chain, ep: Approximation, given_z: FilterGivenZ
-) -> tuple[Approximation, Array, Array]:
-    """EP with fresh messages, the difficulty of each step, and the loss of a merge after it."""
-    precision = ep.sites.precision
-    sharp = 1e2 / diagonal(chain.steps.V)  # Sites that all but reveal z.
-    both = jax.vmap(lambda *sites: backward_pass(chain, *sites)[1].later)(
-        jnp.stack([precision, sharp]), jnp.stack([ep.sites.slope, jnp.zeros_like(sharp)])
+class _Guidance(NamedTuple):
+    """What EP predicts, by step."""
+
+    mean: Array  # Of the state.
+    pull: Array  # The slope there of the log likelihood of the later steps.
+    difficulty: Array  # What the step takes off a block's log acceptance.
+    cut_loss: Array  # What a cut after it takes off a merge's.
+
+
+def _guidance(chain: Chain, sites: Sites) -> tuple[_Guidance, FilterGivenZ]:
+    """Compare the chain under the sites with the chain given z, whose filter is returned too."""
+    steps, precision = chain.steps, sites.precision
+    sharp = jnp.maximum(1e2 / diagonal(steps.V), precision)  # Sites that all but reveal z.
+    pair = Sites(jnp.stack([precision, sharp]), jnp.stack([sites.location] * 2))
+    first, twisted = jax.vmap(backward_pass, (None, 0, None))(chain, pair, jnp.zeros_like(sharp))
+    weights = jnp.stack([jnp.sqrt(precision), jnp.ones_like(precision)])
+    filters = jax.vmap(lambda *x: filter_given_z(chain._replace(steps=blurred(steps, *x))))(
+        weights, jnp.array([1, 0], sharp.dtype)
     )
-    roots = jnp.stack([ep.filter_root, given_z.root])
-    given_y_gap, given_z_gap = jax.vmap(jax.vmap(_log_gap))(roots, both)
+    given_y_gap, given_z_gap = jax.vmap(jax.vmap(_log_gap))(filters.root, twisted.later)
+    given_z = jax.tree.map(lambda x: x[1], filters)
+
+    first, twisted = jax.tree.map(lambda x: x[0], (first, twisted))
+    start = matvec(invert(identity(chain.P0) + first.precision)[0], first.slope)
+    mean = lax.scan(lambda mean, kernel: (kernel.mean(mean),) * 2, start, twisted.transition)[1]
+    pull = twisted.later.slope - matvec(twisted.later.precision, mean)
 
     # What each site takes off the acceptance: it meets the whole spread of z, but the proposal
     # can only allow for the spread that is left once the earlier z are known.
-    earlier = jnp.concatenate([chain.P0_root[None], ep.filter_root[:-1]])
-    steps = chain.steps
+    earlier = jnp.concatenate([chain.P0_root[None], filters.root[0, :-1]])
     loading = matmul(steps.H, jnp.concatenate([matmul(steps.G, earlier), steps.W_root], 2))
     spread = jnp.log1p(precision * diagonal(gram(loading) + steps.V))
     difficulty = (spread - jnp.log1p(precision * diagonal(given_z.L) ** 2)).sum(1) / 2
-    # EP's own messages lag its sites by a sweep. λ needs them to agree.
-    return (
-        ep._replace(later=jax.tree.map(lambda x: x[0], both)),
-        difficulty,
-        given_y_gap - given_z_gap,
-    )
+    return _Guidance(mean, pull, difficulty, given_y_gap - given_z_gap), given_z
 
 
 def make_plan(
-    chain: Chain, ep: Approximation, given_z: FilterGivenZ, length: Array, depth: int, force: bool
-) -> Plan:
+    chain: Chain, ep: Approximation, length: Array, depth: int, force: bool
+) -> tuple[Plan, FilterGivenZ]:
     """Plan draws of the first `length` steps, with at most 2^depth blocks."""
     n = chain.shape[0]
     constrained = is_constrained(chain.steps)
     t, num_nodes = jnp.arange(n), 2 ** (depth + 1)
-    ep, difficulty, cut_loss = _guidance(chain, ep, given_z)
-    mean, _ = smoothed(ep)
-    pull = ep.later.slope - matvec(ep.later.precision, mean)
+    (mean, pull, difficulty, cut_loss), given_z = _guidance(chain, ep.sites)
     cuts = halve(difficulty, cut_loss, length, depth)
 
     # Filter every level of the tree at once, and predict each node's acceptance from EP's sites.
     precision = ep.sites.precision
-    known, blurred = jax.vmap(
+    known, seen = jax.vmap(
         lambda start, stop: blocks.filter_blocks(
             chain.steps, blocks.lay_out(start, stop, length, mean, pull), precision
         )
     )(cuts.start, cuts.stop)
-    losses = jnp.log(diagonal(blurred.L)) - jnp.log1p(precision * diagonal(known.L) ** 2) / 2
+    losses = jnp.log(diagonal(seen.L)) - jnp.log1p(precision * diagonal(known.L) ** 2) / 2
     stages_left, work, loss = jax.vmap(stage_blocks, (0, 0, None, None))(
         cuts, losses.sum(-1), constrained, length
     )
@@ -117,7 +126,7 @@ def make_plan(
     last = levels(num_nodes), tree.stop - 1
     whole = jnp.log(jnp.zeros(num_nodes, work.dtype).at[cuts.node].add(work)) + loss[last]
 
-    roots = jnp.stack([known.root, blurred.root])[:, *last]
+    roots = jnp.stack([known.root, seen.root])[:, *last]
     merges = jax.vmap(jax.vmap(_merge))(roots[:, ::2], roots[:, 1::2])
     log_determinants = jnp.log(diagonal(merges.whiten)).sum(-1)
     merge_loss = jnp.pad(log_determinants[0] - log_determinants[1], (0, num_nodes // 2))
@@ -130,9 +139,9 @@ def make_plan(
     layout = blocks.lay_out(chosen.start, chosen.stop, length, mean, pull)
     sd = diagonal(known.L)
     bounds, states, converged = blocks.tilt_blocks(
-        chain.steps, layout, sd, ep.cavities.cut_moments()[0]
+        chain.steps, layout, sd, ep.cavities.cut_moments()[0], ep.pull
     )
-    return Plan(
+    plan = Plan(
         proposal=blocks.block_proposal(chain.steps, known, bounds, active),
         sd=sd,
         jobs=jobs,
@@ -141,3 +150,4 @@ def make_plan(
         log_cost=log_cost,
         converged=converged,
     )
+    return plan, given_z

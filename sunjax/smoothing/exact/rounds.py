@@ -1,18 +1,23 @@
 """Rounds of the exact sampler: draw z, draw the states, and check the deferred constraints."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from sunjax.kalman.chain import Chain
 from sunjax.kalman.simulation_smoother import draw_states
 from sunjax.numerics.linalg import apply, take
 from sunjax.numerics.uniforms import substream, to_normal, uniforms
+from sunjax.runtime.compiling import compiled
+from sunjax.runtime.control import loop
 from sunjax.runtime.failures import Failures
-from sunjax.smoothing.exact.deferring import choose_strategy, obeys_deferred
-from sunjax.smoothing.exact.merging import Harvest, collect, replay
+from sunjax.smoothing.exact.deferring import Strategy, obeys_deferred
+from sunjax.smoothing.exact.merging import Pools, collect, empty_pools, proposals_made, replay
+from sunjax.smoothing.exact.plan import Plan
 from sunjax.truncated.rejection import accepted_first, hopeful_rate, rejection_failures
 
 
@@ -23,12 +28,17 @@ class Settings(NamedTuple):
     depth: int  # Of the tree of blocks.
     force: bool  # Whether to use all 2^depth blocks.
     batch: int
+    only_last: bool  # Whether only the last state is wanted.
+
+    @property
+    def capacity(self) -> int:
+        """The most candidates in a round."""
+        return max(self.num_samples, 64)
 
 
 class _Tally(NamedTuple):
     """Progress over rounds. A candidate is a draw that has yet to pass the deferred constraints."""
 
-    paths: Array
     found: Array
     candidates: Array
     proposals: Array
@@ -36,79 +46,128 @@ class _Tally(NamedTuple):
     rounds: Array
     stuck: Array
 
+    def wanted(self, settings: Settings) -> Array:
+        """The number of candidates to ask of the next round."""
+        needed = (settings.num_samples - self.found) * (self.candidates + 1) / (self.found + 1)
+        return jnp.minimum(jnp.ceil(needed), settings.capacity).astype(jnp.int32)
+
+    def seeds(self, seed: Array) -> Array:
+        """For the next round's z, states and deferred z."""
+        return jax.vmap(substream, (None, 0))(seed, 3 * self.rounds + jnp.arange(3))
+
+
+def is_plausible(strategy: Strategy, budget: Array, count: int) -> Array:
+    """The prediction is rough, so it only rules out what is well beyond the budget."""
+    return strategy.log_cost < jnp.log(10 * budget / count * strategy.plan.jobs.last_visit[1])
+
+
+@compiled("settings")
+def _unfinished(strategy: Strategy, tally: _Tally, budget: Array, settings: Settings) -> Array:
+    count, rate = (
+        settings.num_samples,
+        hopeful_rate(tally.found.astype(budget.dtype), tally.candidates),
+    )
+    needed = (count - tally.found) / rate * tally.proposals / jnp.maximum(tally.candidates, 1)
+    affordable = (tally.proposals + needed <= budget) & is_plausible(strategy, budget, count)
+    return (tally.found < count) & affordable & ~tally.stuck
+
+
+@compiled("settings", hot=True, donate=("pools",))
+def _collect(
+    seed: Array, plan: Plan, tally: _Tally, pools: Pools, budget: Array, settings: Settings
+) -> tuple[Pools, Array]:
+    wanted, left = tally.wanted(settings), budget - tally.proposals
+    return collect(
+        tally.seeds(seed)[0], plan, pools, wanted, left, settings.capacity, settings.batch
+    )
+
+
+_empty_pools = compiled("capacity", "batch")(empty_pools)
+
+
+@compiled("settings", hot=True, donate=("paths",))
+def _end_round(
+    seed: Array,
+    chain: Chain,
+    strategy: Strategy,
+    tally: _Tally,
+    pools: Pools,
+    paths: Array,
+    settings: Settings,
+) -> tuple[_Tally, Array]:
+    """Draw the candidates' states, and add those that obey the deferred constraints to `paths`."""
+    (steps, p, count), capacity, plan = paths.shape, settings.capacity, strategy.plan
+    seeds, wanted, lane = tally.seeds(seed), tally.wanted(settings), jnp.arange(capacity)
+
+    def whole_paths() -> tuple[Array, Array]:
+        z = replay(seeds[0], plan, pools.serials[:, :capacity])
+        states = draw_states(seeds[1], strategy.chain, strategy.given_z, z)
+        return states[-steps:], obeys_deferred(seeds[2], chain, strategy, states, z)
+
+    def last_states() -> tuple[Array, Array]:
+        noise = to_normal(uniforms(seeds[1], (p, capacity), paths.dtype))
+        states = pools.means[:p, :capacity] + apply(strategy.given_z.root[-1], noise)
+        return states[None], jnp.ones(capacity, bool)
+
+    if settings.only_last:
+        states, obeyed = lax.cond(strategy.deferred.any(), whole_paths, last_states)
+    else:
+        states, obeyed = whole_paths()
+    finished = pools.held[1] >= wanted
+    kept, number = accepted_first(finished & (lane < wanted) & obeyed)
+    rank = lane[:count] - tally.found
+    paths = jnp.where(rank >= 0, take(states, kept[jnp.maximum(rank, 0)]), paths)
+    return _Tally(
+        found=tally.found + number,
+        candidates=tally.candidates + wanted,
+        proposals=tally.proposals + proposals_made(plan, pools),
+        highest=jnp.maximum(tally.highest, pools.highest),
+        rounds=tally.rounds + 1,
+        stuck=~finished,
+    ), paths
+
+
+@compiled("shape", "dtype")
+def _zeros(shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    return jnp.zeros(shape, dtype)
+
+
+@compiled()
+def _verdict(converged: Array, tally: _Tally, count: Array) -> tuple[Array, Failures]:
+    alternative = "use sample_posterior, whose draws are within a stated distance of exact"
+    failures = rejection_failures(converged, tally.highest, tally.found >= count, alternative)
+    return tally.found / jnp.maximum(tally.proposals, 1), failures
+
 
 def draw_paths(
     seed: Array,
     chain: Chain,
-    length: Array,
+    strategy: Strategy,
     budget: Array,
     settings: Settings,
-    only_last: bool = False,
+    show: Callable[[int], None] | None = None,
 ) -> tuple[Array, Array, Failures]:
-    """Draws (n, p, R) for a whitened chain, or of its last state, their rate and the failures."""
-    count, depth, force, batch = settings
-    strategy = choose_strategy(chain, length, count, depth, force)
-    (n, _, p), dtype, plan = chain.shape, budget.dtype, strategy.plan
-    capacity = max(count, 64)
-    lane, wanted_steps = jnp.arange(capacity), 1 if only_last else n
+    """Draws (n, p, R) for a whitened chain, or of its last state, their rate and the failures.
 
-    def complete(seeds: Array, harvest: Harvest) -> tuple[Array, Array]:
-        def whole_paths() -> tuple[Array, Array]:
-            z = replay(seeds[0], plan, harvest.serials)
-            states = draw_states(seeds[1], strategy.chain, strategy.given_z, z)
-            return states[-wanted_steps:], obeys_deferred(seeds[2], chain, strategy, states, z)
+    `show` is told from time to time about how many there are.
+    """
+    (n, _, p), plan, dtype = chain.shape, strategy.plan, chain.a0.dtype
 
-        def last_states() -> tuple[Array, Array]:
-            noise = to_normal(uniforms(seeds[1], (p, capacity), dtype))
-            states = harvest.last_means + apply(strategy.given_z.root[-1], noise)
-            return states[None], jnp.ones(capacity, bool)
+    def one_round(carry: tuple[_Tally, Array]) -> tuple[_Tally, Array]:
+        tally, paths = carry
 
-        if not only_last:
-            return whole_paths()
-        return lax.cond(strategy.deferred.any(), whole_paths, last_states)
+        def work(state: tuple[Pools, Array]) -> tuple[Pools, Array]:
+            pools, more = _collect(seed, plan, tally, state[0], budget, settings)
+            if show is not None:
+                show(int(tally.found) + int(np.asarray(pools.held)[1]) * (int(tally.rounds) == 0))
+            return pools, more
 
-    def unfinished(tally: _Tally) -> Array:
-        rate = hopeful_rate(tally.found.astype(dtype), tally.candidates)
-        still_needed = (
-            (count - tally.found) / rate * tally.proposals / jnp.maximum(tally.candidates, 1)
-        )
-        # The prediction is rough, so it only rules out what is well beyond the budget.
-        plausible = strategy.log_cost < jnp.log(10 * budget / count * plan.jobs.last_visit[1])
-        affordable = tally.proposals + still_needed <= budget
-        return (tally.found < count) & affordable & plausible & ~tally.stuck
+        start = _empty_pools(plan, settings.capacity, settings.batch), np.True_
+        pools, _ = loop(lambda state: state[1], work, start)
+        return _end_round(seed, chain, strategy, tally, pools, paths, settings)
 
-    def one_round(tally: _Tally) -> _Tally:
-        seeds = jax.vmap(substream, (None, 0))(seed, 3 * tally.rounds + jnp.arange(3))
-        wanted = (count - tally.found) * (tally.candidates + 1) / (tally.found + 1)
-        wanted = jnp.minimum(jnp.ceil(wanted), capacity).astype(jnp.int32)
-        harvest = collect(seeds[0], plan, wanted, budget - tally.proposals, capacity, batch)
-        states, obeyed = complete(seeds, harvest)
-        keep = harvest.finished & (lane < wanted) & obeyed
-
-        kept, number = accepted_first(keep)
-        rank = lane - tally.found
-        source = kept[jnp.maximum(rank, 0)][:count]
-        return _Tally(
-            paths=jnp.where(rank[:count] >= 0, take(states, source), tally.paths),
-            found=tally.found + number,
-            candidates=tally.candidates + wanted,
-            proposals=tally.proposals + harvest.proposals,
-            highest=jnp.maximum(tally.highest, harvest.highest),
-            rounds=tally.rounds + 1,
-            stuck=~harvest.finished,
-        )
-
-    zero = jnp.zeros((), dtype)
-    start = _Tally(
-        paths=jnp.zeros((wanted_steps, p, count), dtype),
-        found=jnp.zeros((), jnp.int32),
-        candidates=zero,
-        proposals=zero,
-        highest=zero,
-        rounds=jnp.array(0),
-        stuck=jnp.array(False),
-    )
-    tally = lax.while_loop(unfinished, one_round, start)
-    alternative = "settle for an approximation from ep_smoother or run_filter"
-    failures = rejection_failures(plan.converged, tally.highest, tally.found >= count, alternative)
-    return tally.paths, tally.found / jnp.maximum(tally.proposals, 1), failures
+    zero, none = dtype.type(0), np.int32(0)
+    blank = _zeros((1 if settings.only_last else n, p, settings.num_samples), dtype)
+    start = _Tally(none, zero, zero, zero, none, np.False_), blank
+    tally, paths = loop(lambda x: _unfinished(strategy, x[0], budget, settings), one_round, start)
+    return paths, *_verdict(plan.converged, tally, settings.num_samples)

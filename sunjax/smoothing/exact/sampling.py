@@ -1,33 +1,44 @@
 """Exact independent draws from the smoothing and filtering distributions.
 
-The law is that of the paper's Algorithm 1: first z given its signs, then θ given z. The dense
+The law is that of the paper's Algorithm 1: first z given y, then θ given z. The dense
 algorithm is `sun_smoother(model, y).joint().sample`, and its acceptance falls exponentially with n.
 Here z is drawn by blocks and merges, for which it falls only polynomially.
 """
 
+import math
+import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jax.typing import ArrayLike
 
-from sunjax.kalman.chain import Chain, idle_steps
+from sunjax.kalman.chain import Chain, idle_after
 from sunjax.kalman.whitening import whiten
 from sunjax.models.model import DynamicProbit
-from sunjax.models.observations import check_series, to_chain
-from sunjax.numerics.linalg import apply
+from sunjax.models.observations import Problem, to_problem
+from sunjax.models.series import Series, check_series, padded, unpadded
+from sunjax.numerics.linalg import apply, matmul, matvec
 from sunjax.numerics.uniforms import seed_of, substream
 from sunjax.runtime import checks
-from sunjax.runtime.compiling import compiled, nan_unless, own_rules, select
-from sunjax.runtime.failures import FLOAT64, Failures, report, succeeded
+from sunjax.runtime.compiling import compiled, own_rules, staged
+from sunjax.runtime.control import count_up
+from sunjax.runtime.failures import FLOAT64, Failures, SunjaxWarning, either, report, succeeded
+from sunjax.runtime.padding import rounded_up, take_steps
+from sunjax.runtime.progress import show_bar
 from sunjax.runtime.results import Draws
+from sunjax.smoothing.exact.deferring import Strategy, choose_strategy
+from sunjax.smoothing.exact.merging import seconds_per_step
 from sunjax.smoothing.exact.rounds import Settings, draw_paths
 from sunjax.truncated.rejection import check_budget
 
 _MAX_DEPTH = 8
+_LONG_WAIT = 60.0  # Seconds.
+_SET_UP_STEPS = 5000  # Setting up one step takes about as long as proposing this many.
 _MAX_FILTERING_STEPS = 20_000  # The time is quadratic in n, and hours at this length.
 
 
@@ -39,15 +50,20 @@ def sample_smoothing(
     *,
     max_proposals: float | None = None,
     num_blocks: int | None = None,
+    progress: bool = False,
 ) -> Draws:
     """Exact independent draws (R, n, p) from p(θ_1..n | y_1..n).
 
     The sampler picks its own blocks, unless `num_blocks`, a power of two, is given. It returns
     `ok=False` as soon as it is clear that more than `max_proposals` proposals of the whole series
     would be needed. The draws have no derivatives.
+
+    Outside `jit` it warns first if it expects to take over a minute, it can be interrupted, and
+    `progress` draws a bar.
     """
     y = check_series(model, y)
-    return report(_run(_smoothing, key, model, y, num_samples, max_proposals, num_blocks))
+    options = num_samples, max_proposals, num_blocks, progress
+    return _trimmed(report(_run(_smoothing, key, *padded(model, y), *options)), len(y))
 
 
 def sample_filtering(
@@ -58,6 +74,7 @@ def sample_filtering(
     *,
     max_proposals: float | None = None,
     num_blocks: int | None = None,
+    progress: bool = False,
 ) -> Draws:
     """Exact independent draws (R, n, p), where [:, t] is from p(θ_t | y up to t).
 
@@ -68,76 +85,160 @@ def sample_filtering(
     y = check_series(model, y)
     remedy = "Use run_filter with num_draws, or sample_smoothing for exact draws of the last state."
     checks.check_size("The number of steps", len(y), _MAX_FILTERING_STEPS, remedy)
-    return report(_run(_filtering, key, model, y, num_samples, max_proposals, num_blocks))
+    options = num_samples, max_proposals, num_blocks, progress
+    return report(_run(_filtering, key, model, unpadded(model, y), *options))
+
+
+def _trimmed(draws: Draws, n: int) -> Draws:
+    return draws._replace(samples=take_steps(draws.samples, 0, n, axis=1))
 
 
 def _run(
     sampler: Callable[..., Any],
     key: Array,
     model: DynamicProbit,
-    y: Array,
+    series: Series,
     num_samples: int,
     max_proposals: float | None,
     num_blocks: int | None,
+    progress: bool,
 ) -> tuple[Draws, Failures]:
-    count = checks.check_num_samples(num_samples, len(y) * model.num_states)
+    n = len(series.y) if series.length is None else int(series.length)
+    count = checks.check_num_samples(num_samples, series.size * model.num_states)
     if num_blocks is None:
-        depth = min(max((y.size // 16).bit_length() - 1, 0), len(y).bit_length() - 1, _MAX_DEPTH)
+        size = rounded_up(series.size)  # With or without padding, the same tree.
+        depth = max((size * model.num_series // 16).bit_length() - 1, 0)
+        depth = min(depth, size.bit_length() - 1, _MAX_DEPTH)
     else:
         depth = checks.check_count("num_blocks", num_blocks).bit_length() - 1
-        if num_blocks != 2**depth or num_blocks > len(y):
+        if num_blocks != 2**depth or num_blocks > n:
             raise ValueError(f"num_blocks must be a power of two up to n, but is {num_blocks}")
     # A CPU wants a batch that stays in cache, and an accelerator one that fills it.
     widest = 4096 if jax.default_backend() == "cpu" else 32768
     batch = min(max(4 * count, widest // 4), widest)
-    budget = check_budget(max_proposals, count)
-    settings = Settings(count, depth, num_blocks is not None, batch)
-    return _sample(checks.check_key(key), model, y, budget, sampler, settings)
+    settings = Settings(count, depth, num_blocks is not None, batch, sampler is _filtering)
+    budget, progress = check_budget(max_proposals, count), progress and checks.is_eager()
+    return _sample(checks.check_key(key), model, series, budget, sampler, settings, progress)
 
 
-@compiled("sampler", "settings")
+class _Start(NamedTuple):
+    """A problem, with its chain whitened: the model's θ_t is means_t + roots_t u_t."""
+
+    seed: Array
+    problem: Problem
+    white: Chain
+    means: Array
+    roots: Array
+    length: Array
+    budget: Array
+
+
+@compiled()
+def _begin(key: Array, problem: Problem, budget: Array) -> _Start:
+    white, means, roots = whiten(problem.chain)
+    if problem.basis is not None:
+        means, roots = matvec(problem.basis, means), matmul(problem.basis, roots)
+    length = jnp.array(len(means), np.int32) if problem.length is None else problem.length
+    budget = jnp.where(succeeded(problem.failures), budget, 0).astype(means.dtype)
+    return _Start(
+        seed_of(key), problem, white, *problem.at_last_trials((means, roots)), length, budget
+    )
+
+
+@staged("sampler", "settings", "progress")
 def _sample(
-    key: Array, model: DynamicProbit, y: Array, budget: Array, sampler: Any, settings: Settings
+    key: Array,
+    model: DynamicProbit,
+    series: Series,
+    budget: Array,
+    sampler: Any,
+    settings: Settings,
+    progress: bool,
 ) -> tuple[Draws, Failures]:
-    chain, failures = lax.stop_gradient(to_chain(model, y))
-
+    start = _begin(key, to_problem(jax.tree.map(lax.stop_gradient, model), series), budget)
+    run = own_rules()(lambda start: sampler(start, settings, progress))
     # A member of a batch already fills the machine, and members need very different amounts of
     # work. Under vmap they therefore run in turn, and none waits for another.
-    @sequential_vmap
-    def run(seed: Array, chain: Chain, budget: Array) -> tuple[Array, Array, Failures]:
-        with own_rules():
-            return sampler(seed, chain, budget, settings)
+    return _conclude(start, *(run if checks.is_eager() else sequential_vmap(run))(start))
 
-    budget = jnp.where(succeeded(failures), budget, 0).astype(y.dtype)
-    states, rate, more = run(seed_of(key), chain, budget)
-    failures |= more
+
+@compiled(hot=True)
+def _conclude(start: _Start, u: Array, rate: Array, more: Failures) -> tuple[Draws, Failures]:
+    """The model's states from whitened ones. `more` may have a first axis of steps."""
+    if jnp.ndim(rate) == 0:
+        u = start.problem.at_last_trials(u)
+    failed = jnp.stack(list(more.values())).any(0) | ~succeeded(start.problem.failures)
+    means = jnp.where(failed.reshape(-1, 1), jnp.nan, start.means)
+    states = means[..., None] + apply(start.roots, u)
+    failures = either(start.problem.failures, jax.tree.map(jnp.any, more))
     failures[7, f"The draws overflowed. Try to {FLOAT64}."] = ~jnp.isfinite(states).all()
-    return Draws(states.transpose(2, 0, 1), rate, succeeded(failures)), failures
+    return Draws(states.transpose(2, 0, 1), rate.min(), succeeded(failures)), failures
 
 
-def _smoothing(
-    seed: Array, chain: Chain, budget: Array, settings: Settings
-) -> tuple[Array, Array, Failures]:
-    white, means, roots = whiten(chain)
-    u, rate, failures = draw_paths(seed, white, jnp.array(len(means), jnp.int32), budget, settings)
-    return nan_unless(succeeded(failures), means)[..., None] + apply(roots, u), rate, failures
+@compiled()
+def _spendable(budget: Array, failures: Failures) -> Array:
+    return jnp.where(succeeded(failures), budget, 0)
 
 
-def _filtering(
-    seed: Array, chain: Chain, budget: Array, settings: Settings
-) -> tuple[Array, Array, Failures]:
-    white, means, roots = whiten(chain)
-    n, m, p = chain.shape
-    idle = idle_steps(n, m, p, means.dtype)
+def _set_up(start: _Start, settings: Settings) -> tuple[Strategy, Array, Failures]:
+    strategy, failures = choose_strategy(start.problem, start.white, start.length, *settings[:3])
+    return strategy, _spendable(start.budget, failures), failures
 
-    def one_time(budget: Array, length: Array) -> tuple[Array, tuple]:
-        # Idle steps carry θ_t to the end unchanged, so one compiled sampler serves every t.
-        so_far = white._replace(steps=jax.vmap(select)(jnp.arange(n) < length, white.steps, idle))
-        u, rate, failures = draw_paths(
-            substream(seed, length), so_far, length, budget, settings, only_last=True
+
+def _warn_if_slow(strategy: Strategy, budget: Array, count: int, repeats: float = 1.0) -> None:
+    """Say so before a long wait. What is far beyond the budget fails at once, and says why."""
+    (n, m, p), log_cost = strategy.chain.shape, float(strategy.log_cost)
+    most = float(budget) * int(np.asarray(strategy.plan.jobs.last_visit)[1])
+    if not count * math.exp(min(log_cost, 100)) < 10 * most:
+        return
+    steps = min(count * math.exp(log_cost), most) + _SET_UP_STEPS * n
+    seconds = repeats * steps * seconds_per_step(m, p)
+    if seconds > _LONG_WAIT:
+        wait = f"{seconds / 60:.0f} minutes" if seconds < 7200 else f"{seconds / 3600:.0f} hours"
+        message = (
+            f"Exact sampling is predicted to take about {wait} on a CPU. Ctrl-C stops it. "
+            "sample_posterior gives smoothing draws within a stated distance in seconds, and "
+            "run_filter gives filtering draws."
         )
-        ok = succeeded(failures)
-        return jnp.where(ok, budget, 0), (nan_unless(ok, u[-1]), rate, failures)
+        warnings.warn(message, SunjaxWarning, stacklevel=8)
 
-    u, rates, failures = lax.scan(one_time, budget, jnp.arange(1, n + 1, dtype=jnp.int32))[1]
-    return means[..., None] + apply(roots, u), rates.min(), jax.tree.map(jnp.any, failures)
+
+def _smoothing(start: _Start, settings: Settings, progress: bool) -> tuple[Array, Array, Failures]:
+    strategy, budget, failures = _set_up(start, settings)
+    count = settings.num_samples
+    if checks.is_eager():
+        _warn_if_slow(strategy, budget, count)
+    show = (lambda done: show_bar(min(done, count - 1), count)) if progress else None
+    u, rate, more = draw_paths(start.seed, start.white, strategy, budget, settings, show)
+    if progress:
+        show_bar(count, count)
+    return u, rate, failures | more
+
+
+@compiled()
+def _up_to(start: _Start, t: Array, budget: Array) -> _Start:
+    """Idle steps carry θ_t to the end unchanged, so one compiled sampler serves every t."""
+    problem = start.problem
+    length = problem.at_last_trials(jnp.arange(1, start.white.shape[0] + 1, dtype=np.int32))[t]
+    chain, white = (
+        x._replace(steps=idle_after(x.steps, length)) for x in (problem.chain, start.white)
+    )
+    seed, problem = substream(start.seed, length), problem._replace(chain=chain)
+    return start._replace(seed=seed, problem=problem, white=white, length=length, budget=budget)
+
+
+def _filtering(start: _Start, settings: Settings, progress: bool) -> tuple[Array, Array, Failures]:
+    n = len(start.means)
+    if checks.is_eager():
+        _warn_if_slow(*_set_up(start, settings)[:2], settings.num_samples, n / 2)
+
+    def one_time(budget: Array, t: Array) -> tuple[Array, tuple]:
+        so_far = _up_to(start, t, budget)
+        strategy, budget, failures = _set_up(so_far, settings)
+        u, rate, more = draw_paths(so_far.seed, so_far.white, strategy, budget, settings)
+        if progress:
+            show_bar(int(t) + 1, n)
+        return _spendable(budget, more), (u, rate, failures | more)
+
+    u, rates, failures = count_up(one_time, start.budget, n)
+    return u[:, 0], rates, failures

@@ -102,7 +102,7 @@ def test_everything_missing_gives_the_prior(dtype):
 @pytest.mark.slow
 def test_a_small_budget_fails_and_returns_no_draws():
     model, y, _ = cases.padded_case("switching")
-    with pytest.warns(sunjax.SunjaxWarning, match="max_proposals.*ep_smoother"):
+    with pytest.warns(sunjax.SunjaxWarning, match="max_proposals.*sample_posterior"):
         draws = long_draws(model, y, max_proposals=3000)
     assert not draws.ok and np.isnan(draws.samples).all()
 

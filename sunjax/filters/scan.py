@@ -1,0 +1,120 @@
+"""The one scan that runs every filter."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sunjax.filters.method import FilterMethod, Seeds, StepInfo
+from sunjax.filters.state import FilterState, Summary
+from sunjax.kalman import square_root
+from sunjax.kalman.chain import Steps
+from sunjax.models.emission import Emission
+from sunjax.models.observations import Problem
+from sunjax.numerics.linalg import diagonal, gram, matmul, matvec
+from sunjax.numerics.uniforms import seed_of, threefry
+from sunjax.runtime.branching import cpu_or_accelerator, repeat, scan_first
+
+
+class Outputs(NamedTuple):
+    """What a step adds to the result."""
+
+    mean: Array
+    cov: Array
+    prob: Any
+    log_likelihood: Array
+    ess: Array
+    draws: Array
+    collapsed: Array
+    blur: Array  # The rounding in each z, relative to what is known about it.
+
+
+def _predict(state: FilterState, step: Steps, emission: Emission) -> Any:
+    """The outcome's probabilities under the mixture moved one step on."""
+    root = square_root.predict(state.particles.root, step.G, step.W_root)
+    cov = gram(matmul(emission.F, root)) + emission.V
+    cov = jnp.where(emission.known[:, None] & emission.known, cov, lax.stop_gradient(cov))
+    means = emission._replace(F=matmul(emission.F, step.G)).signal(state.particles.means)
+    return emission.outcome._mixture_probabilities(means, cov, state.summary.weights)
+
+
+def _blur(before: Summary, step: Steps) -> Array:
+    """A z is a sum whose terms round. That does not matter where it is sure to obey."""
+    before, step = lax.stop_gradient((before, step))
+    loading, sd = matmul(step.H, step.G), jnp.sqrt(jnp.abs(diagonal(before.cov)))
+    z, spread = step.offset + matvec(loading, before.mean), matvec(jnp.abs(loading), sd)
+    terms = jnp.abs(step.offset) + matvec(jnp.abs(loading), jnp.abs(before.mean)) + spread
+    room = z if step.width is None else jnp.minimum(z, step.width - z)
+    return jnp.finfo(z.dtype).eps * terms / jnp.maximum(room - 4 * spread, step.noise_sd)
+
+
+def scan_filter(
+    key: Array,
+    problem: Problem,
+    emission: Emission,
+    length: Array | None,
+    start: FilterState,
+    method: FilterMethod,
+    num_draws: int,
+) -> tuple[FilterState, Outputs]:
+    """Run the method over the model's steps, or over the first `length` of them."""
+    (size, d, p), schedule, dtype = problem.chain.shape, problem.schedule, problem.chain.a0.dtype
+    times, sources = start.time + jnp.arange(size), jnp.arange(len(Seeds._fields))
+    seeds = Seeds(*jnp.stack(threefry(seed_of(key), sources[:, None], times), -1))
+    trials, move = (seeds, problem.chain.steps), jax.jit(method._step, inline=True)
+
+    def one_trial(opening: bool, state: FilterState, seeds: Seeds, step: Steps) -> tuple:
+        after, info = move(seeds, state, step)
+        if opening:
+            after, info = method._open(seeds, state, step, after, info)
+        return after._replace(time=state.time + 1), info
+
+    def all_trials(opening: bool, state: FilterState, first: Array, last: Array) -> tuple:
+        def turn(i: Array, so_far: tuple[FilterState, StepInfo]) -> tuple:
+            state, (log_likelihood, ess, healthy) = so_far
+            state, new = one_trial(opening, state, *jax.tree.map(lambda x: x[first + i], trials))
+            both = log_likelihood + new.log_likelihood, jnp.minimum(ess, new.ess)
+            return state, StepInfo(*both, healthy & new.healthy)
+
+        nothing = StepInfo(jnp.zeros((), dtype), jnp.array(jnp.inf, dtype), jnp.array(True))
+        # A loop whose end is not fixed has no gradient, and the EKF must have one.
+        most, fixed = emission.outcome._most_trials, method._size == 1
+        return repeat(last + 1 - first, most, turn, (state, nothing), fixed)
+
+    def one_step(opening: bool, before: FilterState, inputs: tuple) -> tuple[FilterState, Outputs]:
+        (seeds, step), emission, span = inputs
+        if span is None:
+            state, info = one_trial(opening, before, seeds, step)
+        else:
+            state, info = all_trials(opening, before, *span)
+        return state, Outputs(
+            mean=state.summary.mean,
+            cov=state.summary.cov,
+            prob=_predict(before, step, emission),
+            log_likelihood=info.log_likelihood,
+            ess=info.ess,
+            draws=method._draw(seeds, state, num_draws) if num_draws else jnp.zeros((p, 0), dtype),
+            collapsed=jnp.logical_not(info.healthy),
+            blur=_blur(before.summary, step),
+        )
+
+    spans = None if schedule is None else (schedule.first, schedule.last)
+    inputs, n = (problem.at_first_trials(trials), emission, spans), len(emission.F)
+
+    def run(opening: bool, state: FilterState, first: int, stop: int) -> tuple:
+        own = jax.tree.map(lambda x: x[first:stop], inputs)
+        left = None if length is None else jnp.clip(length - first, 0, stop - first)
+        return scan_first(left, functools.partial(one_step, opening), state, own)
+
+    def in_two_parts() -> tuple[FilterState, Outputs]:
+        # On an accelerator a branch would stall each step, so only the first steps have it.
+        state, early = run(True, start, 0, k)
+        state, late = run(False, state, k, n)
+        return state, jax.tree.map(lambda *x: jnp.concatenate(x), early, late)
+
+    k = method._opening(d)
+    if not 0 < k < n:
+        return run(k > 0, start, 0, n)
+    return cpu_or_accelerator(lambda: run(True, start, 0, n), in_two_parts)

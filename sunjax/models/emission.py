@@ -1,0 +1,47 @@
+"""The way from the state to y: offset + F θ, the noise V, and the outcome."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sunjax.models.model import DynamicProbit, offsets_over_time, over_time
+from sunjax.models.outcomes.base import Outcome
+from sunjax.models.outcomes.mixed import as_one
+from sunjax.numerics.linalg import apply, symmetric
+
+
+class Emission(NamedTuple):
+    """One step, or all with time first. Rows that held NaN are zero, so that it cannot spread."""
+
+    outcome: Outcome
+    F: Array  # (m, p)
+    offset: Array  # (m,)
+    V: Array  # (m, m)
+    known: Array  # (m,) False for those rows.
+
+    def signal(self, states: Array) -> Array:
+        """offset + F θ as (m, R) for states (p, R). It is NaN in a row that is not known."""
+        return jnp.where(self.known[:, None], self.offset[:, None] + apply(self.F, states), jnp.nan)
+
+    def probabilities(self, signal: Array) -> Any:
+        """The outcome's probabilities (m, …, R) given each signal."""
+        return self.outcome._probabilities(signal, self.V)
+
+
+def emission_of(model: DynamicProbit, n: int) -> Emission:
+    """The model's emission over n steps."""
+    F, offset = over_time(model.F, n), offsets_over_time(model, n)
+    known = ~(jnp.isnan(F).any(2) | jnp.isnan(offset))
+    F, offset = jnp.where(known[..., None], F, 0), jnp.where(known, offset, 0)
+    outcome = as_one(model.outcome)._over_time(n)
+    return Emission(outcome, F, offset, over_time(symmetric(model.V), n), known)
+
+
+def each_emission(function: Callable[..., Any], emission: Emission, *inputs: Any) -> Any:
+    """Map over the steps: at once, unless each step is a lattice of integrals."""
+    if emission.outcome._joint:
+        return lax.map(lambda x: function(*x), (emission, *inputs))
+    return jax.vmap(function)(emission, *inputs)

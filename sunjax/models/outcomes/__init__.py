@@ -1,0 +1,1 @@
+"""What is seen of z? One file for each kind of outcome. `base.py` says what a kind provides."""

@@ -1,0 +1,122 @@
+"""Guided paths of z, and their importance weights.
+
+A path is drawn in time order, each z from its cavity given the earlier ones, cut to its interval.
+Its uniforms follow from its serial number, so a path need not be stored to be had again.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sunjax.kalman.sites import Cavities, log_site_integral
+from sunjax.numerics.cuts import Cut, per_draw, standard_width
+from sunjax.numerics.linalg import apply, sum_rows
+from sunjax.numerics.sequential import draw_in_order
+from sunjax.numerics.uniforms import substream, uniform_at
+from sunjax.runtime.compiling import pinned
+from sunjax.smoothing.guides import Guide, PathStep
+
+_SEGMENT = 32
+
+
+class _Paths(NamedTuple):
+    """R paths so far."""
+
+    means: Array  # (2, p, R) The filtered mean of the state, under each law.
+    log_weight: Array  # The posterior's density over the first law's, up to a constant.
+    log_odds: Array  # The second law's density over the first's.
+
+
+def _draw(step: PathStep, width: Array | None, means: Array, u: Array, defensive: Array) -> tuple:
+    """Each path's next z (d, R) from its own law, and its cut (2, d, R) under both."""
+
+    def own(pair: Array) -> Array:
+        return jnp.where(defensive, pair[1], pair[0])
+
+    sd, start = step.sd[..., None], step.t_constant[..., None] + apply(step.t_from_mean, means)
+    width = standard_width(per_draw(width), sd)
+    own_width = None if width is None else own(width)
+    z = own(sd) * draw_in_order(own(start), own(step.coupling[..., None]), u, own_width).excess
+    return z, Cut(start + apply(step.coupling, z / sd) if len(z) > 1 else start, width)
+
+
+def _next_means(step: PathStep, means: Array, z: Array) -> Array:
+    moved = step.a_constant[..., None] + apply(step.a_from_mean, means)
+    return moved + apply(step.a_from_z, z[None])
+
+
+def _step_uniforms(seed: Array, step: PathStep, serials: Array) -> Array:
+    return uniform_at(seed, jnp.arange(step.sd.shape[1])[:, None], serials, step.sd.dtype)
+
+
+def _begin(seed: Array, guide: Guide, count: int) -> tuple[Array, Array]:
+    """The first means, and a seed for each step."""
+    seeds = jax.vmap(substream, (None, 0))(seed, jnp.arange(len(guide.centre)))
+    return jnp.broadcast_to(guide.start[:, None], (2, len(guide.start), count)), seeds
+
+
+def weigh_paths(
+    seed: Array, guide: Guide, serials: Array, defensive: Array, share: float
+) -> tuple[Array, Array]:
+    """The log weights (R,) of paths of which this share comes from the defensive law.
+
+    Their mean is the likelihood over EP's. Also returns the log of the first law's density over
+    the mixture's, whose exponential has mean one.
+    """
+
+    def advance(paths: _Paths, inputs: tuple) -> _Paths:
+        seed, step, sites, width, centre, real = inputs
+        z, cuts = _draw(step, width, paths.means, _step_uniforms(seed, step, serials), defensive)
+        sd, scaled = step.sd[..., None], cuts.scaled_log_mass()
+        log_density = cuts.log_density(z / sd, scaled) - jnp.log(sd)
+        site = log_site_integral(Cavities(cuts.t[0], sd[0]), jax.tree.map(per_draw, sites))
+        correction = scaled[0] - cuts.decay()[0] - site - centre[:, None]
+        return _Paths(
+            _next_means(step, paths.means, z),
+            paths.log_weight + jnp.where(real, sum_rows(correction), 0),
+            paths.log_odds + jnp.where(real, sum_rows(log_density[1] - log_density[0]), 0),
+        )
+
+    means, seeds = _begin(seed, guide, len(serials))
+    start = _Paths(means, *jnp.zeros((2, len(serials)), means.dtype))
+    paths = _scan_in_segments(advance, start, (seeds, *guide[2:]))
+    odds = paths.log_odds + (math.log(share) if share else -math.inf)
+    log_share = -jnp.logaddexp(math.log1p(-share), odds)
+    return paths.log_weight + log_share, log_share
+
+
+def replay_paths(seed: Array, guide: Guide, serials: Array, defensive: Array) -> Array:
+    """The z (N, d, R) of the paths that `weigh_paths` drew."""
+
+    def advance(means: Array, inputs: tuple) -> tuple[Array, Array]:
+        seed, step, width = inputs
+        z = pinned(_draw(step, width, means, _step_uniforms(seed, step, serials), defensive)[0])
+        return _next_means(step, means, z), z
+
+    means, seeds = _begin(seed, guide, len(serials))
+    return lax.scan(advance, means, (seeds, guide.steps, guide.width))[1]
+
+
+def _scan_in_segments(
+    advance: Callable[[_Paths, Any], _Paths], paths: _Paths, inputs: tuple
+) -> _Paths:
+    """A scan whose gradient stores the paths once per segment, and recomputes the steps between.
+
+    The inputs gain a last entry, which is False in the steps that pad the last segment.
+    """
+    n = len(inputs[0])
+    count = -(-n // _SEGMENT)
+    t = jnp.arange(n + -n % count).reshape(count, -1)
+
+    def run(paths: _Paths, inputs: tuple) -> tuple[_Paths, None]:
+        return lax.scan(lambda paths, x: (advance(paths, x), None), paths, inputs)
+
+    def in_segments(x: Array) -> Array:
+        return jnp.concatenate([x, x[: t.size - n]]).reshape(*t.shape, *x.shape[1:])
+
+    segments = (*jax.tree.map(in_segments, inputs), t < n)
+    return lax.scan(jax.checkpoint(run, prevent_cse=False), paths, segments)[0]

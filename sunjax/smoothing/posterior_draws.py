@@ -1,0 +1,233 @@
+"""Independent draws for any model, within a stated distance of the posterior.
+
+Give each guided path the priority w / u, with w its weight and u uniform, and keep the R highest.
+Let c be the next priority. Given c, that keeps each path with probability min(1, w / c), so the
+kept ones are independent, with a density proportional to the guide's times min(w, c). Its total
+variation from the posterior is at most E(w − c)₊ / E w. More proposals raise c, and they go on
+until that bound is within the tolerance. Then θ is drawn given each survivor's z.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from sunjax.kalman.chain import Chain
+from sunjax.kalman.simulation_smoother import FilterGivenZ, draw_states, filter_given_z, too_vague
+from sunjax.models.model import DynamicProbit
+from sunjax.models.observations import Problem, to_problem
+from sunjax.models.series import Series, check_series, padded
+from sunjax.numerics.importance import fit_tail
+from sunjax.numerics.linalg import gram, identity, matmul, matvec
+from sunjax.numerics.uniforms import seed_of, substream, uniform_at
+from sunjax.runtime import checks
+from sunjax.runtime.compiling import all_finite, compiled, nan_unless, staged
+from sunjax.runtime.failures import FLOAT64, Failures, either, report, succeeded
+from sunjax.runtime.padding import take_steps
+from sunjax.runtime.results import PosteriorDraws
+from sunjax.smoothing.ep import Approximation, approximate
+from sunjax.smoothing.guides import Guide, make_guide
+from sunjax.smoothing.paths import replay_paths, weigh_paths
+from sunjax.truncated.rejection import check_budget
+
+_DEFENSIVE = 0.1  # The chance that a path comes from the defensive law.
+_TAIL = 96  # The largest weights, to which the tail is fitted.
+_FEWEST = 1000  # Proposals. With fewer, those are no tail.
+
+
+def sample_posterior(
+    key: Array,
+    model: DynamicProbit,
+    y: ArrayLike,
+    num_samples: int,
+    *,
+    tolerance: float = 0.01,
+    max_proposals: float | None = None,
+) -> PosteriorDraws:
+    """Independent paths (R, n, p) from a law within `tolerance` of p(θ_1..n | y_1..n).
+
+    This is an approximation. `distance` estimates a bound on its total variation, which is the most
+    by which any probability can be off. If that is not within `tolerance` after `max_proposals`
+    paths, 50 R + 200 / tolerance by default, `ok` is False and the draws are kept. They have no
+    derivatives.
+    """
+    y = check_series(model, y)
+    count = checks.check_num_samples(num_samples, len(y) * model.num_states)
+    if not checks.is_traced(tolerance) and not 0 < tolerance < 1:
+        raise ValueError(f"tolerance must lie strictly between 0 and 1, but is {tolerance}")
+    budget = 50 * count + 200 / tolerance if max_proposals is None else max_proposals
+    limits = tolerance, check_budget(budget, count)
+    draws = report(_sample_posterior(checks.check_key(key), *padded(model, y), *limits, count))
+    return draws._replace(samples=take_steps(draws.samples, 0, len(y), axis=1))
+
+
+@staged("count")
+def _sample_posterior(
+    key: Array, model: DynamicProbit, series: Series, tolerance: Array, budget: Array, count: int
+) -> tuple[PosteriorDraws, Failures]:
+    problem = to_problem(jax.tree.map(lax.stop_gradient, model), series)
+    ep = approximate(problem)
+    guide = make_guide(problem.chain, ep)
+    chain, given_z, failures = _prepare(problem, ep)
+    pool = _choose_paths(key, guide, tolerance, budget, failures, count)
+    return _draw_survivors(
+        key, problem._replace(chain=chain), guide, given_z, pool, tolerance, failures
+    )
+
+
+@compiled()
+def _prepare(problem: Problem, ep: Approximation) -> tuple[Chain, FilterGivenZ, Failures]:
+    """The chain in the model's own basis, which roots can hold, and its filter given z."""
+    chain, B = problem.chain, problem.basis
+    if B is not None:
+        H, W_root = matmul(chain.steps.H, 2 * identity(B) - B), matmul(B, chain.steps.W_root)
+        steps = chain.steps._replace(H=H, W=gram(W_root), W_root=W_root)
+        root = matmul(B, chain.P0_root)
+        chain = Chain(matvec(B, chain.a0), gram(root), root, steps)
+    given_z = filter_given_z(chain)
+    return (
+        chain,
+        given_z,
+        either(either(problem.failures, ep.failures()), too_vague(chain, given_z)),
+    )
+
+
+class _Pool(NamedTuple):
+    """The best paths so far, in falling priority. The last only sets the cap. All are logs."""
+
+    priority: Array  # (R + 1,)
+    weight: Array  # (R + 1,)
+    serials: Array  # (R + 1,)
+    heaviest: Array  # The largest weights of all proposals.
+    total: Array  # The sum of their weights.
+    proposed: Array
+    distance: Array
+    heavy: Array  # Whether the tail is too heavy for the distance to mean anything.
+
+
+def _assess(pool: _Pool) -> _Pool:
+    """Estimate E(w − c)₊ from the paths seen, with a margin for its noise and for those unseen."""
+    count = pool.proposed.astype(pool.total.dtype)
+    cap, weights, heaviest = (
+        jnp.exp(x - pool.total) * count for x in (pool.priority[-1], pool.weight, pool.heaviest)
+    )
+    excess, tail = jnp.maximum(weights - cap, 0), fit_tail(heaviest)
+    unseen = _TAIL * tail.mean_beyond(jnp.maximum(cap, heaviest[0])) + 2
+    bound = (excess.sum() + 2.5 * jnp.sqrt((excess * excess).sum()) + unseen) / count
+    # Weights that all lie near their mean have no tail to speak of, whatever its shape.
+    heavy = (tail.shape > 0.7) & (heaviest[0] > 3)
+    return pool._replace(distance=jnp.where(bound < 1, bound, 1), heavy=heavy)
+
+
+def _seeds(key: Array) -> Array:
+    """For the paths, for their laws and priorities, and for the states."""
+    return jax.vmap(substream, (None, 0))(seed_of(key), jnp.arange(3))
+
+
+def _is_defensive(seed: Array, serials: Array) -> Array:
+    return uniform_at(seed, 0, serials, np.float32) < _DEFENSIVE
+
+
+def _width(narrow: int) -> int:
+    """A CPU wants a batch that stays in cache, and an accelerator one that fills it."""
+    return narrow if jax.default_backend() == "cpu" else 16 * narrow
+
+
+@compiled("count", hot=True)
+def _choose_paths(
+    key: Array, guide: Guide, tolerance: Array, budget: Array, failures: Failures, count: int
+) -> _Pool:
+    seeds, dtype, width = _seeds(key), guide.start.dtype, _width(512)
+    batches = math.ceil(count / 4 / width)  # Between two looks at the distance.
+    allowed = jnp.clip(budget, max(count, _TAIL) + 1, 3e9).astype(np.uint32)
+
+    def weigh(serials: Array) -> Array:
+        defensive = _is_defensive(seeds[1], serials)
+        return weigh_paths(seeds[0], guide, serials, defensive, _DEFENSIVE)[0]
+
+    def propose(pool: _Pool) -> _Pool:
+        serials = pool.proposed + jnp.arange(batches * width, dtype=np.uint32)
+        weight = lax.map(weigh, serials.reshape(batches, width)).ravel()
+        weight = jnp.where(serials < allowed, weight, -jnp.inf)
+        new = weight - jnp.log(uniform_at(seeds[1], 1, serials, dtype)), weight, serials
+        merged = [jnp.concatenate(x) for x in zip(pool[:3], new, strict=True)]
+        best = lax.top_k(merged[0], count + 1)[1]
+        heaviest = lax.top_k(jnp.concatenate([pool.heaviest, weight]), _TAIL + 1)[0]
+        total = jnp.logaddexp(pool.total, jax.nn.logsumexp(weight))
+        proposed = jnp.minimum(serials[-1] + 1, allowed)
+        return _assess(
+            _Pool._make([*(x[best] for x in merged), heaviest, total, proposed, *pool[6:]])
+        )
+
+    def unfinished(pool: _Pool) -> Array:
+        doubtful = (
+            (pool.distance > tolerance) | pool.heavy | (pool.proposed < max(_FEWEST, count + 1))
+        )
+        return doubtful & (pool.proposed < allowed) & ~jnp.isnan(pool.total) & succeeded(failures)
+
+    none = jnp.full(max(count, _TAIL) + 1, -jnp.inf, dtype)
+    empty = _Pool(
+        priority=none[: count + 1],
+        weight=none[: count + 1],
+        serials=jnp.zeros(count + 1, np.uint32),
+        heaviest=none[: _TAIL + 1],
+        total=none[0],
+        proposed=jnp.zeros((), np.uint32),
+        distance=jnp.ones((), dtype),
+        heavy=jnp.array(False),
+    )
+    return lax.while_loop(unfinished, propose, empty)
+
+
+@compiled(hot=True)
+def _draw_survivors(
+    key: Array,
+    problem: Problem,
+    guide: Guide,
+    given_z: FilterGivenZ,
+    pool: _Pool,
+    tolerance: Array,
+    failures: Failures,
+) -> tuple[PosteriorDraws, Failures]:
+    # The order of the serial numbers has nothing to do with the paths, unlike that of priorities.
+    seeds, serials = _seeds(key), jnp.sort(pool.serials[:-1])
+    count, (n, _, p) = len(serials), problem.at_last_trials(problem.chain.steps.H).shape
+    chunks = max(math.ceil(count / _width(512)), min(4, math.ceil(count / 32)))
+    width = math.ceil(count / chunks)
+    failures = failures | {
+        (3, f"The paths overflowed. Try to {FLOAT64}."): ~jnp.isfinite(pool.total)
+    }
+    usable = succeeded(failures)
+
+    def fill(chunk: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        first = jnp.minimum(chunk * width, count - width)
+        own = lax.dynamic_slice_in_dim(serials, first, width)
+        z = replay_paths(seeds[0], guide, own, _is_defensive(seeds[1], own))
+        states = draw_states(
+            substream(seeds[2], chunk), problem.chain, given_z, nan_unless(usable, z)
+        )
+        finite = carry[1] & all_finite((states[0], states[-1]))  # The two scans end there.
+        paths = problem.at_last_trials(states).transpose(2, 0, 1)
+        return lax.dynamic_update_slice_in_dim(carry[0], paths, first, 0), finite
+
+    blank = jnp.zeros((count, n, p), guide.start.dtype), jnp.array(True)
+    samples, finite = lax.fori_loop(0, chunks, fill, blank)
+    failures |= {
+        (4, f"The draws overflowed. Check that G is not explosive, or {FLOAT64}."): ~finite,
+        (
+            5,
+            "The paths' weights have a heavy tail, so the distance of the draws from the posterior "
+            "is unknown. Raise max_proposals, or use sample_smoothing.",
+        ): pool.heavy,
+        (
+            6,
+            "The budget was spent before the draws came within the tolerance. Their `distance` "
+            "says how far off they may be. Raise max_proposals or tolerance.",
+        ): ~(pool.distance <= tolerance),
+    }
+    rate = count / jnp.maximum(pool.proposed, count).astype(samples.dtype)
+    return PosteriorDraws(samples, pool.distance, rate, succeeded(failures)), failures
