@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import get_opaque_trace_state, take_current_trace
 
 # The largest single array that a call may ask for: 64 GiB in float32.
 MAX_ELEMENTS = 2**34
@@ -32,7 +33,9 @@ def is_traced(value: Any) -> bool:
 
 def is_eager() -> bool:
     """Whether no `jit`, `vmap` or derivative is being traced, so that a call runs at once."""
-    return jax.core.trace_ctx.is_top_level()
+    here = get_opaque_trace_state()
+    with take_current_trace():
+        return here == get_opaque_trace_state()
 
 
 def numpy_for(values: Any) -> Any:

@@ -129,7 +129,7 @@ def test_bad_matrices_are_named(changes, message):
 @pytest.mark.parametrize("value", [np.nan, np.inf])
 def test_bad_covariates_are_named(value):
     with pytest.raises(ValueError, match=rf"X\[1, 1\] is {value}"):
-        sunjax.regression([[1, 0], [1, value]], W=0.1)
+        sunjax.ep_smoother(sunjax.regression([[1, 0], [1, value]], W=0.1), [1, 0])
 
 
 def test_regression_fills_diagonals_and_windows_slice_time():
