@@ -125,7 +125,7 @@ def _signal_bands(model: DynamicProbit, posterior: Any, levels: tuple[float, ...
     return _state_bands(signal if isinstance(signal, Gaussian) else _draws_first(signal), levels)
 
 
-@compiled("levels")
+@compiled("levels", hot=True)
 def _probability_bands(model: DynamicProbit, posterior: Any, levels: tuple[float, ...]) -> Bands:
     emission, signal = _signals(model, posterior)
 
@@ -145,7 +145,7 @@ def _probability_bands(model: DynamicProbit, posterior: Any, levels: tuple[float
     return Bands(jax.tree.map(lambda x: x[0], mean), *quantiles)
 
 
-@compiled("levels")
+@compiled("levels", hot=True)
 def _predictive_bands(
     key: Array,
     model: DynamicProbit,

@@ -109,7 +109,7 @@ def _feedback(model: DynamicProbit, lagged: Mapping[int, Any], history: Any) -> 
     return Feedback(place.astype(model.F.dtype), np.array(sources), recent)
 
 
-@compiled("h", "count")
+@compiled("h", "count", hot=True)
 def _forecast(
     key: Array, model: DynamicProbit, start: Any, feedback: Feedback | None, h: int, count: int
 ) -> Forecast:

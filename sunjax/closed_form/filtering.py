@@ -86,7 +86,7 @@ def _given(exact: SUNFilter, t: Array, own: int, h: int) -> SUN:
     return nan_unless((t >= 0) & (t < n), sun)
 
 
-@compiled("count")
+@compiled("count", hot=True)
 def _observation_log_prob(
     exact: SUNFilter, t: Array, key: Array, count: int
 ) -> tuple[Array, Failures]:
@@ -158,7 +158,7 @@ class SUNByStep(NamedTuple):
         return check_step(t, self.problem.num_steps)
 
 
-@compiled()
+@compiled(hot=True)
 def _by_step(problem: Problem, t: Array, own: int) -> tuple[SUN, Array]:
     """θ_t given the observations before step t + own, and all of their log probability but Φ."""
     chain, position = problem.chain, jnp.arange(len(problem.is_point))
@@ -172,7 +172,7 @@ def _by_step(problem: Problem, t: Array, own: int) -> tuple[SUN, Array]:
     return nan_unless(valid, (sun, log_mass + problem.log_constant.sum(where=seen[:, 0])))
 
 
-@compiled("count")
+@compiled("count", hot=True)
 def _step_log_prob(problem: Problem, t: Array, key: Array, count: int) -> tuple[Array, Failures]:
     pair, rest = lax.map(lambda own: _by_step(problem, t, own), jnp.array([1, 0]))
     logs, failures = log_normal_cdfs(pair.gamma, pair.Gamma, key, count)
@@ -191,7 +191,7 @@ def sun_filter(model: DynamicProbit, y: ArrayLike) -> Any:
     return report(_sun_filter(model, series))
 
 
-@compiled()
+@compiled(hot=True)
 def _sun_filter(model: DynamicProbit, series: Series) -> tuple[Any, Failures]:
     problem = to_problem(model, series, centred=False)
     if problem.schedule is not None or problem.chain.steps.width is not None:

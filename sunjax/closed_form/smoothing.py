@@ -47,7 +47,7 @@ def sun_smoother(model: DynamicProbit, y: ArrayLike) -> SUNSmoother:
     return report(_sun_smoother(model, series))
 
 
-@compiled()
+@compiled(hot=True)
 def _sun_smoother(model: DynamicProbit, series: Series) -> tuple[SUNSmoother, Failures]:
     problem = to_problem(model, series, centred=False)
     chain, shift, _ = given_points(problem.chain, problem.is_point)

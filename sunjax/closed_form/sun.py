@@ -191,7 +191,7 @@ def _left_of_z(sun: SUN, loading: Array) -> tuple[Array, Failures]:
     return cov, {(3, message): (diagonal(cov) < 100 * jnp.finfo(cov.dtype).eps).any()}
 
 
-@compiled("count")
+@compiled("count", hot=True)
 def _log_prob(sun: SUN, x: Array, key: Array, count: int) -> tuple[Array, Failures]:
     L, failures = _factorise(sun.Omega)
     points = x.reshape(-1, len(L))
@@ -206,7 +206,7 @@ def _log_prob(sun: SUN, x: Array, key: Array, count: int) -> tuple[Array, Failur
     return nan_unless(succeeded(failures), value), failures | more
 
 
-@compiled("count")
+@compiled("count", hot=True)
 def _cdf(sun: SUN, x: Array, key: Array, count: int) -> tuple[Array, Failures]:
     points = x.reshape(-1, len(sun.xi)) - sun.xi
     possible = ~jnp.isneginf(points).any(1)
@@ -223,7 +223,7 @@ def _additive_form(sun: SUN) -> tuple[Array, Array]:
     return gain, symmetric(sun.Omega - dot(gain, _cross(sun).T))
 
 
-@compiled("count")
+@compiled("count", hot=True)
 def _moments(sun: SUN, key: Array, count: int) -> tuple[tuple[Array, Array], Failures]:
     gain, cov = _additive_form(sun)
     mirrored, log_weights, failures = weigh_orthant(sun.gamma, sun.Gamma, key, count)
@@ -233,7 +233,7 @@ def _moments(sun: SUN, key: Array, count: int) -> tuple[tuple[Array, Array], Fai
     return (sun.xi + mean, cov + symmetric(dot(centred * weights, centred.T))), failures
 
 
-@compiled("count")
+@compiled("count", hot=True)
 def _sample(sun: SUN, key: Array, budget: Array, count: int) -> tuple[Draws, Failures]:
     seed, (q, h), dtype = seed_of(key), sun.Delta.shape, sun.xi.dtype
     gain, cov = _additive_form(sun)

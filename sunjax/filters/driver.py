@@ -16,11 +16,11 @@ from sunjax.kalman.chain import Chain, idle_steps, with_widths
 from sunjax.kalman.sites import flat_sites
 from sunjax.models.emission import emission_of
 from sunjax.models.model import DynamicProbit
-from sunjax.models.observations import to_problem
+from sunjax.models.observations import Problem, to_problem
 from sunjax.models.outcomes.mixed import as_one
 from sunjax.models.series import Series, check_series, padded, shaped_as
 from sunjax.runtime import checks
-from sunjax.runtime.compiling import all_finite, compiled, nan_unless, without_derivatives
+from sunjax.runtime.compiling import all_finite, compiled, nan_unless, staged, without_derivatives
 from sunjax.runtime.failures import (
     FLOAT64,
     Failures,
@@ -144,7 +144,7 @@ def _match_widths(chain: Chain, state: FilterState) -> tuple[Chain, FilterState]
     return chain._replace(steps=with_widths(chain.steps)), state._replace(lag=lag)
 
 
-@compiled("method", "num_draws", hot=True)
+@staged("method", "num_draws")
 def _run_filter(
     key: Array,
     model: DynamicProbit,
@@ -153,16 +153,29 @@ def _run_filter(
     method: FilterMethod,
     num_draws: int,
 ) -> tuple[FilterResult, Failures]:
-    if isinstance(method, ParticleMethod):
+    if isinstance(method, ParticleMethod) and checks.is_traced(model):
         refusal = (
             "A particle filter has no derivatives. Differentiate log_marginal_likelihood, or pass "
             "the model through jax.lax.stop_gradient."
         )
         model = without_derivatives(model, refusal)
     problem = to_problem(model, series, centred=False)
+    return _filter(key, model, problem, series.length, state, method, num_draws)
+
+
+@compiled("method", "num_draws", hot=True)
+def _filter(
+    key: Array,
+    model: DynamicProbit,
+    problem: Problem,
+    length: Array | None,
+    state: FilterState | None,
+    method: FilterMethod,
+    num_draws: int,
+) -> tuple[FilterResult, Failures]:
     chain, start = _match_widths(problem.chain, _begin(problem.chain, method, state))
-    problem, emission = problem._replace(chain=chain), emission_of(model, len(series.y))
-    state, each = scan_filter(key, problem, emission, series.length, start, method, num_draws)
+    problem, emission = problem._replace(chain=chain), emission_of(model, problem.num_steps)
+    state, each = scan_filter(key, problem, emission, length, start, method, num_draws)
 
     # One pairwise sum at the end keeps the digits that a running total would lose.
     log_likelihood = each.log_likelihood.sum() + problem.log_constant.sum()

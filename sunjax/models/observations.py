@@ -158,7 +158,11 @@ def to_chain(model: DynamicProbit, series: Series, basis: Array | None) -> Chain
     return _in_basis(model, series, basis).chain
 
 
-@compiled("centred")
+def _size(model: DynamicProbit, series: Series, **_: bool) -> int:
+    return series.size * (model.num_states + model.num_series) ** 2
+
+
+@compiled("centred", size=_size)
 def to_problem(model: DynamicProbit, series: Series, centred: bool = True) -> Problem:
     """The model given y, as a Gaussian chain whose outputs lie in intervals that start at zero.
 

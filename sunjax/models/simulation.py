@@ -42,7 +42,7 @@ def draw_noise(key: Array, cov: Array, count: int, n: int) -> Array:
     )
 
 
-@compiled("n")
+@compiled("n", hot=True)
 def _simulate(key: Array, model: DynamicProbit, n: int) -> Simulation:
     first, rest = jax.random.split(key)
     start = model.a0 + draw_noise(first, model.P0, 1, 1)[:, 0]

@@ -35,24 +35,42 @@ def own_rules() -> Iterator[None]:
         yield
 
 
+# Compiling takes seconds and a pass over a short series milliseconds, so a program that is called
+# at once asks XLA's CPU compiler for no more effort than its size repays. The older code generator
+# takes two thirds of the time, and without optimisation a third.
+_SHORT = 2**16  # Numbers.
+_EFFORTS: dict[str, dict[str, Any]] = {
+    "full": {},
+    "some": {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1},
+    "least": {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0},
+}
+
+
 @functools.cache
-def _quick_options() -> dict[str, Any]:
-    """XLA's older CPU code generator, if it is there. It compiles small kernels twice as fast."""
-    options = {"xla_cpu_use_fusion_emitters": False}
+def _takes_efforts() -> bool:
+    """Whether this is a CPU whose XLA knows those options."""
     try:
-        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+        jax.jit(lambda: 0, compiler_options=_EFFORTS["least"]).lower().compile()
     except jax.errors.JaxRuntimeError:
-        return {}
-    return options
+        return False
+    return jax.default_backend() == "cpu"
+
+
+def _count_numbers(*args: Any, **kwargs: Any) -> int:
+    return sum(getattr(x, "size", 0) for x in jax.tree.leaves((args, kwargs)))
 
 
 def compiled(
-    *static: str, hot: bool = False, donate: tuple[str, ...] = ()
+    *static: str,
+    hot: bool = False,
+    size: Callable[..., float] = _count_numbers,
+    donate: tuple[str, ...] = (),
 ) -> Callable[[Callable[..., Tree]], Callable[..., Tree]]:
     """`jax.jit` with the named arguments static, under any of the user's modes and meshes.
 
-    Called at once, a program is built for a short wait, unless it is a `hot` loop over draws, and
-    it may overwrite the arguments in `donate`.
+    Called at once, a program is built for a short wait, unless it is `hot`: it loops over draws,
+    or makes far more than it takes. `size` tells from its arguments how many numbers it works on.
+    It may overwrite those in `donate`.
     """
 
     def decorate(function: Callable[..., Tree]) -> Callable[..., Tree]:
@@ -66,18 +84,21 @@ def compiled(
             return on_any_mesh(own_rules()(lambda arrays: function(**arrays, **fixed)), arrays)
 
         @functools.cache
-        def program(eager: bool) -> Callable[..., Tree]:
-            if not eager:
+        def program(effort: str | None) -> Callable[..., Tree]:
+            if effort is None:
                 return jax.jit(body, static_argnames=static)
-            options = None if hot else _quick_options()
+            options = _EFFORTS[effort] if _takes_efforts() else None
             return jax.jit(
                 body, static_argnames=static, donate_argnames=donate, compiler_options=options
             )
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Tree:
+            effort = None
+            if is_eager():
+                effort = "full" if hot else "least" if size(*args, **kwargs) < _SHORT else "some"
             with own_rules():
-                return program(is_eager())(*args, **kwargs)
+                return program(effort)(*args, **kwargs)
 
         return call
 

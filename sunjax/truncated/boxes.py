@@ -82,7 +82,7 @@ def truncated_normal(
     return report(_truncated_normal(checks.check_key(key), *arrays, budget, count, two_sided))
 
 
-@compiled("count", "two_sided")
+@compiled("count", "two_sided", hot=True)
 def _truncated_normal(
     key: Array,
     mean: Array,
@@ -126,7 +126,7 @@ def log_box_probability(
     return report(_log_box_probability(checks.check_key(key), *arrays, count, two_sided))
 
 
-@compiled("count", "two_sided")
+@compiled("count", "two_sided", hot=True)
 def _log_box_probability(
     key: Array, mean: Array, cov: Array, lower: Array, upper: Array, count: int, two_sided: bool
 ) -> tuple[Estimate, Failures]:

@@ -82,7 +82,7 @@ def _collect(
     )
 
 
-_empty_pools = compiled("capacity", "batch")(empty_pools)
+_empty_pools = compiled("capacity", "batch", hot=True)(empty_pools)
 
 
 @compiled("settings", hot=True, donate=("paths",))
@@ -127,7 +127,7 @@ def _end_round(
     ), paths
 
 
-@compiled("shape", "dtype")
+@compiled("shape", "dtype", hot=True)
 def _zeros(shape: tuple[int, ...], dtype: np.dtype) -> Array:
     return jnp.zeros(shape, dtype)
 
