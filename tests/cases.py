@@ -36,6 +36,9 @@ FILTER_NAMES = [
 REAL = ["cac40_97", "cac40_241", "boat_race", "seattle_rain"]
 
 
+quietly = pytest.mark.filterwarnings("ignore::sunjax.SunjaxWarning")
+
+
 def key(seed=0):
     return jax.random.key(seed)
 
@@ -195,6 +198,20 @@ def assert_moments(samples, mean, sd, slack=1e-5):
 
 def sds(cov):
     return np.sqrt(np.diagonal(cov, axis1=-2, axis2=-1))
+
+
+def assert_same_law(a, b):
+    """Every mean and every product of two coordinates agrees, within five standard errors."""
+    a, b = (np.asarray(x, float).reshape(len(x), -1) for x in (a, b))
+    a, b = (np.column_stack([np.ones(len(x)), x - b.mean(0)]) for x in (a, b))
+    (first, u), (second, v) = ((x.T @ x / len(x), (x**2).T @ x**2 / len(x) ** 2) for x in (a, b))
+    np.testing.assert_array_less(np.abs(first - second), 5 * np.sqrt(u + v) + 1e-5)
+
+
+def assert_calibrated(ranks):
+    """Ranks (series, …) of the truth among draws are uniform, with room for all comparisons."""
+    p_values = [oracles.uniformity(column) for column in np.reshape(ranks, (len(ranks), -1)).T]
+    assert min(p_values) > 1e-3 / len(p_values)
 
 
 def directions(model):

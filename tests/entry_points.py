@@ -53,6 +53,14 @@ def _components(key, model, y):
     return pair + sunjax.shared_factor(pieces, model.a0)
 
 
+def _outcomes(key, model, y):
+    kinds = sunjax.Ordinal([0.5, 1.0]), sunjax.Censored(0.0), sunjax.Binomial(2)
+    model = model.replace(V=jnp.eye(model.num_series, dtype=model.V.dtype), offset=0.1)
+    model = model.replace(outcome=kinds[-model.num_series :])
+    ep = sunjax.ep_smoother(model, y)
+    return sunjax.run_filter(key, model, y, sunjax.RaoBlackwell(50)), sunjax.signal_bands(model, ep)
+
+
 def _gradient(value):
     return lambda key, model, y: jax.grad(lambda model: value(key, model, y))(model)
 
@@ -69,6 +77,9 @@ ENTRY_POINTS = {
     "box_gradient": _gradient(lambda *a: _box(sunjax.log_box_probability)(*a).value),
     "sample_smoothing": lambda *a: sunjax.sample_smoothing(*a, 50),
     "sample_filtering": lambda *a: sunjax.sample_filtering(*a, 50),
+    "sample_posterior": lambda *a: sunjax.sample_posterior(*a, 50),
+    "loo": lambda _, *a: sunjax.loo(*a),
+    "outcomes": _outcomes,
     "summaries": _summaries,
     "components": _components,
     "ep_gradient": _gradient(lambda _, *a: sum(x.sum() for x in sunjax.ep_smoother(*a)[:3])),

@@ -25,10 +25,13 @@ def sign_probability(signal, V, y):
     return weights @ special.ndtr(sign * given)[..., seen].prod(-1) / weights.sum()
 
 
-def quadrature(model, y, *, limit=10.0, points=201):
-    """The forward-backward algorithm on a grid over one or two states."""
+def quadrature(model, y, *, limit=10.0, points=201, factor=None):
+    """The forward-backward algorithm on a grid over one or two states.
+
+    `factor(signal, V, y)` is the probability of a step's y, by default of its signs.
+    """
     y = np.asarray(y, float).reshape(len(y), -1)
-    (n, m), a0, P0 = y.shape, np.asarray(model.a0, float), np.asarray(model.P0, float)
+    n, a0, P0 = len(y), np.asarray(model.a0, float), np.asarray(model.P0, float)
     F, G, W, V = matrices(model, n)
     p, axis = len(a0), np.linspace(-limit, limit, points)
     width = axis[1] - axis[0]
@@ -50,11 +53,11 @@ def quadrature(model, y, *, limit=10.0, points=201):
         return scale * (mass @ kernel if backward else kernel @ mass)
 
     first = stats.multivariate_normal(G[0] @ a0, G[0] @ P0 @ G[0].T + W[0])
-    filtered, factors, evidence, prob = [], [], np.empty(n), np.empty((n, m))
+    filtered, factors, evidence, prob = [], [], np.empty(n), np.empty(F.shape[:2])
     for t in range(n):
         mass = move(filtered[-1], t) if t else first.pdf(grid) * width**p
         prob[t] = mass @ special.ndtr(grid @ F[t].T / np.sqrt(np.diag(V[t])))
-        factors.append(sign_probability(grid @ F[t].T, V[t], y[t]))
+        factors.append((factor or sign_probability)(grid @ F[t].T, V[t], y[t]))
         evidence[t] = mass @ factors[t]
         filtered.append(mass * factors[t] / evidence[t])
     smoothed, message = [filtered[-1]], np.ones(len(grid))
@@ -74,8 +77,28 @@ def quadrature(model, y, *, limit=10.0, points=201):
         cubes[:, None] if p == 1 else np.stack([cubes.sum(2), cubes.sum(1)], 1)
     )
     answer.filter_mean, answer.filter_sd = moments(filtered)
-    answer.smooth_mean, answer.smooth_sd = moments(np.array(smoothed[::-1]))
+    answer.smooth_masses = np.array(smoothed[::-1])
+    answer.smooth_mean, answer.smooth_sd = moments(answer.smooth_masses)
     return answer
+
+
+def kalman(model, y):
+    """The filtering and smoothing moments and the log likelihood, if y (n, m) is z itself."""
+    a, P, total, forward = np.asarray(model.a0, float), np.asarray(model.P0, float), 0.0, []
+    for F, G, W, V, z in zip(*matrices(model, len(y)), y, strict=True):
+        predicted = a, P = G @ a, G @ P @ G.T + W
+        if (seen := ~np.isnan(z)).any():
+            F, S = F[seen], (F @ P @ F.T + V)[seen][:, seen]
+            total += stats.multivariate_normal(F @ a, S).logpdf(z[seen])
+            gain = P @ F.T @ np.linalg.inv(S)
+            a, P = a + gain @ (z[seen] - F @ a), P - gain @ S @ gain.T
+        forward.append((a, P, G, *predicted))
+    backward = [forward[-1][:2]]
+    for (a, P, *_), (_, _, G, ahead, cov) in zip(forward[-2::-1], forward[:0:-1], strict=True):
+        gain, (mean, later) = P @ G.T @ np.linalg.inv(cov), backward[-1]
+        backward.append((a + gain @ (mean - ahead), P + gain @ (later - cov) @ gain.T))
+    stacked = [np.array([x[i] for x in each]) for each in (forward, backward[::-1]) for i in (0, 1)]
+    return *stacked, total
 
 
 def brute_force(model, y, proposals, seed=0):

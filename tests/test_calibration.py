@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import sunjax
-from tests import cases, oracles
+from tests import cases
 from tests.cases import FEW, PARTICLE_FILTERS, key
 
 
@@ -29,5 +29,4 @@ def test_ranks_are_uniform(name):
     ranks = np.array(
         [(np.asarray(infer(name, key(i), model, y)) < states[i]).mean(0) for i, y in enumerate(ys)]
     )
-    p_values = [oracles.uniformity(column) for column in ranks.reshape(count, -1).T]
-    assert min(p_values) > 1e-3 / len(p_values)
+    cases.assert_calibrated(ranks)

@@ -47,11 +47,12 @@ def test_the_manual_names_only_source_files_that_exist():
             assert (ROOT / "sunjax" / name).exists() or (ROOT / name).exists(), name
 
 
-def test_equal_shapes_share_one_trace():
+def test_models_of_equal_shapes_share_one_trace():
     chex.clear_trace_counter()
-    smooth = jax.jit(chex.assert_max_traces(lambda model: model.window(0, 2).F, n=1))
-    for W in 0.1, 0.2:
-        assert smooth(sunjax.regression([[1], [2], [3]], W=W)).shape == (2, 1, 1)
+    loading = jax.jit(chex.assert_max_traces(lambda model: model.F * model.outcome.cutpoints, n=1))
+    for x in 1.0, 2.0:
+        model = sunjax.regression([[x]], W=x, times=[x]).replace(outcome=sunjax.Ordinal([x]))
+        assert loading(model) == x * x
 
 
 def test_every_public_name_is_in_the_manual():

@@ -46,7 +46,7 @@ def test_a_binary_model_has_its_six_leaves():
     assert paths == [".F", ".G", ".W", ".V", ".a0", ".P0"]
 
 
-@pytest.mark.parametrize("file", ["format_1.npz", "format_2.npz", "release.pickle"])
+@pytest.mark.parametrize("file", ["format_1.npz", "format_2.npz", "format_3.npz", "release.pickle"])
 def test_a_stream_resumes_from_what_a_release_stored(file):
     pickled = file.endswith("pickle")
     state = released_objects()["filtered"].state if pickled else sunjax.load_state(STORED / file)

@@ -5,9 +5,13 @@ likelihood is that times the mean of an importance weight: draw z in time order,
 from its cavity given the earlier ones, cut to its interval. Nothing is resampled, so for fixed
 uniforms the estimate is smooth in the model.
 
-A tenth of the paths come from a defensive proposal. docs/methods.md has the derivation.
+The paths come in antithetic pairs, a tenth of them from a defensive law. docs/methods.md has the
+derivation.
 """
 
+import math
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -23,10 +27,7 @@ from sunjax.runtime import checks
 from sunjax.runtime.compiling import compiled, nan_unless, staged, tangent_only
 from sunjax.runtime.failures import FLOAT64, Failures, either, report, succeeded
 from sunjax.runtime.results import Estimate
-from sunjax.smoothing.ep import (
-    Approximation,
-    approximate,
-)
+from sunjax.smoothing.ep import Approximation, approximate
 from sunjax.smoothing.guides import Guide, make_guide
 from sunjax.smoothing.paths import weigh_paths
 
@@ -71,8 +72,9 @@ def estimate_likelihood(
 
 @compiled("count", hot=True)
 def _weigh(key: Array, guide: Guide, count: int) -> tuple[Array, Array, Array]:
-    serials, defensive = jnp.arange(count), count // 10
-    weights = weigh_paths(seed_of(key), guide, serials, serials < defensive, defensive / count)
+    pairs = max(-(-count // 2), 2)
+    serials, defensive = jnp.arange(2 * pairs), pairs // 10
+    weights = weigh_paths(seed_of(key), guide, serials, serials < 2 * defensive, defensive / pairs)
     return *weights, guide.log_normaliser
 
 
@@ -81,7 +83,8 @@ def _conclude(
     problem: Problem, ep: Approximation, log_weight: Array, log_share: Array, normaliser: Array
 ) -> tuple[Estimate, Failures]:
     # The first law's density over the mixture's has mean one, so it is also a control variate.
-    correction, stderr = log_mean(log_weight, control=jnp.expm1(log_share))
+    pairs = jax.nn.logsumexp(log_weight.reshape(-1, 2), 1) - math.log(2)
+    correction, stderr = log_mean(pairs, control=jnp.expm1(log_share).reshape(-1, 2).mean(1))
     value = (ep.log_terms + problem.log_constant).sum() + correction + tangent_only(normaliser)
     stderr = jnp.hypot(stderr, rounding_error(problem.chain, ep))
 

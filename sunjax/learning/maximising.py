@@ -16,8 +16,8 @@ from sunjax.runtime.results import Estimate
 
 _GAIN_LEFT = 0.02  # A fit has converged if the curvature promises no more than this.
 # EP's error in the log likelihood and the likelihood's curvature both grow with the observations.
-# An error of this much for each moves a variance by about half a percent.
-_CLOSE = 5e-5
+# An error of this much for each moves a variance by under one percent.
+_CLOSE = 2e-5
 
 
 class FitResult(NamedTuple):

@@ -20,7 +20,8 @@ class Tolerances(NamedTuple):
 class _Progress(NamedTuple):
     value: Any
     residual: Array
-    previous: Array
+    least: Array
+    idle: Array  # Turns since the least residual.
     turn: Array
 
 
@@ -30,20 +31,25 @@ def iterate(
     tolerances: Tolerances,
     max_turns: int,
     dtype: DTypeLike,
+    patience: int = 1,
 ) -> tuple[Tree, Array]:
     """Repeat `value, residual = improve(value, turn)`. Returns the value, and whether it converged.
 
-    The loop ends at the aim, on NaN, or once rounding has stalled an acceptable residual.
+    The loop ends at the aim, on NaN, or at an acceptable residual after `patience` turns that set
+    no record, which is what rounding does.
     """
     aim, accept = tolerances
 
     def unfinished(at: _Progress) -> Array:
-        worthwhile = (at.residual > accept) | (at.residual < at.previous)
+        worthwhile = (at.residual > accept) | (at.idle < patience)
         return (at.residual > aim) & worthwhile & (at.turn < max_turns)
 
     def one_turn(at: _Progress) -> _Progress:
-        return _Progress(*improve(at.value, at.turn), at.residual, at.turn + 1)
+        value, residual = improve(at.value, at.turn)
+        idle = jnp.where((residual < at.least) | (at.residual > accept), 0, at.idle + 1)
+        least = jnp.where(idle == 0, residual, at.least)
+        return _Progress(value, residual, least, idle, at.turn + 1)
 
-    infinity = jnp.array(jnp.inf, dtype)
-    end = lax.while_loop(unfinished, one_turn, _Progress(start, infinity, infinity, jnp.array(0)))
+    infinity, zero = jnp.array(jnp.inf, dtype), jnp.array(0)
+    end = lax.while_loop(unfinished, one_turn, _Progress(start, infinity, infinity, zero, zero))
     return end.value, end.residual <= accept

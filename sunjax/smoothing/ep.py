@@ -21,7 +21,9 @@ from sunjax.runtime.compiling import blank_like, compiled, select
 from sunjax.runtime.failures import FLOAT64, TOLERABLE, Failures, is_blurred, rounding_failure
 from sunjax.runtime.iterating import Tolerances, iterate
 
-_MAX_SWEEPS = 300
+_MAX_SWEEPS = 1000
+_BOLD = 40  # After this many sweeps the longest step shrinks, which breaks any cycle.
+_PATIENCE = 8  # Sweeps. Sites that swing make the residual rise for a while.
 
 
 class Approximation(NamedTuple):
@@ -82,7 +84,7 @@ class _Sweep(NamedTuple):
     step: Array  # The share of that change that was made.
 
 
-def _sweep(lanes: Chain, last: _Sweep) -> tuple[_Sweep, Array]:
+def _sweep(lanes: Chain, last: _Sweep, turn: Array) -> tuple[_Sweep, Array]:
     """Smooth, and refit all sites. Also returns how far the z moved, in their own sds."""
     sites = last.next_sites
     posterior = smooth(lanes, sites)
@@ -92,13 +94,15 @@ def _sweep(lanes: Chain, last: _Sweep) -> tuple[_Sweep, Array]:
     # Sites that move together can overshoot together. One that swings back takes shorter steps.
     change = target.precision * (target.location - mean) - sites.precision * (sites.location - mean)
     swings = (change * last.change < 0) & (jnp.abs(change) > 0.5 * jnp.abs(last.change))
-    step = jnp.where(swings, jnp.maximum(last.step * 0.6, 0.02), jnp.minimum(last.step * 1.15, 1))
+    step = jnp.where(swings, jnp.maximum(last.step * 0.6, 1e-3), last.step * 1.15)
+    step = jnp.minimum(step, _BOLD / jnp.maximum(turn, _BOLD).astype(step.dtype))
     kept = (1 - step) * sites.precision
     precision = kept + step * target.precision
     share = kept / jnp.where(precision > 0, precision, 1)
     following = Sites(precision, target.location + share * (sites.location - target.location))
 
     moved = (jnp.abs(mean - last.moments[0]) + jnp.abs(sd - last.moments[1])) / sd
+    moved = jnp.maximum(moved, jnp.abs(change) * sd * (step < 1))  # Short steps must not hide it.
     residual = jnp.where(jnp.isfinite(log_evidence.sum()), moved.max(), jnp.nan)
     parts = posterior.edges, cavities, log_evidence, posterior.cancelled()
     return _Sweep(sites, *parts, following, (mean, sd), change, step), residual
@@ -139,7 +143,9 @@ def expectation_propagation(
     first = _Sweep(
         sites, edges, cavities, zeros[:, 0], zeros, sites, (zeros, zeros), zeros, zeros + 1
     )
-    end, converged = iterate(lambda x, _: _sweep(lanes, x), first, tolerances, _MAX_SWEEPS, dtype)
+    end, converged = iterate(
+        lambda *x: _sweep(lanes, *x), first, tolerances, _MAX_SWEEPS, dtype, _PATIENCE
+    )
 
     log_terms = end.log_evidence + log_correction(end.cavities, end.sites).sum(1)
     # The idle steps that fill the last lane have a share of the evidence, which is zero.

@@ -50,7 +50,9 @@ def _next_means(step: PathStep, means: Array, z: Array) -> Array:
 
 
 def _step_uniforms(seed: Array, step: PathStep, serials: Array) -> Array:
-    return uniform_at(seed, jnp.arange(step.sd.shape[1])[:, None], serials, step.sd.dtype)
+    """Paths 2i and 2i + 1 are antithetic. All other pairs are independent."""
+    u = uniform_at(seed, jnp.arange(step.sd.shape[1])[:, None], serials >> 1, step.sd.dtype)
+    return jnp.where(serials & 1, jnp.minimum(1 - u, 1 - jnp.finfo(u.dtype).epsneg), u)
 
 
 def _begin(seed: Array, guide: Guide, count: int) -> tuple[Array, Array]:

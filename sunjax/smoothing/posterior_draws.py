@@ -143,11 +143,11 @@ def _choose_paths(
 ) -> _Pool:
     seeds, dtype, width = _seeds(key), guide.start.dtype, _width(512)
     batches = math.ceil(count / 4 / width)  # Between two looks at the distance.
-    allowed = jnp.clip(budget, max(count, _TAIL) + 1, 3e9).astype(np.uint32)
+    allowed = jnp.clip(budget, max(count, _TAIL) + 1, 2e9).astype(np.uint32)
 
     def weigh(serials: Array) -> Array:
         defensive = _is_defensive(seeds[1], serials)
-        return weigh_paths(seeds[0], guide, serials, defensive, _DEFENSIVE)[0]
+        return weigh_paths(seeds[0], guide, 2 * serials, defensive, _DEFENSIVE)[0]  # No mirrors.
 
     def propose(pool: _Pool) -> _Pool:
         serials = pool.proposed + jnp.arange(batches * width, dtype=np.uint32)
@@ -206,7 +206,7 @@ def _draw_survivors(
     def fill(chunk: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         first = jnp.minimum(chunk * width, count - width)
         own = lax.dynamic_slice_in_dim(serials, first, width)
-        z = replay_paths(seeds[0], guide, own, _is_defensive(seeds[1], own))
+        z = replay_paths(seeds[0], guide, 2 * own, _is_defensive(seeds[1], own))
         states = draw_states(
             substream(seeds[2], chunk), problem.chain, given_z, nan_unless(usable, z)
         )

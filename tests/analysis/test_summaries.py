@@ -103,7 +103,10 @@ def test_plots_draw_the_data_on_the_axes_given():
         (pd.period_range("2020-01", periods=8, freq="M"), np.datetime64("2021-04")),
         (pd.date_range("2020-01", periods=8, freq="MS"), np.datetime64("2021-04")),
         (pd.Series([f"2020-01-0{i}" for i in range(1, 9)]), np.datetime64("2020-01-16")),
+        (pd.bdate_range("2020-01-01", periods=8).to_numpy(), np.datetime64("2020-01-22")),
+        (pd.date_range("2020-01", periods=8, freq="ME").to_numpy(), np.datetime64("2021-04-30")),
         (range(1990, 1998), 2005),
+        ([f"week {i}" for i in range(8)], 15),
     ],
 )
 def test_a_forecast_continues_the_dates(dates, last):
@@ -112,3 +115,24 @@ def test_a_forecast_continues_the_dates(dates, last):
     ax.figure.canvas.draw()
     plt.close(ax.figure)
     assert ax.lines[1].get_xdata()[-1] == last
+
+
+def test_signal_bands_and_the_picture_of_censored_values():
+    model = sunjax.level(0.1).replace(F=[[2]], offset=1.0, outcome=sunjax.Censored(0, 3))
+    posterior = sunjax.EPResult(np.float32([[0], [1], [2]]), np.ones((3, 1, 1), "f"), 0, True)
+    bands = sunjax.signal_bands(model, posterior, level=0.6827)
+    assert_allclose(np.hstack(bands), np.add.outer([1, 3, 5], [0, -2, 0, 2]), atol=1e-3)
+    ax = sunjax.plot.signal(posterior, model, [-1, 2, 3])
+    plt.close(ax.figure)
+    marked = {line.get_label(): line.get_xydata().tolist() for line in ax.lines[1:]}
+    assert marked == {"measured": [[1, 2]], "censored below": [[0, 0]], "censored above": [[2, 3]]}
+
+
+def test_class_probabilities_are_stacked_and_named():
+    y = pd.Categorical(["wet", "dry"], ["dry", "damp", "wet"], ordered=True)
+    ax = sunjax.plot.classes([[0.2, 0.3, 0.5], [0.6, 0.1, 0.3]], y)
+    ax.figure.canvas.draw()
+    plt.close(ax.figure)
+    tops = {x.get_label(): x.get_paths()[0].vertices[:, 1].max() for x in ax.collections}
+    assert tops == pytest.approx({"dry": 0.6, "damp": 0.7, "wet": 1})
+    assert [line.get_xdata().tolist() for line in ax.lines] == [[1], [], [0]]

@@ -9,10 +9,9 @@ import sunjax
 from sunjax import EKF, Bootstrap, Lookahead, Optimal, RaoBlackwell
 from sunjax.filters.defence import favour_the_bound
 from tests import cases, oracles
-from tests.cases import LONG, MANY, PARTICLE_FILTERS, SINGLE, WIDE, key, runs
+from tests.cases import LONG, MANY, PARTICLE_FILTERS, SINGLE, WIDE, key, quietly, runs
 
 KINDS = [Bootstrap, Optimal, RaoBlackwell, Lookahead]
-quietly = pytest.mark.filterwarnings("ignore::sunjax.SunjaxWarning")
 
 
 def assert_likelihood(results, exact):

@@ -124,3 +124,48 @@ def test_an_unfinished_fit_says_so_and_shows_progress(capfd):
     jax.effects_barrier()
     assert not result.ok and result.num_steps == 2 and np.isfinite(result.params)
     assert capfd.readouterr().err.count("log likelihood") == 2
+
+
+def test_a_changed_closure_counts_and_equal_calls_compile_once():
+    y, scale = cases.series("seattle_rain")[1][180:363], 1.0
+    padded = cases.pad(cases.walk(183, W=1.0), y, SHAPE)[0]
+
+    def build(log_W):
+        return padded.replace(W=scale * jnp.exp(log_W) * padded.W)
+
+    first = sunjax.fit(key(), build, -3.0, y)
+    with cases.count_compilations() as compiled:
+        assert sunjax.fit(key(), lambda x: build(x), -3.0, y).params == first.params
+    assert not compiled
+    scale = 10.0
+    assert_allclose(sunjax.fit(key(), build, -3.0, y).params, first.params - np.log(10), atol=0.02)
+
+
+@pytest.mark.slow
+def test_a_prior_moves_the_fit_to_the_posterior_mode():
+    y, grid = np.arange(60) % 2, np.linspace(-5.5, -4, 31)  # The likelihood peaks at W = 0.
+    logs = [
+        oracles.quadrature(cases.walk(60, W=np.exp(x)), y, limit=4).log_likelihood for x in grid
+    ]
+    mode = np.argmax(logs - (grid + 4) ** 2 / 2)
+    result = sunjax.fit(key(), one_level, 0.0, y, log_prior=lambda x: -((x + 4) ** 2) / 2)
+    assert result.ok and 0 < mode < 30 and abs(result.params - grid[mode]) < 0.05
+    assert_allclose(result.log_likelihood.value, np.interp(result.params, grid, logs), atol=2e-3)
+
+
+@pytest.mark.slow
+def test_ten_thousand_trials_of_a_rat():
+    table = np.loadtxt(cases.reference_dir() / "data" / "rat.csv", delimiter=",", skiprows=1)[
+        :10_000
+    ]
+    X = np.column_stack([np.ones(10_000), table[:, 1:3]])
+    result = sunjax.fit_W(key(), sunjax.regression(X, W=(2**-4 / 1.6) ** 2, P0=100), table[:, 0])
+    assert result.ok and abs(result.log_likelihood.value + 6392.23) < 0.05
+    assert (np.abs(result.params - np.array([1.16e-4, 4.0e-6, 2.9e-6])) < 0.1 * result.stderr).all()
+
+
+@pytest.mark.slow
+def test_optax_lbfgs_takes_float32_parameters_while_float64_is_on(float64):
+    y = cases.series("seattle_rain")[1][180:240]
+    result = sunjax.fit(key(), one_level, np.float32(-2), y, optimizer=optax.lbfgs())
+    assert result.ok and result.params.dtype == np.float32

@@ -1,3 +1,4 @@
+import functools
 import json
 import os
 import subprocess
@@ -73,8 +74,9 @@ def test_vmap_over_keys_models_and_series_gives_the_single_calls(float64, name):
         for arrays, y in [cases.random_model(i, 4, 2, 2)]
     ]
     members[1][2][3] = np.nan  # A shorter series.
-    single = jax.jit(ENTRY_POINTS[name])
-    batch = jax.jit(jax.vmap(ENTRY_POINTS[name]))(*jax.tree.map(lambda *x: jnp.stack(x), *members))
+    quickly = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
+    single = quickly(ENTRY_POINTS[name])
+    batch = quickly(jax.vmap(ENTRY_POINTS[name]))(*jax.tree.map(lambda *x: jnp.stack(x), *members))
     for i, member in enumerate(members):
         got = jax.tree.map(lambda x, i=i: x[i], batch)
         chex.assert_trees_all_close(got, single(*member), rtol=1e-6, atol=1e-8)

@@ -12,20 +12,26 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="The limit is Li
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["direct", "in_the_users_jit"])
-def test_a_loop_over_lengths_stays_within_the_limit(monkeypatch, wrap):
+@pytest.mark.parametrize("wrap", [jax.vmap, sunjax.map_batch], ids=["vmap", "map_batch"])
+def test_a_loop_over_batch_sizes_stays_within_the_limit(monkeypatch, wrap):
     if jax.default_backend() != "cpu":
         pytest.skip("Only a CPU's kernels hold mappings")
     jax.clear_caches()
-    model, y = sunjax.level(0.1), np.arange(30) % 2
-    run = wrap(lambda y: sunjax.run_filter(key(), model, y, sunjax.EKF()).mean)
-    whole, start = np.asarray(run(y)), mappings._in_use()
-    run(y[:-1])
+    keys = jax.random.split(key(), 30)
+
+    def member(key):
+        return sunjax.simulate(key, sunjax.level(0.1), 5).states
+
+    def run(keys):
+        return jax.vmap(member)(keys) if wrap is jax.vmap else wrap(member, keys)
+
+    whole, start = np.asarray(run(keys)), mappings._in_use()
+    run(keys[:-1])
     limit = start + 7 * (mappings._in_use() - start)
     monkeypatch.setattr(mappings, "_allowed", lambda: limit)
     monkeypatch.setattr(mappings, "_kept", start)
     for n in range(10, 24):
-        np.testing.assert_allclose(run(y[:n]), whole[:n], atol=1e-6)
+        np.testing.assert_allclose(run(keys[:n]), whole[:n], atol=1e-5)
         assert mappings._in_use() < limit
 
 
@@ -38,3 +44,10 @@ def test_programs_are_not_dropped_again_when_that_freed_nothing(monkeypatch):
         monkeypatch.setattr(mappings, "_in_use", lambda count=in_use: count)
         mappings.make_room()
         assert len(releases) == expected
+
+
+def test_dropping_programs_warns_once():
+    mappings._warn_once.cache_clear()
+    with pytest.warns(RuntimeWarning, match="clear_caches") as caught:
+        mappings._warn_once(), mappings._warn_once()
+    assert len(caught) == 1

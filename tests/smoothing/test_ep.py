@@ -109,3 +109,10 @@ def test_a_problem_beyond_float32_is_reported():
     with pytest.warns(sunjax.SunjaxWarning, match="float64"):
         ep = sunjax.ep_smoother(*cases.pad(cases.walk(X[:, :1] * [1, 0.7], P0=1e14), y, LONG))
     assert not ep.ok and np.isnan(ep.log_likelihood)
+
+
+@pytest.mark.parametrize("W", [0.0, 0.01])
+def test_converges_under_separation_and_a_vague_prior(dtype, W):
+    X = np.column_stack([np.ones(1460), np.random.default_rng(0).normal(size=1460)])
+    ep = sunjax.ep_smoother(*cases.pad(cases.walk(X, W=W, P0=1e4), X[:, 1] > 0.3, LONG))
+    assert ep.ok and abs(ep.mean[-1, 0] / ep.mean[-1, 1] + 0.3) < 0.03

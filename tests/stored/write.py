@@ -3,6 +3,8 @@
     PYTHONPATH=<checkout of 54e94af> python write.py format_1.npz
     PYTHONPATH=<checkout of 593352f> python write.py format_2.npz release.pickle interface.json
 
+format_3.npz is from the commit that added it.
+
 The files stand for what users hold, so they are never written again by later code.
 """
 
@@ -47,9 +49,9 @@ def interface():
     return json.loads(json.dumps(found))
 
 
-def filtered():
-    method = sunjax.Lookahead(PARTICLES)
-    return sunjax.run_filter(jax.random.key(0), sunjax.level(0.1), Y[:SAVED_AT], method)
+def filtered(**changes):
+    method, model = sunjax.Lookahead(PARTICLES), sunjax.level(0.1).replace(**changes)
+    return sunjax.run_filter(jax.random.key(0), model, Y[:SAVED_AT], method)
 
 
 def everything():
@@ -80,7 +82,9 @@ def everything():
 
 if __name__ == "__main__":
     for path in map(Path, sys.argv[1:]):
-        if path.suffix == ".npz":
+        if path.name == "format_3.npz":  # The top class is out of reach, so the law is the same.
+            sunjax.save_state(path, filtered(outcome=sunjax.Ordinal([0, 50])).state)
+        elif path.suffix == ".npz":
             sunjax.save_state(path, filtered().state)
         elif path.suffix == ".pickle":
             path.write_bytes(pickle.dumps(everything()))

@@ -1,3 +1,7 @@
+import signal
+import threading
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -5,7 +9,7 @@ from scipy import special
 
 import sunjax
 from tests import cases, oracles
-from tests.cases import LONG, WIDE, assert_moments, key
+from tests.cases import LONG, WIDE, assert_moments, assert_same_law, key
 
 
 def long_draws(model, y, seed=0, **options):
@@ -17,14 +21,6 @@ def forced_draws(model, y, calls=10):
     draws = [sunjax.sample_smoothing(key(i), model, y, 2000, num_blocks=4) for i in range(calls)]
     assert all(x.ok for x in draws)
     return np.concatenate([x.samples for x in draws]).astype(float)
-
-
-def assert_same_law(a, b):
-    """Every mean and every product of two coordinates agrees, within five standard errors."""
-    a, b = (np.asarray(x, float).reshape(len(x), -1) for x in (a, b))
-    a, b = (np.column_stack([np.ones(len(x)), x - b.mean(0)]) for x in (a, b))
-    (first, u), (second, v) = ((x.T @ x / len(x), (x**2).T @ x**2 / len(x) ** 2) for x in (a, b))
-    np.testing.assert_array_less(np.abs(first - second), 5 * np.sqrt(u + v) + 1e-5)
 
 
 @pytest.mark.slow
@@ -205,3 +201,26 @@ def test_one_step_and_one_draw():
 def test_bad_requests_are_refused(count, options, message):
     with pytest.raises(ValueError, match=message):
         sunjax.sample_smoothing(key(), sunjax.level(0.1), np.ones(20), count, **options)
+
+
+def test_a_long_wait_is_announced_and_progress_is_shown(monkeypatch, capsys):
+    model, y, _ = cases.padded_case("general")
+    monkeypatch.setattr("sunjax.smoothing.exact.sampling._LONG_WAIT", 0.0)
+    with pytest.warns(sunjax.SunjaxWarning, match="predicted to take.*sample_posterior"):
+        assert sunjax.sample_smoothing(key(), model, y, 2000, num_blocks=4, progress=True).ok
+    assert "2000/2000" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_hard_problem_warns_before_it_starts_and_ctrl_c_stops_it():
+    model = sunjax.regression(np.random.default_rng(0).normal(size=(1000, 5)), W=0.01)
+    y, announced = sunjax.simulate(key(), model).y, []
+
+    def interrupt_soon(message, *_):
+        announced.append(str(message))
+        threading.Timer(20, signal.raise_signal, [signal.SIGINT]).start()
+
+    with warnings.catch_warnings(action="always"), pytest.raises(KeyboardInterrupt):
+        warnings.showwarning = interrupt_soon
+        sunjax.sample_smoothing(key(), model, y, 20_000)
+    assert "sample_posterior" in announced[0]

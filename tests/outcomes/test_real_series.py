@@ -1,0 +1,59 @@
+"""Each outcome on a real series, against the reference files."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from vega_datasets import local_data
+
+import sunjax
+from tests import cases
+from tests.cases import MANY, assert_moments, key
+
+NAMES = ["seattle_ordinal", "seattle_choice", "seattle_mixed", "cloud_ceiling", "tokyo_rain"]
+pytestmark = pytest.mark.slow
+
+
+def real_case(name):
+    days, unit = local_data.seattle_weather(), np.eye(2)
+    if name == "seattle_ordinal":
+        model = sunjax.regression(sunjax.datasets.seattle_rain().X, W=0.01)
+        y = pd.cut(days.precipitation[1:], [-1, 0, 5, np.inf], labels=["dry", "light", "heavy"])
+        return model.replace(outcome=sunjax.Ordinal([0, 0.8])), y
+    if name == "seattle_choice":
+        arrays = np.eye(3, 2, -1), unit, 0.03 * unit, np.eye(3), [0, 0], 3 * unit
+        y = days.weather.map({"sun": 0, "fog": 1}).fillna(2)
+        return sunjax.DynamicProbit(*arrays, outcome=sunjax.Categorical()), y
+    if name == "seattle_mixed":
+        y = pd.concat([(days.temp_max - days.temp_min - 8) / 4, days.precipitation > 0], axis=1)
+        model = sunjax.shared_factor(sunjax.level(0.05), [-0.7, 1])
+        outcome = sunjax.Continuous(), sunjax.Binary()
+        return model.replace(V=[[0.6, -0.3], [-0.3, 1]], outcome=outcome), y
+    table = pd.read_csv(cases.reference_dir() / "data" / f"{name}.csv")
+    if name == "tokyo_rain":
+        return sunjax.level(0.005).replace(outcome=sunjax.Binomial(table.years)), table.wet
+    outcome = sunjax.Censored(upper=np.where(table.censored == 1, table.log_height, np.inf))
+    model = sunjax.ar1(0.8762, 1.0565).replace(V=[[1e-4]], offset=4.4, outcome=outcome)
+    return model, table.log_height
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_the_reference_answers(name):
+    truth, (model, y) = cases.reference(name), real_case(name)
+    mean, sd, filter_mean, filter_sd = (
+        x.reshape(len(y), -1)
+        for x in (truth.smooth_mean, truth.smooth_sd, truth.filter_mean, truth.filter_sd)
+    )
+    estimate = sunjax.log_marginal_likelihood(key(), model, y, 10_000)
+    assert abs(estimate.value - truth.log_likelihood) < min(0.03, 4 * estimate.stderr + 1e-3)
+    assert (np.abs(sunjax.ep_smoother(model, y).mean - mean) < 0.1 * sd).all()
+    assert_moments(sunjax.sample_posterior(key(), model, y, 1000).samples, mean, sd, 1e-3)
+    result = sunjax.run_filter(key(), model, y, sunjax.RaoBlackwell(MANY))
+    assert abs(result.log_likelihood - truth.log_likelihood) < 4 * np.sqrt((1 / result.ess).sum())
+    assert (
+        np.abs(result.mean - filter_mean) < 5 * filter_sd / result.ess.min() ** 0.5 + 1e-3
+    ).all()
+
+
+def test_a_sharp_measurement_collapses_the_bootstrap_filter_which_says_so():
+    with pytest.warns(sunjax.SunjaxWarning, match="collapsed"):
+        assert not sunjax.run_filter(key(), *real_case("cloud_ceiling"), sunjax.Bootstrap(MANY)).ok
