@@ -21,17 +21,28 @@ def T(A: Array) -> Array:
     return A.swapaxes(-2, -3)
 
 
-def mul(A: Array, B: Array, *more: Array) -> Array:
+def _summed(A: Array, B: Array) -> Array:
+    if A.shape[-2] <= _UNROLLED or min(A.shape[-3], B.shape[-2]) == 1:
+        return (A[..., :, :, None, :] * B[..., None, :, :, :]).sum(-3)
+    return einsum("...ikl,...kjl->...ijl", A, B)
+
+
+@jax.custom_jvp
+@jax.jit
+def _product(A: Array, B: Array) -> Array:
+    if A.shape[-2] > _UNROLLED:
+        return _summed(A, B)
+    terms = (A[..., :, k, None, :] * B[..., None, k, :, :] for k in range(A.shape[-2]))
+    return functools.reduce(jnp.add, terms)
+
+
+# Unrolled terms fuse and so run fastest, but their derivatives take minutes to compile.
+_product.defjvps(lambda dA, _, A, B: _summed(dA, B), lambda dB, _, A, B: _summed(A, dB))
+
+
+def mul(*factors: Array) -> Array:
     """A @ B @ …."""
-    inner = A.shape[-2]
-    if inner <= _UNROLLED:
-        terms = (A[..., :, k, None, :] * B[..., None, k, :, :] for k in range(inner))
-        product = functools.reduce(jnp.add, terms)
-    elif min(A.shape[-3], B.shape[-2]) == 1:
-        product = (A[..., :, :, None, :] * B[..., None, :, :, :]).sum(-3)
-    else:
-        product = einsum("...ikl,...kjl->...ijl", A, B)
-    return mul(product, *more) if more else product
+    return functools.reduce(_product, factors)
 
 
 def row_dots(A: Array, B: Array) -> Array:

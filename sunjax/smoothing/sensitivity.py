@@ -11,7 +11,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.sparse.linalg import gmres
 
 from sunjax.kalman.chain import Chain
 from sunjax.kalman.parallel import cut_into_lanes, sites_in_lanes
@@ -20,8 +19,11 @@ from sunjax.kalman.sites import Sites, matching_sites
 from sunjax.models.observations import Problem
 from sunjax.numerics.intervals import HUGE
 from sunjax.numerics.lanes import T, in_order, mul
-from sunjax.numerics.linalg import symmetric
+from sunjax.numerics.linalg import einsum, symmetric
 from sunjax.runtime.compiling import compiled
+from sunjax.runtime.iterating import Tolerances, iterate
+
+_MEMORY = 20  # Directions.
 
 
 class FixedPoint(NamedTuple):
@@ -55,12 +57,26 @@ def likelihood_slopes(posterior: Posterior, n: int) -> Chain:
 
 
 def _solve(matrix: Callable[[Array], Array], b: Array) -> Array:
-    """The x with matrix(x) = b, or NaN if it is not found."""
-    tolerance = 1e-5 if b.dtype == jnp.float32 else 1e-10
-    size = jnp.where((b == 0).all(), 1, jnp.abs(b).max())  # GMRES takes a tiny b for zero.
-    x = gmres(matrix, b / size, tol=tolerance, restart=20, maxiter=10, solve_method="incremental")
-    found = jnp.abs(matrix(x[0]) - b / size).max() < tolerance**0.5
-    return jnp.where(found, size * x[0], jnp.nan)
+    """The x with matrix(x) = b by generalised conjugate residuals, or NaN if it is not found.
+
+    JAX's GMRES would compile the matrix, which is a whole smoother, four times.
+    """
+    aim = 1e-5 if b.dtype == jnp.float32 else 1e-10
+    size = jnp.where((b == 0).all(), 1, jnp.abs(b).max())
+
+    def improve(at: tuple[Array, Array], turn: Array) -> tuple[tuple[Array, Array], Array]:
+        # Each pair is a vector and its image. The stored images are orthonormal.
+        (x, residual), stored = at
+        pair = jnp.stack([residual, matrix(residual)])
+        pair -= einsum("k,k...->...", (stored[:, 1] * pair[1]).reshape(_MEMORY, -1).sum(1), stored)
+        pair /= jnp.maximum(jnp.linalg.norm(pair[1].ravel()), jnp.finfo(b.dtype).tiny)
+        move = (pair[1] * residual).sum() * pair
+        after = jnp.stack([x + move[0], residual - move[1]])
+        return (after, stored.at[turn % _MEMORY].set(pair)), jnp.abs(after[1]).max()
+
+    start = jnp.stack([0 * b, b / size]), jnp.zeros((_MEMORY, 2, *b.shape), b.dtype)
+    (end, _), found = iterate(improve, start, Tolerances(aim, aim**0.5), 300, b.dtype, _MEMORY)
+    return jnp.where(found, size * end[0], jnp.nan)
 
 
 @compiled()
