@@ -1,10 +1,11 @@
 """Four years of Seattle rain: fit, filter, smooth and forecast. Run `python -m sunjax.demo`."""
 
 import argparse
-import functools
 import importlib.util
+import os
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -15,14 +16,20 @@ import sunjax
 _PARTICLES, _DRAWS, _DAYS_SHOWN, _DAYS_AHEAD = 10_000, 1_000, 150, 30
 
 
-def _timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Callable[..., Any], str]:
-    """A function's result, its compiled form, and how long compiling and running took."""
+def _keep_compiled_programs() -> None:
+    """Turn on JAX's persistent cache, so that the next run does not compile."""
+    if jax.config.jax_compilation_cache_dir is None:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "sunjax"
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, str]:
+    """A function's result, and how long it took, compiling included."""
     start = time.perf_counter()
-    program = jax.jit(function).lower(*arguments).compile()
-    ready = time.perf_counter()
-    result = jax.block_until_ready(program(*arguments))
-    times = f"compile {ready - start:.1f} s, run {time.perf_counter() - ready:.2f} s"
-    return result, program, times + ("" if result.ok else "; FAILED, do not trust these figures")
+    result = jax.block_until_ready(function(*arguments))
+    seconds = f"{time.perf_counter() - start:.1f} s"
+    return result, seconds + ("" if result.ok else "; FAILED, do not trust these figures")
 
 
 def _print_state(model: sunjax.DynamicProbit, mean: Any, sd: Any) -> None:
@@ -30,26 +37,78 @@ def _print_state(model: sunjax.DynamicProbit, mean: Any, sd: Any) -> None:
         print(f"    {name:<26}{centre:8.3f} ± {spread:.3f}")
 
 
-def _save_figure(path: str, key: jax.Array, model: Any, data: Any, draws: sunjax.Draws) -> None:
+def _fit(key: jax.Array, start: sunjax.DynamicProbit, y: np.ndarray) -> sunjax.DynamicProbit:
+    fitted, seconds = _timed(sunjax.fit_W, key, start, y)
+    print(f"Fit W by marginal likelihood ({seconds})")
+    variances, errors = jax.device_get((fitted.params, fitted.stderr))
+    for name, variance, error in zip(start.labels, variances, errors, strict=True):
+        spread = f"± {error:.4f}" if error > 0 else "(at the boundary)"
+        print(f"    {name:<26}{variance:8.4f} {spread}")
+    before = sunjax.log_marginal_likelihood(key, start, y)
+    gain = float(fitted.log_likelihood.value) - float(before.value)
+    print(f"    log likelihood gained     {gain:8.2f} over W = 0.01 I\n", flush=True)
+    return fitted.model
+
+
+def _filter(key: jax.Array, start: Any, model: Any, data: sunjax.datasets.Dataset) -> None:
+    y, rate, method = data.y, data.y.mean(), sunjax.Lookahead(_PARTICLES, k=1)
+    before, seconds = _timed(sunjax.run_filter, key, start, y, method)
+    after = sunjax.run_filter(key, model, y, method)
+    constant = np.full(len(y), rate)
+    print(f"Lookahead filter, {_PARTICLES:,} particles ({seconds})")
+    print(f"    {'one step ahead':<20}{'log likelihood':>14}{'hit rate':>11}{'Brier score':>14}")
+    for name, prob, log_likelihood in (
+        (f"constant {rate:.3f}", constant, len(y) * float(sunjax.scores(constant, y).log_score)),
+        ("W = 0.01 I", before.predictive_prob, before.log_likelihood),
+        ("fitted W", after.predictive_prob, after.log_likelihood),
+    ):
+        score = sunjax.scores(prob, y)
+        print(f"    {name:<20}{log_likelihood:14.3f}{score.hit_rate:11.1%}{score.brier:14.4f}")
+    mean, cov = jax.device_get((after.mean, after.cov))
+    print(f"  The state on {data.dates[-1]}, mean ± sd")
+    _print_state(model, mean[-1], np.sqrt(np.diag(cov[-1])))
+    print(flush=True)
+
+
+def _smooth(key: jax.Array, model: Any, data: sunjax.datasets.Dataset) -> np.ndarray:
+    draws, seconds = _timed(sunjax.sample_posterior, key, model, data.y, _DRAWS)
+    print(f"{_DRAWS:,} independent paths, within {draws.distance:.3f} of the posterior ({seconds})")
+    samples = np.asarray(draws.samples)
+    driest = samples[:, :, 0].mean(0).argmin()
+    for day, note in (driest, ", the driest time"), (-1, ""):
+        print(f"  The state on {data.dates[day]}{note}")
+        _print_state(model, samples[:, day].mean(0), samples[:, day].std(0))
+    return samples
+
+
+def _forecast(key: jax.Array, model: Any, data: Any, samples: np.ndarray) -> sunjax.Forecast:
+    # Each path fills in the second covariate, yesterday's rain, from its own outcomes.
+    future = model.replace(F=np.array([[1, 0]], model.F.dtype))
+    ahead = sunjax.forecast(key, future, samples[:, -1], _DAYS_AHEAD, lagged={1: 1}, history=data.y)
+    chance = np.asarray(ahead.prob).mean(0)[:, 0]
+    print("\nThe chance of rain, with yesterday's rain fed back")
+    for day in 1, 2, 7, _DAYS_AHEAD:
+        print(f"    {data.dates[-1] + day!s:<26}{chance[day - 1]:8.1%}")
+    return ahead
+
+
+def _save_figure(path: str, model: Any, data: Any, samples: np.ndarray, ahead: Any) -> None:
     import matplotlib.pyplot as plt
 
     n = len(data.y)
-    # Tomorrow's covariate is unknown, so show the chance of rain after a dry day throughout.
-    after_dry = model.replace(F=np.array([[1, 0]], model.F.dtype))
-    ahead = sunjax.forecast(key, after_dry, draws.samples[:, -1], _DAYS_AHEAD)
-    recent = slice(n - _DAYS_SHOWN, n)
+    recent, lately = slice(n - _DAYS_SHOWN, n), model.window(n - _DAYS_SHOWN, n)
     figure, (top, bottom) = plt.subplots(2, figsize=(9, 5.6), layout="constrained")
-    sunjax.plot.states(draws, model, dates=data.dates, ax=top)
-    top.set_title("Exact smoothing, with 90% bands", loc="left")
+    sunjax.plot.states(samples, model, dates=data.dates, ax=top)
+    top.set_title("The smoothed states, with 90% bands", loc="left")
     sunjax.plot.probability(
-        sunjax.probability_bands(after_dry, draws.samples[:, recent]),
+        sunjax.probability_bands(lately, samples[:, recent]),
         data.y[recent],
-        forecast=sunjax.probability_bands(after_dry, ahead),
+        forecast=sunjax.probability_bands(model, ahead),
         dates=data.dates[recent],
         label="smoothed",
         ax=bottom,
     )
-    bottom.set_title("The chance of rain after a dry day", loc="left")
+    bottom.set_title("The chance of rain", loc="left")
     figure.savefig(path, dpi=110)
     plt.close(figure)
 
@@ -58,58 +117,23 @@ def main() -> None:
     """Print the report, and save the figure if matplotlib is installed."""
     parser = argparse.ArgumentParser(prog="python -m sunjax.demo", description=__doc__)
     parser.add_argument("--figure", default="seattle.png", help="where to save the figure")
-    path = parser.parse_args().figure
+    options = parser.parse_args()
+    _keep_compiled_programs()
 
-    data = sunjax.datasets.seattle_rain()
-    y, keys = data.y, jax.random.split(jax.random.key(0), 4)
+    data, keys = sunjax.datasets.seattle_rain(), list(jax.random.split(jax.random.key(0), 4))
     start = sunjax.regression(data.X, W=0.01, state_names=["baseline", "rain the day before"])
-    print(
-        f"Did it rain in Seattle? {len(y):,} days, {data.dates[0]} to {data.dates[-1]}\n",
-        flush=True,
-    )
+    days = f"{len(data.y):,} days, {data.dates[0]} to {data.dates[-1]}"
+    print(f"Did it rain in Seattle? {days}\n", flush=True)
 
-    fitted, _, times = _timed(sunjax.fit_W, keys[0], start, y)
-    model = fitted.model
-    print(f"Fit W by marginal likelihood ({times})")
-    for name, variance, error in zip(model.labels, fitted.params, fitted.stderr, strict=True):
-        print(
-            f"    {name:<26}{variance:8.4f} "
-            + (f"± {error:.4f}" if error > 0 else "(at the boundary)")
-        )
-    gain = fitted.log_likelihood.value - fitted.path[0]
-    print(f"    log likelihood gained     {gain:8.2f} over W = 0.01 I\n", flush=True)
-
-    method = sunjax.Lookahead(_PARTICLES, k=1)
-    before, program, times = _timed(sunjax.run_filter, keys[1], start, y, method)
-    after = program(keys[1], model, y, method)
-    rate = y.mean()
-    print(f"Lookahead filter, {_PARTICLES:,} particles ({times})")
-    print(f"    {'one step ahead':<20}{'log likelihood':>14}{'hit rate':>11}{'Brier score':>14}")
-    for name, prob, log_likelihood in (
-        (f"constant {rate:.3f}", rate, len(y) * sunjax.scores(rate, y).log_score),
-        ("W = 0.01 I", before.predictive_prob, before.log_likelihood),
-        ("fitted W", after.predictive_prob, after.log_likelihood),
-    ):
-        score = sunjax.scores(prob, y)
-        print(f"    {name:<20}{log_likelihood:14.3f}{score.hit_rate:11.1%}{score.brier:14.4f}")
-    print(f"  The state on {data.dates[-1]}, mean ± sd")
-    _print_state(model, after.mean[-1], np.sqrt(np.diag(after.cov[-1])))
-    print(flush=True)
-
-    smooth = functools.partial(sunjax.sample_smoothing, num_samples=_DRAWS)
-    draws, _, times = _timed(smooth, keys[2], model, y)
-    print(f"Exact smoothing of all {len(y):,} days, {_DRAWS:,} independent draws ({times})")
-    samples = np.asarray(draws.samples)
-    driest = samples[:, :, 0].mean(0).argmin()
-    for day, note in (driest, ", the driest time"), (-1, ""):
-        print(f"  The state on {data.dates[day]}{note}")
-        _print_state(model, samples[:, day].mean(0), samples[:, day].std(0))
-
+    model = _fit(keys[0], start, data.y)
+    _filter(keys[1], start, model, data)
+    samples = _smooth(keys[2], model, data)
+    ahead = _forecast(keys[3], model, data, samples)
     if importlib.util.find_spec("matplotlib") is None:
         print("\nInstall matplotlib to get a figure too.")
     else:
-        _save_figure(path, keys[3], model, data, draws)
-        print(f"\nSaved {path}")
+        _save_figure(options.figure, model, data, samples, ahead)
+        print(f"\nSaved {options.figure}")
 
 
 if __name__ == "__main__":
