@@ -2,7 +2,8 @@
 
 import jax
 import numpy as np
-from common import KEY, cac40, measure
+from common import KEY, measure
+from series import cac40
 
 import sunjax
 

@@ -17,6 +17,7 @@ def tables(options):
         "sample_smoothing, 4 blocks": lambda key, y: (
             sunjax.sample_smoothing(key, model, y, 99, num_blocks=4).samples
         ),
+        "sample_posterior": lambda key, y: sunjax.sample_posterior(key, model, y, 99).samples,
         "sample_filtering": lambda key, y: sunjax.sample_filtering(key, model, y, 99).samples,
     }
     for kind in sunjax.Bootstrap, sunjax.Optimal, sunjax.RaoBlackwell, sunjax.Lookahead:

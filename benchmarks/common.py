@@ -1,4 +1,4 @@
-"""Timing, data and reports for the benchmarks."""
+"""Timing and reports for the benchmarks."""
 
 import argparse
 import json
@@ -10,9 +10,6 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import jax
-import numpy as np
-
-import sunjax
 
 sys.path.append(str(Path(__file__).parent.parent))  # For the quadrature in tests/oracles.py.
 KEY = jax.random.key(0)
@@ -21,32 +18,22 @@ KEY = jax.random.key(0)
 def parser(description):
     result = argparse.ArgumentParser(description=description)
     result.add_argument("--cac40", help="a CSV file with the columns cac40_up and nikkei225_up")
+    result.add_argument("--rat", help="a CSV file with the columns right, s1, s2, c and h")
+    result.add_argument("--league", help="a CSV file with the columns date, home, away and result")
+    result.add_argument("--baseline", type=Path, help="another checkout of sunjax, to compare with")
     result.add_argument("--quick", action="store_true", help="smaller sizes, fewer replicates")
     result.add_argument("--out", type=Path, default=Path(__file__).parent / "results")
     return result
 
 
-def cac40(path, n=241):
-    """The paper's model and the first n days, or without a path a simulated series like them."""
-    if path is not None:
-        y, x = np.loadtxt(path, delimiter=",", skiprows=1)[:n].T
-        return sunjax.regression(np.column_stack([np.ones(n), x]), W=0.01), y
-    X = np.column_stack([np.ones(241), np.random.default_rng(0).random(241) < 0.5])
-    y = sunjax.simulate(KEY, sunjax.regression(X, W=0.01, a0=[-0.5, 1.3], P0=0.0)).y[:, 0]
-    return sunjax.regression(X[:n], W=0.01), np.asarray(y[:n])
-
-
-def seattle(n=1460):
-    """The Seattle model and series, repeated if n asks for more days."""
-    data, days = sunjax.datasets.seattle_rain(), np.arange(n) % 1460
-    return sunjax.regression(data.X[days], W=0.01), data.y[days]
-
-
-def simulated(n, m, p):
-    """Normal covariates, random-walk states with W = 0.01 I and P0 = 3 I, and correlated V."""
-    F, unit = np.random.default_rng(0).normal(size=(n, m, p)), np.eye(p)
-    model = sunjax.DynamicProbit(F, unit, 0.01 * unit, 0.6 * np.eye(m) + 0.4, np.zeros(p), 3 * unit)
-    return model, sunjax.simulate(KEY, model).y
+def clock(call, repeats=5):
+    """Time a call outside `jit`: the first, and the best of a few later ones."""
+    times = []
+    while len(times) < 2 or (len(times) <= repeats and sum(times[1:]) < 5):
+        start = time.perf_counter()
+        result = jax.block_until_ready(call())
+        times.append(time.perf_counter() - start)
+    return SimpleNamespace(result=result, first=times[0], seconds=min(times[1:]))
 
 
 def measure(function, *arguments, repeats=3):
@@ -85,7 +72,10 @@ def environment(options):
         "device": f"{jax.device_count()} x {jax.devices()[0].device_kind}",
         "processor": f"{os.cpu_count()} cores of {names[0] if names else platform.machine()}",
         "software": f"Python {platform.python_version()}, JAX {jax.__version__}",
-        "CAC40": "the real series" if options.cac40 else "SIMULATED from the paper's model",
+        **{
+            name: "the real series" if getattr(options, name) else "SIMULATED"
+            for name in ("cac40", "rat", "league")
+        },
     }
 
 

@@ -3,7 +3,8 @@
 import jax
 import numpy as np
 import peers
-from common import KEY, cac40, measure
+from common import KEY, measure
+from series import cac40
 
 import sunjax
 

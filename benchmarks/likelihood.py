@@ -5,7 +5,8 @@ import time
 import jax
 import numpy as np
 import peers
-from common import KEY, cac40, measure, seattle
+from common import KEY, measure
+from series import cac40, seattle
 
 import sunjax
 

@@ -5,8 +5,9 @@ import time
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
-from common import KEY, cac40, parser, report
+from common import KEY, parser, report
 from scipy.interpolate import CubicSpline
+from series import cac40
 from tqdm import tqdm
 
 import sunjax

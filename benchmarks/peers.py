@@ -64,7 +64,8 @@ def numpyro_nuts(num_warmup, num_samples):
 
     def posterior(model, y):
         shocks = numpyro.sample("shocks", dist.Normal().expand(model.F[:, 0].shape).to_event(2))
-        scale = jnp.broadcast_to(jnp.diag(model.W), shocks.shape).at[0].add(jnp.diag(model.P0))
+        scale = jnp.broadcast_to(jnp.diagonal(model.W, 0, -2, -1), shocks.shape)
+        scale = scale.at[0].add(jnp.diag(model.P0))
         theta = numpyro.deterministic("theta", model.a0 + jnp.cumsum(jnp.sqrt(scale) * shocks, 0))
         numpyro.factor("y", log_ndtr((2 * y - 1) * (model.F[:, 0] * theta).sum(1)).sum())
 
@@ -78,3 +79,39 @@ def numpyro_nuts(num_warmup, num_samples):
         return chain.get_samples()["theta"]
 
     return run
+
+
+def psytrack_fit(X, y):
+    """Drift variances on the probit's scale, and P(y = 1) at every trial. NaN in y is held out."""
+    import psytrack
+
+    seen = np.flatnonzero(~np.isnan(y))
+    data = {"y": y[seen] + 1, "inputs": {"s1": X[seen, 1:2], "s2": X[seen, 2:3]}}
+    if len(seen) < len(y):
+        data["missing_trials"] = np.diff(seen, append=len(y)) - 1
+    start = {"sigInit": 16, "sigma": [2**-4] * 3, "sigDay": None}
+    best, _, weights, _ = psytrack.hyperOpt(data, start, {"bias": 1, "s1": 1, "s2": 1}, ["sigma"])
+    # As in its own cross-validation, a trial that is held out has the weights of the one before.
+    latest = np.maximum(np.searchsorted(seen, np.arange(len(y)), "right") - 1, 0)
+    return (np.array(best["sigma"]) / 1.6) ** 2, 1 / (1 + np.exp(-(X * weights.T[latest]).sum(1)))
+
+
+def kickscore_league(X, days, results, ahead=False):
+    """Smooth the strengths. If `ahead`, refit each day and return the forecasts (n, 3) for it."""
+    import kickscore
+
+    model, days = kickscore.TernaryModel(margin=0.32), (days - days[0] + 1).astype(float)
+    for column in range(X.shape[1]):
+        kernel = kickscore.kernel.Constant(0.2) + kickscore.kernel.Wiener(4e-5, t0=0.0)
+        model.add_item(str(column), kernel)
+    sides = [[[str(j) for j in np.flatnonzero(row == sign)] for sign in (1, -1)] for row in X]
+    forecasts = []
+    for day in np.unique(days):
+        today = np.flatnonzero(days == day)
+        if ahead:
+            forecasts += [model.probabilities(*sides[i], t=day)[::-1] for i in today]
+        for i in today:
+            model.observe(*sides[i][:: 1 if results[i] else -1], t=day, tie=results[i] == 1)
+        if ahead or day == days[-1]:
+            model.fit()
+    return np.array(forecasts)

@@ -4,7 +4,8 @@ import importlib
 
 from common import parser, report
 
-QUESTIONS = ["filtering", "likelihood", "smoothing", "scaling", "batches", "calibration"]
+QUESTIONS = ["first_calls", "fitting", "posterior", "outcomes", "filtering", "likelihood"]
+QUESTIONS += ["smoothing", "scaling", "batches", "calibration"]
 
 if __name__ == "__main__":
     arguments = parser(__doc__)

@@ -3,7 +3,8 @@
 import time
 
 import jax
-from common import KEY, measure, simulated
+from common import KEY, measure
+from series import simulated
 
 import sunjax
 

@@ -1,8 +1,7 @@
-"""What does an exact draw cost: in floors, against NUTS, and as n, m and p grow?"""
+"""What does an exact draw cost: in floors, and as n, m and p grow?"""
 
-import numpy as np
-import peers
-from common import KEY, cac40, floor, measure, seattle, simulated
+from common import KEY, floor, measure
+from series import cac40, seattle, simulated
 
 import sunjax
 
@@ -19,28 +18,6 @@ def exact(name, model, y, count):
     }
 
 
-def against_nuts(path, ours):
-    from numpyro.diagnostics import effective_sample_size
-
-    nuts = measure(peers.numpyro_nuts(1000, 2000), KEY, *cac40(path))
-    ess = effective_sample_size(np.asarray(nuts.result)[None])
-    for name, seconds, least, median in (
-        ("sample_smoothing", ours["seconds"], ours["draws"], ours["draws"]),
-        (
-            "NumPyro NUTS, 1,000 warm-up steps and 2,000 draws",
-            nuts.seconds,
-            ess.min(),
-            np.median(ess),
-        ),
-    ):
-        yield {
-            "method": name,
-            "seconds": seconds,
-            "least ESS per s": float(least / seconds),
-            "median ESS per s": float(median / seconds),
-        }
-
-
 def tables(options):
     rows = [
         exact("CAC40, n = 241", *cac40(options.cac40), 10_000),
@@ -49,11 +26,6 @@ def tables(options):
     sizes = [500] if options.quick else [500, 4000, 10_000]
     rows += [exact(f"Seattle cut or repeated to n = {n:,}", *seattle(n), 1000) for n in sizes]
     yield "Exact smoothing, set-up included, float32", rows
-    if peers.installed("numpyro"):
-        yield (
-            "Effective draws of the states per second on CAC40",
-            against_nuts(options.cac40, rows[0]),
-        )
     shapes = [(3, 2, 300, 1000)] + [(1, 5, 1000, 50), (1, 10, 1000, 50)] * (not options.quick)
     rows = (
         exact(f"m = {m}, p = {p}, n = {n:,}", *simulated(n, m, p), count)

@@ -1,0 +1,106 @@
+"""How long is the wait for a first answer in a new process, and for later ones?
+
+Each job runs in a process of its own: with no cache, with JAX's persistent cache filled, and with
+the package of `--baseline`.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import jax
+import series
+from common import KEY, clock
+
+import sunjax
+
+
+def _filter(model, y):
+    return sunjax.run_filter(KEY, model, y, sunjax.RaoBlackwell(1000))
+
+
+CALLS = {
+    "ep_smoother": sunjax.ep_smoother,
+    "fit_W": lambda *x: sunjax.fit_W(KEY, *x),
+    "log_marginal_likelihood": lambda *x: sunjax.log_marginal_likelihood(KEY, *x),
+    "run_filter": _filter,
+    "sample_posterior": lambda *x: sunjax.sample_posterior(KEY, *x, 1000),
+    "sample_smoothing": lambda *x: sunjax.sample_smoothing(KEY, *x, 1000),
+}
+SERIES = {
+    "Seattle": lambda paths: series.seattle(),
+    "CAC40": lambda paths: series.cac40(paths["cac40"]),
+    "league": lambda paths: series.league(paths["league"]),
+    "rat, 20,000, p = 5": lambda paths: series.rat(paths["rat"], 20_000, 5),
+    "rat, 10,000, p = 3": lambda paths: series.rat(paths["rat"], 10_000, 3, (2**-4 / 1.6) ** 2),
+}
+
+
+def _here(name, data, paths):
+    """The job, in this process."""
+    if data == "windows":
+        (model, y), times = series.seattle(), []
+        for n in range(300, 800, 10):
+            start = time.perf_counter()
+            jax.block_until_ready(CALLS[name](model.window(0, n), y[:n]))
+            times.append(time.perf_counter() - start)
+        return {"first s": times[0], "all 50 s": sum(times), "ratio": sum(times) / times[0]}
+    model, y = SERIES[data](paths)
+    timing = clock(lambda: CALLS[name](model, y), 20)
+    return {"first s": timing.first, "later s": timing.seconds}
+
+
+def in_new_process(options, name, data, checkout=Path(__file__).parent.parent, cache=None):
+    """The times of a job, or None if that checkout lacks the function."""
+    paths = {x: getattr(options, x) for x in ("cac40", "rat", "league")}
+    paths = {x: path and os.path.abspath(path) for x, path in paths.items()}
+    settings = {
+        "PYTHONPATH": str(checkout.resolve()),
+        "JAX_ENABLE_COMPILATION_CACHE": str(cache is not None),
+        "JAX_COMPILATION_CACHE_DIR": cache or "",
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    job = ["-m", "sunjax.demo"] if name == "demo" else [__file__, json.dumps([name, data, paths])]
+    with tempfile.TemporaryDirectory() as folder:
+        start = time.perf_counter()
+        text = subprocess.check_output(
+            [sys.executable, *job], cwd=folder, env=os.environ | settings
+        )
+    return {"first s": time.perf_counter() - start} if name == "demo" else json.loads(text)
+
+
+def compare(options, name, data):
+    row = {"call": name, "series": data, **in_new_process(options, name, data)}
+    if data == "Seattle":
+        with tempfile.TemporaryDirectory() as cache:
+            in_new_process(options, name, data, cache=cache)
+            row["first s, from the cache"] = in_new_process(options, name, data, cache=cache)[
+                "first s"
+            ]
+    old = options.baseline and in_new_process(options, name, data, options.baseline)
+    return row | {f"{x[:-2]} / baseline": row[x] / seconds for x, seconds in (old or {}).items()}
+
+
+def tables(options):
+    jobs = [(name, "Seattle") for name in ["demo", *CALLS]]
+    jobs += [("ep_smoother", data) for data in ("CAC40", "league", "rat, 20,000, p = 5")]
+    yield (
+        "Calls outside jit, with 1,000 draws or particles, float32",
+        (compare(options, *job) for job in jobs[: 2 if options.quick else None]),
+    )
+    yield (
+        "50 expanding windows of 300 to 790 days",
+        (
+            {"call": x, **in_new_process(options, x, "windows")}
+            for x in ("ep_smoother", "run_filter")
+        ),
+    )
+
+
+if __name__ == "__main__":
+    job = json.loads(sys.argv[1])
+    print(json.dumps(_here(*job) if hasattr(sunjax, job[0]) else None))
