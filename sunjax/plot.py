@@ -78,9 +78,7 @@ def _one_series(bands: Any, series: int) -> Any:
 def _column(y: Any, outcome: Outcome, n: int, m: int, series: int) -> tuple[np.ndarray, Outcome]:
     """One series of y, checked, and its outcome over time."""
     values = read_outcomes(outcome, m, y)
-    checks.check_shape(
-        "y", values, *[(n,)] * (m == 1 or outcome._joint), (n, 1 if outcome._joint else m)
-    )
+    checks.check_shape("y", values, *([(n,), (n, 1)] if m == 1 or outcome._joint else [(n, m)]))
     check_values(outcome, m, values)
     own = outcome if outcome._joint else outcome._split(m)[series]
     values = values.reshape(n, -1)[:, [0 if outcome._joint else series]]
@@ -135,10 +133,8 @@ def probability(
     `bands` and `forecast` come from `probability_bands` or `predictive_bands`. Pass the model's
     `outcome` unless y is binary. Bands with an axis of classes are drawn by `classes`.
     """
-    own, m = (
-        _one_series(bands, series),
-        len(bands.mean if isinstance(bands.mean, tuple) else bands.mean[0]),
-    )
+    own = _one_series(bands, series)
+    m = len(bands.mean if isinstance(bands.mean, tuple) else bands.mean[0])
     kind = as_one(Binary() if outcome is None else outcome)
     if own.mean.ndim == 3 or kind._joint:
         return classes(bands, y, forecast=forecast, series=series, dates=dates, ax=ax)
@@ -181,18 +177,14 @@ def classes(
         return prob[:, series] if prob.ndim == 3 else prob
 
     past, ax = table(prob), _axes(ax)
-    (n, count), whole = (
-        past.shape,
-        past if forecast is None else np.concatenate([past, table(forecast)]),
-    )
+    n, count = past.shape
+    whole = past if forecast is None else np.concatenate([past, table(forecast)])
     if np.ndim(y) == 2:
         y = y.iloc[:, series] if hasattr(y, "iloc") else checks.as_array("y", y)[:, series]
     categories = getattr(getattr(y, "dtype", None), "categories", ())
     names = names or [str(x) for x in (categories if len(categories) == count else range(count))]
-    x, colours = (
-        _time_axis(ax, dates, n, len(whole) - n),
-        plt.get_cmap("viridis_r")(np.linspace(0.05, 0.85, count)),
-    )
+    x = _time_axis(ax, dates, n, len(whole) - n)
+    colours = plt.get_cmap("viridis_r")(np.linspace(0.05, 0.85, count))
     ax.stackplot(x, whole.T, labels=names, colors=colours, linewidth=0)
     if forecast is not None:
         ax.axvline(x[n - 1], color="white", linewidth=1)
@@ -200,9 +192,8 @@ def classes(
         values = _column(y, Categorical(), n, count, 0)[0][:, 0]
         for k, colour in enumerate(colours):
             at = x[:n][values == k]
-            ax.plot(
-                at, np.full(len(at), 1.04), "|", color=colour, markersize=7, markeredgewidth=0.8
-            )
+            height = np.full(len(at), 1.04)
+            ax.plot(at, height, "|", color=colour, markersize=7, markeredgewidth=0.8)
     ax.set(ylim=(0, 1.08), ylabel="probability of each class")
     _legend(ax)
     return ax
@@ -222,9 +213,9 @@ def signal(
 
     A censored value is a triangle at its limit, which points to where z lies.
     """
-    bands = (
-        posterior if isinstance(posterior, Bands) else signal_bands(model, posterior, level=level)
-    )
+    bands = posterior
+    if not isinstance(posterior, Bands):
+        bands = signal_bands(model, posterior, level=level)
     (n, m), ax = bands.mean.shape, _axes(ax)
     x = _time_axis(ax, dates, n)
     _band(ax, x, bands, series, "signal")
@@ -265,18 +256,15 @@ def calibration(
     """
     events = []
     for both, counts in jax.device_get(tally(prob, y, outcome)):
-        trials, chosen = (
-            np.broadcast_to(counts.sum(-1, keepdims=True), counts.shape),
-            int(both.shape[-1] == 2),
-        )
+        trials = np.broadcast_to(counts.sum(-1, keepdims=True), counts.shape)
+        chosen = int(both.shape[-1] == 2)
         events.append([x[..., chosen:].ravel() for x in (both, counts, trials)])
     forecasts, happened, trials = np.concatenate(events, 1).astype(float)
     seen = np.flatnonzero(trials)
     if not len(seen):
         raise ValueError("y has no observed outcome")
-    groups = np.array_split(
-        seen[np.argsort(forecasts[seen])], min(checks.check_count("bins", bins), len(seen))
-    )
+    bins = min(checks.check_count("bins", bins), len(seen))
+    groups = np.array_split(seen[np.argsort(forecasts[seen])], bins)
     expected, observed, size = (
         np.array([x[group].sum() for group in groups])
         for x in (forecasts * trials, happened, trials)
@@ -300,9 +288,8 @@ def diagnostics(
     """A filter's effective sample size as a share of its particles, its lowest point marked."""
     ess, ax = np.asarray(result.ess), _axes(ax)
     x, share = _time_axis(ax, dates, len(ess)), ess / len(result.state.summary.weights)
-    name = (
-        f"{label + ': ' if label else ''}lowest {ess.min():,.0f}{'' if result.ok else ', not ok'}"
-    )
+    name = f"lowest {ess.min():,.0f}{'' if result.ok else ', not ok'}"
+    name = f"{label}: {name}" if label else name
     (line,) = ax.plot(x, share, linewidth=0.9, label=name)
     ax.plot(x[ess.argmin()], share.min(), "o", color=line.get_color())
     ax.set(ylim=(0, 1.03), ylabel="effective share of particles")

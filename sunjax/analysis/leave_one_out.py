@@ -100,6 +100,5 @@ def _from_cavities(
 
     failures = either(problem.failures, ep.failures())
     ok = succeeded(failures)
-    return LeaveOneOut._make(
-        [*nan_unless(ok, jax.vmap(predict)(emission, y, mean, cov)), ok]
-    ), failures
+    log_prob, prob = nan_unless(ok, jax.vmap(predict)(emission, y, mean, cov))
+    return LeaveOneOut(log_prob, prob, ok), failures

@@ -18,11 +18,8 @@ def read_posterior(name: str, posterior: Any, *shapes: tuple[int | str, ...]) ->
     """Draws of one of these shapes, or a `Gaussian` whose mean has the first without its R."""
     fields = (getattr(posterior, x, None) for x in ("samples", "states", "draws"))
     draws = next((x for x in fields if x is not None), posterior)
-    if (
-        not hasattr(posterior, "iloc")
-        and hasattr(posterior, "cov")
-        and (draws is posterior or len(draws) == 0)
-    ):
+    has_moments = hasattr(posterior, "cov") and not hasattr(posterior, "iloc")
+    if has_moments and (draws is posterior or len(draws) == 0):
         checks.check_shape(f"{name}.mean", posterior.mean, shapes[0][1:])
         return Gaussian(posterior.mean, posterior.cov)
     (draws,) = checks.as_floats(**{name: draws})

@@ -71,14 +71,10 @@ def tally(prob: Any, y: Any, outcome: Any) -> list[tuple[Array, Array]]:
     tallies, y = [], y.reshape(n, m)
     kinds = outcome._split(m) if mixed else [outcome]
     for i, (kind, x) in enumerate(zip(kinds, parts, strict=True)):
-        last = (
-            ()
-            if isinstance(kind, Binary) or not kind._classes(classes)
-            else (kind._classes(classes),)
-        )
-        checks.check_shape(
-            "prob", x, *[(n, *last)] * (columns == 1), (n, columns, *last), *[()] * (not last)
-        )
+        size = None if isinstance(kind, Binary) else kind._classes(classes)
+        last = (size,) if size else ()
+        shapes = [(n, *last)] * (columns == 1) + [(n, columns, *last)] + [()] * (not last)
+        checks.check_shape("prob", x, *shapes)
         if not checks.is_traced(x):
             checks.check_entries("prob", x, (x < 0) | (x > 1), "lie in [0, 1]")
         x = x.reshape(n, columns, *last) if x.ndim else x

@@ -100,11 +100,8 @@ def _predict(xi: Array, Omega: Array, Delta: Array, step: Steps) -> tuple[Array,
     """Equation (9). gamma and Gamma do not change."""
     G, W = step.G, step.W
     new_Omega = symmetric(dot(G, Omega, G.T) + W)
-    return (
-        dot(G, xi),
-        new_Omega,
-        dot(G, scales(Omega)[:, None] * Delta) / scales(new_Omega)[:, None],
-    )
+    new_Delta = dot(G, scales(Omega)[:, None] * Delta) / scales(new_Omega)[:, None]
+    return dot(G, xi), new_Omega, new_Delta
 
 
 def _update(

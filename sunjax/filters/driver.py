@@ -183,15 +183,15 @@ def _filter(
     failures = problem.failures
     answer = nan_unless(succeeded(failures), (*answer, each.draws.transpose(2, 0, 1)))
     overflow = f"The filter overflowed. Check that G is not explosive, or {FLOAT64}."
+    collapse = (
+        "The particles collapsed onto a few values, so the results are unreliable. Use more "
+        "particles, or RaoBlackwell or Lookahead, or warm_start from sample_posterior."
+    )
     failures = either(failures, rounding_failure(is_blurred(each.blur))) | {
         (1, "The state comes from a run that failed."): ~start.ok,
         (1, "The state has counted 2³¹ steps. Begin anew with warm_start."): state.time < 0,
         (2, overflow): ~all_finite((answer[:2], answer[3:])),
-        (
-            3,
-            "The particles collapsed onto a few values, so the results are unreliable. Use more "
-            "particles, or RaoBlackwell or Lookahead, or warm_start from sample_smoothing.",
-        ): each.collapsed.any(),
+        (3, collapse): each.collapsed.any(),
     }
     ok = succeeded(failures)
     return FilterResult._make([*answer, state._replace(ok=ok), ok]), failures

@@ -42,9 +42,8 @@ class EKF(FilterMethod):
 
     def _from_draws(self, draws: Array) -> FilterState:
         mean = draws.mean(1, keepdims=True)
-        return initial_state(
-            mean, triangularize(draws - mean) / draws.shape[1] ** 0.5, gaussian=False
-        )
+        root = triangularize(draws - mean) / draws.shape[1] ** 0.5
+        return initial_state(mean, root, gaussian=False)
 
     def _draw(self, seeds: Seeds, state: FilterState, count: int) -> Array:
         particles = state.particles

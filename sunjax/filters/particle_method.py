@@ -68,16 +68,13 @@ class ParticleMethod(FilterMethod):
 
     def _from_draws(self, draws: Array) -> FilterState:
         p, count = draws.shape
-        spread_evenly = jnp.arange(self._size) % count
-        return initial_state(
-            draws[:, spread_evenly], jnp.zeros((p, p), draws.dtype), gaussian=False
-        )
+        means = draws[:, jnp.arange(self._size) % count]
+        return initial_state(means, jnp.zeros((p, p), draws.dtype), gaussian=False)
 
     def _draw(self, seeds: Seeds, state: FilterState, count: int) -> Array:
         picked = ancestors(seeds.pick, state.summary.weights, count, self.resampling)
-        return self._perturb(
-            seeds.output, take(state.particles.means, picked), state.particles.root
-        )
+        means, root, *_ = state.particles
+        return self._perturb(seeds.output, take(means, picked), root)
 
     def _uniforms(self, seed: Array, rows: int, like: Array) -> Array:
         generate = stratified_uniforms if self.stratified else uniforms

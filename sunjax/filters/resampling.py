@@ -26,8 +26,7 @@ def ancestors(seed: Array, weights: Array, count: int, scheme: str) -> Array:
         return jnp.searchsorted(earlier, jnp.minimum((u * total).astype(kind), total - 1), "right")
     # Mark the slot at which each particle's copies end, and count the marks. This is O(R).
     u = pinned(uniforms(seed, (1, 1), weights.dtype)[0])
-    ends = jnp.where(
-        earlier < total, jnp.ceil(earlier * (count / total.astype(u.dtype)) - u), count
-    )
+    ends = jnp.ceil(earlier * (count / total.astype(u.dtype)) - u)
+    ends = jnp.where(earlier < total, ends, count)
     marks = jnp.zeros(count + 1, jnp.int32).at[jnp.clip(ends.astype(jnp.int32), 0, count)]
     return jnp.cumsum(marks.add(1, mode="promise_in_bounds")[:count], dtype=jnp.int32)

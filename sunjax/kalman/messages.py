@@ -81,13 +81,10 @@ def see(step: Steps, sites: Sites, slope: Array) -> Seen:
     # A sharp site's row keeps its digits, but its column cancels.
     cov, sharpness = matmul(shrink, step.V), precision * diagonal(step.V)
     cov = jnp.where(sharpness[:, None] >= sharpness, cov, cov.T)
-    return Seen(
-        Kernel(matmul(shrink, step.H), location - matvec(shrink, miss), symmetric(cov)),
-        Message(
-            symmetric(matmul(step.H.T, matmul(weight, step.H))), matvec(step.H.T, pull + slope)
-        ),
-        ((slope * (2 * step.offset + tilted) - pull * miss).sum() - log_determinant) / 2,
-    )
+    emission = Kernel(matmul(shrink, step.H), location - matvec(shrink, miss), symmetric(cov))
+    curvature = symmetric(matmul(step.H.T, matmul(weight, step.H)))
+    log_scale = (slope * (2 * step.offset + tilted) - pull * miss).sum() - log_determinant
+    return Seen(emission, Message(curvature, matvec(step.H.T, pull + slope)), log_scale / 2)
 
 
 class Twisted(NamedTuple):

@@ -34,15 +34,15 @@ from sunjax.numerics.linalg import (
 )
 
 
-def count_lanes(n: int, p: int) -> int:
+def _count_lanes(n: int) -> int:
     """Joining costs a step per lane, so about √n lanes are best."""
     return min(2 ** (n.bit_length() // 2), 256)
 
 
 def cut_into_lanes(chain: Chain) -> Chain:
     """The chain with its steps in lanes, the last of which ends in idle steps."""
-    n, _, p = chain.shape
-    count = count_lanes(n, p)
+    n = chain.shape[0]
+    count = _count_lanes(n)
     idle = idle_steps(chain.steps, -n % count)
     steps = jax.tree.map(lambda *x: jnp.concatenate(x), chain.steps, idle)
     return chain._replace(steps=in_lanes(steps, count))

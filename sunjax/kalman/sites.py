@@ -136,10 +136,8 @@ def steered_cavities(L: Array, sites: Sites) -> SequentialCavities:
         narrowing = jnp.maximum(1 + (column * pull).sum(), 1)
         row, variance = here - own_sd * pull / narrowing, own_sd**2 / narrowing
         weight = precision / (1 + precision * variance)
-        return later - pull[:, None] * pull / narrowing + weight * row[:, None] * row, (
-            row,
-            variance,
-        )
+        earlier = later - pull[:, None] * pull / narrowing + weight * row[:, None] * row
+        return earlier, (row, variance)
 
     inputs = identity(L), L.T, diagonal(L), sites.precision
     rows, variance = lax.scan(take_in, jnp.zeros_like(L), inputs, reverse=True)[1]

@@ -102,16 +102,13 @@ def climb(objective: Objective, start: Climb, method: Method, settings: Settings
         needed = None if settings.optimizer is None else objective
         after = _take_in(needed, at._replace(best=at.best or point), point, method, settings)
         if settings.progress:
-            show = (
-                show_fit if checks.is_eager() else functools.partial(jax.debug.callback, show_fit)
-            )
             show(jnp.where(at.climbing, at.steps, -1), after.best.value)
         return after
 
+    show = show_fit if checks.is_eager() else functools.partial(jax.debug.callback, show_fit)
     if start.best is None and not checks.is_eager():
-        start = start._replace(
-            best=blank_like(lambda: evaluate(objective, start.x, start.sites, method))
-        )
+        blank = blank_like(lambda: evaluate(objective, start.x, start.sites, method))
+        start = start._replace(best=blank)
     return loop(lambda at: at.unfinished, turn, start)
 
 

@@ -22,6 +22,7 @@ from sunjax.models.outcomes.mixed import as_one
 from sunjax.models.series import Series, check_series, padded
 from sunjax.numerics.linalg import diagonal
 from sunjax.runtime import checks
+from sunjax.runtime.batches import one_member
 from sunjax.runtime.closures import as_of_now
 from sunjax.runtime.compiling import compiled
 from sunjax.runtime.failures import report
@@ -62,28 +63,25 @@ def fit(
     checks.check_finite(**{f"params' leaf {i}": leaf for i, leaf in enumerate(leaves)})
     params = jax.tree.unflatten(structure, [jax.device_put(leaf) for leaf in leaves])
     if panel is None:
-        model, units = build(params), ()
+        model, units = build(params), []
         series = padded(model, check_series(model, y))[1]
     else:
         panel, model, series = check_panel(build, params, panel, y)
-        units = (
-            jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], jax.typeof(x).dtype), panel),
-        )
+        units = [one_member(panel)]
         # The units' Monte Carlo errors average out, so each needs fewer paths.
         each = math.ceil(num_samples / min(len(series.y) ** 0.5, 10))
         settings = settings._replace(num_samples=max(each, min(num_samples, 100)))
-    prior = (
-        None
-        if log_prior is None
-        else as_of_now(lambda x: jnp.asarray(log_prior(x)) + 0.0, params)[0]
-    )
-    objective = Objective(
-        checks.check_key(key), params, as_of_now(build, params, *units)[0], prior, series, panel
-    )
+    prior = None if log_prior is None else _prior_as_of_now(log_prior, params)
+    builder = as_of_now(build, params, *units)[0]
+    objective = Objective(checks.check_key(key), params, builder, prior, series, panel)
     result = report(maximise(objective, _no_sites(model, series), settings))
     if panel is None:
         return result._replace(model=build(result.params))
     return result._replace(model=jax.vmap(build, (None, 0))(result.params, panel))
+
+
+def _prior_as_of_now(log_prior: Callable[[Any], ArrayLike], params: Any) -> Partial:
+    return as_of_now(lambda x: jnp.asarray(log_prior(x)) + 0.0, params)[0]
 
 
 def _no_sites(model: DynamicProbit, series: Series) -> Sites:
@@ -115,11 +113,9 @@ def fit_W(
     x, units = _variance_units(longer, len(y))
     prior = None
     if log_prior is not None:
-        of_variances = as_of_now(lambda x: jnp.asarray(log_prior(x)) + 0.0, x)[0]
-        prior = Partial(_prior_of_variances, of_variances, units)
-    objective = Objective(
-        checks.check_key(key), x, Partial(_rescaled, longer, units), prior, series, None
-    )
+        prior = Partial(_prior_of_variances, _prior_as_of_now(log_prior, x), units)
+    builder = Partial(_rescaled, longer, units)
+    objective = Objective(checks.check_key(key), x, builder, prior, series, None)
     result = report(maximise(objective, _no_sites(model, series), settings))
     variances, stderr, W = _read_variances(longer, units, result.params, result.stderr)
     W = take_steps(W, 0, len(y)) if W.ndim == 3 else W
@@ -165,9 +161,8 @@ def _variance_units(model: DynamicProbit, n: Array) -> tuple[Array, _Units]:
 
 
 def _rescaled(model: DynamicProbit, units: _Units, x: Array) -> DynamicProbit:
-    sd = jnp.abs(jnp.sinh(x)) * jnp.sqrt(
-        units.unit / jnp.where(units.start > 0, units.start, jnp.inf)
-    )
+    start = jnp.where(units.start > 0, units.start, jnp.inf)
+    sd = jnp.abs(jnp.sinh(x)) * jnp.sqrt(units.unit / start)
     return model.replace(W=sd[:, None] * model.W * sd)
 
 

@@ -39,9 +39,8 @@ def maximise(objective: Objective, sites: Sites, settings: Settings) -> tuple[Fi
     top = climb(objective, begin(objective, sites, settings), Method(), settings)
     checked = evaluate(objective, top.best.x, top.best.sites, Method(settings.num_samples, False))
     start = _check_the_top(objective.series.y, top, checked, settings)
-    return _conclude(
-        objective.params, climb(objective, start, Method(settings.num_samples), settings), settings
-    )
+    end = climb(objective, start, Method(settings.num_samples), settings)
+    return _conclude(objective.params, end, settings)
 
 
 @compiled("settings")
@@ -63,6 +62,5 @@ def _conclude(like: Any, end: Climb, settings: Settings) -> tuple[FitResult, Fai
     failures = {**best.failures, (9, message): ~converged}
     params, stderr = (unravel(x.astype(flat.dtype)) for x in (best.x, jnp.sqrt(jnp.diag(cov))))
     ok = succeeded(failures)
-    return FitResult(
-        params, None, best.likelihood, stderr, end.path, end.steps, converged, ok
-    ), failures
+    result = FitResult(params, None, best.likelihood, stderr, end.path, end.steps, converged, ok)
+    return result, failures

@@ -68,20 +68,15 @@ def evaluate(objective: Objective, x: Array, sites: Sites, method: Method) -> Po
 
 
 def _evaluate_series(objective: Objective, x: Array, sites: Sites, method: Method) -> Point:
-    model, series = _model_at(objective, x), objective.series
-    problem = to_problem(model, series)
+    key, model, series = objective.key, _model_at(objective, x), objective.series
+    problem, slopes = to_problem(model, series), None
     ep = approximate(problem, sites)
     if not method.count:
         slopes, (likelihood, failures) = _ep_slopes(model, series, problem, ep)
     elif method.slopes:
-        slopes, (likelihood, failures) = _true_slopes(
-            objective.key, model, series, ep, method.count
-        )
+        slopes, (likelihood, failures) = _true_slopes(key, model, series, ep, method.count)
     else:
-        slopes, (likelihood, failures) = (
-            None,
-            estimate_likelihood(objective.key, problem, ep, method.count),
-        )
+        likelihood, failures = estimate_likelihood(key, problem, ep, method.count)
     gradient = x if slopes is None else _pull_back(objective, x, slopes)
     return Point(x, likelihood.value, gradient, likelihood, failures, ep.sites)
 
@@ -126,9 +121,8 @@ def _add_prior(objective: Objective, point: Point) -> Point:
     value, gradient = point.value, point.gradient
     if objective.log_prior is not None:
         log_prior = objective.log_prior
-        prior, slope = jax.value_and_grad(lambda x: log_prior(objective.params_at(x)).sum())(
-            point.x
-        )
+        with_slope = jax.value_and_grad(lambda x: log_prior(objective.params_at(x)).sum())
+        prior, slope = with_slope(point.x)
         value, gradient = value + prior.astype(value.dtype), gradient - slope
     usable = jnp.isfinite(value)
     return point._replace(
@@ -141,9 +135,8 @@ def _evaluate_panel(objective: Objective, x: Array, sites: Sites, method: Method
     def one_unit(key: Array, unit: Any, y: Array, sites: Sites) -> Point:
         build = Partial(lambda build, unit, params: build(params, unit), objective.build, unit)
         series = dataclasses.replace(objective.series, y=y)
-        return _evaluate_series(
-            Objective(key, objective.params, build, None, series, None), x, sites, method
-        )
+        own = Objective(key, objective.params, build, None, series, None)
+        return _evaluate_series(own, x, sites, method)
 
     keys = jax.random.split(objective.key, len(objective.series.y))
     each = in_chunks(one_unit, keys, objective.panel, objective.series.y, sites)
@@ -152,6 +145,5 @@ def _evaluate_panel(objective: Objective, x: Array, sites: Sites, method: Method
     allowed = jnp.where(jnp.isfinite(value), len(keys) // 100, 0)
     failures = jax.tree.map(lambda happened: happened.sum() > allowed, each.failures)
     likelihood = Estimate(value, stderr, (~each.likelihood.ok).sum() <= allowed)
-    return _add_prior(
-        objective, Point(x, value, each.gradient.sum(0), likelihood, failures, each.sites)
-    )
+    total = Point(x, value, each.gradient.sum(0), likelihood, failures, each.sites)
+    return _add_prior(objective, total)

@@ -32,9 +32,8 @@ def choose_basis(H: Array, G: Array, variance: Array) -> Array:
         rank = jnp.where(open_, priority, -1)
         pivot = (jnp.arange(len(unit)) == jnp.argmax(rank)) & (rank >= 0)
         column = matvec(left, pivot.astype(H.dtype))
-        slopes = jnp.where(open_ & ~pivot, column, 0) / jnp.where(
-            pivot.any(), (column * pivot).sum(), 1
-        )
+        own = jnp.where(pivot.any(), (column * pivot).sum(), 1)
+        slopes = jnp.where(open_ & ~pivot, column, 0) / own
         basis -= matvec(basis, pivot.astype(H.dtype))[:, None] * slopes
         return (left - column[:, None] * slopes, basis, used | pivot), None
 

@@ -123,9 +123,8 @@ def local_trend(
     def integrated(G: Any, W: Any, gaps: Any) -> tuple[Any, Any]:
         gaps, lift = gaps[:, None, None], np.eye(2, k=1)
         once, twice = W[..., 1:, :] * np.array([[1], [0]]), W[..., 1:, 1:] * np.diag([1, 0])
-        return np.eye(2) + gaps * lift, gaps * (
-            W + gaps * ((once + once.mT) / 2 + gaps * twice / 3)
-        )
+        spread = gaps * (W + gaps * ((once + once.mT) / 2 + gaps * twice / 3))
+        return np.eye(2) + gaps * lift, spread
 
     names, gaps = [name, f"{name} slope"], gaps_between(times, since)
     return _univariate([1, 0], names, gaps, integrated, G=[[1, 1], [0, 1]], W=W, P0=P0)

@@ -128,13 +128,12 @@ class DynamicProbit:
         check_same_steps([self, other])
         loadings = _common_steps([self.F, other.F])
         offsets = _concrete([x.offset for x in (self, other) if x.offset is not None])
+        named = self.state_names or other.state_names
         return join_states(
             [self, other],
             F=checks.numpy_for(loadings).concatenate(loadings, -1),
             V=noises[0] + (noises[1] - unit),
-            state_names=self.labels + other.labels
-            if self.state_names or other.state_names
-            else None,
+            state_names=self.labels + other.labels if named else None,
             offset=sum(offsets) if offsets else None,
             outcome=outcomes[0],
         )
@@ -271,9 +270,8 @@ def _common_steps(matrices: Sequence[Array]) -> list[Any]:
 
 
 def _common_rows(models: Sequence[DynamicProbit]) -> Rows:
-    labels, gaps = (
-        [x for x in each if x is not None] for each in zip(*(x._rows for x in models), strict=True)
-    )
+    labels = [x._rows.labels for x in models if x._rows.labels is not None]
+    gaps = [x._rows.gaps for x in models if x._rows.gaps is not None]
     for other in labels[1:]:
         check_order("One model's rows", labels[0], "the other's", other)
     for other in gaps[1:]:

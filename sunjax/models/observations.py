@@ -148,9 +148,8 @@ def _in_basis(model: DynamicProbit, series: Series, basis: Array | None) -> Prob
     chex.assert_type(jax.tree.leaves(steps), y.dtype)
     log_constant = jnp.where(observed, constraints.log_constant, 0).sum(1)
     is_point = observed & constraints.is_point
-    return Problem(
-        Chain(a0, P0, P0_root, steps), log_constant, is_point, basis, schedule, length, {}
-    )
+    chain = Chain(a0, P0, P0_root, steps)
+    return Problem(chain, log_constant, is_point, basis, schedule, length, {})
 
 
 def to_chain(model: DynamicProbit, series: Series, basis: Array | None) -> Chain:

@@ -59,9 +59,8 @@ def check_values(outcome: Outcome, m: int, y: Any, name: str = "y") -> None:
     if not checks.is_traced(allowed):
         bad = ~(np.asarray(allowed) | np.isnan(columns))
         rule = outcome._rule(m, int(np.argmax(bad)) % bad.shape[1])
-        checks.check_entries(
-            name, y, bad.reshape(y.shape), f"hold only {rule} and NaN for a missing value"
-        )
+        rule = f"hold only {rule} and NaN for a missing value"
+        checks.check_entries(name, y, bad.reshape(y.shape), rule)
 
 
 def _check_covariates(model: DynamicProbit, y: Any) -> None:

@@ -37,9 +37,8 @@ def simulate(key: Array, model: DynamicProbit, num_steps: int | None = None) -> 
 def draw_noise(key: Array, cov: Array, count: int, n: int) -> Array:
     """(count, n, d) centred normals with a covariance that may vary with time."""
     roots = over_time(each_step(psd_root, cov), n)
-    return einsum(
-        "tij,rtj->rti", roots, jax.random.normal(key, (count, *roots.shape[:2]), cov.dtype)
-    )
+    normals = jax.random.normal(key, (count, *roots.shape[:2]), cov.dtype)
+    return einsum("tij,rtj->rti", roots, normals)
 
 
 @compiled("n", hot=True)

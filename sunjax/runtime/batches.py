@@ -64,12 +64,9 @@ def in_chunks(
     ((size,),) = sizes
     mesh = _choose_mesh(devices, batches)
     width = 1 if mesh is None else mesh.size
-    member = jax.tree.map(
-        lambda x: jax.ShapeDtypeStruct(np.shape(x)[1:], jax.typeof(x).dtype), batches
-    )
     # The named axes let the function ask where it runs, as it may in the real call.
     axes = None if mesh is None else list(mesh.shape.items())
-    function, traced = as_of_now(function, *member, axis_env=axes)
+    function, traced = as_of_now(function, *one_member(batches), axis_env=axes)
     if chunk_size is None:
         chunk_size = _fitting_chunk(traced)
     chunk_size = checks.check_count("chunk_size", chunk_size)
@@ -86,6 +83,11 @@ def in_chunks(
             jax.block_until_ready(parts[-1])
             show_bar(min(start + stride, size), size)
     return _join(parts, size, mesh)
+
+
+def one_member(batch: Any) -> Any:
+    """The shapes and dtypes of a member of the batch."""
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x)[1:], jax.typeof(x).dtype), batch)
 
 
 def _choose_mesh(devices: Sequence[jax.Device] | None, batches: Any) -> Any:
@@ -190,10 +192,8 @@ def _pool(parts: Any, count: int) -> Any:
         value = jax.nn.logsumexp(parts.value) - math.log(len(parts.value))
         stderr = jnp.linalg.norm(jax.nn.softmax(parts.value) * parts.stderr)
         return Estimate(value, jnp.hypot(stderr, 2 * jnp.finfo(value.dtype).eps * value), ok)
-    samples, rate = (
-        lax.collapse(parts.samples, 0, 2)[:count],
-        1 / (1 / parts.acceptance_rate).mean(),
-    )
+    samples = lax.collapse(parts.samples, 0, 2)[:count]
+    rate = 1 / (1 / parts.acceptance_rate).mean()
     if isinstance(parts, Draws):
         return Draws(jnp.where(ok, samples, jnp.nan), rate, ok)
     return PosteriorDraws(samples, parts.distance.max(), rate, ok)

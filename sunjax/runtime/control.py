@@ -1,4 +1,4 @@
-"""Loops and branches between the stages of a `staged` function: Python's at once, else XLA's."""
+"""Loops over the stages of a `staged` function: Python's at once, else XLA's."""
 
 from collections.abc import Callable
 from typing import Any
@@ -18,13 +18,6 @@ def loop(unfinished: Callable[[Tree], Any], turn: Callable[[Tree], Tree], state:
     while unfinished(state):
         state = turn(state)
     return state
-
-
-def branch(flag: Any, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
-    """`lax.cond`."""
-    if not checks.is_eager():
-        return lax.cond(flag, if_true, if_false)
-    return if_true() if flag else if_false()
 
 
 def count_up(turn: Callable[[Any, Any], tuple[Any, Tree]], state: Any, count: int) -> Tree:

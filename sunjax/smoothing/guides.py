@@ -67,9 +67,8 @@ def _filter(cov: Array, twisted: Twisted, precision: Array, slope: Array) -> Pat
             a_from_z=gain,
         )
         # Joseph's form is a sum of covariances, so it cannot cancel.
-        return symmetric(
-            matmul(matmul(keep, P), keep.T) + matmul(matmul(gain, V), gain.T)
-        ), proposal
+        P = matmul(matmul(keep, P), keep.T) + matmul(matmul(gain, V), gain.T)
+        return symmetric(P), proposal
 
     return lax.scan(one_step, cov, (twisted.transition, twisted.emission, precision, slope))[1]
 

@@ -37,6 +37,14 @@ from sunjax.truncated.rejection import check_budget
 _DEFENSIVE = 0.1  # The chance that a path comes from the defensive law.
 _TAIL = 96  # The largest weights, to which the tail is fitted.
 _FEWEST = 1000  # Proposals. With fewer, those are no tail.
+_HEAVY = (
+    "The paths' weights have a heavy tail, so the distance of the draws from the posterior is "
+    "unknown. Raise max_proposals, or use sample_smoothing."
+)
+_SPENT = (
+    "The budget was spent before the draws came within the tolerance. Their `distance` says how "
+    "far off they may be. Raise max_proposals or tolerance."
+)
 
 
 def sample_posterior(
@@ -74,9 +82,8 @@ def _sample_posterior(
     guide = make_guide(problem.chain, ep)
     chain, given_z, failures = _prepare(problem, ep)
     pool = _choose_paths(key, guide, tolerance, budget, failures, count)
-    return _draw_survivors(
-        key, problem._replace(chain=chain), guide, given_z, pool, tolerance, failures
-    )
+    problem = problem._replace(chain=chain)
+    return _draw_survivors(key, problem, guide, given_z, pool, tolerance, failures)
 
 
 @compiled()
@@ -89,11 +96,8 @@ def _prepare(problem: Problem, ep: Approximation) -> tuple[Chain, FilterGivenZ, 
         root = matmul(B, chain.P0_root)
         chain = Chain(matvec(B, chain.a0), gram(root), root, steps)
     given_z = filter_given_z(chain)
-    return (
-        chain,
-        given_z,
-        either(either(problem.failures, ep.failures()), too_vague(chain, given_z)),
-    )
+    failures = either(either(problem.failures, ep.failures()), too_vague(chain, given_z))
+    return chain, given_z, failures
 
 
 class _Pool(NamedTuple):
@@ -159,14 +163,12 @@ def _choose_paths(
         heaviest = lax.top_k(jnp.concatenate([pool.heaviest, weight]), _TAIL + 1)[0]
         total = jnp.logaddexp(pool.total, jax.nn.logsumexp(weight))
         proposed = jnp.minimum(serials[-1] + 1, allowed)
-        return _assess(
-            _Pool._make([*(x[best] for x in merged), heaviest, total, proposed, *pool[6:]])
-        )
+        priority, weight, serials = (x[best] for x in merged)
+        return _assess(_Pool(priority, weight, serials, heaviest, total, proposed, *pool[6:]))
 
     def unfinished(pool: _Pool) -> Array:
-        doubtful = (
-            (pool.distance > tolerance) | pool.heavy | (pool.proposed < max(_FEWEST, count + 1))
-        )
+        too_few = pool.proposed < max(_FEWEST, count + 1)
+        doubtful = too_few | pool.heavy | (pool.distance > tolerance)
         return doubtful & (pool.proposed < allowed) & ~jnp.isnan(pool.total) & succeeded(failures)
 
     none = jnp.full(max(count, _TAIL) + 1, -jnp.inf, dtype)
@@ -198,18 +200,16 @@ def _draw_survivors(
     count, (n, _, p) = len(serials), problem.at_last_trials(problem.chain.steps.H).shape
     chunks = max(math.ceil(count / _width(512)), min(4, math.ceil(count / 32)))
     width = math.ceil(count / chunks)
-    failures = failures | {
-        (3, f"The paths overflowed. Try to {FLOAT64}."): ~jnp.isfinite(pool.total)
-    }
+    overflow = f"The paths overflowed. Try to {FLOAT64}."
+    failures = failures | {(3, overflow): ~jnp.isfinite(pool.total)}
     usable = succeeded(failures)
 
     def fill(chunk: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         first = jnp.minimum(chunk * width, count - width)
         own = lax.dynamic_slice_in_dim(serials, first, width)
         z = replay_paths(seeds[0], guide, 2 * own, _is_defensive(seeds[1], own))
-        states = draw_states(
-            substream(seeds[2], chunk), problem.chain, given_z, nan_unless(usable, z)
-        )
+        z = nan_unless(usable, z)
+        states = draw_states(substream(seeds[2], chunk), problem.chain, given_z, z)
         finite = carry[1] & all_finite((states[0], states[-1]))  # The two scans end there.
         paths = problem.at_last_trials(states).transpose(2, 0, 1)
         return lax.dynamic_update_slice_in_dim(carry[0], paths, first, 0), finite
@@ -218,16 +218,8 @@ def _draw_survivors(
     samples, finite = lax.fori_loop(0, chunks, fill, blank)
     failures |= {
         (4, f"The draws overflowed. Check that G is not explosive, or {FLOAT64}."): ~finite,
-        (
-            5,
-            "The paths' weights have a heavy tail, so the distance of the draws from the posterior "
-            "is unknown. Raise max_proposals, or use sample_smoothing.",
-        ): pool.heavy,
-        (
-            6,
-            "The budget was spent before the draws came within the tolerance. Their `distance` "
-            "says how far off they may be. Raise max_proposals or tolerance.",
-        ): ~(pool.distance <= tolerance),
+        (5, _HEAVY): pool.heavy,
+        (6, _SPENT): ~(pool.distance <= tolerance),
     }
     rate = count / jnp.maximum(pool.proposed, count).astype(samples.dtype)
     return PosteriorDraws(samples, pool.distance, rate, succeeded(failures)), failures

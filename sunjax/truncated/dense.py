@@ -74,9 +74,8 @@ def draw_in_box(
         draws, found, rounds, highest = carry
         u = uniforms(substream(seed, rounds), (d + 1, batch), L.dtype)
         z, _, log_acceptance = propose(L, box, saddle, u[1:], two_sided)
-        kept, number = accepted_first(
-            (u[0] < jnp.exp(log_acceptance)) & allowed(z[jnp.argsort(order)])
-        )
+        accepted = (u[0] < jnp.exp(log_acceptance)) & allowed(z[jnp.argsort(order)])
+        kept, number = accepted_first(accepted)
         draws = lax.dynamic_update_slice_in_dim(draws, z.T[kept], found, 0)
         return draws, found + number, rounds + 1, jnp.maximum(highest, log_acceptance.max())
 

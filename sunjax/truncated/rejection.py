@@ -50,17 +50,14 @@ def rejection_failures(
     converged: Array, highest: Array, finished: Array, alternative: str
 ) -> Failures:
     """The three ways in which a tilted rejection sampler fails. `highest` is max(ψ − ψ*)."""
+    remedy = f"so no exact draws were made. Try to {FLOAT64}."
+    spent = (
+        "Too few proposals are accepted to finish within the budget, so no draws are returned. "
+        f"Pass a larger max_proposals, or {alternative}."
+    )
+    bounded = highest <= bound_slack(highest.dtype)
     return {
-        (3, f"The minimax tilt did not converge, so no exact draws were made. Try to {FLOAT64}."): (
-            ~converged
-        ),
-        (
-            4,
-            f"Rounding broke the rejection bound, so no exact draws were made. Try to {FLOAT64}.",
-        ): ~(highest <= bound_slack(highest.dtype)),
-        (
-            5,
-            "Too few proposals are accepted to finish within the budget, so no draws are returned."
-            f" Pass a larger max_proposals, or {alternative}.",
-        ): ~finished,
+        (3, f"The minimax tilt did not converge, {remedy}"): ~converged,
+        (4, f"Rounding broke the rejection bound, {remedy}"): ~bounded,
+        (5, spent): ~finished,
     }

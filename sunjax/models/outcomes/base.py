@@ -61,9 +61,8 @@ class Outcome(abc.ABC):
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
 
     def __repr__(self) -> str:
-        return (
-            f"{type(self).__name__}({', '.join(f'{x}={getattr(self, x)}' for x in self._leaves)})"
-        )
+        arguments = ", ".join(f"{name}={getattr(self, name)}" for name in self._leaves)
+        return f"{type(self).__name__}({arguments})"
 
     def __eq__(self, other: object) -> bool:
         (ours, kind), (theirs, other_kind) = jax.tree.flatten(self), jax.tree.flatten(other)

@@ -78,10 +78,7 @@ class Categorical(Outcome):
         shift, coupling = jnp.repeat(apply(undo, start), points, 1), jnp.tril(undo, -1)[..., None]
         seed = jnp.zeros(2, np.uint32)
         if points == 1:
-            u, log_weights = (
-                stratified_uniforms(seed, (m - 2, count), cov.dtype),
-                jnp.zeros(1, cov.dtype),
-            )
+            u = stratified_uniforms(seed, (m - 2, count), cov.dtype)
         else:
             u, log_weights = lattice_rule(seed, (m - 2, points), cov.dtype)
             u = jnp.tile(u, count)
@@ -102,9 +99,8 @@ class Categorical(Outcome):
 
     def _mixture_probabilities(self, mean: Array, cov: Array, weights: Array) -> Array:
         # Each estimate is unbiased, so many means need only one point each.
-        prob = dot(
-            self._chances(mean, cov, 1 if len(weights) >= 256 else _points(len(cov))), weights
-        )
+        points = 1 if len(weights) >= 256 else _points(len(cov))
+        prob = dot(self._chances(mean, cov, points), weights)
         return prob / prob.sum()
 
     def _log_probability(self, y: Array, mean: Array, cov: Array, V: Array) -> Array:

@@ -26,9 +26,8 @@ class Censored(Continuous):
     _leaves, _per_step, _label = ("lower", "upper"), True, "P(censored)"
 
     def __init__(self, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> None:
-        self.lower, self.upper = (
-            checks.as_parameter(*x) for x in (("lower", lower), ("upper", upper))
-        )
+        self.lower = checks.as_parameter("lower", lower)
+        self.upper = checks.as_parameter("upper", upper)
         for name, limit in ("lower", self.lower), ("upper", self.upper):
             checks.check_shape(name, limit, (), ("n",), ("n", "m"))
             if not checks.is_traced(limit):

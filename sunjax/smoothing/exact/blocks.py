@@ -74,12 +74,8 @@ def _backward(steps: Steps, layout: Layout, sites: Sites) -> tuple[Message, Twis
         return earlier, (earlier, twisted)
 
     unused = jax.tree.map(lambda x: x[0], layout.after)
-    inputs = (
-        layout.closes,
-        layout.after,
-        steps,
-        jax.vmap(see)(steps, sites, jnp.zeros_like(steps.offset)),
-    )
+    seen = jax.vmap(see)(steps, sites, jnp.zeros_like(steps.offset))
+    inputs = layout.closes, layout.after, steps, seen
     earlier, twisted = lax.scan(one_step, unused, inputs, reverse=True)[1]
     return jax.tree.map(jnp.add, earlier, layout.before), twisted
 

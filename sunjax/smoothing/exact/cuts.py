@@ -50,9 +50,8 @@ def halve(difficulty: Array, merge_loss: Array, length: Array, depth: int) -> Cu
         chosen = jnp.where(possible & (score <= best[node]), t + 1, stop)
         cut = jax.ops.segment_min(chosen, node, 2 ** (depth + 1))[node]
         right = t >= cut
-        return Cuts(
-            2 * node + right, jnp.where(right, cut, start), jnp.where(right, stop, cut)
-        ), cuts
+        halves = Cuts(2 * node + right, jnp.where(right, cut, start), jnp.where(right, stop, cut))
+        return halves, cuts
 
     whole = Cuts(jnp.ones_like(t), jnp.zeros_like(t), jnp.full_like(t, n))
     return lax.scan(split, whole, length=depth + 1)[1]

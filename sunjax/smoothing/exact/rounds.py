@@ -63,10 +63,8 @@ def is_plausible(strategy: Strategy, budget: Array, count: int) -> Array:
 
 @compiled("settings")
 def _unfinished(strategy: Strategy, tally: _Tally, budget: Array, settings: Settings) -> Array:
-    count, rate = (
-        settings.num_samples,
-        hopeful_rate(tally.found.astype(budget.dtype), tally.candidates),
-    )
+    count = settings.num_samples
+    rate = hopeful_rate(tally.found.astype(budget.dtype), tally.candidates)
     needed = (count - tally.found) / rate * tally.proposals / jnp.maximum(tally.candidates, 1)
     affordable = (tally.proposals + needed <= budget) & is_plausible(strategy, budget, count)
     return (tally.found < count) & affordable & ~tally.stuck
