@@ -18,7 +18,7 @@ _PARTICLES, _DRAWS, _DAYS_SHOWN, _DAYS_AHEAD = 10_000, 1_000, 150, 30
 
 def _keep_compiled_programs() -> None:
     """Turn on JAX's persistent cache, so that the next run does not compile."""
-    if jax.config.jax_compilation_cache_dir is None:
+    if not jax.config.values["jax_compilation_cache_dir"]:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "sunjax"
         jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -98,4 +98,4 @@ def _scores(tallies: list[tuple[Array, Array]]) -> Scores:
         return jnp.stack([jnp.where(counts > 0, counts * x, 0).sum() for x in terms])
 
     count = sum(counts.sum() for _, counts in tallies)
-    return Scores(*(sum(totals(*x) for x in tallies) / count))
+    return Scores(*jnp.stack([totals(*x) for x in tallies]).sum(0) / count)

@@ -56,7 +56,7 @@ class Point(NamedTuple):
 class Method(NamedTuple):
     """How to evaluate."""
 
-    count: int = 0  # The paths behind the estimate. With none it is EP's.
+    paths: int = 0  # How many the estimate draws. With none it is EP's.
     slopes: bool = True
 
 
@@ -71,12 +71,12 @@ def _evaluate_series(objective: Objective, x: Array, sites: Sites, method: Metho
     key, model, series = objective.key, _model_at(objective, x), objective.series
     problem, slopes = to_problem(model, series), None
     ep = approximate(problem, sites)
-    if not method.count:
+    if not method.paths:
         slopes, (likelihood, failures) = _ep_slopes(model, series, problem, ep)
     elif method.slopes:
-        slopes, (likelihood, failures) = _true_slopes(key, model, series, ep, method.count)
+        slopes, (likelihood, failures) = _true_slopes(key, model, series, ep, method.paths)
     else:
-        likelihood, failures = estimate_likelihood(key, problem, ep, method.count)
+        likelihood, failures = estimate_likelihood(key, problem, ep, method.paths)
     gradient = x if slopes is None else _pull_back(objective, x, slopes)
     return Point(x, likelihood.value, gradient, likelihood, failures, ep.sites)
 

@@ -16,7 +16,7 @@ from sunjax.models.outcomes.base import Constraints
 from sunjax.models.outcomes.mixed import as_one
 from sunjax.models.series import Series
 from sunjax.numerics.linalg import diagonal, identity, matmul, matvec, psd_root, symmetric
-from sunjax.runtime.compiling import Tree, all_finite, compiled, select, tangent_only
+from sunjax.runtime.compiling import Tree, all_finite, compiled, tangent_only
 from sunjax.runtime.failures import TOLERABLE, Failures, rounding_failure
 
 
@@ -83,8 +83,8 @@ def emissions(
         H, V = matmul(at.map, F), matmul(matmul(at.map, V), at.map.T)
         return H, V, matvec(at.map, offset) - at.lower, at
 
-    inputs = jax.tree.map(lambda x: x[step], (emission_of(model, len(y)), y))
-    return jax.vmap(one_step)(*inputs, trial)
+    emission, y = jax.tree.map(lambda x: x[step], (emission_of(model, len(y)), y))
+    return jax.vmap(one_step)(emission, y, trial)
 
 
 def suits(model: DynamicProbit, y: Array) -> Array:
@@ -141,7 +141,8 @@ def _in_basis(model: DynamicProbit, series: Series, basis: Array | None) -> Prob
     G, W, W_root = (over_time(x, len(y))[step] for x in (G, W, W_root))
     if length is not None:
         moves = (trial == 0) & (jnp.arange(len(H)) < length)
-        G, W, W_root = select(moves[:, None, None], (G, W, W_root), (identity(G), 0, 0))
+        G = jnp.where(moves[:, None, None], G, identity(G))
+        W, W_root = (jnp.where(moves[:, None, None], x, 0) for x in (W, W_root))
 
     width = constraints.width if outcome._two_sided else None
     steps = without_constraints(Steps(G, W, W_root, H, V, V, offset, width), observed)

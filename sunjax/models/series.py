@@ -65,10 +65,10 @@ def check_values(outcome: Outcome, m: int, y: Any, name: str = "y") -> None:
 
 def _check_covariates(model: DynamicProbit, y: Any) -> None:
     """A row of F, and the offset, may be NaN only where y is missing."""
-    for name, array, trailing in ("F", model.F, 1), ("offset", model.offset, 0):
-        if array is None or checks.is_traced((array, y)) or not np.isnan(array).any():
+    for name, given, trailing in ("F", model.F, 1), ("offset", model.offset, 0):
+        if given is None or checks.is_traced((given, y)) or not np.isnan(given).any():
             continue
-        array, seen = np.asarray(array), ~np.isnan(y.reshape(len(y), -1, *[1] * trailing))
+        array, seen = np.asarray(given), ~np.isnan(y.reshape(len(y), -1, *[1] * trailing))
         bad = np.isnan(array) & (seen if array.ndim == seen.ndim else seen.any(0))
         rule = "be a number at each step whose y is observed"
         if name == "F" and array.shape[1:-1] == (1,):

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from sunjax.models.emission import emission_of
@@ -24,7 +25,7 @@ class Feedback(NamedTuple):
     """Entries of F that hold earlier outcomes, one for each of L columns."""
 
     place: Array  # (L, m, p) 1 at the entries.
-    source: Array  # (L,) Each one's position in `recent`.
+    source: Array | np.ndarray  # (L,) Each one's position in `recent`.
     recent: Array  # The latest outcomes, newest step first and flattened.
 
 

@@ -65,12 +65,13 @@ def _quadrature(interval: Interval) -> tuple[Array, Array]:
 
 def _mean_density(middle: Array, half: Array) -> Array:
     """The mean of φ on middle ± half over φ(middle): Σ He_k(middle) half^k / (k + 1)!, k even."""
-    before, term, total = 1.0, middle * half, 1.0
+    before = total = jnp.ones_like(middle)
+    term = middle * half
     for k in range(2, 7 if middle.dtype == np.float32 else 17):
         before, term = term, middle * half * term - (k - 1) * half * half * before
         if k % 2 == 0:
             total = total + term / math.factorial(k + 1)
-    return jnp.asarray(total)
+    return total
 
 
 @jax.jit

@@ -199,5 +199,5 @@ def check_key(key: Array) -> Array:
 def _as_threefry(key: Array) -> Array:
     """Under `vmap` an `rbg` key draws for the whole batch from its first member."""
     words = jax.random.key_data(key)
-    first = jax.random.wrap_key_data(jnp.resize(words, 2), impl=_THREEFRY)
+    first = jax.random.wrap_key_data(jnp.resize(words, (2,)), impl=_THREEFRY)
     return functools.reduce(jax.random.fold_in, words[2:], first)

@@ -11,7 +11,7 @@ from sunjax.runtime.failures import SunjaxWarning
 
 def index_of(name: str, value: Any) -> Any:
     """The row labels of a pandas object or None, after a warning if they are dates out of order."""
-    index = getattr(value, "index", None)
+    index: Any = getattr(value, "index", None)
     if not hasattr(index, "is_monotonic_increasing"):
         return None
     is_time = index.inferred_type in ("datetime64", "datetime", "date", "period", "timedelta64")

@@ -61,7 +61,7 @@ def find_dependence(cov: Array, box: Box, two_sided: bool) -> Dependence:
     return lax.cond(regular, lambda: all_free, singular)
 
 
-def hinges_on_rounding(strict: Array, loose: Array) -> Failures:
+def hinges_on_rounding(strict: Array, loose: Array | int) -> Failures:
     """The failure if the slack changes the mass that is inside."""
     message = (
         "The covariance is singular in this precision, and then the box is empty or nearly so. "

@@ -106,8 +106,9 @@ def choose_strategy(
         new, ep = attempt(search)
         return _compare(search._replace(best=search.best or new), new, ep, length, count)
 
-    zeros, no = np.zeros(white.steps.offset.shape, white.a0.dtype), np.False_
-    start = _Search(None, zeros[0, 0], zeros, rounding_failure(no), np.int32(0), ~no)
+    zeros: Any = np.zeros(white.steps.offset.shape, white.a0.dtype)
+    no: Any = np.False_
+    start = _Search(None, zeros[0, 0], zeros, rounding_failure(no), no.astype(np.int32), ~no)
     if not checks.is_eager():
         start = start._replace(best=blank_like(lambda: attempt(start)[0]))
     end = loop(lambda search: search.promising, next_attempt, start)

@@ -1,7 +1,7 @@
 """Rounds of the exact sampler: draw z, draw the states, and check the deferred constraints."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -151,6 +151,8 @@ def draw_paths(
     """
     (n, _, p), plan, dtype = chain.shape, strategy.plan, chain.a0.dtype
 
+    no: Any = np.False_  # In NumPy, so that no program is compiled to make it.
+
     def one_round(carry: tuple[_Tally, Array]) -> tuple[_Tally, Array]:
         tally, paths = carry
 
@@ -160,12 +162,12 @@ def draw_paths(
                 show(int(tally.found) + int(np.asarray(pools.held)[1]) * (int(tally.rounds) == 0))
             return pools, more
 
-        start = _empty_pools(plan, settings.capacity, settings.batch), np.True_
+        start = _empty_pools(plan, settings.capacity, settings.batch), ~no
         pools, _ = loop(lambda state: state[1], work, start)
         return _end_round(seed, chain, strategy, tally, pools, paths, settings)
 
-    zero, none = dtype.type(0), np.int32(0)
+    zero, none = no.astype(dtype), no.astype(np.int32)
     blank = _zeros((1 if settings.only_last else n, p, settings.num_samples), dtype)
-    start = _Tally(none, zero, zero, zero, none, np.False_), blank
+    start = _Tally(none, zero, zero, zero, none, no), blank
     tally, paths = loop(lambda x: _unfinished(strategy, x[0], budget, settings), one_round, start)
     return paths, *_verdict(plan.converged, tally, settings.num_samples)

@@ -63,7 +63,8 @@ def sample_smoothing(
     """
     y = check_series(model, y)
     options = num_samples, max_proposals, num_blocks, progress
-    return _trimmed(report(_run(_smoothing, key, *padded(model, y), *options)), len(y))
+    model, series = padded(model, y)
+    return _trimmed(report(_run(_smoothing, key, model, series, *options)), len(y))
 
 
 def sample_filtering(
