@@ -72,7 +72,8 @@ class ParticleMethod(FilterMethod):
         return initial_state(means, jnp.zeros((p, p), draws.dtype), gaussian=False)
 
     def _draw(self, seeds: Seeds, state: FilterState, count: int) -> Array:
-        picked = ancestors(seeds.pick, state.summary.weights, count, self.resampling)
+        # The paper draws one θ from each particle. Picking them at random would only add noise.
+        picked = ancestors(seeds.pick, state.summary.weights, count, "systematic")
         means, root, *_ = state.particles
         return self._perturb(seeds.output, take(means, picked), root)
 
