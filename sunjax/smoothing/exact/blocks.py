@@ -139,14 +139,16 @@ def tilt_blocks(
         move = twisted.emission.mean(states[:, 0]) / sd - excess
         damping = jnp.where(turn < 20, 1, 0.5).astype(t.dtype)
         room = jnp.where(move > 0, excess, jnp.inf if width is None else width - excess)
-        # In a very narrow interval the move is all rounding, and the bound has no effect.
-        t -= centre_step(damping * move, jnp.maximum(variance, jnp.finfo(t.dtype).eps), room)
+        t -= centre_step(damping * move, jnp.maximum(variance, least_variance), room)
         return (t, states), (move**2 / variance).max()
 
     excess, width = guess / sd, standard_width(steps.width, sd)
     t = 1 / excess - excess * (1 + 1 / (1 + excess**2))  # Roughly inverts the mean excess.
+    least_variance = jnp.zeros_like(t)
     if width is not None:
         t = jnp.where(width < HUGE, pull * sd - excess, t)
+        # In an interval far narrower than the noise the move is all rounding, and t has no effect.
+        least_variance = (width < HUGE) * jnp.finfo(t.dtype).eps * (steps.noise_sd / sd) ** 2
     n, p = layout.after.slope.shape
     start = t, jnp.zeros((n, 2, p), sd.dtype)
     (t, states), converged = iterate(newton, start, newton_tolerances(sd.dtype), 100, sd.dtype)
