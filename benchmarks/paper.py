@@ -53,7 +53,7 @@ def timed(function, *arguments):
 def accuracy(model, y, replicates):
     """For each (method, variant, R): the median distances (n, p), and one run's seconds."""
     distances, results = wasserstein_to_exact(model, y), {}
-    keys, largest = jax.random.split(KEY, 100), max(replicates)
+    keys, largest = jax.random.split(KEY, 200), max(replicates)
     bar = tqdm(total=replicates[largest] + 10 * len(replicates), desc="Table 1")
 
     # Exact draws are independent, so each large run is cut into many small replicates.
@@ -195,7 +195,7 @@ def online_phase(model, y, start, axes):
 
 
 def tables(options):
-    replicates = {1000: 10} if options.quick else {1000: 50, 10_000: 15, 100_000: 3}
+    replicates = {1000: 10} if options.quick else {1000: 200, 10_000: 30, 100_000: 3}
     model, y = cac40(options.cac40)
     batch = model.window(0, BATCH_DAYS), y[:BATCH_DAYS]
     results = accuracy(*batch, replicates)

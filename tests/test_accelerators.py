@@ -50,7 +50,7 @@ def stalls(function, n):
     arrays, y = cases.random_model(0, n, 2, 2)
     program = jax.jit(function).trace(key(), cases.build(arrays), y)
     module = program.lower(lowering_platforms=("cuda",)).compiler_ir()
-    functions = {op.name.value: op.operation for op in module.body}
+    functions = {op.attributes["sym_name"].value: op.operation for op in module.body}
 
     def children(op):
         return [x.operation for region in op.regions for block in region for x in block]
@@ -58,8 +58,11 @@ def stalls(function, n):
     def walk(op, trips):
         if op.name == "func.call":
             op = functions[op.attributes["callee"].value]
-        elif op.name == "stablehlo.case" and len(op.regions) > 1:
-            yield trips
+        elif op.name == "stablehlo.case":
+            # The choice of platform is a case on a constant, and then one with a single branch.
+            on_constant = "stablehlo.constant" in str(op.operands[0].owner).split("\n")[0]
+            if len(op.regions) > 1 and not on_constant:
+                yield trips
         elif op.name == "stablehlo.while":
             test = [x.operation for x in op.regions[0].blocks[0]]
             if [x.name for x in test[:-1]] == ["stablehlo.constant", "stablehlo.compare"]:

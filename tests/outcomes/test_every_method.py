@@ -145,7 +145,7 @@ def test_gradients_in_every_leaf_match_differences(float64):
     def moved(h):
         outcome = (
             sunjax.Censored(kinds.LIMITS[0] - h, kinds.LIMITS[1] + 2 * h),
-            sunjax.Ordinal(kinds.CUTS + h * np.array([1, -1, 2])),
+            sunjax.Ordinal(np.array(kinds.CUTS) + h * np.array([1, -1, 2])),
             model.outcome[2],
         )
         scaled = {
