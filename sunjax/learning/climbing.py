@@ -43,6 +43,7 @@ class Climb(NamedTuple):
     x: Array  # The next point to evaluate.
     optimizer_state: optax.OptState
     scale: Array  # Of each parameter, for the default optimiser.
+    origin: tuple[Array, Array]  # The first point, and its gradient.
     best: Any  # A Point.
     sites: Sites  # The latest.
     path: Array
@@ -73,6 +74,7 @@ def begin(objective: Objective, sites: Sites, settings: Settings) -> Climb:
         x=x,
         optimizer_state=_optimizer(settings).init(_as_seen(objective, x, settings)),
         scale=jnp.ones_like(x),
+        origin=(x, x),
         best=None,
         sites=sites,
         path=jnp.full(settings.max_steps, unknown),
@@ -145,8 +147,14 @@ def _advance(objective: Any, at: Climb, point: Point, method: Method, settings: 
         nearly_flat = (jnp.abs(best.gradient * at.scale).max() < 0.03) | (idle >= 2)
         settled |= (state.promised < _NO_PROMISE) & nearly_flat
     later = jnp.arange(settings.max_steps) >= at.steps
+    climbing = ~settled & (at.steps + 1 < settings.max_steps)
+    # A second climb keeps the curvature of the first if its own way bore that out.
+    origin = select(first, (point.x, point.gradient), at.origin)
+    keep = climbing | at.probe.foretold(best.x, best.x - origin[0], best.gradient - origin[1])
     return at._replace(
         x=x,
+        origin=origin,
+        probe=select(keep, at.probe, curvature.first_probe(x)),
         optimizer_state=optax.tree.cast_like(state, at.optimizer_state),
         best=best,
         path=jnp.where(later, jnp.fmax(at.path[-1], highest), at.path),
@@ -155,7 +163,7 @@ def _advance(objective: Any, at: Climb, point: Point, method: Method, settings: 
         record=jnp.where(real_gain, value, at.record),
         highest=highest,
         settled=settled,
-        climbing=~settled & (at.steps + 1 < settings.max_steps),
+        climbing=climbing,
     )
 
 
@@ -194,7 +202,6 @@ def go_on(at: Climb, checked: Point, wanted: Array, settings: Settings) -> Climb
         record=unknown,
         highest=unknown,
         climbing=wanted,
-        probe=curvature.first_probe(top.x),
         probes=zero,
         unfinished=wanted,
     )

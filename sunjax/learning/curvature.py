@@ -34,8 +34,16 @@ class Probe(NamedTuple):
         onward = Probe(self.hessian.at[i].add(change / offset.sum() / 2), self.turn + 1, width)
         return select(too_wide, again, onward)
 
+    def foretold(self, centre: Array, move: Array, change: Array) -> Array:
+        """Whether a move no longer than a probe's changed the gradient as this Hessian says."""
+        short = (jnp.abs(move) < _FIRST_WIDTH * jnp.maximum(jnp.abs(centre), 1)).all()
+        units = natural_units(self.hessian, 0 * change)
+        miss = (change - dot(self.hessian, move)) * units
+        return short & (jnp.abs(miss).max() < _AGREEMENT * jnp.abs(change * units).max())
+
 
 _FIRST_WIDTH = 0.02
+_AGREEMENT = 0.03  # In the curvature, and so half that in a standard error.
 MAX_TURNS_PER_PARAMETER = 14
 
 

@@ -4,6 +4,7 @@ The programs that do the work take a model's arrays, so every `build` function s
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +20,7 @@ from sunjax.models.model import DynamicProbit
 from sunjax.models.observations import Problem, to_chain, to_problem
 from sunjax.models.series import Series, lengthened
 from sunjax.runtime.batches import in_chunks
-from sunjax.runtime.compiling import compiled, nan_unless
+from sunjax.runtime.compiling import Tree, compiled, nan_unless
 from sunjax.runtime.failures import Failures, either, succeeded
 from sunjax.runtime.results import Estimate
 from sunjax.smoothing.ep import Approximation, approximate
@@ -63,14 +64,26 @@ class Method(NamedTuple):
 def evaluate(objective: Objective, x: Array, sites: Sites, method: Method) -> Point:
     """The objective at x, by EP from these sites."""
     if objective.panel is not None:
-        return _evaluate_panel(objective, x, sites, method)
-    return _add_prior(objective, _evaluate_series(objective, x, sites, method))
+        return _read_panel(objective, x, _approximate_panel(objective, x, sites), method)
+    model, problem = _problem_at(objective, x)
+    point = _read_series(objective, x, model, problem, approximate(problem, sites), method)
+    return _add_prior(objective, point)
 
 
-def _evaluate_series(objective: Objective, x: Array, sites: Sites, method: Method) -> Point:
-    key, model, series = objective.key, _model_at(objective, x), objective.series
-    problem, slopes = to_problem(model, series), None
-    ep = approximate(problem, sites)
+def _problem_at(objective: Objective, x: Array) -> tuple[DynamicProbit, Problem]:
+    model = _model_at(objective, x)
+    return model, to_problem(model, objective.series)
+
+
+def _read_series(
+    objective: Objective,
+    x: Array,
+    model: DynamicProbit,
+    problem: Problem,
+    ep: Approximation,
+    method: Method,
+) -> Point:
+    key, series, slopes = objective.key, objective.series, None
     if not method.paths:
         slopes, (likelihood, failures) = _ep_slopes(model, series, problem, ep)
     elif method.slopes:
@@ -130,19 +143,31 @@ def _add_prior(objective: Objective, point: Point) -> Point:
     )
 
 
-@compiled("method", hot=True)
-def _evaluate_panel(objective: Objective, x: Array, sites: Sites, method: Method) -> Point:
-    def one_unit(key: Array, unit: Any, y: Array, sites: Sites) -> Point:
-        build = Partial(lambda build, unit, params: build(params, unit), objective.build, unit)
-        series = dataclasses.replace(objective.series, y=y)
-        own = Objective(key, objective.params, build, None, series, None)
-        return _evaluate_series(own, x, sites, method)
+def _each_unit(function: Callable[[Objective, Any], Tree], panel: Objective, batch: Any) -> Tree:
+    """`function(objective, member)` for each unit's own objective and its member of the batch."""
 
-    keys = jax.random.split(objective.key, len(objective.series.y))
-    each = in_chunks(one_unit, keys, objective.panel, objective.series.y, sites)
+    def one_unit(key: Array, unit: Any, y: Array, member: Any) -> Tree:
+        build = Partial(lambda build, unit, params: build(params, unit), panel.build, unit)
+        series = dataclasses.replace(panel.series, y=y)
+        return function(Objective(key, panel.params, build, None, series, None), member)
+
+    keys = jax.random.split(panel.key, len(panel.series.y))
+    return in_chunks(one_unit, keys, panel.panel, panel.series.y, batch)
+
+
+@compiled(hot=True)
+def _approximate_panel(objective: Objective, x: Array, sites: Sites) -> Approximation:
+    return _each_unit(lambda own, at: approximate(_problem_at(own, x)[1], at), objective, sites)
+
+
+@compiled("method", hot=True)
+def _read_panel(objective: Objective, x: Array, ep: Approximation, method: Method) -> Point:
+    each = _each_unit(
+        lambda own, ep: _read_series(own, x, *_problem_at(own, x), ep, method), objective, ep
+    )
     value, stderr = each.value.sum(), jnp.linalg.norm(each.likelihood.stderr)
     # A unit that failed outright makes the sum NaN. One in a hundred may be merely noisy.
-    allowed = jnp.where(jnp.isfinite(value), len(keys) // 100, 0)
+    allowed = jnp.where(jnp.isfinite(value), len(each.value) // 100, 0)
     failures = jax.tree.map(lambda happened: happened.sum() > allowed, each.failures)
     likelihood = Estimate(value, stderr, (~each.likelihood.ok).sum() <= allowed)
     total = Point(x, value, each.gradient.sum(0), likelihood, failures, each.sites)

@@ -91,7 +91,7 @@ def one_member(batch: Any) -> Any:
 
 
 def _choose_mesh(devices: Sequence[jax.Device] | None, batches: Any) -> Any:
-    """The user's mesh if there is one, or None inside their `shard_map`, or a new one."""
+    """The user's mesh or a new one. None inside their `shard_map`, and on a lone device."""
     own = mesh_of(batches)
     if own.manual_axes:
         return None
@@ -99,6 +99,8 @@ def _choose_mesh(devices: Sequence[jax.Device] | None, batches: Any) -> Any:
         return own
     if devices is None and not own.empty:
         return own
+    if devices is None and jax.device_count() == 1:
+        return None
     return Mesh(np.array(jax.devices() if devices is None else devices), (_AXIS,))
 
 
