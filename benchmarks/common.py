@@ -36,14 +36,14 @@ def clock(call, repeats=5):
     return SimpleNamespace(result=result, first=times[0], seconds=min(times[1:]))
 
 
-def measure(function, *arguments, repeats=3):
-    """Compile apart, then take the best of a few runs. `megabytes` is all that XLA allocates."""
+def measure(function, *arguments, repeats=30):
+    """Compile apart, then take the best run within 4 s. `megabytes` is all that XLA allocates."""
     arguments = jax.device_put(arguments)
     jax.clear_caches()  # Or a program that was measured before would seem to compile at once.
     start = time.perf_counter()
     program = jax.jit(function).lower(*arguments).compile()
     compile_seconds, times = time.perf_counter() - start, []
-    while len(times) < repeats and sum(times) < 5:
+    while len(times) < repeats and sum(times) < 4:
         start = time.perf_counter()
         result = jax.block_until_ready(program(*arguments))
         times.append(time.perf_counter() - start)

@@ -18,7 +18,7 @@ def equal_particles(path, count, kinds):
         peer = measure(peers.cuthbert_bootstrap(count), KEY, model, y)
         yield {"filter": "cuthbert bootstrap", **peer.columns}
     for kind in kinds:
-        ours = measure(sunjax.run_filter, KEY, model, y, kind(count), repeats=5)
+        ours = measure(sunjax.run_filter, KEY, model, y, kind(count))
         row = {
             "filter": kind.__name__,
             **ours.columns,
@@ -41,7 +41,7 @@ def equal_error(path, count, replicates):
         )
     first = None
     for name, function in candidates.items():
-        timing, y = measure(function, KEY, model, y, repeats=10), jax.device_put(y)
+        timing, y = measure(function, KEY, model, y), jax.device_put(y)
         values = np.array(
             [timing.program(key, model, y) for key in jax.random.split(KEY, replicates)], float
         )

@@ -28,7 +28,7 @@ def against_binary():
     }
     for name, call in CALLS.items():
         binary, ordinal, binomial = (
-            measure(call, x, sunjax.simulate(KEY, x).y, repeats=10).seconds for x in models.values()
+            measure(call, x, sunjax.simulate(KEY, x).y).seconds for x in models.values()
         )
         yield {
             "call": name,

@@ -52,10 +52,13 @@ def tables(options):
     ]
     if not options.quick:
         cases += [("rat", *series.rat(options.rat, 10_000, 5))]
-        cases += [("normal covariates", *series.simulated(1000, 1, 50))]
+        model, y = series.simulated(1000, 1, 50)
+        slow = model.replace(W=model.W / 100, P0=model.P0 / 100)
+        cases += [("normal covariates, W and P0 / 100", slow, sunjax.simulate(KEY, slow).y)]
+        cases += [("normal covariates", model, y)]
     yield "sample_posterior, 1,000 draws, set-up included, float32", (cost(*x) for x in cases)
     if peers.installed("numpyro") and not options.quick:
         yield (
             "Effective draws a second of the worst state. NUTS has 300 warm-up steps and 500 draws",
-            (against_nuts(*cases[i]) for i in (4, 1)),
+            (against_nuts(*cases[i]) for i in (3, 1)),
         )

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from sunjax.models.outcomes.base import Constraints, Outcome, between, is_class, tally_classes
 from sunjax.numerics.intervals import HUGE
-from sunjax.numerics.linalg import diagonal
+from sunjax.numerics.linalg import diagonal, dot
 from sunjax.numerics.tails import upper_tail
 from sunjax.runtime import checks
 
@@ -58,16 +58,30 @@ class Ordinal(Outcome):
         edges, grade = self._edges(), y.astype(int)
         return between(edges[grade], edges[grade + 1])
 
+    def _sides(self, mean: Array, cov: Array) -> tuple[Array, Array]:
+        """The class (m, K, R) of each mean, and the mass (m, K − 1, R) that crosses each cutpoint.
+
+        That is the smaller tail, counted upward, so that no small probability cancels.
+        """
+        sd, edges = jnp.sqrt(diagonal(cov))[:, None, None], self._edges()[:, None]
+        mean = mean[:, None]
+        own = (edges[:-1] < mean) & (mean <= edges[1:])
+        smaller = upper_tail(jnp.abs(edges[1:-1] - mean) / sd)
+        return own.astype(mean.dtype), jnp.where(edges[1:-1] < mean, -smaller, smaller)
+
     def _probabilities(self, mean: Array, cov: Array) -> Array:
-        # One tail for each cutpoint, the smaller one, serves the classes on both sides of it.
-        t = (self.cutpoints[:, None] - mean[:, None]) / jnp.sqrt(diagonal(cov))[:, None, None]
-        smaller, is_below = upper_tail(jnp.abs(t)), (t < 0).astype(t.dtype)
-        part, ends = jnp.where(t < 0, -smaller, smaller), ((0, 0), (1, 1), (0, 0))
-        whole = jnp.pad(is_below, ends, constant_values=((0, 0), (1, 0), (0, 0)))
-        return jnp.maximum(-jnp.diff(whole, axis=1) - jnp.diff(jnp.pad(part, ends), axis=1), 0)
+        return _after_crossing(*self._sides(mean, cov))
+
+    def _mixture_probabilities(self, mean: Array, cov: Array, weights: Array) -> Array:
+        averages = (dot(x, weights)[..., None] for x in self._sides(mean, cov))
+        return _after_crossing(*averages)[..., 0]
 
     def _observe(self, key: Array, z: Array, signal: Array, V: Array) -> Array:
         return (z[..., None] > self.cutpoints).sum(-1).astype(z.dtype)
 
     def _tally(self, prob: Array, y: Array) -> tuple[Array, Array]:
         return tally_classes(prob, y)
+
+
+def _after_crossing(own: Array, upward: Array) -> Array:
+    return jnp.clip(own - jnp.diff(upward, axis=1, prepend=0, append=0), 0, 1)
