@@ -1,6 +1,7 @@
 """The model: equations (1) and (2) of the paper, with an offset and any outcome."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -96,7 +97,7 @@ class DynamicProbit:
         """p."""
         return self.F.shape[-1]
 
-    @property
+    @functools.cached_property
     def num_steps(self) -> int | None:
         """n, or None if nothing varies with time."""
         lengths: list[int] = []
@@ -193,7 +194,7 @@ def with_rows(model: DynamicProbit, rows: Rows) -> DynamicProbit:
 def map_steps(function: Callable[[Any], Any], model: DynamicProbit) -> DynamicProbit:
     """The model, unchecked, with a function applied to each array that has an axis of steps."""
     matrices = [function(x) if x.ndim == 3 else x for x in (model.F, model.G, model.W, model.V)]
-    offset = function(model.offset) if np.ndim(model.offset) == 2 else model.offset  # type: ignore[arg-type]
+    offset = function(model.offset) if getattr(model.offset, "ndim", 0) == 2 else model.offset
     outcome = as_given(as_one(model.outcome)._map_steps(function))
     children = *matrices, model.a0, model.P0, offset, outcome
     return DynamicProbit.tree_unflatten(model.state_names, children)

@@ -26,6 +26,11 @@ def own_rules() -> Iterator[None]:
 
     The formulas broadcast and mix masks with floats, and NaN marks a missing value.
     """
+    config: Any = jax.config
+    rules = config.jax_numpy_rank_promotion, config.jax_numpy_dtype_promotion
+    if rules == ("allow", "standard") and not (config.jax_debug_nans or config.jax_debug_infs):
+        yield  # Entering the four costs a streamed step a fifth of its time.
+        return
     with (
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from sunjax.runtime import checks
-from sunjax.runtime.compiling import own_rules
+from sunjax.runtime.compiling import compiled
 
 
 def rounded_up(n: int, growth: float = 1.25) -> int:
@@ -31,18 +31,25 @@ def extend(x: Any, size: int, fill: float | None = None) -> Any:
 
 
 def take_steps(tree: Any, start: int, stop: int, axis: int = 0) -> Any:
-    """A stretch of each array. On a CPU NumPy cuts it, since JAX would compile for each length."""
+    """A stretch of each array. On a CPU NumPy cuts it, since JAX would compile for each length.
+
+    A stream's single steps share one program, which is quicker.
+    """
 
     def cut(x: Any) -> Any:
         if (start, stop) == (0, x.shape[axis]):
             return x
-        if isinstance(x, np.ndarray) or not _is_on_one_cpu(x):
-            return lax.slice_in_dim(x, start, stop, axis=axis)
+        if stop - start == 1 or isinstance(x, np.ndarray) or not _is_on_one_cpu(x):
+            return _stretch(x, start, stop - start, axis)
         part = np.asarray(x)[(slice(None),) * axis + (slice(start, stop),)]
         return jax.device_put(part, x.sharding if x.committed else None)
 
-    with own_rules():
-        return jax.tree.map(cut, tree)
+    return jax.tree.map(cut, tree)
+
+
+@compiled("size", "axis")
+def _stretch(x: Any, start: int, size: int, axis: int) -> Any:
+    return lax.dynamic_slice_in_dim(x, start, size, axis)
 
 
 def _is_on_one_cpu(x: Any) -> bool:
