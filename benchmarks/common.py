@@ -42,21 +42,32 @@ def measure(function, *arguments, repeats=30):
     jax.clear_caches()  # Or a program that was measured before would seem to compile at once.
     start = time.perf_counter()
     program = jax.jit(function).lower(*arguments).compile()
-    compile_seconds, times = time.perf_counter() - start, []
-    while len(times) < repeats and sum(times) < 4:
+    compile_seconds, times, results = time.perf_counter() - start, [], []
+
+    def run():
         start = time.perf_counter()
-        result = jax.block_until_ready(program(*arguments))
-        times.append(time.perf_counter() - start)
+        results[:] = [jax.block_until_ready(program(*arguments))]
+        return time.perf_counter() - start
+
+    while len(times) < repeats and sum(times) < 4:
+        times.append(run())
     memory = program.memory_analysis()
     size = memory.temp_size_in_bytes + memory.output_size_in_bytes + memory.argument_size_in_bytes
     return SimpleNamespace(
-        result=result,
+        result=results[0],
+        run=run,
         program=program,
         seconds=min(times),
         compile=compile_seconds,
         megabytes=size / 1e6,
         columns={"seconds": min(times), "compile s": compile_seconds, "MB": size / 1e6},
     )
+
+
+def in_turn(*timings):
+    """The best seconds of programs from `measure`, run in turn so that a busy spell hits all."""
+    rounds = [[x.run() for x in timings] for _ in range(20)]
+    return [min(times) for times in zip(*rounds, strict=True)]
 
 
 def floor(like):

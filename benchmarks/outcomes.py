@@ -5,7 +5,7 @@ import time
 import numpy as np
 import peers
 import series
-from common import KEY, clock, measure
+from common import KEY, clock, in_turn, measure
 
 import sunjax
 
@@ -27,8 +27,8 @@ def against_binary():
         "binomial": sunjax.regression(X[::5], W=0.005, P0=0.1).replace(outcome=sunjax.Binomial(5)),
     }
     for name, call in CALLS.items():
-        binary, ordinal, binomial = (
-            measure(call, x, sunjax.simulate(KEY, x).y).seconds for x in models.values()
+        binary, ordinal, binomial = in_turn(
+            *(measure(call, x, sunjax.simulate(KEY, x).y, repeats=1) for x in models.values())
         )
         yield {
             "call": name,

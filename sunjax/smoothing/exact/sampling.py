@@ -38,7 +38,7 @@ from sunjax.truncated.rejection import check_budget
 
 _MAX_DEPTH = 8
 _LONG_WAIT = 60.0  # Seconds.
-_SET_UP_STEPS = 5000  # Setting up one step takes about as long as proposing this many.
+_SET_UP_STEPS = 15_000  # Setting up one step takes about as long as proposing this many.
 _MAX_FILTERING_STEPS = 20_000  # The time is quadratic in n, and hours at this length.
 
 
@@ -186,14 +186,16 @@ def _set_up(start: _Start, settings: Settings) -> tuple[Strategy, Array, Failure
     return strategy, _spendable(start.budget, failures), failures
 
 
-def _warn_if_slow(strategy: Strategy, budget: Array, count: int, repeats: float = 1.0) -> None:
+def _warn_if_slow(strategy: Strategy, budget: Array, count: int, reruns: int = 0) -> None:
     """Say so before a long wait. What is far beyond the budget fails at once, and says why."""
     (n, m, p), log_cost = strategy.chain.shape, float(strategy.log_cost)
     most = float(budget) * int(np.asarray(strategy.plan.jobs.last_visit)[1])
     if not count * math.exp(min(log_cost, 100)) < 10 * most:
         return
-    steps = min(count * math.exp(log_cost), most) + _SET_UP_STEPS * n
-    seconds = repeats * steps * seconds_per_step(m, p)
+    steps = min(count * math.exp(log_cost), most)
+    if reruns:  # Each is set up anew, and on average draws half of the series.
+        steps = reruns * (_SET_UP_STEPS * n + steps / 2)
+    seconds = steps * seconds_per_step(m, p)
     if seconds > _LONG_WAIT:
         wait = f"{seconds / 60:.0f} minutes" if seconds < 7200 else f"{seconds / 3600:.0f} hours"
         message = (
@@ -231,7 +233,7 @@ def _up_to(start: _Start, t: Array, budget: Array) -> _Start:
 def _filtering(start: _Start, settings: Settings, progress: bool) -> tuple[Array, Array, Failures]:
     n = len(start.means)
     if checks.is_eager():
-        _warn_if_slow(*_set_up(start, settings)[:2], settings.num_samples, n / 2)
+        _warn_if_slow(*_set_up(start, settings)[:2], settings.num_samples, n)
 
     def one_time(budget: Array, t: Array) -> tuple[Array, tuple]:
         so_far = _up_to(start, t, budget)
