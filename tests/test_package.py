@@ -71,6 +71,7 @@ def run_examples(page):
     return scope
 
 
+@pytest.mark.slow
 def test_the_readme_example():
     scope = run_examples(ROOT / "README.md")
     assert scope["result"].ok and abs(scope["result"].log_likelihood + 850.877) < 0.3

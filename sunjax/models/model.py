@@ -1,7 +1,6 @@
 """The model: equations (1) and (2) of the paper, with an offset and any outcome."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -97,7 +96,7 @@ class DynamicProbit:
         """p."""
         return self.F.shape[-1]
 
-    @functools.cached_property
+    @property
     def num_steps(self) -> int | None:
         """n, or None if nothing varies with time."""
         lengths: list[int] = []
