@@ -212,7 +212,10 @@ def test_a_long_wait_is_announced_and_progress_is_shown(monkeypatch, capsys):
 
 
 @pytest.mark.slow
-def test_a_hard_problem_warns_before_it_starts_and_ctrl_c_stops_it():
+def test_a_hard_problem_warns_before_it_starts_and_ctrl_c_stops_it(request):
+    # A process that was started in the background ignores the signal.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     model = sunjax.regression(np.random.default_rng(0).normal(size=(1000, 5)), W=0.01)
     y, announced = sunjax.simulate(key(), model).y, []
 
