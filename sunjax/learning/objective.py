@@ -152,7 +152,7 @@ def _each_unit(function: Callable[[Objective, Any], Tree], panel: Objective, bat
         return function(Objective(key, panel.params, build, None, series, None), member)
 
     keys = jax.random.split(panel.key, len(panel.series.y))
-    return in_chunks(one_unit, keys, panel.panel, panel.series.y, batch)
+    return in_chunks(one_unit, keys, panel.panel, panel.series.y, batch, named=False)
 
 
 @compiled(hot=True)

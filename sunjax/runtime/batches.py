@@ -56,13 +56,20 @@ def in_chunks(
     chunk_size: int | None = None,
     devices: Sequence[jax.Device] | None = None,
     progress: bool = False,
+    named: bool = True,
 ) -> Any:
-    """`map_batch`, with no warning about the members."""
+    """`map_batch`, with no warning about the members.
+
+    Unless the function needs the mesh's axes `named`, a lone device goes without a mesh. Results
+    that carry one would make the programs that take them compile a second time.
+    """
     sizes = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(batches)}
     if len(sizes) != 1 or sizes & {(), (0,)}:
         raise ValueError(f"batches must share a non-empty first axis, but have {sorted(sizes)}")
     ((size,),) = sizes
     mesh = _choose_mesh(devices, batches)
+    if not named and jax.device_count() == 1 and mesh_of(batches).empty:
+        mesh = None
     width = 1 if mesh is None else mesh.size
     # The named axes let the function ask where it runs, as it may in the real call.
     axes = None if mesh is None else list(mesh.shape.items())
@@ -91,7 +98,7 @@ def one_member(batch: Any) -> Any:
 
 
 def _choose_mesh(devices: Sequence[jax.Device] | None, batches: Any) -> Any:
-    """The user's mesh or a new one. None inside their `shard_map`, and on a lone device."""
+    """The user's mesh if there is one, or None inside their `shard_map`, or a new one."""
     own = mesh_of(batches)
     if own.manual_axes:
         return None
@@ -99,8 +106,6 @@ def _choose_mesh(devices: Sequence[jax.Device] | None, batches: Any) -> Any:
         return own
     if devices is None and not own.empty:
         return own
-    if devices is None and jax.device_count() == 1:
-        return None
     return Mesh(np.array(jax.devices() if devices is None else devices), (_AXIS,))
 
 
