@@ -29,7 +29,7 @@ def own_rules() -> Iterator[None]:
     config: Any = jax.config
     rules = config.jax_numpy_rank_promotion, config.jax_numpy_dtype_promotion
     if rules == ("allow", "standard") and not (config.jax_debug_nans or config.jax_debug_infs):
-        yield  # Entering the four costs a streamed step a fifth of its time.
+        yield  # A streamed step comes here often, and entering the four is slow.
         return
     with (
         jax.numpy_rank_promotion("allow"),
