@@ -15,9 +15,11 @@ from sunjax.kalman.chain import Chain, Steps
 from sunjax.kalman.sites import Sites
 from sunjax.models.model import Rows
 from sunjax.models.observations import Problem, Schedule
+from sunjax.runtime.failures import Cause
 
 # Private classes that models and results hold. They pickle as `sunjax._Name`.
-_PARTS = Chain, FedBack, Lag, Particles, Problem, Rows, Schedule, Sites, Steps, Summary, SUNByStep
+_PARTS: list[type] = [Cause, Chain, FedBack, Lag, Particles, Problem, Rows, Schedule, Sites, Steps]
+_PARTS += [Summary, SUNByStep]
 
 _OLD_HOMES = {
     "batch": "map_batch spread_draws",

@@ -15,7 +15,7 @@ from sunjax.numerics.special import LOG_SQRT_2PI
 from sunjax.numerics.uniforms import seed_of, substream, to_normal, uniforms
 from sunjax.runtime import checks
 from sunjax.runtime.compiling import compiled, nan_unless
-from sunjax.runtime.failures import FLOAT64, Failures, report, succeeded
+from sunjax.runtime.failures import FLOAT64, Cause, Failures, report, succeeded
 from sunjax.runtime.results import Draws
 from sunjax.truncated.dense import sample_box
 from sunjax.truncated.orthants import (
@@ -181,14 +181,14 @@ def _factorise(Omega: Array) -> tuple[Array, Failures]:
     L = jnp.linalg.cholesky(Omega)
     resolved = (diagonal(L) ** 2 > 100 * jnp.finfo(L.dtype).eps * diagonal(Omega)).all()
     message = f"Omega is singular, so there is no density. If it is only nearly so, {FLOAT64}."
-    return L, {(0, message): ~resolved}
+    return L, {(Cause.INPUT, message): ~resolved}
 
 
 def _left_of_z(sun: SUN, loading: Array) -> tuple[Array, Failures]:
     """The covariance of z given standard normals with this loading. It cancels if they fix z."""
     cov = symmetric(sun.Gamma - dot(loading.T, loading))
     message = f"The law is too skewed for this precision, as under a vague prior. Try to {FLOAT64}."
-    return cov, {(3, message): (diagonal(cov) < 100 * jnp.finfo(cov.dtype).eps).any()}
+    return cov, {(Cause.ROUNDING, message): (diagonal(cov) < 100 * jnp.finfo(cov.dtype).eps).any()}
 
 
 @compiled("count", hot=True)
@@ -246,7 +246,7 @@ def _sample(sun: SUN, key: Array, budget: Array, count: int) -> tuple[Draws, Fai
             substream(seed, 1), sun.Gamma, box, count, budget, False
         )
     message = f"The parameters do not form a covariance matrix. If rounding is to blame, {FLOAT64}."
-    failures[2, message] = ~jnp.isfinite(U0 + sun.xi[:, None]).all()
+    failures[Cause.ROUNDING, message] = ~jnp.isfinite(U0 + sun.xi[:, None]).all()
     ok = succeeded(failures)
     return Draws(nan_unless(ok, sun.xi + (U0 - dot(gain, mirrored)).T), rate, ok), failures
 

@@ -23,6 +23,7 @@ from sunjax.runtime import checks
 from sunjax.runtime.compiling import all_finite, compiled, nan_unless, staged, without_derivatives
 from sunjax.runtime.failures import (
     FLOAT64,
+    Cause,
     Failures,
     either,
     is_blurred,
@@ -188,10 +189,11 @@ def _filter(
         "particles, or RaoBlackwell or Lookahead, or warm_start from sample_posterior."
     )
     failures = either(failures, rounding_failure(is_blurred(each.blur))) | {
-        (1, "The state comes from a run that failed."): ~start.ok,
-        (1, "The state has counted 2³¹ steps. Begin anew with warm_start."): state.time < 0,
-        (2, overflow): ~all_finite((answer[:2], answer[3:])),
-        (3, collapse): each.collapsed.any(),
+        (Cause.INPUT, "The state comes from a run that failed."): ~start.ok,
+        (Cause.INPUT, "The state has counted 2³¹ steps. Begin anew with warm_start."): state.time
+        < 0,
+        (Cause.OVERFLOW, overflow): ~all_finite((answer[:2], answer[3:])),
+        (Cause.UNEVEN_WEIGHTS, collapse): each.collapsed.any(),
     }
     ok = succeeded(failures)
     return FilterResult._make([*answer, state._replace(ok=ok), ok]), failures

@@ -75,6 +75,15 @@ def _share_left(precision: Array, variance: Array) -> Array:
     return jnp.maximum(1 - precision * variance, jnp.finfo(variance.dtype).eps)
 
 
+class _StepFit(NamedTuple):
+    """The law of a step's z times its sites."""
+
+    mean: Array
+    cov: Array
+    sites: Sites
+    cavities: Cavities
+
+
 def fit_sites(mean: Array, cov: Array, width: Array | None, sweeps: int) -> tuple[Sites, Cavities]:
     """Expectation propagation for one step's z ~ N(mean, cov), a coordinate at a time.
 
@@ -85,8 +94,8 @@ def fit_sites(mean: Array, cov: Array, width: Array | None, sweeps: int) -> tupl
     if len(mean) == 1:
         return matching_sites(prior), prior
 
-    def visit(carry: tuple, here: Array) -> tuple[tuple, None]:
-        mean, cov, sites, cavities = carry
+    def visit(fit: _StepFit, here: Array) -> tuple[_StepFit, None]:
+        mean, cov, sites, cavities = fit
         column = jnp.where(here, cov, 0).sum(1)
         own_mean, variance, site, old = jax.tree.map(
             lambda x: jnp.where(here, x, 0).sum(), (mean, column, sites, cavities)
@@ -96,17 +105,18 @@ def fit_sites(mean: Array, cov: Array, width: Array | None, sweeps: int) -> tupl
         cavity = Cavities((variance * site.slope - own_mean) / share / sd, sd, old.width)
         new_mean, new_sd = cavity.cut_moments()
         gain = column / variance
-        new = (
+        new = _StepFit(
             mean + gain * (new_mean - own_mean),
             cov + gain[:, None] * gain * (new_sd**2 - variance),
             *select(here, (matching_sites(cavity), cavity), (sites, cavities)),
         )
         # A narrow interval's site cannot be divided out again, and would not change if it were.
         settled = False if old.width is None else old.width < _NARROW * old.sd
-        return select(settled & (site.precision > 0), carry, new), None
+        return select(settled & (site.precision > 0), fit, new), None
 
     visits = jnp.tile(jnp.eye(len(mean), dtype=bool), (sweeps, 1))
-    return lax.scan(visit, (mean, cov, flat_sites(mean), prior), visits)[0][2:]
+    end = lax.scan(visit, _StepFit(mean, cov, flat_sites(mean), prior), visits)[0]
+    return end.sites, end.cavities
 
 
 class SequentialCavities(NamedTuple):

@@ -25,7 +25,7 @@ from sunjax.numerics.linalg import diagonal
 from sunjax.numerics.uniforms import seed_of
 from sunjax.runtime import checks
 from sunjax.runtime.compiling import compiled, nan_unless, staged, tangent_only
-from sunjax.runtime.failures import FLOAT64, Failures, either, report, succeeded
+from sunjax.runtime.failures import FLOAT64, Cause, Failures, either, report, succeeded
 from sunjax.runtime.results import Estimate
 from sunjax.smoothing.ep import Approximation, approximate
 from sunjax.smoothing.guides import Guide, make_guide
@@ -89,7 +89,8 @@ def _conclude(
     stderr = jnp.hypot(stderr, rounding_error(problem.chain, ep))
 
     failures = either(problem.failures, ep.failures())
-    failures[3, f"The likelihood was lost to rounding. Try to {FLOAT64}."] = ~jnp.isfinite(value)
+    overflow = f"The likelihood was lost to rounding. Try to {FLOAT64}."
+    failures[Cause.OVERFLOW, overflow] = ~jnp.isfinite(value)
     value, stderr = nan_unless(succeeded(failures), (value, stderr))
     failures |= uneven_weights(log_weight, "Raise num_samples, or use run_filter's log likelihood.")
     return Estimate(value, stderr, succeeded(failures)), failures

@@ -11,7 +11,7 @@ from sunjax.learning import curvature
 from sunjax.learning.climbing import Climb, Settings, begin, climb, go_on
 from sunjax.learning.objective import Method, Objective, Point, evaluate
 from sunjax.runtime.compiling import compiled, staged
-from sunjax.runtime.failures import Failures, succeeded
+from sunjax.runtime.failures import Cause, Failures, succeeded
 from sunjax.runtime.results import Estimate
 
 _GAIN_LEFT = 0.02  # A fit has converged if the curvature promises no more than this.
@@ -59,7 +59,7 @@ def _conclude(like: Any, end: Climb, settings: Settings) -> tuple[FitResult, Fai
     message = (
         "The fit did not converge. Raise max_steps, start elsewhere, or rescale the parameters."
     )
-    failures = {**best.failures, (9, message): ~converged}
+    failures = {**best.failures, (Cause.BUDGET, message): ~converged}
     params, stderr = (unravel(x.astype(flat.dtype)) for x in (best.x, jnp.sqrt(jnp.diag(cov))))
     ok = succeeded(failures)
     result = FitResult(params, None, best.likelihood, stderr, end.path, end.steps, converged, ok)

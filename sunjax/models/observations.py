@@ -17,7 +17,7 @@ from sunjax.models.outcomes.mixed import as_one
 from sunjax.models.series import Series
 from sunjax.numerics.linalg import diagonal, identity, matmul, matvec, psd_root, symmetric
 from sunjax.runtime.compiling import Tree, all_finite, compiled, tangent_only
-from sunjax.runtime.failures import TOLERABLE, Failures, rounding_failure
+from sunjax.runtime.failures import TOLERABLE, Cause, Failures, rounding_failure
 
 
 class Schedule(NamedTuple):
@@ -105,7 +105,7 @@ def _invalid(model: DynamicProbit, y: Array, chain: Chain) -> Failures:
         "y must hold values that its outcome can give or NaN, the model must be finite where y is "
         "observed, and W, V, P0 must be covariances. Call outside jit to see which value is wrong."
     )
-    return {(0, message): ~valid}
+    return {(Cause.INPUT, message): ~valid}
 
 
 def _lost_in_the_model(chain: Chain) -> Failures:

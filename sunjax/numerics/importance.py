@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sunjax.runtime.failures import Failures
+from sunjax.runtime.failures import Cause, Failures
 
 
 def log_mean(log_weights: Array, control: Array | None = None) -> tuple[Array, Array]:
@@ -32,7 +32,7 @@ def uneven_weights(log_weights: Array, remedy: str) -> Failures:
     weights = jnp.exp(log_weights - log_weights.max())
     effective = weights.sum() ** 2 / (weights * weights).sum()
     message = f"A few draws carry nearly all the weight, so the estimate is unreliable. {remedy}"
-    return {(6, message): effective < min(30, len(weights) / 4)}
+    return {(Cause.UNEVEN_WEIGHTS, message): effective < min(30, len(weights) / 4)}
 
 
 class Tail(NamedTuple):

@@ -4,6 +4,7 @@ A compiled core returns its result and a `Failures` dictionary. The public funct
 `report`, which warns when the values are concrete. Nothing calls back from the device.
 """
 
+import enum
 import warnings
 
 import jax
@@ -13,8 +14,21 @@ from jax import Array
 
 from sunjax.runtime.compiling import Tree
 
-# (rank, cause and remedy) -> whether it happened. The lowest rank is the root cause.
-Failures = dict[tuple[int, str], Array]
+
+class Cause(enum.IntEnum):
+    """The kinds of failure. An earlier one can bring about a later one, so it is reported first."""
+
+    INPUT = enum.auto()
+    ROUNDING = enum.auto()
+    NO_CONVERGENCE = enum.auto()
+    BROKEN_BOUND = enum.auto()
+    OVERFLOW = enum.auto()
+    UNEVEN_WEIGHTS = enum.auto()
+    BUDGET = enum.auto()
+
+
+# (cause, a message with the remedy) -> whether it happened.
+Failures = dict[tuple[Cause, str], Array]
 
 FLOAT64 = 'turn on float64 with jax.config.update("jax_enable_x64", True) and pass float64 arrays'
 
@@ -33,7 +47,7 @@ def rounding_failure(happened: Array) -> Failures:
         "Rounding swamps this model, as it does with large uncentred covariates such as dates, or "
         f"a very vague prior. Centre and scale the covariates, lower P0, or {FLOAT64}."
     )
-    return {(1, message): happened}
+    return {(Cause.ROUNDING, message): happened}
 
 
 def is_blurred(blur: Array) -> Array:

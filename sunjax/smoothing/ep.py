@@ -18,7 +18,14 @@ from sunjax.kalman.sites import Cavities, Sites, log_correction, matching_sites
 from sunjax.models.observations import Problem
 from sunjax.numerics.lanes import T, diagonals, in_order, mul, unit
 from sunjax.runtime.compiling import blank_like, compiled, select
-from sunjax.runtime.failures import FLOAT64, TOLERABLE, Failures, is_blurred, rounding_failure
+from sunjax.runtime.failures import (
+    FLOAT64,
+    TOLERABLE,
+    Cause,
+    Failures,
+    is_blurred,
+    rounding_failure,
+)
 from sunjax.runtime.iterating import Tolerances, iterate
 
 _MAX_SWEEPS = 1000
@@ -59,7 +66,7 @@ class Approximation(NamedTuple):
             "Expectation propagation did not converge, which usually means that rounding swamps a "
             f"very vague prior or nearly collinear covariates. Centre the covariates, or {FLOAT64}."
         )
-        return self.rounding() | {(2, message): ~self.converged}
+        return self.rounding() | {(Cause.NO_CONVERGENCE, message): ~self.converged}
 
 
 def _first_sites(chain: Chain) -> Sites:

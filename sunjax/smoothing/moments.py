@@ -34,14 +34,14 @@ def ep_smoother(model: DynamicProbit, y: ArrayLike) -> EPResult:
     """
     y = check_series(model, y)
     result = report(_ep_smoother(*padded(model, y)))
-    mean, cov = take_steps(result[:2], 0, len(y))
+    mean, cov = take_steps((result.mean, result.cov), 0, len(y))
     return result._replace(mean=mean, cov=cov)
 
 
 @staged()
 def _ep_smoother(model: DynamicProbit, series: Series) -> tuple[EPResult, Failures]:
     point, ok, failures = _fixed_point(to_problem(model, series))
-    return EPResult(*point[1:], ok), failures
+    return EPResult(point.mean, point.cov, point.log_likelihood, ok), failures
 
 
 @jax.custom_jvp

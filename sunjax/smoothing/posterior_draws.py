@@ -26,7 +26,7 @@ from sunjax.numerics.linalg import gram, identity, matmul, matvec
 from sunjax.numerics.uniforms import seed_of, substream, uniform_at
 from sunjax.runtime import checks
 from sunjax.runtime.compiling import all_finite, compiled, nan_unless, staged
-from sunjax.runtime.failures import FLOAT64, Failures, either, report, succeeded
+from sunjax.runtime.failures import FLOAT64, Cause, Failures, either, report, succeeded
 from sunjax.runtime.padding import take_steps
 from sunjax.runtime.results import PosteriorDraws
 from sunjax.smoothing.ep import Approximation, approximate
@@ -157,14 +157,17 @@ def _choose_paths(
         serials = pool.proposed + jnp.arange(batches * width, dtype=np.uint32)
         weight = lax.map(weigh, serials.reshape(batches, width)).ravel()
         weight = jnp.where(serials < allowed, weight, -jnp.inf)
-        new = weight - jnp.log(uniform_at(seeds[1], 1, serials, dtype)), weight, serials
-        merged = [jnp.concatenate(x) for x in zip(pool[:3], new, strict=True)]
-        best = lax.top_k(merged[0], count + 1)[1]
-        heaviest = lax.top_k(jnp.concatenate([pool.heaviest, weight]), _TAIL + 1)[0]
-        total = jnp.logaddexp(pool.total, jax.nn.logsumexp(weight))
-        proposed = jnp.minimum(serials[-1] + 1, allowed)
-        priority, weight, serials = (x[best] for x in merged)
-        return _assess(_Pool(priority, weight, serials, heaviest, total, proposed, *pool[6:]))
+        priority = weight - jnp.log(uniform_at(seeds[1], 1, serials, dtype))
+        highest, best = lax.top_k(jnp.concatenate([pool.priority, priority]), count + 1)
+        larger = pool._replace(
+            priority=highest,
+            weight=jnp.concatenate([pool.weight, weight])[best],
+            serials=jnp.concatenate([pool.serials, serials])[best],
+            heaviest=lax.top_k(jnp.concatenate([pool.heaviest, weight]), _TAIL + 1)[0],
+            total=jnp.logaddexp(pool.total, jax.nn.logsumexp(weight)),
+            proposed=jnp.minimum(serials[-1] + 1, allowed),
+        )
+        return _assess(larger)
 
     def unfinished(pool: _Pool) -> Array:
         too_few = pool.proposed < max(_FEWEST, count + 1)
@@ -200,9 +203,7 @@ def _draw_survivors(
     count, (n, _, p) = len(serials), problem.at_last_trials(problem.chain.steps.H).shape
     chunks = max(math.ceil(count / _width(512)), min(4, math.ceil(count / 32)))
     width = math.ceil(count / chunks)
-    overflow = f"The paths overflowed. Try to {FLOAT64}."
-    failures = failures | {(3, overflow): ~jnp.isfinite(pool.total)}
-    usable = succeeded(failures)
+    usable = succeeded(failures) & jnp.isfinite(pool.total)
 
     def fill(chunk: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         first = jnp.minimum(chunk * width, count - width)
@@ -216,10 +217,11 @@ def _draw_survivors(
 
     blank = jnp.zeros((count, n, p), guide.start.dtype), jnp.array(True)
     samples, finite = lax.fori_loop(0, chunks, fill, blank)
-    failures |= {
-        (4, f"The draws overflowed. Check that G is not explosive, or {FLOAT64}."): ~finite,
-        (5, _HEAVY): pool.heavy,
-        (6, _SPENT): ~(pool.distance <= tolerance),
+    overflow = f"The draws overflowed. Check that G is not explosive, or {FLOAT64}."
+    failures = failures | {
+        (Cause.OVERFLOW, overflow): ~finite,
+        (Cause.UNEVEN_WEIGHTS, _HEAVY): pool.heavy,
+        (Cause.BUDGET, _SPENT): ~(pool.distance <= tolerance),
     }
     rate = count / jnp.maximum(pool.proposed, count).astype(samples.dtype)
     return PosteriorDraws(samples, pool.distance, rate, succeeded(failures)), failures

@@ -13,7 +13,7 @@ from sunjax.numerics.intervals import HUGE
 from sunjax.numerics.uniforms import seed_of, uniforms
 from sunjax.runtime import checks
 from sunjax.runtime.compiling import compiled, derivative_only_if, nan_unless
-from sunjax.runtime.failures import FLOAT64, Failures, report, succeeded
+from sunjax.runtime.failures import FLOAT64, Cause, Failures, report, succeeded
 from sunjax.runtime.results import Draws, Estimate
 from sunjax.truncated.dense import sample_box, weigh_box
 from sunjax.truncated.dependence import find_dependence, hinges_on_rounding
@@ -57,7 +57,7 @@ def _check_problem(mean: Any, cov: Any, lower: Any, upper: Any) -> tuple[list[Ar
 
 def _bad_bounds(mean: Array, lower: Array, upper: Array) -> Failures:
     valid = (lower < upper).all() & jnp.isfinite(mean).all()
-    return {(0, "The mean must be finite, and lower must be below upper."): ~valid}
+    return {(Cause.INPUT, "The mean must be finite, and lower must be below upper."): ~valid}
 
 
 def truncated_normal(
@@ -143,7 +143,8 @@ def _log_box_probability(
     log_weight = jnp.where(inside, log_weight, -jnp.inf)
     value, stderr = log_mean(log_weight)
     value = derivative_only_if(dependence.free.all(), value)
-    failures[2, f"The probability overflowed. Try to {FLOAT64}."] = ~jnp.isfinite(value)
+    overflow = f"The probability overflowed. Try to {FLOAT64}."
+    failures[Cause.OVERFLOW, overflow] = ~jnp.isfinite(value)
     value, stderr = nan_unless(succeeded(failures), (value, jnp.hypot(stderr, rounding)))
     failures |= uneven_weights(log_weight, f"Raise num_samples, or {FLOAT64}.")
     return Estimate(value, stderr, succeeded(failures)), failures

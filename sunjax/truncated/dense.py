@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from sunjax.numerics.linalg import diagonal, dot, symmetric
 from sunjax.numerics.uniforms import substream, uniforms
 from sunjax.runtime.compiling import nan_unless, tangent_only
-from sunjax.runtime.failures import FLOAT64, Failures, succeeded
+from sunjax.runtime.failures import FLOAT64, Cause, Failures, succeeded
 from sunjax.truncated.proposal import WeightedDraws, propose
 from sunjax.truncated.rejection import accepted_first, hopeful_rate, rejection_failures
 from sunjax.truncated.tilting import Box, Saddle, bound_slack, find_saddle, greedy_order
@@ -45,7 +45,16 @@ def _rounding_error(cov: Array, L: Array) -> tuple[Array, Failures]:
         "The covariance is singular, or too close to it for this precision. "
         f"If it is not singular, {FLOAT64}."
     )
-    return lax.stop_gradient(error), {(1, message): ~(error < 0.01)}
+    return lax.stop_gradient(error), {(Cause.ROUNDING, message): ~(error < 0.01)}
+
+
+class _Harvest(NamedTuple):
+    """The rounds of rejection so far."""
+
+    draws: Array  # (count + batch, d) The first `found` rows count.
+    found: Array
+    rounds: Array
+    highest: Array  # The largest ψ − ψ*.
 
 
 def draw_in_box(
@@ -64,23 +73,26 @@ def draw_in_box(
     order, L, box, saddle, converged = tilted
     d, batch = len(L), min(_BATCH, max(256, count))
 
-    def unfinished(carry: tuple) -> Array:
-        _, found, rounds, highest = carry
-        tried = rounds.astype(L.dtype) * batch
+    def unfinished(so_far: _Harvest) -> Array:
+        found, tried = so_far.found, so_far.rounds.astype(L.dtype) * batch
         affordable = tried + (count - found) / hopeful_rate(found.astype(L.dtype), tried) <= budget
-        return (found < count) & affordable & usable & converged & (highest <= bound_slack(L.dtype))
+        sound = converged & (so_far.highest <= bound_slack(L.dtype))
+        return (found < count) & affordable & usable & sound
 
-    def one_round(carry: tuple) -> tuple:
-        draws, found, rounds, highest = carry
-        u = uniforms(substream(seed, rounds), (d + 1, batch), L.dtype)
+    def one_round(so_far: _Harvest) -> _Harvest:
+        u = uniforms(substream(seed, so_far.rounds), (d + 1, batch), L.dtype)
         z, _, log_acceptance = propose(L, box, saddle, u[1:], two_sided)
         accepted = (u[0] < jnp.exp(log_acceptance)) & allowed(z[jnp.argsort(order)])
         kept, number = accepted_first(accepted)
-        draws = lax.dynamic_update_slice_in_dim(draws, z.T[kept], found, 0)
-        return draws, found + number, rounds + 1, jnp.maximum(highest, log_acceptance.max())
+        return _Harvest(
+            draws=lax.dynamic_update_slice_in_dim(so_far.draws, z.T[kept], so_far.found, 0),
+            found=so_far.found + number,
+            rounds=so_far.rounds + 1,
+            highest=jnp.maximum(so_far.highest, log_acceptance.max()),
+        )
 
     none = jnp.zeros((), jnp.int32)
-    start = jnp.zeros((count + batch, d), L.dtype), none, none, jnp.zeros((), L.dtype)
+    start = _Harvest(jnp.zeros((count + batch, d), L.dtype), none, none, jnp.zeros((), L.dtype))
     draws, found, rounds, highest = lax.while_loop(unfinished, one_round, start)
     alternative = "for a time series use sample_smoothing, which scales to long ones"
     failures = rejection_failures(converged, highest, found >= count, alternative)

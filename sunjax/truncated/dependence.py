@@ -13,7 +13,7 @@ from jax.scipy.linalg import solve_triangular
 from sunjax.numerics.intervals import HUGE
 from sunjax.numerics.linalg import diagonal, dot, identity, psd_root
 from sunjax.runtime.compiling import select
-from sunjax.runtime.failures import FLOAT64, Failures
+from sunjax.runtime.failures import FLOAT64, Cause, Failures
 from sunjax.truncated.tilting import Box, greedy_order
 
 # A conditional variance below this many roundings of the variance counts as zero.
@@ -67,4 +67,4 @@ def hinges_on_rounding(strict: Array, loose: Array | int) -> Failures:
         "The covariance is singular in this precision, and then the box is empty or nearly so. "
         f"If it is not singular, {FLOAT64}."
     )
-    return {(1, message): ~((strict > 0) & (loose <= 1.02 * strict))}
+    return {(Cause.ROUNDING, message): ~((strict > 0) & (loose <= 1.02 * strict))}

@@ -23,6 +23,14 @@ class WeightedDraws(NamedTuple):
     log_acceptance: Array  # (R,) ψ − ψ*, at the true saddle.
 
 
+class _Partial(NamedTuple):
+    """R proposals, part of the way through their coordinates."""
+
+    shifts: Array  # (panel, R) What the earlier coordinates add to the centres of this panel.
+    log_weight: Array
+    log_acceptance: Array
+
+
 def propose(L: Array, box: Box, saddle: Saddle, u: Array, two_sided: bool) -> WeightedDraws:
     """Turn uniforms (d, R) into proposals. With the saddle fixed, ψ is smooth in L and the box."""
     d, count = u.shape
@@ -32,10 +40,9 @@ def propose(L: Array, box: Box, saddle: Saddle, u: Array, two_sided: bool) -> We
     drift = dot(pull, saddle.x)
     centre = saddle.centre + (drift - lax.stop_gradient(drift))
 
-    def coordinate(carry: tuple, inputs: tuple) -> tuple[tuple, tuple]:
-        shifts, log_weight, log_acceptance = carry
+    def coordinate(so_far: _Partial, inputs: tuple) -> tuple[_Partial, tuple[Array, Array]]:
         j, column, (real, u, box, best, centre, tilt) = inputs
-        shift = lax.dynamic_index_in_dim(shifts, j, keepdims=False)
+        shift = lax.dynamic_index_in_dim(so_far.shifts, j, keepdims=False)
         interval = box.around(centre + shift)
         excess, scaled = draw_within(interval, u, two_sided)
         z = box.point(centre + shift, interval, excess)
@@ -51,22 +58,21 @@ def propose(L: Array, box: Box, saddle: Saddle, u: Array, two_sided: bool) -> We
         # The tilt's term tilt² / 2 − tilt · x, with near² / 2 taken off before it can round.
         outside = jnp.maximum(interval.near, 0)
         term = scaled + (tilt - outside) * (tilt + outside) / 2 - tilt * (best.x + x_change)
-        return (
-            shifts + column[:, None] * x_change,
-            log_weight + jnp.where(real, term, 0),
-            log_acceptance + jnp.where(real, gap, 0),
+        return _Partial(
+            so_far.shifts + column[:, None] * x_change,
+            so_far.log_weight + jnp.where(real, term, 0),
+            so_far.log_acceptance + jnp.where(real, gap, 0),
         ), (z, x_change)
 
     size = min(_PANEL, d)
     padding = -d % size
 
-    def panel(carry: tuple, inputs: tuple) -> tuple[tuple, Array]:
-        x_changes, *sums = carry
-        start, rows, coordinates = inputs
+    def panel(carry: tuple[Array, _Partial], inputs: tuple) -> tuple[tuple, Array]:
+        (x_changes, so_far), (start, rows, coordinates) = carry, inputs
         within = lax.dynamic_slice_in_dim(rows, start, size, 1)
         each = jnp.arange(size), within.T, coordinates
-        (_, *sums), (z, new) = lax.scan(coordinate, (dot(rows, x_changes), *sums), each)
-        return (lax.dynamic_update_slice_in_dim(x_changes, new, start, 0), *sums), z
+        so_far, (z, new) = lax.scan(coordinate, so_far._replace(shifts=dot(rows, x_changes)), each)
+        return (lax.dynamic_update_slice_in_dim(x_changes, new, start, 0), so_far), z
 
     def in_panels(x: Array) -> Array:
         padded = jnp.concatenate([x, jnp.repeat(x[-1:], padding, 0)])
@@ -75,10 +81,7 @@ def propose(L: Array, box: Box, saddle: Saddle, u: Array, two_sided: bool) -> We
     coordinates = jax.tree.map(in_panels, (u, box.scaled(sd), saddle, centre, tilt))
     real = (jnp.arange(d + padding) < d).reshape(-1, size)
     rows = jnp.pad(pull, (0, padding)).reshape(-1, size, d + padding)
-    zeros = jnp.zeros(count, u.dtype)
-    (_, log_weight, log_acceptance), z = lax.scan(
-        panel,
-        (jnp.zeros((d + padding, count), u.dtype), zeros, zeros),
-        (jnp.arange(0, d, size), rows, (real, *coordinates)),
-    )
-    return WeightedDraws(sd[:, None] * z.reshape(-1, count)[:d], log_weight, log_acceptance)
+    zeros = jnp.zeros((d + padding, count), u.dtype)
+    start = zeros, _Partial(zeros[:size], zeros[0], zeros[0])
+    (_, end), z = lax.scan(panel, start, (jnp.arange(0, d, size), rows, (real, *coordinates)))
+    return WeightedDraws(sd[:, None] * z.reshape(-1, count)[:d], end.log_weight, end.log_acceptance)

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from sunjax.runtime import checks
-from sunjax.runtime.failures import FLOAT64, Failures
+from sunjax.runtime.failures import FLOAT64, Cause, Failures
 from sunjax.truncated.tilting import bound_slack
 
 
@@ -57,7 +57,7 @@ def rejection_failures(
     )
     bounded = highest <= bound_slack(highest.dtype)
     return {
-        (3, f"The minimax tilt did not converge, {remedy}"): ~converged,
-        (4, f"Rounding broke the rejection bound, {remedy}"): ~bounded,
-        (5, spent): ~finished,
+        (Cause.NO_CONVERGENCE, f"The minimax tilt did not converge, {remedy}"): ~converged,
+        (Cause.BROKEN_BOUND, f"Rounding broke the rejection bound, {remedy}"): ~bounded,
+        (Cause.BUDGET, spent): ~finished,
     }

@@ -15,7 +15,7 @@ from jax.scipy.linalg import cho_solve
 
 from sunjax.numerics.intervals import HUGE, Interval, in_units, interval_moments, log_share, orient
 from sunjax.numerics.linalg import diagonal, dot, invert_lower, project_out
-from sunjax.numerics.tails import scaled_log_tail, tail_decay, tail_moments
+from sunjax.numerics.tails import NO_BOUND, scaled_log_tail, tail_decay, tail_moments
 from sunjax.runtime.iterating import Tolerances, iterate
 
 
@@ -60,6 +60,14 @@ def _cut(interval: Interval, two_sided: bool) -> tuple[Array, ...]:
     return scaled, *tail_moments(interval.near)
 
 
+class _Ordering(NamedTuple):
+    """The coordinates, given those that have been taken."""
+
+    root: Array
+    mean: Array
+    taken: Array
+
+
 def greedy_order(
     root: Array, box: Box, two_sided: bool, least: Array | float = 0.0
 ) -> tuple[Array, Array]:
@@ -68,19 +76,19 @@ def greedy_order(
     Those whose conditional variance falls to `least` come last, and their columns of L are zero.
     """
 
-    def choose(carry: tuple, _: Any) -> tuple[tuple, tuple[Array, Array]]:
-        rest, mean, taken = carry
-        variance = (rest * rest).sum(1)
+    def choose(at: _Ordering, _: Any) -> tuple[_Ordering, tuple[Array, Array]]:
+        variance = (at.root * at.root).sum(1)
         spent = variance <= least
-        sd = jnp.where(taken | spent, 1, jnp.sqrt(variance))
-        interval = box.scaled(sd).around(mean / sd)
+        sd = jnp.where(at.taken | spent, 1, jnp.sqrt(variance))
+        interval = box.scaled(sd).around(at.mean / sd)
         scaled, x, _, _ = _cut(interval, two_sided)
         log_mass = jnp.where(spent, 1, scaled - tail_decay(interval.near))
-        k = jnp.argmin(jnp.where(taken, jnp.inf, log_mass))
-        column, rest = project_out(rest, jnp.where(spent[k], 0, rest[k]))
-        return (rest, mean + column * (interval.sign * x)[k], taken.at[k].set(True)), (k, column)
+        k = jnp.argmin(jnp.where(at.taken, jnp.inf, log_mass))
+        column, rest = project_out(at.root, jnp.where(spent[k], 0, at.root[k]))
+        mean = at.mean + column * (interval.sign * x)[k]
+        return _Ordering(rest, mean, at.taken.at[k].set(True)), (k, column)
 
-    start = root, jnp.zeros_like(box.lower), jnp.zeros(len(root), bool)
+    start = _Ordering(root, jnp.zeros_like(box.lower), jnp.zeros(len(root), bool))
     order, columns = lax.scan(choose, start, length=len(root))[1]
     return order, jnp.tril(columns.T[order])
 
@@ -112,6 +120,15 @@ class Saddle(NamedTuple):
     variance: Array
 
 
+class _Ascent(NamedTuple):
+    """The best iterate, and the next move from it."""
+
+    saddle: Saddle
+    value: Array
+    move: Array
+    residual: Array
+
+
 def find_saddle(L: Array, box: Box, two_sided: bool) -> tuple[Saddle, Array]:
     """The saddle point for a box in units of diag(L), and whether Newton's method converged."""
     whiten = invert_lower(L / diagonal(L)[:, None])
@@ -133,27 +150,27 @@ def find_saddle(L: Array, box: Box, two_sided: bool) -> tuple[Saddle, Array]:
         move = cho_solve((jnp.linalg.cholesky(hessian), True), gradient)
         return move, (move**2 / at.variance).max()
 
-    def climb(carry: tuple, _: Array) -> tuple[tuple, Array]:
+    def climb(best: _Ascent, _: Array) -> tuple[_Ascent, Array]:
         # One trial per turn: a trial that does not climb is tried again at half the length.
-        at, value, move, residual = carry
+        at, move = best.saddle, best.move
         away = move * at.interval.sign > 0
         room = jnp.where(away, at.excess, at.interval.width - at.excess)
-        room = jnp.where(away | (at.interval.width < 12), room, jnp.inf)
-        trial, new_value, slack = evaluate(at.centre + centre_step(move, at.variance, room))
-        at, value, move, residual = lax.cond(
-            new_value >= value - slack,
-            lambda: (trial, new_value, *newton(trial)),
-            lambda: (at, value, move / 2, residual),
+        room = jnp.where(away | (at.interval.width < NO_BOUND), room, jnp.inf)
+        trial, value, slack = evaluate(at.centre + centre_step(move, at.variance, room))
+        after = lax.cond(
+            value >= best.value - slack,
+            lambda: _Ascent(trial, value, *newton(trial)),
+            lambda: best._replace(move=move / 2),
         )
-        return (at, value, move, residual), residual
+        return after, after.residual
 
     zeros, infinity = jnp.zeros(len(L), L.dtype), jnp.array(jnp.inf, L.dtype)
     blank = Saddle(
         zeros, zeros, zeros, Interval(zeros, zeros, zeros), zeros, zeros, *[zeros + 1] * 2
     )
-    start = blank, -infinity, zeros, infinity
-    (saddle, *_), converged = iterate(climb, start, newton_tolerances(L.dtype), 300, L.dtype)
-    return saddle, converged
+    start = _Ascent(blank, -infinity, zeros, infinity)
+    end, converged = iterate(climb, start, newton_tolerances(L.dtype), 300, L.dtype)
+    return end.saddle, converged
 
 
 def bound_slack(dtype: jnp.dtype) -> float:

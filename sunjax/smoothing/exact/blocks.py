@@ -3,7 +3,7 @@
 At each cut stands a Gaussian factor γ(u) = exp(−c |u|²/2 + λ'u) on the whitened state u. A block's
 law is γ_in(u_in) × its transitions × its constraints ÷ γ_out(u_out), so with the cut states tied
 together the factors cancel and the product of the blocks is the posterior. The prior of u is
-standard normal, and c falls from 1 along the series, which keeps every block proper.
+standard normal, and c falls along the series, which keeps every block proper.
 
 No block's covariance is ever formed: γ is nearly flat, and float32 could not hold it.
 """
@@ -198,7 +198,7 @@ def propose_step(step: ProposalStep, state: Array, u: Array) -> tuple[Array, Arr
     `state` (p, R) is the deviation of E[u_t | z] from the saddle's. Returns z in units of its
     conditional sd, the standardised innovation's deviation, and the terms of ψ − ψ*, all (m, R).
     """
-    cut, best, best_scaled = jax.tree.map(per_draw, step[:3])
+    cut, best, best_scaled = jax.tree.map(per_draw, (step.cut, step.moments, step.scaled_log_mass))
     shift = apply(step.from_state, state) - matvec(step.coupling, step.moments.excess)[:, None]
     shift, excess, scaled = draw_in_order(shift, step.coupling[..., None], u, cut.width, step.cut.t)
     return excess, shift + (excess - best.excess), cut.gap(best, shift, scaled - best_scaled)

@@ -40,10 +40,6 @@ class Strategy(NamedTuple):
     log_cost: Array  # The predicted number of steps proposed per finished draw.
 
 
-def _is_cheaper(new: Strategy, best: Strategy) -> Array:
-    return new.log_cost < best.log_cost
-
-
 class _Search(NamedTuple):
     """The best strategy so far, and what EP said with no constraint lifted."""
 
@@ -80,10 +76,12 @@ def _compare(
     best, first, log_mass = search.best, search.turn == 0, ep.log_terms.sum()
     rounding = either(ep.rounding(), too_vague(new.chain, new.given_z))
     whole = log_mass, -jnp.expm1(ep.cavities.cut.log_mass()), rounding
-    full_log_mass, risk, failures = select(first, whole, search[1:4])
+    full_log_mass, risk, failures = select(
+        first, whole, (search.log_mass, search.risk, search.failures)
+    )
     log_cost = (new.log_cost + log_mass - full_log_mass).astype(risk.dtype)
     new = new._replace(log_cost=jnp.where(new.plan.converged, log_cost, jnp.inf))
-    best = select(first | _is_cheaper(new, best), new, best)
+    best = select(first | (new.log_cost < best.log_cost), new, best)
     costly = best.log_cost > jnp.log(_WORTH_TRYING / count * length)
     promising = (search.turn + 1 < len(_ALLOWANCES)) & costly & succeeded(failures)
     return _Search(best, full_log_mass, risk, failures, search.turn + 1, promising)

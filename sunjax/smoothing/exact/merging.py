@@ -44,6 +44,22 @@ class Pools(NamedTuple):
     highest: Array  # The largest ψ − ψ* so far.
 
 
+class _Proposals(NamedTuple):
+    """A batch inside a block. The means (p, batch) are deviations from the saddle point's."""
+
+    state: Array  # E[u_t | z].
+    entry: Array  # E[u_in | z].
+    log_acceptance: Array
+
+
+class _Demand(NamedTuple):
+    """What the root needs of one job."""
+
+    job: Array
+    needed: Array  # The tries that should yield the missing draws.
+    size: Array  # Of its next batch.
+
+
 def _step_uniforms(seed: Array, plan: Plan, t: Array, serials: Array) -> Array:
     m = plan.sd.shape[1]
     return uniform_at(seed, t * m + jnp.arange(m)[:, None], serials, plan.sd.dtype)
@@ -55,21 +71,22 @@ def _propose_stage(
     """Take proposals through a stage of a block: their means (2p, batch) and log acceptances."""
     p = len(means) // 2
 
-    def one_step(visit: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        (state, entry, log_acceptance), t = carry, plan.jobs.visits[visit]
+    def one_step(visit: Array, at: _Proposals) -> _Proposals:
+        t = plan.jobs.visits[visit]
         step = jax.tree.map(
             lambda x: lax.dynamic_index_in_dim(x, t, 0, False, allow_negative_indices=False),
             plan.proposal,
         )
-        _, innovation, gaps = propose_step(step, state, _step_uniforms(seed, plan, t, serials))
-        entry += apply(step.gain[p:], innovation)
-        return step.advance(state, innovation), entry, log_acceptance + sum_rows(gaps)
+        _, innovation, gaps = propose_step(step, at.state, _step_uniforms(seed, plan, t, serials))
+        return _Proposals(
+            step.advance(at.state, innovation),
+            at.entry + apply(step.gain[p:], innovation),
+            at.log_acceptance + sum_rows(gaps),
+        )
 
-    start = means[:p], means[p:], jnp.zeros_like(means[0])
-    *states, log_acceptance = lax.fori_loop(
-        plan.jobs.first_visit[job], plan.jobs.last_visit[job], one_step, start
-    )
-    return plan.centre[job][:, None] + jnp.concatenate(states), log_acceptance
+    start = _Proposals(means[:p], means[p:], jnp.zeros_like(means[0]))
+    end = lax.fori_loop(plan.jobs.first_visit[job], plan.jobs.last_visit[job], one_step, start)
+    return plan.centre[job][:, None] + jnp.concatenate([end.state, end.entry]), end.log_acceptance
 
 
 def _propose_merges(plan: Plan, node: Array, left: Array, right: Array) -> tuple[Array, Array]:
@@ -84,23 +101,21 @@ def _next_job(jobs: Jobs, pools: Pools, count: Array, batch: int) -> tuple[Array
     """Walk down from the root to a job whose inputs are ready. Returns it and its batch's size."""
     dtype = pools.means.dtype
 
-    def demand(job: Array, missing: Array) -> tuple[Array, Array, Array]:
+    def demand(job: Array, missing: Array) -> _Demand:
         tried, accepted = pools.tried[job].astype(dtype), pools.accepted[job].astype(dtype)
         needed = missing * (tried + 1) / (accepted + 1)
         # Batches start small, so that a hopeless job shows before much is spent on it.
         size = jnp.minimum(jnp.ceil(needed), jnp.minimum(32 + 3 * tried, batch))
-        return job, needed, size.astype(jnp.int32)
+        return _Demand(job, needed, size.astype(jnp.int32))
 
-    def waiting(visit: tuple[Array, Array, Array]) -> Array:
-        job, _, size = visit
-        left, right = jobs.inputs[job, 0], jobs.inputs[job, 1]
-        return (left > 0) & (jnp.minimum(pools.held[left], pools.held[right]) < size)
+    def waiting(at: _Demand) -> Array:
+        left, right = jobs.inputs[at.job, 0], jobs.inputs[at.job, 1]
+        return (left > 0) & (jnp.minimum(pools.held[left], pools.held[right]) < at.size)
 
-    def descend(visit: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        job, needed, size = visit
-        left, right = jobs.inputs[job, 0], jobs.inputs[job, 1]
-        short = jnp.where(pools.held[left] < size, left, right)
-        return demand(short, jnp.maximum(needed - pools.held[short], 1))
+    def descend(at: _Demand) -> _Demand:
+        left, right = jobs.inputs[at.job, 0], jobs.inputs[at.job, 1]
+        short = jnp.where(pools.held[left] < at.size, left, right)
+        return demand(short, jnp.maximum(at.needed - pools.held[short], 1))
 
     root = demand(jnp.ones((), jnp.int32), count - pools.held[1])
     job, _, size = lax.while_loop(waiting, descend, root)

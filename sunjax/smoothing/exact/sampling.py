@@ -27,7 +27,15 @@ from sunjax.numerics.uniforms import seed_of, substream
 from sunjax.runtime import checks
 from sunjax.runtime.compiling import compiled, own_rules, staged
 from sunjax.runtime.control import count_up
-from sunjax.runtime.failures import FLOAT64, Failures, SunjaxWarning, either, report, succeeded
+from sunjax.runtime.failures import (
+    FLOAT64,
+    Cause,
+    Failures,
+    SunjaxWarning,
+    either,
+    report,
+    succeeded,
+)
 from sunjax.runtime.padding import rounded_up, take_steps
 from sunjax.runtime.progress import show_bar
 from sunjax.runtime.results import Draws
@@ -172,7 +180,8 @@ def _conclude(start: _Start, u: Array, rate: Array, more: Failures) -> tuple[Dra
     means = jnp.where(failed.reshape(-1, 1), jnp.nan, start.means)
     states = means[..., None] + apply(start.roots, u)
     failures = either(start.problem.failures, jax.tree.map(jnp.any, more))
-    failures[7, f"The draws overflowed. Try to {FLOAT64}."] = ~jnp.isfinite(states).all()
+    overflow = f"The draws overflowed. Try to {FLOAT64}."
+    failures[Cause.OVERFLOW, overflow] = ~(failed.any() | jnp.isfinite(states).all())
     return Draws(states.transpose(2, 0, 1), rate.min(), succeeded(failures)), failures
 
 
@@ -182,7 +191,8 @@ def _spendable(budget: Array, failures: Failures) -> Array:
 
 
 def _set_up(start: _Start, settings: Settings) -> tuple[Strategy, Array, Failures]:
-    strategy, failures = choose_strategy(start.problem, start.white, start.length, *settings[:3])
+    tree = settings.num_samples, settings.depth, settings.force
+    strategy, failures = choose_strategy(start.problem, start.white, start.length, *tree)
     return strategy, _spendable(start.budget, failures), failures
 
 
