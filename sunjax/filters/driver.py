@@ -78,8 +78,7 @@ def run_filter(
     """
     y = check_series(model, y)
     _check_method(method)
-    outcome = as_one(model.outcome)
-    d = outcome._num_constraints(model.num_series)
+    d = as_one(model.outcome)._num_constraints(model.num_series)
     check_window(method._lag, d)
     # A step holds several arrays with a row for each state and for each z of the window.
     rows = model.num_states + model.num_series * (method._lag + 1)
@@ -90,14 +89,8 @@ def run_filter(
     num_draws = checks.check_count("num_draws", num_draws, minimum=0)
     size, remedy = num_draws * len(y) * model.num_states, "Lower num_draws, or filter in pieces."
     checks.check_size("The size of the draws", size, checks.MAX_ELEMENTS, remedy)
-    # A CPU skips the padded steps, so it can do with few lengths.
-    growth = 2.0 if jax.default_backend() == "cpu" and not num_draws else 1.25
-    problem = padded(model, y, growth)
-    result = report(_run_filter(checks.check_key(key), *problem, state, method, num_draws))
-    mean, cov, ess = take_steps((result.mean, result.cov, result.ess), 0, len(y))
-    prob = shaped_as(y, result.predictive_prob, outcome._joint)
-    draws = take_steps(result.draws, 0, len(y), axis=1)
-    return result._replace(mean=mean, cov=cov, predictive_prob=prob, ess=ess, draws=draws)
+    run = _run_streamed if len(y) == 1 else _run_padded
+    return report(run(checks.check_key(key), model, y, state, method, num_draws))
 
 
 def warm_start(method: FilterMethod, draws: ArrayLike) -> FilterState:
@@ -143,6 +136,27 @@ def _match_widths(chain: Chain, state: FilterState) -> tuple[Chain, FilterState]
         return chain, state
     lag = state.lag._replace(steps=with_widths(state.lag.steps))
     return chain._replace(steps=with_widths(chain.steps)), state._replace(lag=lag)
+
+
+def _run_padded(
+    key: Array,
+    model: DynamicProbit,
+    y: Array,
+    state: FilterState | None,
+    method: FilterMethod,
+    num_draws: int,
+) -> tuple[FilterResult, Failures]:
+    # A CPU skips the padded steps, so it can do with few lengths.
+    growth = 2.0 if jax.default_backend() == "cpu" and not num_draws else 1.25
+    result, failures = _run_filter(key, *padded(model, y, growth), state, method, num_draws)
+    mean, cov, ess = take_steps((result.mean, result.cov, result.ess), 0, len(y))
+    prob = shaped_as(y, result.predictive_prob, as_one(model.outcome)._joint)
+    draws = take_steps(result.draws, 0, len(y), axis=1)
+    return result._replace(mean=mean, cov=cov, predictive_prob=prob, ess=ess, draws=draws), failures
+
+
+# Calling a program takes longer than filtering one step, so a stream's step is a single program.
+_run_streamed = compiled("method", "num_draws", hot=True)(_run_padded)
 
 
 @staged("method", "num_draws")

@@ -99,7 +99,10 @@ class DynamicProbit:
     @property
     def num_steps(self) -> int | None:
         """n, or None if nothing varies with time."""
-        lengths: list[int] = []
+        for matrix in self.F, self.G, self.W, self.V:
+            if matrix.ndim == 3:
+                return matrix.shape[0]
+        lengths: list[int] = []  # The offset and the outcome may vary too.
         map_steps(lambda x: lengths.append(len(x)), self)
         return next(iter(lengths), None)
 
@@ -153,6 +156,9 @@ class DynamicProbit:
             raise ValueError(f"stop is {stop}, but the model has {self.num_steps} steps")
         part = map_steps(lambda x: take_steps(x, start, stop), self)
         return with_rows(part, Rows(*(x if x is None else x[start:stop] for x in self._rows)))
+
+    def tree_flatten(self) -> tuple[list[Array], Any]:
+        return [getattr(self, name) for name in _CHILDREN], self.state_names
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Array]], Any]:
         leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _CHILDREN]

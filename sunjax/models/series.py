@@ -55,9 +55,12 @@ def check_values(outcome: Outcome, m: int, y: Any, name: str = "y") -> None:
     if checks.is_traced(y):
         return
     columns = y.reshape(len(y), -1)
-    allowed = jax.tree.map(_on_host, outcome)._over_time(len(y))._allows(columns, m)
-    if not checks.is_traced(allowed):
-        bad = ~(np.asarray(allowed) | np.isnan(columns))
+    over_time = jax.tree.map(_on_host, outcome)._over_time(len(y)) if outcome._leaves else outcome
+    allowed = over_time._allows(columns, m)
+    if checks.is_traced(allowed):
+        return
+    bad = ~(np.asarray(allowed) | np.isnan(columns))
+    if bad.any():
         rule = outcome._rule(m, int(np.argmax(bad)) % bad.shape[1])
         rule = f"hold only {rule} and NaN for a missing value"
         checks.check_entries(name, y, bad.reshape(y.shape), rule)
@@ -130,7 +133,7 @@ def padded(model: DynamicProbit, y: Any, growth: float = 1.25) -> tuple[DynamicP
 def lengthened(model: DynamicProbit, n: int) -> DynamicProbit:
     """The model over n steps, without the names that would keep it from sharing programs."""
     longer = map_steps(lambda x: extend(x, n), model)
-    return DynamicProbit.tree_unflatten(None, [x for _, x in longer.tree_flatten_with_keys()[0]])
+    return DynamicProbit.tree_unflatten(None, longer.tree_flatten()[0])
 
 
 def shaped_as(y: Any, per_series: Any, joint: bool = False) -> Any:

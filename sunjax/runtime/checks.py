@@ -22,12 +22,13 @@ MAX_COUNT = 2**30
 # The largest side of a dense covariance matrix: 1.6 GB in float32.
 MAX_DENSE = 20_000
 
-
 _THREEFRY = "threefry2x32"
 
 
 def is_traced(value: Any) -> bool:
     """Whether any part of the value is unknown until the program runs."""
+    if isinstance(value, np.ndarray | int):  # The usual cases, which a stream meets at every step.
+        return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
@@ -104,14 +105,17 @@ def _at(name: str, index: tuple[int, ...]) -> str:
 
 def check_shape(name: str, array: Any, *wanted: tuple[int | str, ...]) -> None:
     """The array must have one of the wanted shapes. A letter stands for any positive size."""
+    actual = array.shape
+    if actual in wanted:
+        return
     for shape in wanted:
-        if len(shape) == array.ndim and all(
+        if len(shape) == len(actual) and all(
             size > 0 if isinstance(want, str) else size == want
-            for want, size in zip(shape, array.shape, strict=True)
+            for want, size in zip(shape, actual, strict=True)
         ):
             return
     choices = " or ".join(str(shape).replace("'", "") for shape in wanted)
-    raise ValueError(f"{name} has shape {array.shape}, but must have shape {choices}")
+    raise ValueError(f"{name} has shape {actual}, but must have shape {choices}")
 
 
 def check_entries(name: str, array: Any, bad: Any, rule: str) -> None:

@@ -68,6 +68,9 @@ def succeeded(failures: Failures) -> Array:
 def report(outcome: tuple[Tree, Failures]) -> Tree:
     """The result, after a warning about its root failure if it has one and is not traced."""
     result, failures = outcome
+    ok = getattr(result, "ok", False)
+    if isinstance(ok, jax.core.Tracer) or np.asarray(ok):  # One flag is quicker to fetch than all.
+        return result
     for (_, message), happened in sorted(failures.items()):
         if not isinstance(happened, jax.core.Tracer) and np.asarray(happened):
             warnings.warn(message, SunjaxWarning, stacklevel=3)

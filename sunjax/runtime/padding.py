@@ -47,7 +47,7 @@ def take_steps(tree: Any, start: int, stop: int, axis: int = 0) -> Any:
     return jax.tree.map(cut, tree)
 
 
-@compiled("size", "axis")
+@compiled("size", "axis", hot=True)
 def _stretch(x: Any, start: int, size: int, axis: int) -> Any:
     return lax.dynamic_slice_in_dim(x, start, size, axis)
 

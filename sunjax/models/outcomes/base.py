@@ -104,7 +104,9 @@ class Outcome(abc.ABC):
 
     def _map_steps(self, function: Any) -> Self:
         """The outcome with a function applied to each leaf that has an axis of steps."""
-        return jax.tree.map(lambda x: function(x) if self._per_step and x.ndim else x, self)
+        if not self._per_step:
+            return self
+        return jax.tree.map(lambda x: function(x) if x.ndim else x, self)
 
     # Checks of all steps at once, in NumPy where the values are concrete.
 
