@@ -1,6 +1,6 @@
 """Drawing from the tilted proposal for a normal in a box."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -40,7 +40,7 @@ def propose(L: Array, box: Box, saddle: Saddle, u: Array, two_sided: bool) -> We
     drift = dot(pull, saddle.x)
     centre = saddle.centre + (drift - lax.stop_gradient(drift))
 
-    def coordinate(so_far: _Partial, inputs: tuple) -> tuple[_Partial, tuple[Array, Array]]:
+    def coordinate(so_far: _Partial, inputs: tuple) -> tuple[_Partial, Any]:
         j, column, (real, u, box, best, centre, tilt) = inputs
         shift = lax.dynamic_index_in_dim(so_far.shifts, j, keepdims=False)
         interval = box.around(centre + shift)
