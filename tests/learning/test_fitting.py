@@ -135,8 +135,8 @@ def test_a_changed_closure_counts_and_equal_calls_compile_once():
 
     first = sunjax.fit(key(), build, -3.0, y)
     with cases.count_compilations() as compiled:
-        assert sunjax.fit(key(), lambda x: build(x), -3.0, y).params == first.params
-    assert not compiled
+        again = sunjax.fit(key(), lambda x: build(x), -3.0, y)
+    assert not compiled and again.params == first.params
     scale = 10.0
     assert_allclose(sunjax.fit(key(), build, -3.0, y).params, first.params - np.log(10), atol=0.02)
 
