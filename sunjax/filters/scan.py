@@ -9,7 +9,6 @@ from jax import Array, lax
 
 from sunjax.filters.method import FilterMethod, Seeds, StepInfo
 from sunjax.filters.state import FilterState, Summary
-from sunjax.kalman import square_root
 from sunjax.kalman.chain import Steps
 from sunjax.models.emission import Emission
 from sunjax.models.observations import Problem
@@ -33,10 +32,11 @@ class Outputs(NamedTuple):
 
 def _predict(state: FilterState, step: Steps, emission: Emission) -> Any:
     """The outcome's probabilities under the mixture moved one step on."""
-    root = square_root.predict(state.particles.root, step.G, step.W_root)
-    cov = gram(matmul(emission.F, root)) + emission.V
+    loading = matmul(emission.F, step.G)
+    cov = gram(matmul(loading, state.particles.root)) + gram(matmul(emission.F, step.W_root))
+    cov += emission.V
     cov = jnp.where(emission.known[:, None] & emission.known, cov, lax.stop_gradient(cov))
-    means = emission._replace(F=matmul(emission.F, step.G)).signal(state.particles.means)
+    means = emission._replace(F=loading).signal(state.particles.means)
     return emission.outcome._mixture_probabilities(means, cov, state.summary.weights)
 
 
@@ -64,6 +64,7 @@ def scan_filter(
     times, sources = start.time + jnp.arange(size), jnp.arange(len(Seeds._fields))
     seeds = Seeds(*jnp.stack(threefry(seed_of(key), sources[:, None], times), -1))
     trials, move = (seeds, problem.chain.steps), jax.jit(method._step, inline=True)
+    firsts, n = problem.at_first_trials(trials), len(emission.F)
 
     def one_trial(opening: bool, state: FilterState, seeds: Seeds, step: Steps) -> tuple:
         after, info = move(seeds, state, step)
@@ -83,8 +84,11 @@ def scan_filter(
         most, fixed = emission.outcome._most_trials, method._size == 1
         return repeat(last + 1 - first, most, turn, (state, nothing), fixed)
 
+    def predict(state: FilterState, t: Array | int) -> Any:
+        return _predict(state, *jax.tree.map(lambda x: x[t], (firsts[1], emission)))
+
     def one_step(opening: bool, before: FilterState, inputs: tuple) -> tuple[FilterState, Outputs]:
-        (seeds, step), emission, span = inputs
+        (seeds, step), following, span = inputs
         if span is None:
             state, info = one_trial(opening, before, seeds, step)
         else:
@@ -92,7 +96,8 @@ def scan_filter(
         return state, Outputs(
             mean=state.summary.mean,
             cov=state.summary.cov,
-            prob=_predict(before, step, emission),
+            # Read at the start of the next step, the particles would be copied before they move.
+            prob=predict(state, following),
             log_likelihood=info.log_likelihood,
             ess=info.ess,
             draws=method._draw(seeds, state, num_draws) if num_draws else jnp.zeros((p, 0), dtype),
@@ -101,7 +106,7 @@ def scan_filter(
         )
 
     spans = None if schedule is None else (schedule.first, schedule.last)
-    inputs, n = (problem.at_first_trials(trials), emission, spans), len(emission.F)
+    inputs = firsts, jnp.minimum(jnp.arange(1, n + 1, dtype=jnp.uint32), n - 1), spans
 
     def run(opening: bool, state: FilterState, first: int, stop: int) -> tuple:
         own = jax.tree.map(lambda x: x[first:stop], inputs)
@@ -115,6 +120,11 @@ def scan_filter(
         return state, jax.tree.map(lambda *x: jnp.concatenate(x), early, late)
 
     k = method._opening(d)
-    if not 0 < k < n:
-        return run(k > 0, start, 0, n)
-    return cpu_or_accelerator(lambda: run(True, start, 0, n), in_two_parts)
+    if 0 < k < n:
+        state, each = cpu_or_accelerator(lambda: run(True, start, 0, n), in_two_parts)
+    else:
+        state, each = run(k > 0, start, 0, n)
+    prob = jax.tree.map(
+        lambda a, b: jnp.concatenate([a[None], b[:-1]]), predict(start, 0), each.prob
+    )
+    return state, each._replace(prob=prob)

@@ -67,8 +67,9 @@ def summarise(particles: Particles) -> tuple[Particles, Summary, Array]:
     weights, log_total, ess = normalise(log_weights)
     mean = dot(means, weights)
     centred = means - mean[:, None]
-    if len(means) <= 4:  # On CPUs a few matrix-vector products beat one thin matrix product.
-        spread = jnp.stack([dot(centred, row * weights) for row in centred])
+    if len(means) <= 4:  # On CPUs a matrix-vector product beats a thin matrix product.
+        products = (centred[:, None] * centred).reshape(-1, len(weights))
+        spread = dot(products, weights).reshape(root.shape)
     else:
         spread = dot(centred * weights, centred.T)
     summary = Summary(mean, gram(root) + symmetric(spread), ess, weights)

@@ -32,7 +32,7 @@ class Moments(NamedTuple):
 
 
 def _magnitude(t: Array) -> Array:
-    return jnp.where(t > 0, t, -t)  # Its slope at 0 agrees with the other tests of t > 0.
+    return jnp.abs(-t)  # Its slope at 0 is −1, which agrees with the tests of t > 0.
 
 
 def mills(size: Array) -> Array:
