@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from sunjax.kalman.chain import Chain, Steps
 from sunjax.kalman.sites import Sites
@@ -21,6 +21,7 @@ from sunjax.numerics.linalg import (
     matvec,
     symmetric,
 )
+from sunjax.runtime.compiling import frugal_scan
 
 
 class Message(NamedTuple):
@@ -107,4 +108,4 @@ def backward_pass(chain: Chain, sites: Sites, slope: Array) -> tuple[Message, Tw
     """The message about θ_0, and all twisted steps, for these (n, m) sites times exp(slope' z)."""
     nothing = Message(jnp.zeros_like(chain.P0), jnp.zeros_like(chain.a0))
     inputs = chain.steps, jax.vmap(see)(chain.steps, sites, slope)
-    return lax.scan(lambda later, x: step_back(later, *x), nothing, inputs, reverse=True)
+    return frugal_scan(lambda later, x: step_back(later, *x), nothing, inputs, reverse=True)

@@ -133,6 +133,13 @@ def pinned(x: Array) -> Array:
     return x / (1 + 0 * lax.stop_gradient(x))
 
 
+def frugal_scan(
+    step: Callable[[Tree, Any], tuple], carry: Tree, inputs: Any, reverse: bool = False
+) -> tuple[Tree, Any]:
+    """`lax.scan`, whose gradient stores only the carries, and computes each step again."""
+    return lax.scan(jax.checkpoint(step, prevent_cse=False), carry, inputs, reverse=reverse)
+
+
 def tangent_only(x: Array) -> Array:
     """Zero, with the derivative of x. Lends a derivative to a value that has a better formula."""
     return x - lax.stop_gradient(x)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from sunjax.kalman.chain import Chain
 from sunjax.kalman.conditioning import condition_start, log_normaliser
@@ -17,7 +17,7 @@ from sunjax.kalman.messages import Kernel, Twisted, backward_pass
 from sunjax.kalman.sites import Sites, log_correction, sequential_cavities
 from sunjax.numerics.intervals import HUGE
 from sunjax.numerics.linalg import cholesky, identity, invert_lower, matmul, matvec, symmetric
-from sunjax.runtime.compiling import compiled
+from sunjax.runtime.compiling import compiled, frugal_scan
 from sunjax.smoothing.ep import Approximation
 
 # Defensive paths start with this share of what the sites say about θ_0. With none, a vague prior
@@ -70,7 +70,7 @@ def _filter(cov: Array, twisted: Twisted, precision: Array, slope: Array) -> Pat
         P = matmul(matmul(keep, P), keep.T) + matmul(matmul(gain, V), gain.T)
         return symmetric(P), proposal
 
-    return lax.scan(one_step, cov, (twisted.transition, twisted.emission, precision, slope))[1]
+    return frugal_scan(one_step, cov, (twisted.transition, twisted.emission, precision, slope))[1]
 
 
 class Guide(NamedTuple):

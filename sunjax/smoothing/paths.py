@@ -17,7 +17,7 @@ from sunjax.numerics.cuts import Cut, per_draw, standard_width
 from sunjax.numerics.linalg import apply, sum_rows
 from sunjax.numerics.sequential import draw_in_order
 from sunjax.numerics.uniforms import substream, uniform_at
-from sunjax.runtime.compiling import pinned
+from sunjax.runtime.compiling import frugal_scan, pinned
 from sunjax.smoothing.guides import Guide, PathStep
 
 _SEGMENT = 32
@@ -121,4 +121,4 @@ def _scan_in_segments(
         return jnp.concatenate([x, x[: t.size - n]]).reshape(*t.shape, *x.shape[1:])
 
     segments = (*jax.tree.map(in_segments, inputs), t < n)
-    return lax.scan(jax.checkpoint(run, prevent_cse=False), paths, segments)[0]
+    return frugal_scan(run, paths, segments)[0]
