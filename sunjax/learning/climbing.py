@@ -111,7 +111,7 @@ def climb(objective: Objective, start: Climb, method: Method, settings: Settings
     if start.best is None and not checks.is_eager():
         blank = blank_like(lambda: evaluate(objective, start.x, start.sites, method))
         start = start._replace(best=blank)
-    return loop(lambda at: at.unfinished, turn, start)
+    return loop(lambda at: at.unfinished, turn, start, rare=method.paths > 0)
 
 
 @compiled("method", "settings")

@@ -13,6 +13,7 @@ from jax import Array, lax
 from sunjax.runtime.checks import is_eager
 from sunjax.runtime.mappings import watch_mappings
 from sunjax.runtime.meshes import on_any_mesh
+from sunjax.runtime.rehearsal import is_rehearsal, rehearse, signature, stand_in
 
 Tree = TypeVar("Tree")
 
@@ -68,23 +69,24 @@ def _count_numbers(*args: Any, **kwargs: Any) -> int:
 def compiled(
     *static: str,
     hot: bool = False,
-    size: Callable[..., float] = _count_numbers,
+    size: Callable[..., float] | None = None,
     donate: tuple[str, ...] = (),
 ) -> Callable[[Callable[..., Tree]], Callable[..., Tree]]:
     """`jax.jit` with the named arguments static, under any of the user's modes and meshes.
 
     Called at once, a program is built for a short wait, unless it is `hot`: it loops over draws,
-    or makes far more than it takes. `size` tells from its arguments how many numbers it works on.
-    It may overwrite those in `donate`.
+    or makes far more than it takes. `size` tells from its arguments how many numbers it works on,
+    so that even a hot one can prove short. It may overwrite the arguments in `donate`.
     """
+    count = size or ((lambda *_, **__: _SHORT) if hot else _count_numbers)
 
     def decorate(function: Callable[..., Tree]) -> Callable[..., Tree]:
-        signature = inspect.signature(function)
+        parameters = inspect.signature(function)
 
         @functools.wraps(function)
         def body(*args: Any, **kwargs: Any) -> Tree:
             watch_mappings()
-            arrays = dict(signature.bind(*args, **kwargs).arguments)
+            arrays = dict(parameters.bind(*args, **kwargs).arguments)
             fixed = {name: arrays.pop(name) for name in static if name in arrays}
             return on_any_mesh(own_rules()(lambda arrays: function(**arrays, **fixed)), arrays)
 
@@ -101,8 +103,10 @@ def compiled(
         def call(*args: Any, **kwargs: Any) -> Tree:
             effort = None
             if is_eager():
-                effort = "full" if hot else "least" if size(*args, **kwargs) < _SHORT else "some"
+                effort = "least" if count(*args, **kwargs) < _SHORT else "full" if hot else "some"
             with own_rules():
+                if is_rehearsal():
+                    return stand_in(program(effort), *args, **kwargs)
                 return program(effort)(*args, **kwargs)
 
         return call
@@ -114,12 +118,24 @@ def staged(*static: str) -> Callable[[Callable[..., Tree]], Callable[..., Tree]]
     """For a function that only calls `compiled` ones, and steers them with runtime/control.py.
 
     Called at once it runs in Python, so its stages are programs that other functions share, and a
-    stage that is not reached is not compiled. Under `jit`, `vmap` or a derivative it is `compiled`.
+    rare stage is compiled only if it is reached. At new shapes it first runs on zeros, as
+    runtime/rehearsal.py explains. Under `jit`, `vmap` or a derivative it is `compiled`.
     """
 
     def decorate(function: Callable[..., Tree]) -> Callable[..., Tree]:
         whole, in_stages = compiled(*static)(function), own_rules()(function)
-        return functools.wraps(function)(lambda *args: (in_stages if is_eager() else whole)(*args))
+        seen: set[int] = set()
+
+        @functools.wraps(function)
+        def call(*args: Any) -> Tree:
+            if not is_eager():
+                return whole(*args)
+            if (shapes := signature(args)) not in seen:
+                seen.add(shapes)
+                rehearse(in_stages, args)
+            return in_stages(*args)
+
+        return call
 
     return decorate
 
