@@ -109,7 +109,13 @@ def _feedback(model: DynamicProbit, lagged: Mapping[int, Any], history: Any) -> 
     return Feedback(place.astype(model.F.dtype), np.array(sources), recent)
 
 
-@compiled("h", "count", hot=True)
+def _size(key: Array, model: DynamicProbit, start: Any, feedback: Any, h: int, count: int) -> float:
+    if as_one(model.outcome)._joint:  # Each probability is then an integral.
+        return np.inf
+    return h * count * max(model.num_states, model.num_series)
+
+
+@compiled("h", "count", hot=True, size=_size)
 def _forecast(
     key: Array, model: DynamicProbit, start: Any, feedback: Feedback | None, h: int, count: int
 ) -> Forecast:
