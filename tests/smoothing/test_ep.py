@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import log_ndtr
 
 import sunjax
 from tests import cases, oracles
@@ -109,6 +110,15 @@ def test_a_problem_beyond_float32_is_reported():
     with pytest.warns(sunjax.SunjaxWarning, match="float64"):
         ep = sunjax.ep_smoother(*cases.pad(cases.walk(X[:, :1] * [1, 0.7], P0=1e14), y, LONG))
     assert not ep.ok and np.isnan(ep.log_likelihood)
+
+
+@pytest.mark.parametrize(("P0", "true_sd", "ep_sd"), [(1e4, 57.6, 35.2), (3.0, 1.01, 0.96)])
+def test_under_separation_the_sd_is_as_short_as_the_manual_says(P0, true_sd, ep_sd):
+    x, slope = np.linspace(-1, 1, 50), np.sqrt(P0) * np.linspace(-8, 8, 20_001)
+    weights = np.exp(log_ndtr(np.abs(x) * slope[:, None]).sum(1) - slope**2 / P0 / 2)
+    assert_allclose(np.sqrt(np.cov(slope, aweights=weights, ddof=0)), true_sd, rtol=0.005)
+    ep = sunjax.ep_smoother(*cases.pad(cases.walk(x[:, None], W=0.0, P0=P0), x > 0, LONG))
+    assert_allclose(np.sqrt(ep.cov[-1, 0, 0]), ep_sd, rtol=0.005)
 
 
 @pytest.mark.parametrize("W", [0.0, 0.01])
