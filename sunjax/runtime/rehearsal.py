@@ -22,10 +22,13 @@ def is_rehearsal() -> bool:
 
 
 def signature(arguments: Any) -> int:
-    """A hash of the shapes and dtypes of the arrays, and of whatever else is not a number."""
+    """A hash of the shapes and dtypes of the arrays, and of all else but floats."""
+
+    def kind(x: Any) -> Any:
+        return (x.shape, x.dtype) if hasattr(x, "dtype") else isinstance(x, float) or x
+
     leaves, structure = jax.tree.flatten(arguments)
-    kinds = (jax.typeof(x) if hasattr(x, "dtype") else isinstance(x, float) or x for x in leaves)
-    return hash((structure, *kinds))
+    return hash((structure, *map(kind, leaves)))
 
 
 def rehearse(function: Callable[..., Any], arguments: tuple) -> None:
