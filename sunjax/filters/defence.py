@@ -9,6 +9,8 @@ weight times boost, which keeps the small ones until they are needed.
 This is importance sampling, so it changes the variance of a filter and not its limit.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -44,25 +46,33 @@ def favour_the_bound(u: Array, vagueness: Array) -> tuple[Array, Array]:
     return jnp.where(vague, bent, u), jnp.where(vague, decay * u - jnp.log(stretch * decay), 0)
 
 
+class _Bent(NamedTuple):
+    """The uniforms of a window, and the weights that allow for their bending."""
+
+    u: Array
+    log_weights: Array
+    log_boost: Array
+    later: Array  # The log boosts of the z after the window's first step.
+
+
 def draw_defensively(
     window: Window, sites: Sites, particles: Particles, u: Array
 ) -> tuple[Particles, WindowDraws]:
     """`draw_window` with the bound favoured, and the particles with the first step's boosts."""
     m = window.first.gain.shape[1]
 
-    def favour(old: tuple, vagueness: Array) -> tuple:
-        u, log_weights, log_boost, _ = old
-        u, each = favour_the_bound(u, vagueness)
-        return u, log_weights - each[:m].sum(0), log_boost + each[:m].sum(0), each[m:]
+    def favour(old: _Bent, vagueness: Array) -> _Bent:
+        u, each = favour_the_bound(old.u, vagueness)
+        first = each[:m].sum(0)
+        return _Bent(u, old.log_weights - first, old.log_boost + first, each[m:])
 
     # Updating in place costs the usual step, where nothing is vague, no pass over the particles.
-    unchanged = u, particles.log_weights, particles.log_boost, jnp.zeros_like(u[m:])
-    u, log_weights, log_boost, later = update_if(
-        is_vague(window), favour, unchanged, _vagueness(window)
-    )
-    x, own = draw_window(window, sites, particles.means, u)
-    drawn = WindowDraws(x, own - jnp.pad(later, ((m, 0), (0, 0))))
-    return particles._replace(log_weights=log_weights, log_boost=log_boost), drawn
+    assert particles.log_boost is not None
+    unchanged = _Bent(u, particles.log_weights, particles.log_boost, jnp.zeros_like(u[m:]))
+    bent = update_if(is_vague(window), favour, unchanged, _vagueness(window))
+    x, own = draw_window(window, sites, particles.means, bent.u)
+    drawn = WindowDraws(x, own - jnp.pad(bent.later, ((m, 0), (0, 0))))
+    return particles._replace(log_weights=bent.log_weights, log_boost=bent.log_boost), drawn
 
 
 def while_needed(log_boost: Array) -> Array:

@@ -85,7 +85,8 @@ def weigh_paths(
 
     means, seeds = _begin(seed, guide, len(serials))
     start = _Paths(means, *jnp.zeros((2, len(serials)), means.dtype))
-    paths = _scan_in_segments(advance, start, (seeds, *guide[2:]))
+    inputs = seeds, guide.steps, guide.sites, guide.width, guide.centre
+    paths = _scan_in_segments(advance, start, inputs)
     odds = paths.log_odds + (math.log(share) if share else -math.inf)
     log_share = -jnp.logaddexp(math.log1p(-share), odds)
     return paths.log_weight + log_share, log_share
