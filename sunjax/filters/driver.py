@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from sunjax.filters.lookahead import check_window
 from sunjax.filters.method import FilterMethod
 from sunjax.filters.particle_method import ParticleMethod
-from sunjax.filters.scan import scan_filter
+from sunjax.filters.scan import Outputs, scan_filter
 from sunjax.filters.state import FilterState, Lag, Particles, initial_state
 from sunjax.kalman.chain import Chain, idle_steps, with_widths
 from sunjax.kalman.sites import flat_sites
@@ -175,7 +175,18 @@ def _run_filter(
         )
         model = without_derivatives(model, refusal)
     problem = to_problem(model, series, centred=False)
-    return _filter(key, model, problem, series.length, state, method, num_draws)
+    problem, start = _start(problem, state, method)
+    end, each = _filter(key, model, problem, series.length, start, method, num_draws)
+    answer, ok, failures = _conclude(problem, each, start.ok, end.time)
+    return FilterResult._make([*answer, end._replace(ok=ok), ok]), failures
+
+
+@compiled("method", hot=True, size=lambda problem, _, method: problem.chain.a0.size * method._size)
+def _start(
+    problem: Problem, state: FilterState | None, method: FilterMethod
+) -> tuple[Problem, FilterState]:
+    chain, start = _match_widths(problem.chain, _begin(problem.chain, method, state))
+    return problem._replace(chain=chain), start
 
 
 @compiled("method", "num_draws", hot=True)
@@ -184,14 +195,19 @@ def _filter(
     model: DynamicProbit,
     problem: Problem,
     length: Array | None,
-    state: FilterState | None,
+    start: FilterState,
     method: FilterMethod,
     num_draws: int,
-) -> tuple[FilterResult, Failures]:
-    chain, start = _match_widths(problem.chain, _begin(problem.chain, method, state))
-    problem, emission = problem._replace(chain=chain), emission_of(model, problem.num_steps)
-    state, each = scan_filter(key, problem, emission, length, start, method, num_draws)
+) -> tuple[FilterState, Outputs]:
+    emission = emission_of(model, problem.num_steps)
+    return scan_filter(key, problem, emission, length, start, method, num_draws)
 
+
+@compiled()
+def _conclude(
+    problem: Problem, each: Outputs, started_ok: Array, time: Array
+) -> tuple[tuple, Array, Failures]:
+    """The fields of the result up to its state, and the verdict."""
     # One pairwise sum at the end keeps the digits that a running total would lose.
     log_likelihood = each.log_likelihood.sum() + problem.log_constant.sum()
     answer: tuple = each.mean, each.cov, each.prob, log_likelihood, each.ess
@@ -203,11 +219,9 @@ def _filter(
         "particles, or RaoBlackwell or Lookahead, or warm_start from sample_posterior."
     )
     failures = either(failures, rounding_failure(is_blurred(each.blur))) | {
-        (Cause.INPUT, "The state comes from a run that failed."): ~start.ok,
-        (Cause.INPUT, "The state has counted 2³¹ steps. Begin anew with warm_start."): state.time
-        < 0,
+        (Cause.INPUT, "The state comes from a run that failed."): ~started_ok,
+        (Cause.INPUT, "The state has counted 2³¹ steps. Begin anew with warm_start."): time < 0,
         (Cause.OVERFLOW, overflow): ~all_finite((answer[:2], answer[3:])),
         (Cause.UNEVEN_WEIGHTS, collapse): each.collapsed.any(),
     }
-    ok = succeeded(failures)
-    return FilterResult._make([*answer, state._replace(ok=ok), ok]), failures
+    return answer, succeeded(failures), failures
