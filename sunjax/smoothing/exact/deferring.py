@@ -69,6 +69,10 @@ def _plan(
     return Strategy(deferred, reduced, given_z, plan, plan.log_cost)
 
 
+def _is_cheaper(new: Strategy, best: Strategy) -> Array:
+    return new.log_cost < best.log_cost
+
+
 @compiled()
 def _compare(
     search: _Search, new: Strategy, ep: Approximation, length: Array, count: Array
@@ -81,7 +85,7 @@ def _compare(
     )
     log_cost = (new.log_cost + log_mass - full_log_mass).astype(risk.dtype)
     new = new._replace(log_cost=jnp.where(new.plan.converged, log_cost, jnp.inf))
-    best = select(first | (new.log_cost < best.log_cost), new, best)
+    best = select(first | _is_cheaper(new, best), new, best)
     costly = best.log_cost > jnp.log(_WORTH_TRYING / count * length)
     promising = (search.turn + 1 < len(_ALLOWANCES)) & costly & succeeded(failures)
     return _Search(best, full_log_mass, risk, failures, search.turn + 1, promising)
