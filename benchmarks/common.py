@@ -64,10 +64,10 @@ def measure(function, *arguments, repeats=30):
     )
 
 
-def in_turn(*timings):
+def in_turn(*timings, rounds=20):
     """The best seconds of programs from `measure`, run in turn so that a busy spell hits all."""
-    rounds = [[x.run() for x in timings] for _ in range(20)]
-    return [min(times) for times in zip(*rounds, strict=True)]
+    each = [[x.run() for x in timings] for _ in range(rounds)]
+    return [min(times) for times in zip(*each, strict=True)]
 
 
 def floor(like):

@@ -3,28 +3,27 @@
 import jax
 import numpy as np
 import peers
-from common import KEY, measure
+from common import KEY, in_turn, measure
 from series import cac40
 
 import sunjax
 
+PEER = "cuthbert bootstrap"
 KINDS = [sunjax.RaoBlackwell, sunjax.Lookahead, sunjax.Optimal, sunjax.Bootstrap]
 
 
 def equal_particles(path, count, kinds):
     model, y = cac40(path)
-    peer = None
+    timings = {x.__name__: measure(sunjax.run_filter, KEY, model, y, x(count)) for x in kinds}
     if peers.installed("cuthbert"):
-        peer = measure(peers.cuthbert_bootstrap(count), KEY, model, y)
-        yield {"filter": "cuthbert bootstrap", **peer.columns}
-    for kind in kinds:
-        ours = measure(sunjax.run_filter, KEY, model, y, kind(count))
-        row = {
-            "filter": kind.__name__,
-            **ours.columns,
-            "ns per particle and step": ours.seconds / count / len(y) * 1e9,
-        }
-        yield row | ({"times faster": peer.seconds / ours.seconds} if peer else {})
+        timings = {PEER: measure(peers.cuthbert_bootstrap(count), KEY, model, y), **timings}
+    times = dict(zip(timings, in_turn(*timings.values(), rounds=8), strict=True))
+    for name, seconds in times.items():
+        row = {"filter": name, **timings[name].columns, "seconds": seconds}
+        if name != PEER:
+            row["ns per particle and step"] = seconds / count / len(y) * 1e9
+            row |= {"times faster": times[PEER] / seconds} if PEER in times else {}
+        yield row
 
 
 def equal_error(path, count, replicates):
@@ -33,7 +32,7 @@ def equal_error(path, count, replicates):
     exact = float(sunjax.log_marginal_likelihood(KEY, model, y, 10_000).value)
     candidates = {}
     if peers.installed("cuthbert"):
-        candidates["cuthbert bootstrap"] = peers.cuthbert_bootstrap(count)
+        candidates[PEER] = peers.cuthbert_bootstrap(count)
         candidates["cuthbert, resampling below ESS R/2"] = peers.cuthbert_bootstrap(count, 0.5)
     for kind in KINDS[:2]:
         candidates[kind.__name__] = lambda *a, kind=kind: (
