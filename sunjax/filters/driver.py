@@ -74,7 +74,8 @@ def run_filter(
     """Filter y online, as one compiled scan, in O(R + n) memory unless draws are asked for.
 
     To continue a series, pass the last `state` with the next window of the model and of y. The
-    state counts its steps, so one key serves all the pieces, and they then equal a single call.
+    state counts its steps, so one key serves all the pieces, and they then equal a single call up
+    to rounding, which resampling can raise to the size of the Monte Carlo error.
     """
     y = check_series(model, y)
     _check_method(method)
