@@ -223,12 +223,12 @@ def directions(model):
 
 
 @contextlib.contextmanager
-def count_compilations():
+def count_compilations(wanted=lambda name: True):
     """A list that gains an entry for each program that is compiled, or read from the cache."""
     seen = []
 
     def listen(event, duration, **details):
-        if event.endswith("/backend_compile_duration"):
+        if event.endswith("/backend_compile_duration") and wanted(details.get("fun_name")):
             seen.append(details.get("fun_name"))
 
     jax.monitoring.register_event_duration_secs_listener(listen)

@@ -9,23 +9,21 @@ import sunjax
 from sunjax.runtime.compiling import compiled, staged
 from sunjax.runtime.control import count_up, loop
 from sunjax.runtime.progress import show_bar
-from tests.cases import key
+from tests.cases import count_compilations, key
 
 
 @contextlib.contextmanager
 def compilations():
     """The names of the programs that this thread compiles, and of those that others do."""
-    here, elsewhere, me = [], [], threading.current_thread()
+    me = threading.current_thread()
 
-    def listen(event, duration, **details):
-        if event.endswith("/backend_compile_duration") and "lambda" not in details["fun_name"]:
-            (here if threading.current_thread() is me else elsewhere).append(details["fun_name"])
+    def count(here):
+        return count_compilations(
+            lambda name: "lambda" not in name and (threading.current_thread() is me) == here
+        )
 
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
+    with count(True) as here, count(False) as elsewhere:
         yield here, elsewhere
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def toy():
