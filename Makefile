@@ -1,4 +1,5 @@
-# Each target creates the virtual environment that it needs. Choose the Python with PYTHON=...
+# Each target creates the virtual environment that it needs. Choose the Python with PYTHON=...,
+# and hold packages back with PINS="jax==0.10.2".
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
@@ -10,10 +11,10 @@ demo: $(VENV)/.plot
 	$(BIN)/python -m sunjax.demo
 
 test: $(VENV)/.test
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow" $(ARGS)
 
 test-slow: $(VENV)/.test
-	$(PYTEST) -m slow
+	$(PYTEST) -m slow $(ARGS)
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
@@ -37,5 +38,5 @@ $(BIN)/python:
 
 # One stamp for each extra of pyproject.toml.
 $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e ".[$*]"
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e ".[$*]" $(PINS)
 	touch $@

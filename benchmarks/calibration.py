@@ -7,6 +7,24 @@ from common import KEY
 import sunjax
 
 
+def panel_coverage(count):
+    X = np.random.default_rng(0).normal(size=(40, 50, 1))
+
+    def build(log_W, X):
+        return sunjax.regression(X, W=jax.numpy.exp(log_W), P0=0.5)
+
+    simulate = jax.jit(jax.vmap(lambda key, X: sunjax.simulate(key, build(np.log(0.05), X)).y))
+    ys = (simulate(jax.random.split(jax.random.key(i), len(X)), X) for i in range(count))
+    fits = [sunjax.fit(KEY, build, -2.0, y, panel=X) for y in ys]
+    scores = np.array([(x.params - np.log(0.05)) / x.stderr for x in fits], float)
+    covered = float((np.abs(scores) < 1.645).mean())
+    yield {
+        "panels": count,
+        "90% intervals cover": covered,
+        "sd of the z-scores": float(scores.std()),
+    }
+
+
 def tables(options):
     from tests import cases, oracles
 
@@ -38,3 +56,4 @@ def tables(options):
         f"Calibration over {count:,} series with n = {n}, m = {m}, p = {p}",
         (row(*x) for x in methods.items()),
     )
+    yield "Standard errors of log W in panels of 40 × 50", panel_coverage(count // 5)

@@ -21,6 +21,9 @@ def parser(description):
     result.add_argument("--rat", help="a CSV file with the columns right, s1, s2, c and h")
     result.add_argument("--league", help="a CSV file with the columns date, home, away and result")
     result.add_argument("--baseline", type=Path, help="another checkout of sunjax, to compare with")
+    result.add_argument(
+        "--baseline-python", default=sys.executable, help="the Python to run it with"
+    )
     result.add_argument("--quick", action="store_true", help="smaller sizes, fewer replicates")
     result.add_argument("--out", type=Path, default=Path(__file__).parent / "results")
     return result

@@ -54,8 +54,10 @@ def _here(name, data, paths):
     return {"first s": timing.first, "later s": timing.seconds}
 
 
-def in_new_process(options, name, data, checkout=Path(__file__).parent.parent, cache=None):
+def in_new_process(options, name, data, baseline=False, cache=None):
     """The times of a job, or None if that checkout lacks the function."""
+    checkout = options.baseline if baseline else Path(__file__).parent.parent
+    python = options.baseline_python if baseline else sys.executable
     paths = {x: getattr(options, x) for x in ("cac40", "rat", "league")}
     paths = {x: path and os.path.abspath(path) for x, path in paths.items()}
     settings = {
@@ -67,9 +69,7 @@ def in_new_process(options, name, data, checkout=Path(__file__).parent.parent, c
     job = ["-m", "sunjax.demo"] if name == "demo" else [__file__, json.dumps([name, data, paths])]
     with tempfile.TemporaryDirectory() as folder:
         start = time.perf_counter()
-        text = subprocess.check_output(
-            [sys.executable, *job], cwd=folder, env=os.environ | settings
-        )
+        text = subprocess.check_output([python, *job], cwd=folder, env=os.environ | settings)
     return {"first s": time.perf_counter() - start} if name == "demo" else json.loads(text)
 
 
@@ -81,7 +81,7 @@ def compare(options, name, data):
             row["first s, from the cache"] = in_new_process(options, name, data, cache=cache)[
                 "first s"
             ]
-    old = options.baseline and in_new_process(options, name, data, options.baseline)
+    old = options.baseline and in_new_process(options, name, data, baseline=True)
     return row | {f"{x[:-2]} / baseline": row[x] / seconds for x, seconds in (old or {}).items()}
 
 

@@ -10,6 +10,7 @@ import typing as _typing
 from sunjax import _pickling, datasets
 from sunjax.analysis.bands import (
     Bands,
+    observation_bands,
     predictive_bands,
     probability_bands,
     signal_bands,
@@ -17,6 +18,7 @@ from sunjax.analysis.bands import (
 )
 from sunjax.analysis.forecasts import Forecast, forecast
 from sunjax.analysis.leave_one_out import LeaveOneOut, loo
+from sunjax.analysis.residuals import Residuals, residuals
 from sunjax.analysis.scores import Scores, scores
 from sunjax.closed_form.filtering import SUNFilter, sun_filter
 from sunjax.closed_form.smoothing import SUNSmoother, sun_smoother
@@ -28,9 +30,10 @@ from sunjax.filters.lookahead import Lookahead, RaoBlackwell
 from sunjax.filters.optimal import Optimal
 from sunjax.filters.state import FilterState
 from sunjax.filters.storage import load_state, save_state
-from sunjax.learning.fitting import fit, fit_W
+from sunjax.learning.fitting import fit
 from sunjax.learning.likelihood import log_marginal_likelihood
-from sunjax.learning.maximising import FitResult
+from sunjax.learning.maximum_likelihood import FitResult
+from sunjax.learning.variances import fit_W
 from sunjax.models.components import (
     ar1,
     correlation_matrix,
@@ -42,20 +45,26 @@ from sunjax.models.components import (
     stack_series,
 )
 from sunjax.models.model import DynamicProbit
-from sunjax.models.outcomes.binary import Binary
-from sunjax.models.outcomes.binomial import Binomial
-from sunjax.models.outcomes.categorical import Categorical
-from sunjax.models.outcomes.censored import Censored
-from sunjax.models.outcomes.continuous import Continuous
-from sunjax.models.outcomes.ordinal import Ordinal
 from sunjax.models.simulation import Simulation, simulate
+from sunjax.outcomes.binary import Binary
+from sunjax.outcomes.binomial import Binomial
+from sunjax.outcomes.categorical import Categorical
+from sunjax.outcomes.censored import Censored
+from sunjax.outcomes.continuous import Continuous
+from sunjax.outcomes.likelihood import Likelihood
+from sunjax.outcomes.ordinal import Ordinal
+from sunjax.outcomes.poisson import Poisson
 from sunjax.runtime.batches import map_batch, spread_draws
-from sunjax.runtime.failures import SunjaxWarning
 from sunjax.runtime.results import Draws, Estimate, PosteriorDraws
 from sunjax.smoothing.exact.sampling import sample_filtering, sample_smoothing
 from sunjax.smoothing.moments import EPResult, ep_smoother
 from sunjax.smoothing.posterior_draws import sample_posterior
 from sunjax.truncated.boxes import log_box_probability, truncated_normal
+
+
+class SunjaxWarning(RuntimeWarning):
+    """A routine returned `ok=False`, or its input looks wrong. It gives the cause and remedy."""
+
 
 __version__ = "0.1.0"
 
@@ -78,11 +87,14 @@ __all__ = [
     "FitResult",
     "Forecast",
     "LeaveOneOut",
+    "Likelihood",
     "Lookahead",
     "Optimal",
     "Ordinal",
+    "Poisson",
     "PosteriorDraws",
     "RaoBlackwell",
+    "Residuals",
     "SUNFilter",
     "SUNSmoother",
     "Scores",
@@ -102,9 +114,11 @@ __all__ = [
     "log_marginal_likelihood",
     "loo",
     "map_batch",
+    "observation_bands",
     "predictive_bands",
     "probability_bands",
     "regression",
+    "residuals",
     "run_filter",
     "sample_filtering",
     "sample_posterior",

@@ -11,15 +11,25 @@ from typing import Any
 from sunjax.analysis.forecasts import FedBack
 from sunjax.closed_form.filtering import SUNByStep
 from sunjax.filters.state import Lag, Particles, Summary
-from sunjax.kalman.chain import Chain, Steps
 from sunjax.kalman.sites import Sites
-from sunjax.models.model import Rows
+from sunjax.kalman.state_space import StateSpace, Steps
+from sunjax.models.notes import Notes
 from sunjax.models.observations import Problem, Schedule
+from sunjax.numerics.banded import Banded
+from sunjax.outcomes.intervals import Intervals, Points
 from sunjax.runtime.failures import Cause
 
 # Private classes that models and results hold. They pickle as `sunjax._Name`.
-_PARTS: list[type] = [Cause, Chain, FedBack, Lag, Particles, Problem, Rows, Schedule, Sites, Steps]
-_PARTS += [Summary, SUNByStep]
+_PARTS: list[type] = [Banded, Cause, FedBack, Intervals, Lag, Particles, Points, Problem, Notes]
+_PARTS += [Schedule, Sites, StateSpace, Summary, SUNByStep]
+
+
+class _OldSteps:
+    """Earlier releases pickled `Steps` with a width in place of the factor, or with neither."""
+
+    def __new__(cls, *fields: Any) -> Any:
+        return Steps._make([*fields[:7], Intervals(*fields[7:])])
+
 
 _OLD_HOMES = {
     "batch": "map_batch spread_draws",
@@ -54,14 +64,26 @@ _OLD_HOMES = {
 }
 
 
+class _SourceModule(str):
+    """The name of a class's module, where `inspect` finds its source. It pickles as "sunjax"."""
+
+    def __reduce__(self) -> tuple:
+        return str, ("sunjax",)
+
+
 def settle_names(package: dict[str, Any]) -> None:
     """Make the package, given by its globals, the home of all that a user may pickle."""
-    for part in _PARTS:
-        part.__module__, part.__qualname__ = "sunjax", f"_{part.__name__}"
+    for name, part in {**{x.__name__: x for x in _PARTS}, "FactorSteps": Steps}.items():
+        part.__module__, part.__qualname__ = "sunjax", f"_{name}"
         package[part.__qualname__] = part
+    package.update(_Chain=StateSpace, _Rows=Notes, _Steps=_OldSteps)
     for name in package["__all__"]:
-        if not isinstance(package[name], types.ModuleType):
-            package[name].__module__ = "sunjax"
+        item = package[name]
+        if isinstance(item, type) and item.__module__ != "sunjax":
+            line = vars(item).get("__firstlineno__")  # Python forgets it when the module is set.
+            item.__module__, item.__firstlineno__ = _SourceModule(item.__module__), line  # type: ignore[attr-defined]
+        elif isinstance(item, types.FunctionType):
+            item.__module__ = "sunjax"
     for home, names in _OLD_HOMES.items():
         module = sys.modules.setdefault(f"sunjax.{home}", types.ModuleType(f"sunjax.{home}"))
         vars(module).update({name.lstrip("_"): package[name] for name in names.split()})

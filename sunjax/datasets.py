@@ -9,11 +9,17 @@ __all__ = ["Dataset", "seattle_rain"]
 
 
 class Dataset(NamedTuple):
-    """A binary series and its covariates, as NumPy arrays."""
+    """A binary series and its covariates, as NumPy arrays.
 
-    y: np.ndarray  # (n,)
-    X: np.ndarray  # (n, p)
-    dates: np.ndarray  # (n,) of datetime64
+    Attributes:
+        y: (n,)
+        X: (n, p)
+        dates: (n,) of datetime64
+    """
+
+    y: np.ndarray
+    X: np.ndarray
+    dates: np.ndarray
 
 
 def seattle_rain() -> Dataset:
@@ -21,6 +27,10 @@ def seattle_rain() -> Dataset:
 
     X is [1, rain the day before]. The records are NOAA's and in the public domain. They are taken
     from `seattle-weather` in the vega_datasets package, with any precipitation counted as rain.
+
+    Example:
+        >>> sunjax.datasets.seattle_rain().X.shape
+        (1460, 2)
     """
     text = resources.files("sunjax").joinpath("data/seattle_rain.csv").read_text()
     dates, outcomes = zip(*(line.split(",") for line in text.splitlines()[1:]), strict=True)

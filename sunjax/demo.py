@@ -18,7 +18,7 @@ _PARTICLES, _DRAWS, _DAYS_SHOWN, _DAYS_AHEAD = 10_000, 1_000, 150, 30
 
 def _keep_compiled_programs() -> None:
     """Turn on JAX's persistent cache, so that the next run does not compile."""
-    if not jax.config.values["jax_compilation_cache_dir"]:
+    if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "sunjax"
         jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
@@ -88,7 +88,7 @@ def _forecast(key: jax.Array, model: Any, data: Any, samples: np.ndarray) -> sun
     chance = np.asarray(ahead.prob).mean(0)[:, 0]
     print("\nThe chance of rain, with yesterday's rain fed back")
     for day in 1, 2, 7, _DAYS_AHEAD:
-        print(f"    {data.dates[-1] + day!s:<26}{chance[day - 1]:8.1%}")
+        print(f"    {data.dates[-1] + np.timedelta64(day, 'D')!s:<26}{chance[day - 1]:8.1%}")
     return ahead
 
 

@@ -1,13 +1,19 @@
 """Fixtures for both precisions, and a compilation cache that workers and runs share."""
 
 import os
+from importlib.metadata import version
+from pathlib import Path
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # The tests are mostly compiling, which this halves. `make wheel-check` runs with XLA's defaults.
 os.environ.setdefault(
-    "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=1"
+    + " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10."),
 )
-os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+# Through the environment, so that the tests' own subprocesses share the cache too.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache"))
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 import jax
 import numpy as np
@@ -20,19 +26,29 @@ def pytest_collection_modifyitems(items):
     for item in items:
         group = item.path.stem if item.path.parent.name == "tests" else item.path.parent.name
         item.add_marker(pytest.mark.xdist_group(group))
+    items.sort(key=lambda item: item.path.name == "test_mappings.py")  # It clears JAX's caches.
 
 
-@pytest.fixture(scope="session", autouse=True)
-def _compilation_cache(pytestconfig):
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        folder = pytestconfig.rootpath / ".pytest_cache" / "compiled"
-        jax.config.update("jax_compilation_cache_dir", str(folder))
+def pytest_generate_tests(metafunc):
+    """float64 doubles the compiling, so only tests marked `precision` run in it too."""
+    if "dtype" in metafunc.fixturenames:
+        both = metafunc.definition.get_closest_marker("precision")
+        double = [pytest.param("float64", marks=pytest.mark.slow)] if both else []
+        metafunc.parametrize("dtype", ["float32", *double], indirect=True)
 
 
-@pytest.fixture(params=["float32", pytest.param("float64", marks=pytest.mark.slow)])
+@pytest.fixture
 def dtype(request):
     with jax.enable_x64(request.param == "float64"):
         yield np.dtype(request.param)
+
+
+@pytest.fixture
+def unoptimised():
+    """For tests that run each program once, on a few numbers."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture

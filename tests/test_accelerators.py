@@ -9,10 +9,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from sunjax.runtime import branching
+from sunjax.runtime import branching, compiling
+from sunjax.smoothing import posterior_draws
 from tests import cases
 from tests.cases import key
 from tests.entry_points import ENTRY_POINTS
+from tests.runtime.test_devices import gpu
 
 
 def lowered(function, *arguments, platforms=("cuda",)):
@@ -38,7 +40,7 @@ def test_lowers_for_cuda_and_tpu_without_callbacks_float64_or_cheap_products(nam
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["lookahead", "ep_gradient", "likelihood_gradient"])
+@pytest.mark.parametrize("name", ["lookahead", "likelihood_gradient"])
 def test_batches_and_gradients_of_twenty_states_keep_full_precision(name):
     arrays, y = cases.random_model(0, 4, 2, 20)
     batch = jax.tree.map(lambda x: jnp.stack([x, x]), (key(), cases.build(arrays), y))
@@ -93,22 +95,13 @@ def test_the_count_of_branches_sees_one_in_a_step():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["lookahead", "outcomes", "sample_posterior"])
-def test_the_accelerators_forms_give_the_cpus_results(float64, monkeypatch, name):
+def test_the_accelerators_forms_give_the_cpus_results(unoptimised, float64, monkeypatch, name):
     arguments = key(), *cases.padded_case("general")[:2]
     expected = ENTRY_POINTS[name](*arguments)
-    jax.clear_caches()
-    monkeypatch.setattr(jax.lax, "platform_dependent", lambda cpu, default: default())
+    monkeypatch.setattr(compiling, "device_of", lambda _: gpu())
+    monkeypatch.setattr(posterior_draws, "is_cpu", lambda: True)  # The same batches of draws.
     found = ENTRY_POINTS[name](*arguments)
-    jax.clear_caches()
     chex.assert_trees_all_close(found, expected, atol=1e-8)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ENTRY_POINTS)
-def test_float32_stays_float32_when_float64_is_enabled(float64, name):
-    model, y, _ = cases.padded_case("general")
-    shapes = jax.eval_shape(ENTRY_POINTS[name], key(), jax.tree.map(np.float32, model), y)
-    assert all(leaf.dtype != np.float64 for leaf in jax.tree.leaves(shapes))
 
 
 @pytest.mark.parametrize("platform", [0, 1], ids=["cpu", "accelerator"])

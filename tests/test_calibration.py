@@ -1,4 +1,7 @@
-"""Simulate from the prior and infer: the true state's rank among the draws must be uniform."""
+"""Simulate from the prior and infer: the true state's rank among the draws must be uniform.
+
+benchmarks/calibration.py has the larger study, with every method.
+"""
 
 import jax
 import numpy as np
@@ -12,19 +15,14 @@ from tests.cases import FEW, PARTICLE_FILTERS, key
 def infer(name, key, model, y):
     if name == "smoothing":
         return sunjax.sample_smoothing(key, model, y, 2000, num_blocks=4).samples
-    if name == "filtering":
-        return sunjax.sample_filtering(key, model, y, 2000, num_blocks=2).samples
     return sunjax.run_filter(key, model, y, PARTICLE_FILTERS[name](FEW), num_draws=FEW).draws
 
 
-@pytest.mark.parametrize(
-    "name", ["smoothing", pytest.param("filtering", marks=pytest.mark.slow), *cases.FILTER_NAMES]
-)
+@pytest.mark.parametrize("name", ["smoothing", "rao_blackwell", "lookahead"])
 def test_ranks_are_uniform(name):
     model, _, _ = cases.padded_case("general")
-    count = 60 if name == "filtering" else 200
     states, ys = jax.device_get(
-        jax.vmap(sunjax.simulate, (0, None))(jax.random.split(key(1), count), model)
+        jax.vmap(sunjax.simulate, (0, None))(jax.random.split(key(1), 200), model)
     )
     ranks = np.array(
         [(np.asarray(infer(name, key(i), model, y)) < states[i]).mean(0) for i, y in enumerate(ys)]

@@ -1,4 +1,5 @@
 import ast
+import inspect
 import re
 import subprocess
 import sys
@@ -11,15 +12,15 @@ import pytest
 import sunjax
 
 ROOT = Path(__file__).parent.parent
-LAYERS = "runtime numerics truncated kalman models closed_form smoothing filters learning analysis"
-LAYERS = [*LAYERS.split(), "datasets", "plot", "demo"]
+LAYERS = "runtime numerics truncated kalman outcomes models closed_form smoothing filters learning"
+LAYERS = ["inputs", *LAYERS.split(), "analysis", "datasets", "plot", "demo"]
 
 
 def test_importing_starts_no_backend_and_no_optional_package():
     script = (
         "import sys, sunjax, jax._src.xla_bridge as bridge;"
         "assert not bridge.backends_are_initialized();"
-        "assert not {'matplotlib', 'pandas'} & set(sys.modules)"
+        "assert not {'matplotlib', 'pandas', 'polars'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=True)
 
@@ -39,6 +40,20 @@ def test_imports_point_down():
         for parts in imported_by(path):
             assert LAYERS.index(parts[0]) <= LAYERS.index(own[0]), path
             assert parts[:2] != ["smoothing", "exact"] or own[1] == "exact", path
+
+
+def test_the_kalman_folder_knows_nothing_of_truncation():
+    about = {"intervals", "sequential", "special", "tails", "truncated", "truncated_normal"}
+    for path in (ROOT / "sunjax" / "kalman").glob("*.py"):
+        assert not about & {part for parts in imported_by(path) for part in parts}, path
+
+
+def test_only_exact_methods_ask_a_factor_for_its_interval():
+    files = [x for x in (ROOT / "sunjax").rglob("*.py") if x.parent.name != "outcomes"]
+    askers = [x for x in files if re.search(r"factor\.(width|with_width|truncated)", x.read_text())]
+    # A lookahead's first steps are drawn exactly, and its saved window holds the intervals.
+    others = {x.name for x in askers if x.parent.name not in ("exact", "closed_form")}
+    assert others == {"lookahead.py", "driver.py"}
 
 
 def test_the_manual_names_only_source_files_that_exist():
@@ -62,6 +77,22 @@ def test_every_public_name_is_in_the_manual():
 
 def test_only_public_names_are_offered():
     assert {name for name in dir(sunjax) if name[0] != "_"} == {*sunjax.__all__, "datasets", "plot"}
+
+
+@pytest.mark.parametrize("name", sorted({*sunjax.__all__} - {"datasets"}))
+def test_the_source_of_a_public_name_can_be_shown(name):
+    assert re.search(rf"^(class|def) {name}\b", inspect.getsource(getattr(sunjax, name)), re.M)
+
+
+@pytest.mark.slow
+def test_a_thread_may_outlive_the_main_one():
+    script = """if True:
+        import threading, sunjax
+        def work():
+            threading.main_thread().join()
+            print(sunjax.ep_smoother(sunjax.level(0.1), [1, 0]).ok)
+        threading.Thread(target=work).start()"""
+    assert subprocess.check_output([sys.executable, "-c", script], cwd=ROOT).strip() == b"True"
 
 
 def run_examples(page):

@@ -61,7 +61,8 @@ def test_float32_is_right_or_flagged(name):
         agree = (np.abs(single - double) < 4 * np.hypot(noise, more) + 0.02).all()
         verdicts["right" if agree else "wrong"].append(seed)
     print(name, {verdict: len(seeds) for verdict, seeds in verdicts.items()})
-    assert not verdicts["wrong"] and len(verdicts["right"]) >= 5
+    fewest = {"likelihood": 55, "ep": 55, "Bootstrap": 15, "Optimal": 15}.get(name, 30)
+    assert not verdicts["wrong"] and len(verdicts["right"]) >= fewest
 
 
 @quietly
@@ -70,6 +71,7 @@ def test_float32_is_right_or_flagged(name):
 def test_dates_and_prices_are_right_or_flagged(name, start, step, exact):
     X = np.column_stack([np.ones(N), start + step * np.arange(N)])
     ok, figures, noise = answer(name, X, 0.0, 3.0, Y)
+    assert ok or name == "RaoBlackwell"  # Only a filter keeps the model's own basis.
     assert not ok or abs(figures[0] - exact) < 4 * np.max(noise) + 0.005
 
 

@@ -20,19 +20,24 @@ from tests.stored import write
 from tests.stored.write import PARTICLES, SAVED_AT, Y
 
 STORED = Path(write.__file__).parent
-RELEASED = json.loads((STORED / "interface.json").read_text())
+RELEASES = {"593352f": STORED, "c581666": STORED / "c581666"}
+RELEASED = {
+    f"{release}:{name}": entry
+    for release, folder in RELEASES.items()
+    for name, entry in json.loads((folder / "interface.json").read_text()).items()
+}
 TRUTH = oracles.quadrature(cases.walk(len(Y), W=0.1), Y)
 current_interface = functools.cache(write.interface)
 
 
 @functools.cache
-def released_objects():
-    return pickle.loads((STORED / "release.pickle").read_bytes())
+def released_objects(release="593352f"):
+    return pickle.loads((RELEASES[release] / "release.pickle").read_bytes())
 
 
 @pytest.mark.parametrize("name", RELEASED)
 def test_the_released_interface_stands(name):
-    old, new = RELEASED[name], current_interface()[name]
+    old, new = RELEASED[name], current_interface()[name.split(":")[1]]
     if not old or isinstance(old[0], str):  # People unpack results, so no field may be added.
         assert new == old
         return
@@ -59,8 +64,41 @@ def test_a_stream_resumes_from_what_a_release_stored(file):
     assert (error < 4 * TRUTH.filter_sd[SAVED_AT:] / PARTICLES**0.5).all()
 
 
-def test_pickled_models_results_and_functions_load():
-    old = released_objects()
+@pytest.mark.slow
+@pytest.mark.parametrize("pickled", [False, True])
+@pytest.mark.parametrize("name", ["ordinal", "censored", "binomial"])
+def test_a_stream_of_another_outcome_resumes_from_what_a_release_stored(name, pickled):
+    (model, y), old = write.outcomes()[name], released_objects("c581666")[name]
+    state = old["filtered"].state
+    state = state if pickled else sunjax.load_state(RELEASES["c581666"] / f"{name}.npz")
+    chex.assert_trees_all_equal((state, old["model"]), (old["filtered"].state, model))
+    result = sunjax.run_filter(key(), model, y[SAVED_AT:], sunjax.Lookahead(PARTICLES), state=state)
+    whole, first = (sunjax.ep_smoother(model, x) for x in (y, y[:SAVED_AT]))
+    rest = whole.log_likelihood - first.log_likelihood
+    assert result.ok and abs(result.log_likelihood - rest) < 4 / PARTICLES**0.5
+    assert abs(result.mean[-1] - whole.mean[-1]) < 4 * (whole.cov[-1] / PARTICLES) ** 0.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["censored", "binomial"])
+def test_pickled_closed_forms_of_other_outcomes_still_compute(name):
+    (model, y), old = write.outcomes()[name], released_objects("c581666")[name]
+    expected = sunjax.sun_filter(model, y[:3])
+    chex.assert_trees_all_close(old["exact"].filtering(2), expected.filtering(2), atol=1e-5)
+    assert_allclose(old["exact"].observation_log_prob(2), expected.observation_log_prob(2), 1e-4)
+    chex.assert_trees_all_close(old["smoother"].marginal(2), expected.filtering(2), atol=1e-5)
+
+
+def test_pickled_models_with_times_and_several_series_load():
+    old = released_objects("c581666")
+    chex.assert_trees_all_close(old["timed"], write.timed(), atol=1e-7)
+    assert old["timed"].window(2, 4).num_steps == 2 and old["fed_back"].y.shape == (3, 2, 1)
+    assert old["choice"].outcome == sunjax.Categorical() and old["mixed"].offset.tolist() == [1, 2]
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_pickled_models_results_and_functions_load(release):
+    old = released_objects(release)
     chex.assert_trees_all_equal(old["model"], sunjax.level(0.1))
     chex.assert_trees_all_equal(old["fit"].model.F, old["model"].F)
     assert old["methods"][-1] == sunjax.Lookahead(PARTICLES)
@@ -75,7 +113,7 @@ def test_an_old_pickle_loads_before_sunjax_is_imported():
 
 
 def test_new_pickles_name_no_source_file():
-    data = pickle.dumps(released_objects())
+    data = pickle.dumps({**released_objects("c581666"), **released_objects()})
     assert b"sunjax." not in data.replace(b"sunjax.datasets", b"")
     chex.assert_trees_all_equal(pickle.loads(data)["filtered"], released_objects()["filtered"])
-    assert repr(sunjax.DynamicProbit) == "<class 'sunjax.DynamicProbit'>"
+    assert pickle.loads(pickle.dumps(sunjax.DynamicProbit, 2)) is sunjax.DynamicProbit

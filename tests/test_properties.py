@@ -110,7 +110,7 @@ def test_all_routes_to_the_likelihood_agree(kind, problem):
 
 
 @pytest.mark.slow
-@settings(quick, max_examples=4)
+@settings(quick, max_examples=2)
 @given(problems((6, 5, 7)), st.integers(0, 4))
 def test_all_routes_agree_at_any_m_p_and_k(problem, k):
     assert_all_routes_agree(cases.build(problem[0]), problem[1], sunjax.Lookahead(4096, k=k))

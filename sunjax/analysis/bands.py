@@ -14,14 +14,16 @@ from jax import Array
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
-from sunjax.analysis.forecasts import FedBack
+from sunjax.analysis.forecasts import FedBack, Forecast
 from sunjax.analysis.posteriors import Gaussian, read_posterior
+from sunjax.inputs import checks
+from sunjax.inputs.warning import warn
 from sunjax.models.emission import Emission, each_emission, emission_of
-from sunjax.models.model import DynamicProbit, check_model, over_time
+from sunjax.models.model import DynamicProbit, check_model, known_noise, over_time
 from sunjax.models.simulation import draw_noise
 from sunjax.numerics.linalg import diagonal, dot, einsum, gram, matvec, psd_root
 from sunjax.numerics.uniforms import stratified_uniforms, to_normal
-from sunjax.runtime import checks
+from sunjax.outcomes.mixed import as_one
 from sunjax.runtime.compiling import compiled
 
 _POINTS = 127 * 8
@@ -31,6 +33,12 @@ class Bands(NamedTuple):
     """Pointwise summaries: (n, p) of states, (n, m) of signals, (n, m, …) of probabilities.
 
     For a tuple of outcomes each field of the probabilities' bands is a tuple.
+
+    Attributes:
+        mean: the mean.
+        lower: the lower end of the central interval.
+        median: the median.
+        upper: its upper end.
     """
 
     mean: Any
@@ -51,21 +59,128 @@ def _levels(level: float) -> tuple[float, float, float]:
 
 
 def state_bands(posterior: Any, *, level: float = 0.9) -> Bands:
-    """The mean, median and central credible interval of each state."""
+    """The mean, median and central credible interval of each state.
+
+    Args:
+        posterior: draws (R, n, p), or the result of a sampler, a filter, `ep_smoother` or
+            `forecast`.
+        level: the probability inside each band.
+
+    Returns:
+        `Bands` (n, p).
+
+    Example:
+        >>> model, y = sunjax.level(0.1), [1, 1, 0, 1, None, 1]
+        >>> posterior = sunjax.ep_smoother(model, y)
+        >>> sunjax.state_bands(posterior, level=0.5).lower.shape
+        (6, 1)
+    """
     return _state_bands(_read(posterior), _levels(level))
 
 
 def signal_bands(model: DynamicProbit, posterior: Any, *, level: float = 0.9) -> Bands:
-    """Bands (n, m) for offset + F θ_t, which is z without its noise."""
+    """Bands (n, m) for offset + F θ_t, which is z without its noise.
+
+    Args:
+        model: a `DynamicProbit` with m series and p states.
+        posterior: draws (R, n, p), or the result of a sampler, a filter, `ep_smoother` or
+            `forecast`.
+        level: the probability inside each band.
+
+    Returns:
+        `Bands` (n, m).
+
+    Example:
+        >>> model, y = sunjax.level(0.1), [1, 1, 0, 1, None, 1]
+        >>> posterior = sunjax.ep_smoother(model, y)
+        >>> sunjax.signal_bands(model, posterior).upper.shape
+        (6, 1)
+    """
     check_model(model)
     if isinstance(posterior, FedBack):
         raise ValueError("a forecast with lagged outcomes does not keep its signals. Use its y.")
     return _signal_bands(model, _read(posterior, model), _levels(level))
 
 
-def probability_bands(model: DynamicProbit, posterior: Any, *, level: float = 0.9) -> Bands:
-    """Bands for the outcome's probabilities given θ_t, such as P(y_ti = 1 | θ_t)."""
+def observation_bands(
+    key: Array, model: DynamicProbit, posterior: Any, *, level: float = 0.9
+) -> Bands:
+    """Bands for y itself, noise included. From a `Forecast` they are prediction intervals.
+
+    The ends of a band for classes or counts are values that y can take, so it may cover more than
+    `level`. For a choice, column j is 1 if j is chosen.
+
+    Args:
+        key: a random key, such as `jax.random.key(0)`.
+        model: a `DynamicProbit` with m series and p states, over the posterior's steps.
+        posterior: draws (R, n, p), or the result of a sampler, a filter, `ep_smoother` or
+            `forecast`.
+        level: the probability inside each band.
+
+    Returns:
+        `Bands` (n, m).
+
+    Example:
+        >>> key, model = jax.random.key(0), sunjax.level(0.1).replace(outcome=sunjax.Continuous())
+        >>> ahead = sunjax.forecast(key, model, sunjax.ep_smoother(model, [0.3, 1.2]), 3)
+        >>> sunjax.observation_bands(key, model, ahead).upper.shape
+        (3, 1)
+    """
     check_model(model)
+    drawn = posterior.y if isinstance(posterior, Forecast) else None
+    key, levels = checks.check_key(key), _levels(level)
+    return _observation_bands(key, model, _read(posterior, model), drawn, levels)
+
+
+@compiled("levels", optimised=True)
+def _observation_bands(
+    key: Array, model: DynamicProbit, posterior: Any, y: Array | None, levels: tuple[float, ...]
+) -> Bands:
+    (emission, signal), (first, second, third) = (
+        _signals(model, posterior),
+        jax.random.split(key, 3),
+    )
+    if isinstance(signal, Gaussian):
+        if emission.outcome._is_gaussian:
+            return _state_bands(signal._replace(cov=signal.cov + emission.V), levels)
+        spread = draw_noise(first, signal.cov, _POINTS, len(signal.mean)).transpose(1, 2, 0)
+        signal = signal.mean[..., None] + spread
+    if y is None:
+        n, _, count = signal.shape
+        noise = draw_noise(second, known_noise(emission.V), count, n).transpose(1, 2, 0)
+        y = jax.vmap(Emission.sample)(emission, jax.random.split(third, n), signal, noise)
+        y = y.transpose(2, 0, 1)
+    if emission.outcome._joint:
+        y = y.reshape(*y.shape[:2], 1)
+        y = (y == jnp.arange(model.num_series)) + 0 * y
+    return Bands(y.mean(0), *jnp.quantile(y, np.array(levels, y.dtype), axis=0, method="nearest"))
+
+
+def _check_has_events(model: DynamicProbit) -> None:
+    check_model(model)
+    if as_one(model.outcome)._is_gaussian:
+        warn("Measurements have no probabilities, so these bands are zero. Use observation_bands.")
+
+
+def probability_bands(model: DynamicProbit, posterior: Any, *, level: float = 0.9) -> Bands:
+    """Bands for the outcome's probabilities given θ_t, such as P(y_ti = 1 | θ_t).
+
+    Args:
+        model: a `DynamicProbit` with m series and p states.
+        posterior: draws (R, n, p), or the result of a sampler, a filter, `ep_smoother` or
+            `forecast`.
+        level: the probability inside each band.
+
+    Returns:
+        `Bands` (n, m, …).
+
+    Example:
+        >>> model, y = sunjax.level(0.1), [1, 1, 0, 1, None, 1]
+        >>> posterior = sunjax.ep_smoother(model, y)
+        >>> sunjax.probability_bands(model, posterior).upper.shape
+        (6, 1)
+    """
+    _check_has_events(model)
     if isinstance(posterior, FedBack):
         return _state_bands(posterior.prob, _levels(level))
     return _probability_bands(model, _read(posterior, model), _levels(level))
@@ -83,8 +198,25 @@ def predictive_bands(
 
     The first step starts from the model's prior or, if the filter continued a series, from
     `previous`: draws (R, p) of the state before it.
+
+    Args:
+        key: a random key, such as `jax.random.key(0)`.
+        model: a `DynamicProbit` with m series and p states.
+        filtering: a `FilterResult`, or the draws of `sample_filtering`.
+        level: the probability inside each band.
+        previous: (R, p).
+
+    Returns:
+        `Bands` (n, m, …).
+
+    Example:
+        >>> model, y = sunjax.level(0.1), [1, 1, 0, 1, None, 1]
+        >>> key = jax.random.key(0)
+        >>> filtered = sunjax.run_filter(key, model, y, sunjax.RaoBlackwell(500))
+        >>> print(f"{sunjax.predictive_bands(key, model, filtered).mean[0, 0]:.2f}")
+        0.50
     """
-    check_model(model)
+    _check_has_events(model)
     if previous is not None:
         previous = checks.as_array("previous", previous).astype(model.F.dtype)
         checks.check_shape("previous", previous, ("R", model.num_states))
@@ -125,7 +257,7 @@ def _signal_bands(model: DynamicProbit, posterior: Any, levels: tuple[float, ...
     return _state_bands(signal if isinstance(signal, Gaussian) else _draws_first(signal), levels)
 
 
-@compiled("levels", hot=True)
+@compiled("levels", optimised=True)
 def _probability_bands(model: DynamicProbit, posterior: Any, levels: tuple[float, ...]) -> Bands:
     emission, signal = _signals(model, posterior)
 
@@ -145,7 +277,7 @@ def _probability_bands(model: DynamicProbit, posterior: Any, levels: tuple[float
     return Bands(jax.tree.map(lambda x: x[0], mean), *quantiles)
 
 
-@compiled("levels", hot=True)
+@compiled("levels", optimised=True)
 def _predictive_bands(
     key: Array,
     model: DynamicProbit,

@@ -10,12 +10,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from sunjax.analysis.posteriors import Gaussian, read_posterior
+from sunjax.inputs import checks
 from sunjax.models.emission import Emission, each_emission, emission_of
 from sunjax.models.model import DynamicProbit, resolve_steps
-from sunjax.models.outcomes.mixed import as_one
-from sunjax.models.series import check_values, read_outcomes
+from sunjax.models.series import check_continues, check_values, read_outcomes
 from sunjax.models.simulation import Feedback, draw_noise, run_forward
-from sunjax.runtime import checks
+from sunjax.outcomes.mixed import as_one
 from sunjax.runtime.compiling import compiled, own_rules
 
 _NEEDED = (
@@ -25,11 +25,17 @@ _NEEDED = (
 
 
 class Forecast(NamedTuple):
-    """R paths over the h steps ahead."""
+    """R paths over the h steps ahead.
 
-    states: Array  # (R, h, p)
-    prob: Any  # (R, h, m, …) The outcome's probabilities on that path. Their mean is the forecast.
-    y: Array  # (R, h, m), or (R, h) for a choice.
+    Attributes:
+        states: (R, h, p)
+        prob: (R, h, m, …) the outcome's probabilities on that path. Their mean is the forecast.
+        y: (R, h, m), or (R, h) for a choice.
+    """
+
+    states: Array
+    prob: Any
+    y: Array
 
 
 class FedBack(Forecast):
@@ -56,8 +62,27 @@ def forecast(
     `lagged={1: 7}` says that column 1 of F holds y seven steps back. Each path fills it from its
     own outcomes, and at first from the end of `history`. With m > 1 a value is `(series, lag)`, and
     only the rows in which that column is not zero throughout are filled, or all if there is none.
+
+    Args:
+        key: a random key, such as `jax.random.key(0)`.
+        model: the model over the h steps ahead.
+        draws: (R, p), or any posterior.
+        num_steps: h. By default the model's own.
+        lagged: for each column of F that holds an earlier y, its lag.
+        history: y up to the step before the forecast, for `lagged`.
+        num_samples: R, if the posterior has no draws.
+
+    Returns:
+        A `Forecast`.
+
+    Example:
+        >>> model, y = sunjax.level(0.1), [1, 1, 0, 1, None, 1]
+        >>> posterior = sunjax.ep_smoother(model, y)
+        >>> sunjax.forecast(jax.random.key(0), model, posterior, 3).y.shape
+        (1000, 3, 1)
     """
     h, p, dtype = resolve_steps(model, num_steps, _NEEDED), model.num_states, model.F.dtype
+    check_continues(model, "A forecast")
     start = read_posterior("draws", draws, ("R", "n", p), ("R", p))
     count = checks.check_count("num_samples", num_samples)
     if isinstance(start, Gaussian):
@@ -115,7 +140,7 @@ def _size(key: Array, model: DynamicProbit, start: Any, feedback: Any, h: int, c
     return h * count * max(model.num_states, model.num_series)
 
 
-@compiled("h", "count", hot=True, size=_size)
+@compiled("h", "count", optimised=True, size=_size)
 def _forecast(
     key: Array, model: DynamicProbit, start: Any, feedback: Feedback | None, h: int, count: int
 ) -> Forecast:

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from sunjax.runtime import checks
+from sunjax.inputs import checks
 
 
 class Gaussian(NamedTuple):

@@ -9,22 +9,28 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from sunjax.models.outcomes.base import Outcome
-from sunjax.models.outcomes.binary import Binary
-from sunjax.models.outcomes.categorical import Categorical
-from sunjax.models.outcomes.mixed import as_one
-from sunjax.models.outcomes.ordinal import Ordinal
+from sunjax.inputs import checks
 from sunjax.models.series import check_values, read_outcomes
-from sunjax.runtime import checks
+from sunjax.outcomes.base import Outcome
+from sunjax.outcomes.binary import Binary
+from sunjax.outcomes.categorical import Categorical
+from sunjax.outcomes.mixed import as_one
+from sunjax.outcomes.ordinal import Ordinal
 from sunjax.runtime.compiling import compiled, own_rules
 
 
 class Scores(NamedTuple):
-    """Means over the observed outcomes, in which each trial of a count is one."""
+    """Means over the observed outcomes, in which each trial of a count is one.
 
-    log_score: Array  # The log probability given to what happened. Higher is better.
-    brier: Array  # Half the squared error summed over the classes, so (p − y)² for two.
-    hit_rate: Array  # How often the likeliest class happened. Ties share the hit.
+    Attributes:
+        log_score: the log probability given to what happened. Higher is better.
+        brier: half the squared error summed over the classes, so (p − y)² for two.
+        hit_rate: how often the likeliest class happened. Ties share the hit.
+    """
+
+    log_score: Array
+    brier: Array
+    hit_rate: Array
 
 
 def scores(prob: Any, y: ArrayLike, *, outcome: Any = None) -> Scores:
@@ -33,6 +39,18 @@ def scores(prob: Any, y: ArrayLike, *, outcome: Any = None) -> Scores:
     `prob` is P(y = 1), or has a last axis of classes, or is a tuple of those. For counts and
     censored values pass the model's `outcome`. For m > 1 each series is scored on its own
     probabilities, so the log score is not the likelihood.
+
+    Args:
+        prob: the forecasts, shaped as y.
+        y: (n,) or (n, m). NaN, None and `pd.NA` are missing.
+        outcome: the model's outcome, unless y is binary or a class.
+
+    Returns:
+        `Scores`.
+
+    Example:
+        >>> print(f"{sunjax.scores([0.9, 0.2], [1, 0]).brier:.3f}")
+        0.025
     """
     return _scores(tally(prob, y, outcome))
 
@@ -53,10 +71,15 @@ def _is_mixed(prob: Any, y: Any) -> bool:
     )
 
 
+def _first_fraction(y: Any) -> str:
+    odd: Any = [] if checks.is_traced(y) else np.argwhere(np.nan_to_num(y) % 1)
+    return f", and y{odd[0].tolist()} is {y[tuple(odd[0])]}" if len(odd) else ""
+
+
 @own_rules()
 def tally(prob: Any, y: Any, outcome: Any) -> list[tuple[Array, Array]]:
     """For each kind of series, the probabilities of all classes and how often each happened."""
-    shape, mixed = np.shape(y), _is_mixed(prob, y)
+    given, shape, mixed = outcome is not None, np.shape(y), _is_mixed(prob, y)
     checks.check_shape("y", np.broadcast_to(0, shape), ("n",), ("n", "m"))
     n, m = shape[0], math.prod(shape[1:])
     parts = [checks.as_floats(prob=x)[0] for x in (prob if mixed else [prob])]
@@ -66,6 +89,12 @@ def tally(prob: Any, y: Any, outcome: Any) -> list[tuple[Array, Array]]:
     classes = parts[0].shape[-1] if outcome._joint and parts[0].ndim else m
     nominal = Categorical() if m == 1 and not mixed and implied[0] != Binary() else None
     y = read_outcomes(nominal or outcome, parts[0].shape[-1] if nominal else m, y)
+    measured = not checks.is_traced(y) and implied == [Binary()] and np.any(np.nan_to_num(y) % 1)
+    if outcome._is_gaussian or (measured and not given):
+        raise ValueError(
+            f"Measurements have no event to score{_first_fraction(y)}. Use residuals, whose "
+            "log_prob scores them, or for censored values pass the model's outcome."
+        )
     check_values(outcome, classes, y)
 
     tallies, y = [], y.reshape(n, m)

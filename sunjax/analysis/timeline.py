@@ -1,33 +1,26 @@
 """The time axis of a picture: what users give as dates, and how those go on into a forecast."""
 
-import datetime
 from typing import Any
 
 import numpy as np
 
+from sunjax.inputs.calendar import read_times
+
 
 def read_dates(dates: Any) -> np.ndarray:
-    """Numbers, NumPy dates, or else text, which is no date and serves as labels."""
-    x = np.asarray(dates)
-    first = x.flat[0] if x.size else 0
-    if hasattr(first, "start_time"):  # pandas' periods.
-        return np.array([period.start_time for period in x], "datetime64[s]")
-    if getattr(first, "tzinfo", None) is not None:
-        return np.array([date.replace(tzinfo=None) for date in x], "datetime64[s]")
-    if isinstance(first, datetime.date):
-        return x.astype("datetime64[s]")
-    if isinstance(first, str):
-        try:
-            return x.astype(str).astype("datetime64")
-        except ValueError:
-            return x.astype(str)
-    return x
+    """Numbers, dates on the wall clock, durations in days, or else text, which serves as labels."""
+    try:
+        x = read_times("dates", dates).wall
+    except ValueError:
+        return np.array([str(label) for label in dates])
+    return x / np.timedelta64(1, "D") if x.dtype.kind == "m" else x
 
 
 def _evenly(x: np.ndarray, ahead: int) -> np.ndarray:
     """`ahead` more points at the usual spacing of the last ones."""
     gaps = np.sort(np.diff(np.unique(x[-50:])))
-    return x[-1] + (gaps[(len(gaps) - 1) // 2] if len(gaps) else 1) * np.arange(1, ahead + 1)
+    gap = gaps[(len(gaps) - 1) // 2] if len(gaps) else np.ones((), gaps.dtype)
+    return x[-1] + gap * np.arange(1, ahead + 1)
 
 
 def _next_dates(x: np.ndarray, ahead: int) -> np.ndarray:
@@ -35,7 +28,7 @@ def _next_dates(x: np.ndarray, ahead: int) -> np.ndarray:
     clock, later = x[-1] - days[-1], _evenly(months, ahead)
 
     def last_day(month: np.ndarray) -> np.ndarray:
-        return (month + 1).astype("datetime64[D]") - 1
+        return (month + np.timedelta64(1, "M")).astype("datetime64[D]") - np.timedelta64(1, "D")
 
     if len(np.unique(months)) == len(x):  # Monthly or rarer: try each usual day of the month.
         for day_of in (

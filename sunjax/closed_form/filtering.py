@@ -14,13 +14,14 @@ from jax.typing import ArrayLike
 
 from sunjax.closed_form.points import check_closed_form, given_points
 from sunjax.closed_form.sun import SUN, unchecked_sun
-from sunjax.kalman.chain import Chain, Steps, without_constraints
+from sunjax.inputs import checks
+from sunjax.kalman.state_space import StateSpace, Steps
 from sunjax.models.model import DynamicProbit
 from sunjax.models.observations import Problem, to_problem
 from sunjax.models.series import Series
 from sunjax.numerics.linalg import diagonal, dot, scales, symmetric
 from sunjax.numerics.tails import NO_BOUND
-from sunjax.runtime import checks
+from sunjax.outcomes.factors import only_observed
 from sunjax.runtime.compiling import compiled, nan_unless
 from sunjax.runtime.failures import Failures, report, succeeded
 from sunjax.truncated.orthants import DEFAULT_POINTS, check_rule, log_normal_cdfs
@@ -33,13 +34,20 @@ class SUNFilter(NamedTuple):
 
     gamma and Gamma only grow, so those of step t are the leading parts of the last ones.
     Under `jit` t may be traced, and the SUN is then padded to h = m n.
+
+    Attributes:
+        xi: (n, p)
+        Omega: (n, p, p)
+        Delta: (n, p, m n)
+        gamma: (m n,)
+        Gamma: (m n, m n)
     """
 
-    xi: Array  # (n, p)
-    Omega: Array  # (n, p, p)
-    Delta: Array  # (n, p, m n)
-    gamma: Array  # (m n,)
-    Gamma: Array  # (m n, m n)
+    xi: Array
+    Omega: Array
+    Delta: Array
+    gamma: Array
+    Gamma: Array
 
     def filtering(self, t: Any) -> SUN:
         """p(θ_t | y up to t), equation (10)."""
@@ -86,7 +94,7 @@ def _given(exact: SUNFilter, t: Array, own: int, h: int) -> SUN:
     return nan_unless((t >= 0) & (t < n), sun)
 
 
-@compiled("count", hot=True)
+@compiled("count", optimised=True)
 def _observation_log_prob(
     exact: SUNFilter, t: Array, key: Array, count: int
 ) -> tuple[Array, Failures]:
@@ -155,13 +163,13 @@ class SUNByStep(NamedTuple):
         return check_step(t, self.problem.num_steps)
 
 
-@compiled(hot=True)
+@compiled(optimised=True)
 def _by_step(problem: Problem, t: Array, own: int) -> tuple[SUN, Array]:
     """θ_t given the observations before step t + own, and all of their log probability but Φ."""
-    chain, position = problem.chain, jnp.arange(len(problem.is_point))
+    system, position = problem.system, jnp.arange(len(problem.is_point))
     at = jnp.where(own, problem.at_last_trials(position)[t], problem.at_first_trials(position)[t])
     seen = jnp.broadcast_to(position[:, None] < at + own, problem.is_point.shape)
-    so_far = chain._replace(steps=without_constraints(chain.steps, seen))
+    so_far = system._replace(steps=only_observed(system.steps, seen))
     deviations, shift, log_mass = given_points(so_far, problem.is_point & seen)
     xi, Omega, Delta, gamma, Gamma = _recursions(deviations)
     sun = unchecked_sun(xi[at] + shift[at], Omega[at], Delta[at], gamma, Gamma)
@@ -169,7 +177,7 @@ def _by_step(problem: Problem, t: Array, own: int) -> tuple[SUN, Array]:
     return nan_unless(valid, (sun, log_mass + problem.log_constant.sum(where=seen[:, 0])))
 
 
-@compiled("count", hot=True)
+@compiled("count", optimised=True)
 def _step_log_prob(problem: Problem, t: Array, key: Array, count: int) -> tuple[Array, Failures]:
     pair, rest = lax.map(lambda own: _by_step(problem, t, own), jnp.array([1, 0]))
     logs, failures = log_normal_cdfs(pair.gamma, pair.Gamma, key, count)
@@ -180,25 +188,37 @@ def sun_filter(model: DynamicProbit, y: ArrayLike) -> Any:
     """The SUN parameters of all filtering and predictive distributions, in O((m n)²) memory.
 
     The result is a `SUNFilter`. For counts and measurements it has only the methods of one.
+
+    Args:
+        model: a `DynamicProbit` with m series and p states.
+        y: (n,) or (n, m). NaN, None and `pd.NA` are missing.
+
+    Returns:
+        A `SUNFilter`.
+
+    Example:
+        >>> model, y = sunjax.level(0.1), [1, 1, 0, 1, None, 1]
+        >>> sunjax.sun_filter(model, y).filtering(2).Delta.shape
+        (1, 3)
     """
-    series, h = check_closed_form(model, y)
+    model, series, h = check_closed_form(model, y)
     check_dense("m n", h)
     size = series.size * model.num_states * h
     checks.check_size("The size of Delta", size, checks.MAX_DENSE**2 * 4, _REMEDY)
     return report(_sun_filter(model, series))
 
 
-@compiled(hot=True)
+@compiled(optimised=True)
 def _sun_filter(model: DynamicProbit, series: Series) -> tuple[Any, Failures]:
     problem = to_problem(model, series, centred=False)
-    if problem.schedule is not None or problem.chain.steps.width is not None:
+    if problem.schedule is not None or problem.system.steps.factor.width is not None:
         return SUNByStep(problem), problem.failures
-    return nan_unless(succeeded(problem.failures), _recursions(problem.chain)), problem.failures
+    return nan_unless(succeeded(problem.failures), _recursions(problem.system)), problem.failures
 
 
-def _recursions(chain: Chain) -> SUNFilter:
+def _recursions(system: StateSpace) -> SUNFilter:
     """Theorem 1."""
-    n, m, p = chain.shape
+    n, m, p = system.shape
 
     def one_step(carry: tuple, inputs: tuple[Steps, Array]) -> tuple[tuple, tuple]:
         (xi, Omega, Delta), (step, column) = carry, inputs
@@ -207,7 +227,7 @@ def _recursions(chain: Chain) -> SUNFilter:
         return (xi, Omega, Delta), (xi, Omega, Delta, gamma, rows)
 
     # From the prior, which is a SUN with no columns, the first step is Lemma 1.
-    prior = chain.a0, chain.P0, jnp.zeros((p, m * n), chain.a0.dtype)
-    xi, Omega, Delta, gamma, rows = lax.scan(one_step, prior, (chain.steps, m * jnp.arange(n)))[1]
+    prior = system.a0, system.P0, jnp.zeros((p, m * n), system.a0.dtype)
+    xi, Omega, Delta, gamma, rows = lax.scan(one_step, prior, (system.steps, m * jnp.arange(n)))[1]
     lower = jnp.tril(rows.reshape(m * n, m * n))
     return SUNFilter(xi, Omega, Delta, gamma.reshape(-1), lower + jnp.tril(lower, -1).T)

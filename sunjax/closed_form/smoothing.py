@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from sunjax.closed_form.filtering import check_dense, check_step
 from sunjax.closed_form.points import check_closed_form, given_points
 from sunjax.closed_form.sun import SUN, unchecked_sun
-from sunjax.kalman.chain import Chain, Steps
+from sunjax.kalman.state_space import StateSpace, Steps
 from sunjax.models.model import DynamicProbit
 from sunjax.models.observations import to_problem
 from sunjax.models.series import Series
@@ -19,13 +19,21 @@ from sunjax.runtime.failures import Failures, report, succeeded
 
 
 class SUNSmoother(NamedTuple):
-    """The smoothing distribution of a series. Missing values are padded as in `SUNFilter`."""
+    """The smoothing distribution of a series. Missing values are padded as in `SUNFilter`.
 
-    xi: Array  # (n, p)
-    Omega: Array  # (n, p, n, p)
-    Delta: Array  # (n, p, m n)
-    gamma: Array  # (m n,)
-    Gamma: Array  # (m n, m n)
+    Attributes:
+        xi: (n, p)
+        Omega: (n, p, n, p)
+        Delta: (n, p, m n)
+        gamma: (m n,)
+        Gamma: (m n, m n)
+    """
+
+    xi: Array
+    Omega: Array
+    Delta: Array
+    gamma: Array
+    Gamma: Array
 
     def joint(self) -> SUN:
         """p(θ_1..n | y), Theorem 2. Its n p coordinates are the states, step after step."""
@@ -41,25 +49,38 @@ class SUNSmoother(NamedTuple):
 
 
 def sun_smoother(model: DynamicProbit, y: ArrayLike) -> SUNSmoother:
-    """The SUN parameters of the smoothing distribution, in O((m n)² + (p n)²) memory."""
-    series, h = check_closed_form(model, y)
+    """The SUN parameters of the smoothing distribution, in O((m n)² + (p n)²) memory.
+
+    Args:
+        model: a `DynamicProbit` with m series and p states.
+        y: (n,) or (n, m). NaN, None and `pd.NA` are missing.
+
+    Returns:
+        A `SUNSmoother`.
+
+    Example:
+        >>> model, y = sunjax.level(0.1), [1, 1, 0, 1, None, 1]
+        >>> sunjax.sun_smoother(model, y).joint().Omega.shape
+        (6, 6)
+    """
+    model, series, h = check_closed_form(model, y)
     check_dense("max(m, p) n", max(h, series.size * model.num_states))
     return report(_sun_smoother(model, series))
 
 
-@compiled(hot=True)
+@compiled(optimised=True)
 def _sun_smoother(model: DynamicProbit, series: Series) -> tuple[SUNSmoother, Failures]:
     problem = to_problem(model, series, centred=False)
-    chain, shift, _ = given_points(problem.chain, problem.is_point)
-    xi, Omega, Delta, gamma, Gamma = _theorem_2(chain)
+    system, shift, _ = given_points(problem.system, problem.is_point)
+    xi, Omega, Delta, gamma, Gamma = _theorem_2(system)
     xi, Omega, Delta = problem.at_last_trials((xi + shift, Omega, Delta))
     Omega = problem.at_last_trials(Omega.transpose(2, 3, 0, 1))
     smoother = SUNSmoother(xi, Omega, Delta, gamma, Gamma)
     return nan_unless(succeeded(problem.failures), smoother), problem.failures
 
 
-def _theorem_2(chain: Chain) -> SUNSmoother:
-    (n, m, p), dtype = chain.shape, chain.a0.dtype
+def _theorem_2(system: StateSpace) -> SUNSmoother:
+    (n, m, p), dtype = system.shape, system.a0.dtype
 
     def prior_row(carry: tuple, inputs: tuple[Steps, Array]) -> tuple[tuple, tuple]:
         # The mean of θ_t, and its covariance with each state so far.
@@ -68,13 +89,13 @@ def _theorem_2(chain: Chain) -> SUNSmoother:
         row = lax.dynamic_update_slice_in_dim(dot(step.G, row), variance, p * t, 1)
         return (dot(step.G, xi), variance, row), (dot(step.G, xi), row)
 
-    start = chain.a0, chain.P0, jnp.zeros((p, p * n), dtype)
-    xi, rows = lax.scan(prior_row, start, (chain.steps, jnp.arange(n)))[1]
+    start = system.a0, system.P0, jnp.zeros((p, p * n), dtype)
+    xi, rows = lax.scan(prior_row, start, (system.steps, jnp.arange(n)))[1]
     lower = jnp.tril(rows.reshape(p * n, p * n))
     Omega = lower + jnp.tril(lower, -1).T
 
     # D and Lambda are block diagonal, with the blocks B F and B V B.
-    D, Lambda = chain.steps.H, chain.steps.V
+    D, Lambda = system.steps.H, system.steps.V
     Omega_D = einsum("itp,tmp->itm", Omega.reshape(-1, n, p), D).reshape(n, p, m * n)
     noise = jnp.eye(n, dtype=dtype)[:, None, :, None] * Lambda[:, :, None, :]
     S = symmetric((dot(D, Omega_D)).reshape(m * n, m * n) + noise.reshape(m * n, m * n))
@@ -83,6 +104,6 @@ def _theorem_2(chain: Chain) -> SUNSmoother:
         xi=xi,
         Omega=Omega.reshape(n, p, n, p),
         Delta=Omega_D / scales(Omega).reshape(n, p, 1) / s,
-        gamma=(einsum("tmp,tp->tm", D, xi) + chain.steps.offset).reshape(-1) / s,
+        gamma=(einsum("tmp,tp->tm", D, xi) + system.steps.offset).reshape(-1) / s,
         Gamma=S / s[:, None] / s,
     )

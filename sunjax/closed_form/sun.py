@@ -10,10 +10,10 @@ from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jax.typing import ArrayLike
 
+from sunjax.inputs import checks
 from sunjax.numerics.linalg import diagonal, dot, psd_root, scales, symmetric
 from sunjax.numerics.special import LOG_SQRT_2PI
 from sunjax.numerics.uniforms import seed_of, substream, to_normal, uniforms
-from sunjax.runtime import checks
 from sunjax.runtime.compiling import compiled, nan_unless
 from sunjax.runtime.failures import FLOAT64, Cause, Failures, report, succeeded
 from sunjax.runtime.results import Draws
@@ -35,11 +35,23 @@ _PARAMETERS = ("xi", "Omega", "Delta", "gamma", "Gamma")
 class SUN:
     """The law of xi + omega θ given z + gamma > 0, where (θ, z) is a standard normal pair.
 
-    xi is (q,), Omega (q, q), Delta (q, h), gamma (h,) and Gamma (h, h). omega holds the roots
-    of Omega's diagonal. θ has Omega's correlations, z has covariance Gamma, and cov(θ, z) = Delta.
+    omega holds the roots of Omega's diagonal. θ has Omega's correlations, z has covariance Gamma,
+    and cov(θ, z) = Delta.
 
     The density, CDF and moments need h-dimensional normal integrals, which are approximated by a
     tilted lattice rule of `num_samples` points. They are deterministic unless `key` is given.
+
+    Args:
+        xi: (q,) the location.
+        Omega: (q, q) the scale matrix.
+        Delta: (q, h) the skewness.
+        gamma: (h,) the truncation.
+        Gamma: (h, h).
+
+    Example:
+        >>> skewed = sunjax.SUN([0.0], [[1.0]], [[0.5]], [0.0], [[1.0]])
+        >>> print(f"{skewed.mean()[0]:.2f}")
+        0.40
     """
 
     xi: Array
@@ -191,7 +203,7 @@ def _left_of_z(sun: SUN, loading: Array) -> tuple[Array, Failures]:
     return cov, {(Cause.ROUNDING, message): (diagonal(cov) < 100 * jnp.finfo(cov.dtype).eps).any()}
 
 
-@compiled("count", hot=True)
+@compiled("count", optimised=True)
 def _log_prob(sun: SUN, x: Array, key: Array, count: int) -> tuple[Array, Failures]:
     L, failures = _factorise(sun.Omega)
     points = x.reshape(-1, len(L))
@@ -206,7 +218,7 @@ def _log_prob(sun: SUN, x: Array, key: Array, count: int) -> tuple[Array, Failur
     return nan_unless(succeeded(failures), value), failures | more
 
 
-@compiled("count", hot=True)
+@compiled("count", optimised=True)
 def _cdf(sun: SUN, x: Array, key: Array, count: int) -> tuple[Array, Failures]:
     points = x.reshape(-1, len(sun.xi)) - sun.xi
     possible = ~jnp.isneginf(points).any(1)
@@ -223,7 +235,7 @@ def _additive_form(sun: SUN) -> tuple[Array, Array]:
     return gain, symmetric(sun.Omega - dot(gain, _cross(sun).T))
 
 
-@compiled("count", hot=True)
+@compiled("count", optimised=True)
 def _moments(sun: SUN, key: Array, count: int) -> tuple[tuple[Array, Array], Failures]:
     gain, cov = _additive_form(sun)
     mirrored, log_weights, failures = weigh_orthant(sun.gamma, sun.Gamma, key, count)
@@ -233,7 +245,7 @@ def _moments(sun: SUN, key: Array, count: int) -> tuple[tuple[Array, Array], Fai
     return (sun.xi + mean, cov + symmetric(dot(centred * weights, centred.T))), failures
 
 
-@compiled("count", hot=True)
+@compiled("count", optimised=True)
 def _sample(sun: SUN, key: Array, budget: Array, count: int) -> tuple[Draws, Failures]:
     seed, (q, h), dtype = seed_of(key), sun.Delta.shape, sun.xi.dtype
     gain, cov = _additive_form(sun)

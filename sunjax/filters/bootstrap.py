@@ -9,9 +9,9 @@ from sunjax.filters.collapse import root_given_z
 from sunjax.filters.method import Seeds, StepInfo
 from sunjax.filters.particle_method import ParticleMethod
 from sunjax.filters.state import FilterState, Particles
-from sunjax.filters.window import guiding_sites, log_probability, single_window
+from sunjax.filters.window import approximate_sites, log_probability, single_window
 from sunjax.kalman import square_root
-from sunjax.kalman.chain import Steps
+from sunjax.kalman.state_space import Steps
 from sunjax.numerics.linalg import apply, identity, triangularize
 
 
@@ -20,7 +20,16 @@ from sunjax.numerics.linalg import apply, identity, triangularize
 class Bootstrap(ParticleMethod):
     """Move each particle by the state equation, and weight it by p(y_t | θ_t).
 
-    It takes the keyword options `resampling`, `ess_threshold` and `stratified`.
+    Args:
+        num_particles: R, the number of particles.
+        resampling: "systematic" or "multinomial".
+        ess_threshold: resample once the effective sample size has fallen to this share of R.
+        stratified: whether to spread the uniforms behind each draw evenly over the particles.
+
+    Example:
+        >>> model, y = sunjax.level(0.1), [1, 1, 0, 1, None, 1]
+        >>> sunjax.run_filter(jax.random.key(0), model, y, sunjax.Bootstrap(500)).mean.shape
+        (6, 1)
     """
 
     def _move(self, seeds: Seeds, state: FilterState, step: Steps) -> tuple[FilterState, StepInfo]:
@@ -33,7 +42,7 @@ class Bootstrap(ParticleMethod):
         nothing = jnp.zeros_like(root)
         emission = single_window(nothing, step._replace(G=identity(root), W_root=nothing))
         u = self._uniforms(seeds.z, len(step.H), theta)
-        log_weights = log_probability(emission, guiding_sites(state.summary, step), theta, u)
+        log_weights = log_probability(emission, approximate_sites(state.summary, step), theta, u)
 
         particles = Particles(theta, nothing, particles.log_weights + log_weights, particles.family)
         state, info = self._conclude(state, particles, ess, root_given_z(state, step))

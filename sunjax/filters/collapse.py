@@ -1,12 +1,12 @@
 """Telling when a particle filter has collapsed, which its effective sample size may not show.
 
-Resampling restores the ESS but not the variety of the particles, so we count *families*: the
-descendants of one particle. Copies drift apart again on the scale of cov(θ | z, start), and every
-32 steps each particle founds a new family. If nearly all weight falls to one or two families within
-that time, the data has left the particles behind, as after a sudden change of regime.
+Resampling restores the ESS but not the variety of the particles, so we count their ancestors at an
+earlier step. Copies drift apart again on the scale of cov(θ | z, start), and every 32 steps each
+particle becomes its own ancestor. If nearly all weight falls to one or two ancestors within that
+time, the data has left the particles behind, as after a sudden change of regime.
 
-While the state is far more uncertain than copies can drift, it is *diffuse*. No new families are
-founded then, and a whole family is worth only one particle.
+While the state is far more uncertain than copies can drift, it is *diffuse*. The ancestors are not
+renewed then, and all the descendants of one are worth only one particle.
 """
 
 import jax
@@ -16,11 +16,11 @@ from jax import Array
 from sunjax.filters.state import FilterState
 from sunjax.filters.window import single_window
 from sunjax.kalman import square_root
-from sunjax.kalman.chain import Steps
+from sunjax.kalman.state_space import Steps
 from sunjax.numerics.linalg import cholesky, diagonal, dot, gram, identity, matmul, matvec
 from sunjax.runtime.branching import update_if
 
-_FOUND_EVERY, _COUNT_EVERY = 32, 8  # Steps.
+_RENEW_EVERY, _COUNT_EVERY = 32, 8  # Steps.
 _DIFFUSE = 50.0  # Variances this many times cov(θ | z, start) are beyond the reach of copies.
 
 
@@ -40,28 +40,28 @@ def _is_diffuse(mean: Array, cov: Array, root_given_z: Array, step: Steps) -> Ar
 def inspect(
     before: FilterState, step: Steps, after: FilterState, ess: Array
 ) -> tuple[FilterState, Array]:
-    """The state after a step with this ESS, with new families if due, and whether it is healthy."""
+    """The state after a step with this ESS, with new ancestors if due, and its health."""
     count = len(after.summary.weights)
 
     def look(old: tuple[Array, Array], inputs: tuple) -> tuple[Array, Array]:
-        (family, _), (entering, time, weights) = old, inputs
+        (ancestor, _), (entering, time, weights) = old, inputs
         diffuse = _is_diffuse(*entering)
-        shares = jax.ops.segment_sum(weights, family, count)
+        shares = jax.ops.segment_sum(weights, ancestor, count)
         # A small filter is noisy by request, so less is asked of it.
         fewest = jnp.where(diffuse, min(10, count / 50), min(3, count / 200))
-        afresh = (time % _FOUND_EVERY == 0) & ~diffuse
-        family = jnp.where(afresh, jnp.arange(count, dtype=family.dtype), family)
-        return family, ~(fewest * (dot(shares, shares)) > 1)
+        afresh = (time % _RENEW_EVERY == 0) & ~diffuse
+        ancestor = jnp.where(afresh, jnp.arange(count, dtype=ancestor.dtype), ancestor)
+        return ancestor, ~(fewest * (dot(shares, shares)) > 1)
 
-    # Families are lost slowly unless the ESS is low, so most steps need no look.
+    # Ancestors are lost slowly unless the ESS is low, so most steps need no look.
     time = before.time + 1
     due = (time % _COUNT_EVERY == 0) | (ess < count / 3)
     entering = before.summary.mean, before.summary.cov, before.root_given_z, step
     inputs = entering, time, after.summary.weights
-    # A lookahead resamples its delayed particles, which have the same families as the others.
+    # A lookahead resamples its delayed particles, which have the same ancestors as the others.
     parents = after.particles if after.lag is None else after.lag.particles
-    family, varied = update_if(due, look, (parents.family, jnp.array(True)), inputs)
-    parents = parents._replace(family=family)
+    ancestor, varied = update_if(due, look, (parents.family, jnp.array(True)), inputs)
+    parents = parents._replace(family=ancestor)
     if after.lag is None:
         after = after._replace(particles=parents)
     else:

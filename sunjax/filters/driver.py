@@ -10,46 +10,74 @@ from jax.typing import ArrayLike
 from sunjax.filters.lookahead import check_window
 from sunjax.filters.method import FilterMethod
 from sunjax.filters.particle_method import ParticleMethod
-from sunjax.filters.scan import Outputs, scan_filter
+from sunjax.filters.scan import Outputs, probabilities, scan_filter
 from sunjax.filters.state import FilterState, Lag, Particles, initial_state
-from sunjax.kalman.chain import Chain, idle_steps, with_widths
+from sunjax.inputs import checks
 from sunjax.kalman.sites import flat_sites
+from sunjax.kalman.state_space import StateSpace
 from sunjax.models.emission import emission_of
 from sunjax.models.model import DynamicProbit
 from sunjax.models.observations import Problem, to_problem
-from sunjax.models.outcomes.mixed import as_one
-from sunjax.models.series import Series, check_series, padded, shaped_as
-from sunjax.runtime import checks
+from sunjax.models.series import Series, check_continues, padded, read_series, shaped_as
+from sunjax.outcomes.factors import empty_steps
+from sunjax.outcomes.intervals import Intervals
+from sunjax.outcomes.mixed import as_one
 from sunjax.runtime.compiling import all_finite, compiled, nan_unless, staged, without_derivatives
+from sunjax.runtime.devices import is_cpu
 from sunjax.runtime.failures import (
     FLOAT64,
     Cause,
     Failures,
     either,
-    is_blurred,
     report,
     rounding_failure,
     succeeded,
+    too_much_rounding,
 )
 from sunjax.runtime.padding import take_steps
 
 
 class FilterResult(NamedTuple):
-    """A filter's approximations. If the particles collapsed, they are kept and `ok` is False."""
+    """A filter's approximations. If the particles collapsed, they are kept and `ok` is False.
 
-    mean: Array  # (n, p) Of θ_t given y up to t.
-    cov: Array  # (n, p, p)
-    predictive_prob: Array  # As y. The outcome's probabilities given the earlier steps.
-    log_likelihood: Array  # Of this call's y, given the state that it began from.
-    ess: Array  # (n,) The effective sample size, before any resampling.
-    draws: Array  # (num_draws, n, p) Equally weighted, from each filtering distribution.
-    state: FilterState  # For the next call.
+    Attributes:
+        mean: (n, p) of θ_t given y up to t.
+        cov: (n, p, p).
+        predictive_prob: as y. The outcome's probabilities given the earlier steps.
+        log_likelihood: of this call's y, given the state that it began from.
+        ess: (n,) the effective sample size, before any resampling.
+        draws: (num_draws, n, p) equally weighted, from each filtering distribution.
+        state: for the next call.
+        ok: whether the result can be trusted.
+    """
+
+    mean: Array
+    cov: Array
+    predictive_prob: Array
+    log_likelihood: Array
+    ess: Array
+    draws: Array
+    state: FilterState
     ok: Array
 
 
-def _check_method(method: FilterMethod) -> None:
+def _check_kind(method: FilterMethod) -> None:
     if not isinstance(method, FilterMethod):
         raise ValueError(f"method must be a filter such as Lookahead(1000), but is {method!r}")
+
+
+def check_method(method: FilterMethod, model: DynamicProbit) -> int:
+    """Refuse a filter that cannot take this model. Returns the number of factors in a step."""
+    _check_kind(method)
+    if method._lag and not as_one(model.outcome)._has_intervals:
+        raise ValueError("Lookahead cannot take a Likelihood. Use RaoBlackwell.")
+    d = as_one(model.outcome)._num_factors(model.num_series)
+    check_window(method._lag, d)
+    # A step holds several arrays with a row for each state and for each z of the window.
+    rows = model.num_states + model.num_series * (method._lag + 1)
+    size, remedy = 4 * rows * method._size, "Use fewer particles, or a smaller k."
+    checks.check_size("The size of the particles", size, checks.MAX_ELEMENTS, remedy)
+    return d
 
 
 def _check_state(state: FilterState, method: FilterMethod, d: int, p: int) -> None:
@@ -76,16 +104,28 @@ def run_filter(
     To continue a series, pass the last `state` with the next window of the model and of y. The
     state counts its steps, so one key serves all the pieces, and they then equal a single call up
     to rounding, which resampling can raise to the size of the Monte Carlo error.
+
+    Args:
+        key: a random key, such as `jax.random.key(0)`.
+        model: a `DynamicProbit` with m series and p states.
+        y: (n,) or (n, m). NaN, None and `pd.NA` are missing.
+        method: a filter, such as `RaoBlackwell(1000)`.
+        state: from an earlier call, `warm_start` or `load_state`. By default the prior.
+        num_draws: how many draws of each filtering distribution to return.
+
+    Returns:
+        A `FilterResult`.
+
+    Example:
+        >>> model, y = sunjax.level(0.1), [1, 1, 0, 1, None, 1]
+        >>> result = sunjax.run_filter(jax.random.key(0), model, y, sunjax.RaoBlackwell(500))
+        >>> result.predictive_prob.shape
+        (6,)
     """
-    y = check_series(model, y)
-    _check_method(method)
-    d = as_one(model.outcome)._num_constraints(model.num_series)
-    check_window(method._lag, d)
-    # A step holds several arrays with a row for each state and for each z of the window.
-    rows = model.num_states + model.num_series * (method._lag + 1)
-    size, remedy = 4 * rows * method._size, "Use fewer particles, or a smaller k."
-    checks.check_size("The size of the particles", size, checks.MAX_ELEMENTS, remedy)
+    model, y = read_series(model, y, prior=state is None)
+    d = check_method(method, model)
     if state is not None:
+        check_continues(model, "This call of run_filter")
         _check_state(state, method, d, model.num_states)
     num_draws = checks.check_count("num_draws", num_draws, minimum=0)
     size, remedy = num_draws * len(y) * model.num_states, "Lower num_draws, or filter in pieces."
@@ -98,8 +138,20 @@ def warm_start(method: FilterMethod, draws: ArrayLike) -> FilterState:
     """A state from equally weighted draws (R, p) of the current θ, as in section 5 of the paper.
 
     A particle filter takes the first `num_particles` draws, and repeats them if there are fewer.
+
+    Args:
+        method: a filter, such as `RaoBlackwell(1000)`.
+        draws: (R, p).
+
+    Returns:
+        A `FilterState`.
+
+    Example:
+        >>> state = sunjax.warm_start(sunjax.RaoBlackwell(500), [[0.2], [0.5], [-0.1]])
+        >>> bool(state.ok)
+        True
     """
-    _check_method(method)
+    _check_kind(method)
     (draws,) = checks.as_floats(draws=draws)
     checks.check_shape("draws", draws, ("R", "p"))
     checks.check_finite(draws=draws)
@@ -111,32 +163,36 @@ def _warm_start(draws: Array, method: FilterMethod) -> FilterState:
     return method._from_draws(draws.T)
 
 
-def _begin(chain: Chain, method: FilterMethod, state: FilterState | None) -> FilterState:
-    """The state before the first step. A lookahead begins with idle steps in its window."""
-    p, dtype = len(chain.a0), chain.a0.dtype
+def _begin(system: StateSpace, method: FilterMethod, state: FilterState | None) -> FilterState:
+    """The state before the first step. A lookahead begins with empty steps in its window."""
+    p, dtype = len(system.a0), system.a0.dtype
     if state is None:
-        means = jnp.broadcast_to(chain.a0[:, None], (p, method._size))
-        state = initial_state(means, chain.P0_root, gaussian=True)
+        means = jnp.broadcast_to(system.a0[:, None], (p, method._size))
+        state = initial_state(means, system.P0_root, gaussian=True)
     state = jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, state)
     if method._lag and state.lag is None:
-        steps = idle_steps(chain.steps, method._lag)
+        steps = empty_steps(system.steps, method._lag)
         state = state._replace(lag=Lag(state.particles, steps, flat_sites(steps.offset)))
 
-    def with_boosts(part: Any) -> Any:
+    def with_oversampling(part: Any) -> Any:
         # The state may come from draws, or from a method with other options.
-        if not isinstance(part, Particles) or method._boosts == (part.log_boost is not None):
+        if not isinstance(part, Particles) or method._oversamples == (part.log_boost is not None):
             return part
-        return part._replace(log_boost=jnp.zeros_like(part.log_weights) if method._boosts else None)
+        return part._replace(
+            log_boost=jnp.zeros_like(part.log_weights) if method._oversamples else None
+        )
 
-    return jax.tree.map(with_boosts, state, is_leaf=lambda part: isinstance(part, Particles))
+    return jax.tree.map(with_oversampling, state, is_leaf=lambda part: isinstance(part, Particles))
 
 
-def _match_widths(chain: Chain, state: FilterState) -> tuple[Chain, FilterState]:
+def _match_widths(system: StateSpace, state: FilterState) -> tuple[StateSpace, FilterState]:
     """A lookahead's window may hold steps of another outcome than the model's."""
-    if state.lag is None or (state.lag.steps.width is None and chain.steps.width is None):
-        return chain, state
-    lag = state.lag._replace(steps=with_widths(state.lag.steps))
-    return chain._replace(steps=with_widths(chain.steps)), state._replace(lag=lag)
+    if state.lag is None or not jax.tree.leaves((state.lag.steps.factor, system.steps.factor)):
+        return system, state
+    old, new = (
+        x._replace(factor=x.factor.with_width(x.offset)) for x in (state.lag.steps, system.steps)
+    )
+    return system._replace(steps=new), state._replace(lag=state.lag._replace(steps=old))
 
 
 def _run_padded(
@@ -148,8 +204,9 @@ def _run_padded(
     num_draws: int,
 ) -> tuple[FilterResult, Failures]:
     # A CPU skips the padded steps, so it can do with few lengths.
-    growth = 2.0 if jax.default_backend() == "cpu" and not num_draws else 1.25
-    result, failures = _run_filter(key, *padded(model, y, growth), state, method, num_draws)
+    growth = 2.0 if is_cpu(model) and not num_draws else 1.25
+    arguments = *padded(model, y, growth, centred=False), state, method, num_draws, probabilities
+    result, _, failures = filter_series(key, *arguments)
     mean, cov, ess = take_steps((result.mean, result.cov, result.ess), 0, len(y))
     prob = shaped_as(y, result.predictive_prob, as_one(model.outcome)._joint)
     draws = take_steps(result.draws, 0, len(y), axis=1)
@@ -157,18 +214,20 @@ def _run_padded(
 
 
 # Calling a program takes longer than filtering one step, so a stream's step is a single program.
-_run_streamed = compiled("method", "num_draws", hot=True)(_run_padded)
+_run_streamed = compiled("method", "num_draws", optimised=True)(_run_padded)
 
 
-@staged("method", "num_draws")
-def _run_filter(
+@staged("method", "num_draws", "ask")
+def filter_series(
     key: Array,
     model: DynamicProbit,
     series: Series,
     state: FilterState | None,
     method: FilterMethod,
     num_draws: int,
-) -> tuple[FilterResult, Failures]:
+    ask: Any,
+) -> tuple[FilterResult, Array | None, Failures]:
+    """The padded result, with `ask`'s answers as its probabilities, and each step's likelihood."""
     if isinstance(method, ParticleMethod) and checks.is_traced(model):
         refusal = (
             "A particle filter has no derivatives. Differentiate log_marginal_likelihood, or pass "
@@ -177,38 +236,41 @@ def _run_filter(
         model = without_derivatives(model, refusal)
     problem = to_problem(model, series, centred=False)
     problem, start = _start(problem, state, method)
-    end, each = _filter(key, model, problem, series.length, start, method, num_draws)
-    answer, ok, failures = _conclude(problem, each, start.ok, end.time)
-    return FilterResult._make([*answer, end._replace(ok=ok), ok]), failures
+    end, each = _filter(key, model, problem, series, start, method, num_draws, ask)
+    answer, by_step, ok, failures = _conclude(problem, each, start.ok, end.time)
+    return FilterResult._make([*answer, end._replace(ok=ok), ok]), by_step, failures
 
 
-@compiled("method", hot=True, size=lambda problem, _, method: problem.chain.a0.size * method._size)
+@compiled(
+    "method", optimised=True, size=lambda problem, _, method: problem.system.a0.size * method._size
+)
 def _start(
     problem: Problem, state: FilterState | None, method: FilterMethod
 ) -> tuple[Problem, FilterState]:
-    chain, start = _match_widths(problem.chain, _begin(problem.chain, method, state))
-    return problem._replace(chain=chain), start
+    system, start = _match_widths(problem.system, _begin(problem.system, method, state))
+    return problem._replace(system=system), start
 
 
-@compiled("method", "num_draws", hot=True)
+@compiled("method", "num_draws", "ask", optimised=True)
 def _filter(
     key: Array,
     model: DynamicProbit,
     problem: Problem,
-    length: Array | None,
+    series: Series,
     start: FilterState,
     method: FilterMethod,
     num_draws: int,
+    ask: Any,
 ) -> tuple[FilterState, Outputs]:
     emission = emission_of(model, problem.num_steps)
-    return scan_filter(key, problem, emission, length, start, method, num_draws)
+    return scan_filter(key, problem, emission, series, start, method, num_draws, ask)
 
 
 @compiled()
 def _conclude(
     problem: Problem, each: Outputs, started_ok: Array, time: Array
-) -> tuple[tuple, Array, Failures]:
-    """The fields of the result up to its state, and the verdict."""
+) -> tuple[tuple, Array | None, Array, Failures]:
+    """The result up to its state, each step's likelihood if y is a count, and the verdict."""
     # One pairwise sum at the end keeps the digits that a running total would lose.
     log_likelihood = each.log_likelihood.sum() + problem.log_constant.sum()
     answer: tuple = each.mean, each.cov, each.prob, log_likelihood, each.ess
@@ -219,10 +281,14 @@ def _conclude(
         "The particles collapsed onto a few values, so the results are unreliable. Use more "
         "particles, or RaoBlackwell or Lookahead, or warm_start from sample_posterior."
     )
-    failures = either(failures, rounding_failure(is_blurred(each.blur))) | {
+    failures = either(failures, rounding_failure(too_much_rounding(each.rounding))) | {
         (Cause.INPUT, "The state comes from a run that failed."): ~started_ok,
         (Cause.INPUT, "The state has counted 2³¹ steps. Begin anew with warm_start."): time < 0,
         (Cause.OVERFLOW, overflow): ~all_finite((answer[:2], answer[3:])),
         (Cause.UNEVEN_WEIGHTS, collapse): each.collapsed.any(),
     }
-    return answer, succeeded(failures), failures
+    counts = problem.schedule is not None or not isinstance(problem.system.steps.factor, Intervals)
+    by_step = (
+        each.log_likelihood + problem.at_first_trials(problem.log_constant) if counts else None
+    )
+    return answer, by_step, succeeded(failures), failures

@@ -8,12 +8,13 @@ from jax import Array, lax
 
 from sunjax.filters.method import FilterMethod, Seeds, StepInfo
 from sunjax.filters.state import FilterState, initial_state
+from sunjax.filters.step_sites import fit_step
+from sunjax.inputs import checks
 from sunjax.kalman import square_root
-from sunjax.kalman.chain import Steps
-from sunjax.kalman.sites import fit_sites, log_correction
+from sunjax.kalman.sites import log_site_integral
+from sunjax.kalman.state_space import Steps
 from sunjax.numerics.linalg import apply, gram, matmul, matvec, triangularize
 from sunjax.numerics.uniforms import stratified_uniforms, to_normal
-from sunjax.runtime import checks
 
 _SWEEPS = 4
 
@@ -25,6 +26,14 @@ class EKF(FilterMethod):
 
     With correlated V the quadratic, and for m > 1 the likelihood, come from expectation
     propagation over the m coordinates. `ess` is always 1, for the one Gaussian.
+
+    Args:
+        iterations: the number of Newton steps.
+
+    Example:
+        >>> model, y = sunjax.level(0.1), [1, 1, 0, 1, None, 1]
+        >>> sunjax.run_filter(jax.random.key(0), model, y, sunjax.EKF()).mean.shape
+        (6, 1)
     """
 
     iterations: int = 20
@@ -55,7 +64,7 @@ class EKF(FilterMethod):
         prior_root = square_root.predict(state.particles.root, step.G, step.W_root)
 
         def sites_at(mean: Array, cov: Array) -> tuple:
-            return fit_sites(step.offset + matvec(step.H, mean), cov, step.width, _SWEEPS)
+            return fit_step(step.offset + matvec(step.H, mean), cov, step.factor, _SWEEPS)
 
         def newton(_: int, iterate: tuple[Array, Array]) -> tuple[Array, Array]:
             # Sites fitted to z given θ have the slope and curvature of log p(y | θ) at θ.
@@ -66,7 +75,10 @@ class EKF(FilterMethod):
 
         sites, cavities = sites_at(prior_mean, gram(matmul(step.H, prior_root)) + step.V)
         log_evidence = square_root.absorb(prior_mean, prior_root, step, sites)[2]
-        log_likelihood = log_evidence + log_correction(cavities, sites).sum()
+        correction = step.factor.tilted(cavities, sites).log_mass - log_site_integral(
+            cavities, sites
+        )
+        log_likelihood = log_evidence + correction.sum()
 
         particles = state.particles._replace(means=mean[:, None], root=root)
         summary = state.summary._replace(mean=mean, cov=gram(root))

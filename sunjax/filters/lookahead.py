@@ -14,11 +14,10 @@ from jax import Array, lax
 from sunjax.filters.method import Seeds, StepInfo
 from sunjax.filters.particle_method import ParticleMethod
 from sunjax.filters.state import FilterState, Lag, Particles, summarise
-from sunjax.filters.window import Window, WindowDraws, guiding_sites, long_window, single_window
-from sunjax.kalman.chain import Steps
-from sunjax.numerics.intervals import HUGE
+from sunjax.filters.window import Window, WindowDraws, approximate_sites, long_window, single_window
+from sunjax.inputs import checks
+from sunjax.kalman.state_space import Steps
 from sunjax.numerics.linalg import apply, diagonal, invert_lower
-from sunjax.runtime import checks
 from sunjax.runtime.branching import any_member
 from sunjax.runtime.compiling import Tree, select
 from sunjax.runtime.failures import succeeded
@@ -32,24 +31,37 @@ from sunjax.truncated.tilting import centred_box
 class RaoBlackwell(ParticleMethod):
     """The Rao-Blackwellised filter of Andrieu and Doucet (2002), which is `Lookahead` with k = 0.
 
-    It takes the keyword options `resampling`, `ess_threshold` and `stratified`, and `defensive`,
-    which keeps particles on every scale while a vague prior lasts.
+    Args:
+        num_particles: R, the number of particles.
+        resampling: "systematic" or "multinomial".
+        ess_threshold: resample once the effective sample size has fallen to this share of R.
+        stratified: whether to spread the uniforms behind each draw evenly over the particles.
+        defensive: whether to keep particles on every scale while a vague prior lasts.
+
+    Example:
+        >>> model, y = sunjax.level(0.1), [1, 1, 0, 1, None, 1]
+        >>> sunjax.run_filter(jax.random.key(0), model, y, sunjax.RaoBlackwell(500)).mean.shape
+        (6, 1)
     """
 
     defensive: bool = dataclasses.field(default=True, kw_only=True)
 
     def plain(self) -> Self:
-        """The paper's variant, which also has no defence against a vague prior."""
+        """The paper's variant, which is not `defensive` either."""
         return dataclasses.replace(super().plain(), defensive=False)
 
     @property
-    def _boosts(self) -> bool:
+    def _oversamples(self) -> bool:
         return self.defensive
 
     def _move(self, seeds: Seeds, state: FilterState, step: Steps) -> tuple[FilterState, StepInfo]:
         window = single_window(state.particles.root, step)
         before, ess, drawn = self._resample_and_draw(
-            seeds, state.particles, state.summary.ess, window, guiding_sites(state.summary, step)
+            seeds,
+            state.particles,
+            state.summary.ess,
+            window,
+            approximate_sites(state.summary, step),
         )
         particles = window.last.particles(before, drawn)
         return self._conclude(state, particles, ess, particles.root)
@@ -60,7 +72,18 @@ class RaoBlackwell(ParticleMethod):
 class Lookahead(RaoBlackwell):
     """Draw each z with the next k observations in view. The first k steps are sampled exactly.
 
-    It takes the keyword options of `RaoBlackwell`.
+    Args:
+        num_particles: R, the number of particles.
+        k: the number of steps to look ahead.
+        resampling: "systematic" or "multinomial".
+        ess_threshold: resample once the effective sample size has fallen to this share of R.
+        stratified: whether to spread the uniforms behind each draw evenly over the particles.
+        defensive: whether to keep particles on every scale while a vague prior lasts.
+
+    Example:
+        >>> model, y = sunjax.level(0.1), [1, 1, 0, 1, None, 1]
+        >>> sunjax.run_filter(jax.random.key(0), model, y, sunjax.Lookahead(500, k=1)).mean.shape
+        (6, 1)
     """
 
     k: int = 1
@@ -78,7 +101,7 @@ class Lookahead(RaoBlackwell):
         if state.lag is None:
             return super()._move(seeds, state, step)
         delayed, steps = state.lag.particles, _appended(state.lag.steps, step)
-        sites = _appended(state.lag.sites, guiding_sites(state.summary, step))
+        sites = _appended(state.lag.sites, approximate_sites(state.summary, step))
         window = long_window(delayed.root, steps)
         delayed, ess, drawn = self._resample_and_draw(
             seeds, delayed, state.summary.ess, window, jax.tree.map(jnp.ravel, sites)
@@ -129,9 +152,8 @@ def _draw_exactly(
 ) -> tuple[Particles, Array]:
     """The particles after a window that starts from the prior, and whether they were drawn."""
     mean, count = window.z_means(prior.means[:, :1])[:, 0], len(prior.log_weights)
-    two_sided, upper = window.width is not None, jnp.full_like(mean, HUGE)
-    if window.width is not None:  # Weights already serve a known value, which has no spread.
-        upper, wanted = window.width, wanted & (window.width > 1e-3 * diagonal(window.L)).all()
+    two_sided, upper = window.factor.width is not None, window.factor.with_width(mean).width
+    wanted &= (upper > 1e-3 * diagonal(window.L)).all()  # Weights already serve a known value.
     tilted = tilt(window.L, centred_box(mean, jnp.zeros_like(mean), upper), two_sided)
     z, _, failures = draw_in_box(seed, tilted, count, default_budget(count), two_sided, wanted)
     x = apply(invert_lower(window.L), z)

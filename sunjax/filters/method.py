@@ -6,7 +6,7 @@ from typing import NamedTuple
 from jax import Array
 
 from sunjax.filters.state import FilterState
-from sunjax.kalman.chain import Steps
+from sunjax.kalman.state_space import Steps
 
 
 class Seeds(NamedTuple):
@@ -63,6 +63,6 @@ class FilterMethod(abc.ABC):
         return after, info
 
     @property
-    def _boosts(self) -> bool:
-        """Whether the particles carry boosts."""
+    def _oversamples(self) -> bool:
+        """Whether the particles carry their oversampling."""
         return False

@@ -10,16 +10,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from sunjax.filters.collapse import inspect
-from sunjax.filters.defence import draw_defensively, is_vague, while_needed
 from sunjax.filters.method import FilterMethod, Seeds, StepInfo
+from sunjax.filters.oversampling import draw_defensively, is_vague, while_needed
 from sunjax.filters.resampling import SCHEMES, ancestors
 from sunjax.filters.state import FilterState, Particles, initial_state, normalise, summarise
 from sunjax.filters.window import Window, WindowDraws, draw_window, log_probability
-from sunjax.kalman.chain import Steps
+from sunjax.inputs import checks
 from sunjax.kalman.sites import Sites
+from sunjax.kalman.state_space import Steps
 from sunjax.numerics.linalg import apply, take
 from sunjax.numerics.uniforms import stratified_uniforms, to_normal, uniforms
-from sunjax.runtime import checks
 from sunjax.runtime.branching import update_if
 from sunjax.runtime.compiling import pinned
 
@@ -96,21 +96,25 @@ class ParticleMethod(FilterMethod):
         """Resample if `ess` is low. Returns the particles, and the ESS resampled on.
 
         This is the auxiliary form: particles are picked by weight times exp foresee(means, *extra)
-        times any boost, and those factors are divided out again. The weights keep their expected
-        sum, so the likelihood estimate stays unbiased.
+        times any oversampling, and those factors are divided out again. The weights keep their
+        expected sum, so the likelihood estimate stays unbiased.
         """
 
         def resample(old: tuple[Particles, Array], inputs: tuple) -> tuple[Particles, Array]:
-            (means, root, log_weights, family, log_boost), (seed, extra) = old[0], inputs
-            promise = pinned(foresee(means, *extra) + (0 if log_boost is None else log_boost))
+            (means, root, log_weights, ancestor, log_oversampling), (seed, extra) = old[0], inputs
+            promise = pinned(
+                foresee(means, *extra) + (0 if log_oversampling is None else log_oversampling)
+            )
             weights, log_total, ess = normalise(log_weights + promise)
             picked = ancestors(seed, weights, self._size, self.resampling)
             return Particles(
                 means=take(means, picked),
                 root=root,
                 log_weights=log_total - math.log(self._size) - take(promise, picked),
-                family=take(family, picked),
-                log_boost=None if log_boost is None else while_needed(take(log_boost, picked)),
+                family=take(ancestor, picked),
+                log_boost=None
+                if log_oversampling is None
+                else while_needed(take(log_oversampling, picked)),
             ), ess
 
         due = (ess <= self.ess_threshold * self._size) | (self.ess_threshold == 1)
@@ -134,7 +138,7 @@ class ParticleMethod(FilterMethod):
 
         particles, ess = self._resample(seeds.resample, particles, ess, median_path, window, sites)
         u = self._uniforms(seeds.z, d, particles.means)
-        if self._boosts:
+        if self._oversamples:
             particles, drawn = draw_defensively(window, sites, particles, u)
             return particles, ess, drawn
         return particles, ess, draw_window(window, sites, particles.means, u)

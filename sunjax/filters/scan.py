@@ -1,6 +1,7 @@
 """The one scan that runs every filter."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,11 +10,14 @@ from jax import Array, lax
 
 from sunjax.filters.method import FilterMethod, Seeds, StepInfo
 from sunjax.filters.state import FilterState, Summary
-from sunjax.kalman.chain import Steps
+from sunjax.kalman.sites import Cavities
+from sunjax.kalman.state_space import Steps
 from sunjax.models.emission import Emission
 from sunjax.models.observations import Problem
+from sunjax.models.series import Series
 from sunjax.numerics.linalg import diagonal, gram, matmul, matvec
 from sunjax.numerics.uniforms import seed_of, threefry
+from sunjax.outcomes.factors import resolution
 from sunjax.runtime.branching import cpu_or_accelerator, repeat, scan_first
 
 
@@ -27,43 +31,66 @@ class Outputs(NamedTuple):
     ess: Array
     draws: Array
     collapsed: Array
-    blur: Array  # The rounding in each z, relative to what is known about it.
+    rounding: Array  # The rounding in each z, relative to what is known about it.
 
 
-def _predict(state: FilterState, step: Steps, emission: Emission) -> Any:
-    """The outcome's probabilities under the mixture moved one step on."""
+class Prediction(NamedTuple):
+    """The law of one step's z given the earlier steps: a mixture of normals."""
+
+    outcome: Any
+    means: Array  # (m, R)
+    cov: Array
+    weights: Array
+    V: Array
+    y: Array  # What then happened.
+    key: Array
+
+
+def probabilities(at: Prediction) -> Any:
+    """The outcome's probabilities."""
+    return at.outcome._mixture_probabilities(at.means, at.cov, at.weights)
+
+
+def _predict(
+    state: FilterState, seeds: Seeds, step: Steps, emission: Emission, y: Array
+) -> Prediction:
     loading = matmul(emission.F, step.G)
     cov = gram(matmul(loading, state.particles.root)) + gram(matmul(emission.F, step.W_root))
     cov += emission.V
     cov = jnp.where(emission.known[:, None] & emission.known, cov, lax.stop_gradient(cov))
     means = emission._replace(F=loading).signal(state.particles.means)
-    return emission.outcome._mixture_probabilities(means, cov, state.summary.weights)
+    key = jax.random.wrap_key_data(seeds.output, impl="threefry2x32")
+    return Prediction(emission.outcome, means, cov, state.summary.weights, emission.V, y, key)
 
 
-def _blur(before: Summary, step: Steps) -> Array:
-    """A z is a sum whose terms round. That does not matter where it is sure to obey."""
+def _rounding(before: Summary, step: Steps) -> Array:
+    """A z is a sum whose terms round. That does not matter where its factor is flat."""
     before, step = lax.stop_gradient((before, step))
     loading, sd = matmul(step.H, step.G), jnp.sqrt(jnp.abs(diagonal(before.cov)))
     z, spread = step.offset + matvec(loading, before.mean), matvec(jnp.abs(loading), sd)
     terms = jnp.abs(step.offset) + matvec(jnp.abs(loading), jnp.abs(before.mean)) + spread
-    room = z if step.width is None else jnp.minimum(z, step.width - z)
-    return jnp.finfo(z.dtype).eps * terms / jnp.maximum(room - 4 * spread, step.noise_sd)
+    error, noise_sd = jnp.finfo(z.dtype).eps * terms, resolution(step)
+    sd = spread + noise_sd + 100 * error
+    site = step.factor.tilted(Cavities(-z / sd, sd), step.factor.first_site(sd)).site
+    return jnp.where(jnp.abs(site.precision) * sd**2 < 1e-3, 0, error / noise_sd)
 
 
 def scan_filter(
     key: Array,
     problem: Problem,
     emission: Emission,
-    length: Array | None,
+    series: Series,
     start: FilterState,
     method: FilterMethod,
     num_draws: int,
+    ask: Callable[[Prediction], Any],
 ) -> tuple[FilterState, Outputs]:
-    """Run the method over the model's steps, or over the first `length` of them."""
-    (size, d, p), schedule, dtype = problem.chain.shape, problem.schedule, problem.chain.a0.dtype
+    """Run the method over the series. `Outputs.prob` is what `ask` makes of each prediction."""
+    length = series.length
+    (size, d, p), schedule, dtype = problem.system.shape, problem.schedule, problem.system.a0.dtype
     times, sources = start.time + jnp.arange(size), jnp.arange(len(Seeds._fields))
     seeds = Seeds(*jnp.stack(threefry(seed_of(key), sources[:, None], times), -1))
-    trials, move = (seeds, problem.chain.steps), jax.jit(method._step, inline=True)
+    trials, move = (seeds, problem.system.steps), jax.jit(method._step, inline=True)
     firsts, n = problem.at_first_trials(trials), len(emission.F)
 
     def one_trial(opening: bool, state: FilterState, seeds: Seeds, step: Steps) -> tuple:
@@ -85,7 +112,7 @@ def scan_filter(
         return repeat(last + 1 - first, most, turn, (state, nothing), fixed)
 
     def predict(state: FilterState, t: Array | int) -> Any:
-        return _predict(state, *jax.tree.map(lambda x: x[t], (firsts[1], emission)))
+        return ask(_predict(state, *jax.tree.map(lambda x: x[t], (*firsts, emission, series.y))))
 
     def one_step(opening: bool, before: FilterState, inputs: tuple) -> tuple[FilterState, Outputs]:
         (seeds, step), following, span = inputs
@@ -102,7 +129,7 @@ def scan_filter(
             ess=info.ess,
             draws=method._draw(seeds, state, num_draws) if num_draws else jnp.zeros((p, 0), dtype),
             collapsed=jnp.logical_not(info.healthy),
-            blur=_blur(before.summary, step),
+            rounding=_rounding(before.summary, step),
         )
 
     spans = None if schedule is None else (schedule.first, schedule.last)

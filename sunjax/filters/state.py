@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from sunjax.kalman.chain import Steps
 from sunjax.kalman.sites import Sites
+from sunjax.kalman.state_space import Steps
 from sunjax.numerics.linalg import dot, gram, largest, symmetric
 
 
@@ -19,8 +19,9 @@ class Particles(NamedTuple):
     means: Array  # (p, R)
     root: Array  # (p, p)
     log_weights: Array  # (R,)
-    family: Array  # (R,) Equal for the descendants of one particle. See collapse.py.
-    log_boost: Array | None = None  # (R,) It only guides resampling. See defence.py.
+    # Saved states fix the names of these two.
+    family: Array  # (R,) Each particle's ancestor. See collapse.py.
+    log_boost: Array | None = None  # (R,) The log of its oversampling. See oversampling.py.
 
 
 class Summary(NamedTuple):
@@ -78,8 +79,8 @@ def summarise(particles: Particles) -> tuple[Particles, Summary, Array]:
 
 def initial_state(means: Array, root: Array, *, gaussian: bool) -> FilterState:
     """The state for an equally weighted mixture."""
-    family = jnp.arange(means.shape[1], dtype=jnp.int32)
-    particles, summary, _ = summarise(Particles(means, root, jnp.zeros_like(means[0]), family))
+    ancestor = jnp.arange(means.shape[1], dtype=jnp.int32)
+    particles, summary, _ = summarise(Particles(means, root, jnp.zeros_like(means[0]), ancestor))
     time = jnp.zeros((), jnp.int32)
     return FilterState(
         particles, summary, time, jnp.array(gaussian), jnp.zeros_like(root), jnp.array(True)

@@ -15,12 +15,14 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from sunjax.filters.state import FilterState, Lag, Particles, Summary
-from sunjax.kalman.chain import Steps
 from sunjax.kalman.sites import Sites
+from sunjax.kalman.state_space import Steps
+from sunjax.outcomes.intervals import Intervals
 
 _FORMAT = 3
 _NESTED = {"particles": Particles, "summary": Summary, "lag": Lag, "steps": Steps, "sites": Sites}
@@ -31,7 +33,9 @@ def _flatten(record: Any, prefix: str) -> dict[str, Any]:
     for name, value in record._asdict().items():
         if value is None:
             continue
-        if name in _NESTED:
+        if name == "factor":
+            arrays |= {} if value.width is None else {f"{prefix}width": np.asarray(value.width)}
+        elif name in _NESTED:
             arrays |= _flatten(value, f"{prefix}{name}.")
         else:
             arrays[prefix + name] = np.asarray(value)
@@ -41,6 +45,8 @@ def _flatten(record: Any, prefix: str) -> dict[str, Any]:
 def _rebuild(kind: Any, arrays: dict[str, Any], prefix: str) -> Any:
     def field(name: str) -> Any:
         path = prefix + name
+        if name == "factor":
+            return Intervals(jax.tree.map(jnp.asarray, arrays.get(f"{prefix}width")))
         if name in kind._field_defaults and not any(key.startswith(path) for key in arrays):
             return None
         if name in _NESTED:
@@ -51,7 +57,7 @@ def _rebuild(kind: Any, arrays: dict[str, Any], prefix: str) -> Any:
 
 
 def _from_format_1(arrays: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 has no families, so each particle founds one. Its `survivors` is not needed."""
+    """Format 1 has no ancestors, so each particle is its own. Its `survivors` is not needed."""
     families = {
         name.replace("log_weights", "family"): np.indices(value.shape, np.int32)[-1]
         for name, value in arrays.items()
@@ -64,6 +70,14 @@ def save_state(path: str | os.PathLike, state: FilterState) -> None:
     """Write a state, or a batch of them, and flush it to disk.
 
     Whatever happens meanwhile, the path holds one whole file. An existing file keeps its mode.
+
+    Args:
+        path: the file to write, in NumPy's .npz format.
+        state: a `FilterState`.
+
+    Example:
+        >>> state = sunjax.warm_start(sunjax.RaoBlackwell(500), [[0.2], [0.5], [-0.1]])
+        >>> sunjax.save_state("state.npz", state)
     """
     if not isinstance(state, FilterState):
         raise ValueError(f"state must be a FilterState, but is {type(state).__name__}")
@@ -91,7 +105,20 @@ def save_state(path: str | os.PathLike, state: FilterState) -> None:
 
 
 def load_state(path: str | os.PathLike) -> FilterState:
-    """Read what `save_state` wrote. A float64 state becomes float32 unless float64 is enabled."""
+    """Read what `save_state` wrote. A float64 state becomes float32 unless float64 is enabled.
+
+    Args:
+        path: a file that this release or an earlier one wrote.
+
+    Returns:
+        A `FilterState`.
+
+    Example:
+        >>> state = sunjax.warm_start(sunjax.RaoBlackwell(500), [[0.2], [0.5], [-0.1]])
+        >>> sunjax.save_state("state.npz", state)
+        >>> bool(sunjax.load_state("state.npz").ok)
+        True
+    """
     data = Path(path).read_bytes()
     try:
         arrays = _read_archive(data)

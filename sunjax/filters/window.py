@@ -4,17 +4,17 @@ A window of k + 1 steps has d = m (k + 1) coordinates. Its mean is linear in the
 covariance is shared: these are r and S of the paper's Proposition 2.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from sunjax.filters.state import Particles, Summary
+from sunjax.filters.step_sites import fit_step
 from sunjax.kalman import square_root
-from sunjax.kalman.chain import Steps
-from sunjax.kalman.sites import Sites, fit_sites, steered_cavities
-from sunjax.numerics.cuts import Cut, per_draw, standard_width
+from sunjax.kalman.sites import Cavities, Sites, steered_cavities
+from sunjax.kalman.state_space import Steps
 from sunjax.numerics.linalg import (
     apply,
     diagonal,
@@ -24,7 +24,8 @@ from sunjax.numerics.linalg import (
     matvec,
     sum_rows,
 )
-from sunjax.numerics.sequential import draw_in_order
+from sunjax.numerics.sequential import per_draw
+from sunjax.outcomes.factors import draw_in_order, resolution
 
 
 class WindowDraws(NamedTuple):
@@ -55,7 +56,7 @@ class Window(NamedTuple):
     offset: Array  # (d,)
     from_mean: Array  # (d, p)
     L: Array  # (d, d)
-    width: Array | None  # (d,)
+    factor: Any  # (d,)
     noise_sd: Array  # (d,) Of each z, were the state before it known.
     first: StateGivenZ  # The state after the first step.
     last: StateGivenZ  # The state after the last step.
@@ -71,7 +72,9 @@ def single_window(root: Array, step: Steps) -> Window:
         square_root.predict(root, step.G, step.W_root), step.H, step.V_root
     )
     after = StateGivenZ(step.G, gain, root)
-    return Window(step.offset, matmul(step.H, step.G), L, step.width, step.noise_sd, after, after)
+    return Window(
+        step.offset, matmul(step.H, step.G), L, step.factor, resolution(step), after, after
+    )
 
 
 def long_window(root: Array, steps: Steps) -> Window:
@@ -92,55 +95,57 @@ def long_window(root: Array, steps: Steps) -> Window:
     last, (from_mean, L, each) = lax.scan(extend, start, (steps, columns))
     first = jax.tree.map(lambda x: x[0], each)
     from_mean, L = from_mean.reshape(-1, p), L.reshape(count * m, -1)
-    offset, width, noise_sd = jax.tree.map(jnp.ravel, (steps.offset, steps.width, steps.noise_sd))
-    return Window(offset, from_mean, L, width, noise_sd, first, last)
+    offset, factor, noise_sd = jax.tree.map(
+        jnp.ravel, (steps.offset, steps.factor, resolution(steps))
+    )
+    return Window(offset, from_mean, L, factor, noise_sd, first, last)
 
 
-def guiding_sites(summary: Summary, step: Steps) -> Sites:
+def approximate_sites(summary: Summary, step: Steps) -> Sites:
     """Sites for a step's z, fitted to a Gaussian with the moments of the previous step."""
     cov = matmul(matmul(step.G, summary.cov), step.G.T) + step.W
     mean = step.offset + matvec(step.H, matvec(step.G, summary.mean))
     z_cov = matmul(matmul(step.H, cov), step.H.T) + step.V
-    sites, _ = fit_sites(mean, z_cov, step.width, sweeps=2)
+    sites, _ = fit_step(mean, z_cov, step.factor, sweeps=2)
     return jax.tree.map(lambda x: jnp.where(jnp.isfinite(sites.slope).all(), x, 0), sites)
 
 
-def _only_cut(window: Window, means: Array) -> Cut:
-    """The constraint (1, R) of a window with d = 1."""
+def _only_cavity(window: Window, means: Array) -> Cavities:
+    """The law (1, R) of z in a window with d = 1."""
     scale = -1 / window.L
-    t = scale * window.offset + apply(scale * window.from_mean, means)
-    return Cut(t, standard_width(per_draw(window.width), window.L))
+    return Cavities(scale * window.offset + apply(scale * window.from_mean, means), window.L)
 
 
 def draw_window(window: Window, sites: Sites, means: Array, u: Array) -> WindowDraws:
-    """Draw z in its intervals for each particle, from uniforms (d, R).
+    """Draw z given y for each particle, from uniforms (d, R).
 
-    With d = 1 the draw is exact and the weight is the probability Φ. Otherwise each coordinate is
-    cut exactly and steered by the sites of the later ones. The product of the first j weights is
-    then the importance weight of the first j coordinates, and that of all d is an unbiased
-    estimate of Φ_d. Poor sites cost variance, never bias.
+    Each coordinate is drawn from its factor, and steered by the sites of the later ones. The
+    product of the first j weights is the importance weight of the first j coordinates, and that of
+    all d is an unbiased estimate of Φ_d. Poor sites cost variance, never bias. For a lone interval
+    the draw is exact, and the weight is Φ itself.
     """
-    L = window.L
+    L, (factor, site) = window.L, per_draw((window.factor, sites))
     if len(L) == 1:
-        cut = _only_cut(window, means)
-        excess, scaled = cut.draw(u)
-        return WindowDraws(cut.t + excess, scaled - cut.decay())
+        cavity = _only_cavity(window, means)
+        drawn = factor.draw(cavity, site, u)
+        return WindowDraws(cavity.t + drawn.z, drawn.log_weight)
 
     sd, constant, from_mean, coupling = steered_cavities(L, sites)
     constant += matvec(from_mean, window.offset)
     start = constant[:, None] + apply(matmul(from_mean, window.from_mean), means)
-    width = per_draw(standard_width(window.width, sd))
-    t, excess, scaled = draw_in_order(start, coupling[..., None], u, width)
+    drawn = draw_in_order(
+        window.factor, Cavities(start, sd[:, None]), coupling[..., None], sites, u
+    )
 
     whiten = invert_lower(L)
-    x = apply(whiten * sd, excess) - apply(matmul(whiten, window.from_mean), means)
+    x = apply(whiten * sd, drawn.z) - apply(matmul(whiten, window.from_mean), means)
     x -= matvec(whiten, window.offset)[:, None]
-    proposal = Cut(t, width).log_density(excess, scaled)
-    return WindowDraws(x, jnp.log(sd / diagonal(L))[:, None] - x * x / 2 - proposal)
+    return WindowDraws(x, jnp.log(sd / diagonal(L))[:, None] - x * x / 2 - drawn.log_density)
 
 
 def log_probability(window: Window, sites: Sites, means: Array, u: Array) -> Array:
-    """The log of an unbiased estimate (R,) of Φ_d for each particle, which is exact if d = 1."""
+    """The log of an unbiased estimate (R,) of Φ_d for each particle. With d = 1 it is Φ itself."""
     if len(window.L) == 1:
-        return _only_cut(window, means).log_mass()[0]
+        factor, site = per_draw((window.factor, sites))
+        return factor.tilted(_only_cavity(window, means), site).log_mass[0]
     return sum_rows(draw_window(window, sites, means, u).log_weights)

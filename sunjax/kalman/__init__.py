@@ -1,1 +1,1 @@
-"""What follows from a linear Gaussian chain? Steps, messages and sites. Nothing of probits."""
+"""What follows from a linear Gaussian system? Steps, messages and sites. Nothing of probits."""

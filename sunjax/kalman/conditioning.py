@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from sunjax.kalman.chain import Chain
 from sunjax.kalman.messages import Message, Twisted
+from sunjax.kalman.state_space import StateSpace
 from sunjax.numerics.linalg import (
     cholesky,
     diagonal,
@@ -63,18 +63,18 @@ class Conditioned(NamedTuple):
     mean: Array
     cov: Array
     log_scale: Array
-    shrink: Array  # (I + PB)⁻¹, the slope of `mean` in a.
-    pull: Array  # β − B mean, the slope of `log_scale` in a.
+    prior_share: Array  # (I + PB)⁻¹, the slope of `mean` in a.
+    r: Array  # β − B mean, the slope of `log_scale` in a.
     log_overlap: Array  # `log_scale`, less the log of the message at `mean`.
 
 
-def condition_start(chain: Chain, message: Message) -> Conditioned:
+def condition_start(system: StateSpace, message: Message) -> Conditioned:
     """The prior of θ_0 times a message. It has all derivatives, also at a singular P0."""
-    return _condition(chain.a0, chain.P0, lax.stop_gradient(chain.P0_root), message)
+    return _condition(system.a0, system.P0, lax.stop_gradient(system.P0_root), message)
 
 
 def log_normaliser(start: Conditioned, twisted: Twisted) -> Array:
-    """log E exp(Σ slope z − precision z²/2) under a chain's prior, from its backward pass."""
+    """log E exp(Σ slope z − precision z²/2) under a system's prior, from its backward pass."""
     return start.log_scale + twisted.log_scale.sum()
 
 
@@ -82,32 +82,33 @@ def log_normaliser(start: Conditioned, twisted: Twisted) -> Array:
 def _condition(a: Array, P: Array, S: Array, message: Message) -> Conditioned:
     (B, beta), (mean, root, shift, basis) = message, _combine(a, S, message)
     cov = gram(root)
-    shrink, pull = identity(P) - matmul(cov, B), beta - matvec(B, mean)
+    prior_share, r = identity(P) - matmul(cov, B), beta - matvec(B, mean)
     log_overlap = jnp.log(diagonal(basis)).sum() - (shift**2).sum() / 2
-    log_scale = ((beta + pull) * mean).sum() / 2 + log_overlap
+    log_scale = ((beta + r) * mean).sum() / 2 + log_overlap
     # Both differences cancel where P is vague. There `undo` inverts S, and they are known exactly:
-    # shrink S = root basis' and S' pull = shift.
+    # prior_share S = root basis' and S' r = shift.
     undo = matmul(basis, matmul(root.T, B))
-    shrink += matmul(matmul(root, basis.T) - matmul(shrink, S), undo)
-    pull += matvec(undo.T, shift - matvec(S.T, pull))
-    return Conditioned(mean, cov, log_scale, shrink, pull, log_overlap)
+    prior_share += matmul(matmul(root, basis.T) - matmul(prior_share, S), undo)
+    r += matvec(undo.T, shift - matvec(S.T, r))
+    return Conditioned(mean, cov, log_scale, prior_share, r, log_overlap)
 
 
 @_condition.defjvp
 @own_rules()
 def _condition_jvp(primals: tuple, tangents: tuple) -> tuple[Conditioned, Conditioned]:
-    mean, cov, _, shrink, pull, _ = result = _condition(*primals)
+    mean, cov, _, prior_share, r, _ = result = _condition(*primals)
     da, dP, _, (dB, dbeta) = tangents
-    curvature = symmetric(matmul(primals[3].precision, shrink))  # Of −log_scale in a.
-    moved, pushed = da + matvec(dP, pull), dbeta - matvec(dB, mean)
-    linear = ((da + moved) * pull + (dbeta + pushed) * mean).sum()
-    shifted = matvec(shrink, moved) + matvec(cov, pushed)
+    curvature = symmetric(matmul(primals[3].precision, prior_share))  # Of −log_scale in a.
+    moved, added = da + matvec(dP, r), dbeta - matvec(dB, mean)
+    linear = ((da + moved) * r + (dbeta + added) * mean).sum()
+    shifted = matvec(prior_share, moved) + matvec(cov, added)
     log_scale = (linear - (dP * curvature + dB * cov).sum()) / 2
     return result, Conditioned(
         mean=shifted,
-        cov=matmul(matmul(shrink, dP), shrink.T) - matmul(matmul(cov, dB), cov),
+        cov=matmul(matmul(prior_share, dP), prior_share.T) - matmul(matmul(cov, dB), cov),
         log_scale=log_scale,
-        shrink=-matmul(matmul(shrink, dP), curvature) - matmul(matmul(cov, dB), shrink),
-        pull=matvec(shrink.T, pushed) - matvec(curvature, moved),
-        log_overlap=log_scale - ((dbeta + pushed) * mean / 2 + pull * shifted).sum(),
+        prior_share=-matmul(matmul(prior_share, dP), curvature)
+        - matmul(matmul(cov, dB), prior_share),
+        r=matvec(prior_share.T, added) - matvec(curvature, moved),
+        log_overlap=log_scale - ((dbeta + added) * mean / 2 + r * shifted).sum(),
     )

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sunjax.kalman.chain import Chain, Steps
 from sunjax.kalman.sites import Sites
+from sunjax.kalman.state_space import StateSpace, Steps
 from sunjax.numerics.linalg import (
     diagonal,
     identity,
@@ -51,8 +51,8 @@ def twist(kernel: Kernel, message: Message) -> tuple[Kernel, Message, Array]:
     """
     A, b, C = kernel
     B, beta = message
-    shrink, log_determinant = invert(identity(C) + matmul(C, B))
-    matrix, cov = matmul(shrink, A), symmetric(matmul(shrink, C))
+    prior_share, log_determinant = invert(identity(C) + matmul(C, B))
+    matrix, cov = matmul(prior_share, A), symmetric(matmul(prior_share, C))
     rest = beta - matvec(B, b)  # The message's slope at b.
     step = matvec(cov, rest)
     earlier = Message(symmetric(matmul(A.T, matmul(B, matrix))), matvec(matrix.T, rest))
@@ -74,18 +74,20 @@ def see(step: Steps, sites: Sites, slope: Array) -> Seen:
     Everything is measured from the sites' locations, so a site may be far sharper than the noise.
     """
     precision, location = sites
-    shrink, log_determinant = invert_unpivoted(identity(step.V) + step.V * precision)
-    weight = precision[:, None] * shrink  # The inverse of V plus the sites' variances.
+    prior_share, log_determinant = invert_unpivoted(identity(step.V) + step.V * precision)
+    weight = precision[:, None] * prior_share  # The inverse of V plus the sites' variances.
     tilted = matvec(step.V, slope)
-    miss = location - step.offset - tilted
-    pull = matvec(weight, miss)
+    v = location - step.offset - tilted
+    u = matvec(weight, v)
     # A sharp site's row keeps its digits, but its column cancels.
-    cov, sharpness = matmul(shrink, step.V), precision * diagonal(step.V)
+    cov, sharpness = matmul(prior_share, step.V), precision * diagonal(step.V)
     cov = jnp.where(sharpness[:, None] >= sharpness, cov, cov.T)
-    emission = Kernel(matmul(shrink, step.H), location - matvec(shrink, miss), symmetric(cov))
+    emission = Kernel(
+        matmul(prior_share, step.H), location - matvec(prior_share, v), symmetric(cov)
+    )
     curvature = symmetric(matmul(step.H.T, matmul(weight, step.H)))
-    log_scale = (slope * (2 * step.offset + tilted) - pull * miss).sum() - log_determinant
-    return Seen(emission, Message(curvature, matvec(step.H.T, pull + slope)), log_scale / 2)
+    log_scale = (slope * (2 * step.offset + tilted) - u * v).sum() - log_determinant
+    return Seen(emission, Message(curvature, matvec(step.H.T, u + slope)), log_scale / 2)
 
 
 class Twisted(NamedTuple):
@@ -104,8 +106,8 @@ def step_back(later: Message, step: Steps, seen: Seen) -> tuple[Message, Twisted
     return earlier, Twisted(transition, seen.emission, later, seen.log_scale + scale)
 
 
-def backward_pass(chain: Chain, sites: Sites, slope: Array) -> tuple[Message, Twisted]:
+def backward_pass(system: StateSpace, sites: Sites, slope: Array) -> tuple[Message, Twisted]:
     """The message about θ_0, and all twisted steps, for these (n, m) sites times exp(slope' z)."""
-    nothing = Message(jnp.zeros_like(chain.P0), jnp.zeros_like(chain.a0))
-    inputs = chain.steps, jax.vmap(see)(chain.steps, sites, slope)
+    nothing = Message(jnp.zeros_like(system.P0), jnp.zeros_like(system.a0))
+    inputs = system.steps, jax.vmap(see)(system.steps, sites, slope)
     return frugal_scan(lambda later, x: step_back(later, *x), nothing, inputs, reverse=True)

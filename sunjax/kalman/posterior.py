@@ -1,6 +1,7 @@
-"""What one pass of the parallel smoother yields: cavities, evidence, moments and slopes.
+"""What the smoother knows about one step: cavities, evidence, moments and gradient.
 
-Each is a formula for one step, averaged over the law of the lane's x. XLA drops those not used.
+Each is a formula given x, averaged over x. By now every mean acts on (x − E x, 1), so its last
+column is the mean itself.
 """
 
 from typing import NamedTuple
@@ -9,123 +10,105 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sunjax.kalman.chain import Chain
-from sunjax.kalman.parallel import (
-    Edges,
-    Filtered,
-    Smoothed,
-    absorb_backward,
-    filter_lanes,
-    join_lanes,
-    smooth_lanes,
-)
+from sunjax.kalman.recursions import Filtered, Later, Smoothed, Update
 from sunjax.kalman.sites import Cavities, Sites
-from sunjax.numerics.lanes import T, diagonals, mul, row_dots, unit
-from sunjax.numerics.linalg import invert, matmul, symmetric
+from sunjax.kalman.state_space import Steps
+from sunjax.numerics import banded
+from sunjax.numerics.linalg import diagonal, identity, invert, matmul, matvec, symmetric
 
 
 class Posterior(NamedTuple):
-    """A chain in lanes, times sites. What the methods return is in lanes too."""
+    """One step of a system times sites. `before` and `after` are None unless asked for."""
 
-    chain: Chain
+    step: Steps
     sites: Sites
-    filtered: Filtered
-    edges: Edges
+    update: Update
+    v: Array
+    later: Later
     smoothed: Smoothed
+    x_cov: Array
+    term_size: Array  # From `term_sizes`.
+    before: Filtered
+    after: Filtered
 
-    def _spread(self, A: Array, B: Array) -> Array:
-        """The covariance of A (x, 1) with B (x, 1)."""
-        return mul(A, self.edges.cov, T(B))
+    def _covariance(self, A: Array, B: Array) -> Array:
+        """Of the two means, as x varies."""
+        return matmul(matmul(A[:, :-1], self.x_cov), B[:, :-1].T)
 
-    def _z_given_the_rest(self) -> tuple[Array, Array]:
-        """`Smoothed.miss` and `Smoothed.taken`, with x averaged out."""
-        miss = self.smoothed.miss
-        return mul(miss, self.edges.mean), self.smoothed.taken - self._spread(miss, miss)
+    def _second_moment(self, A: Array, B: Array) -> Array:
+        return A[:, -1:] * B[:, -1] + self._covariance(A, B)
+
+    def _reduction(self) -> Array:
+        residual = self.smoothed.residual
+        return self.smoothed.reduction - self._covariance(residual, residual)
 
     def cavities(self) -> Cavities:
         """The law of each z without its own site. No sharp site is subtracted to find it."""
-        at, (miss, taken) = self.filtered, self._z_given_the_rest()
-        passed = mul(at.shrink, taken)
-        variance = row_dots(at.shrink, at.z_cov) - row_dots(passed, at.shrink)
-        share = diagonals(at.shrink) + row_dots(passed, T(at.weight))  # 1 − precision × variance.
+        at, E = self.update, self.update.site_share
+        passed = matmul(E, self._reduction())
+        variance = (E * at.S - passed * E).sum(1)
+        share = diagonal(E) + (passed * at.F_inverse.T).sum(1)  # 1 − precision × variance.
         # The share is lost only where the cavity is so vague that it does not matter.
-        share = jnp.maximum(share, jnp.finfo(share.dtype).eps * diagonals(at.shrink))
-        mean = self.sites.location + mul(at.shrink, miss)[..., 0, :] / share
+        share = jnp.maximum(share, jnp.finfo(share.dtype).eps * diagonal(E))
+        mean = self.sites.location - matvec(E, self.smoothed.residual[:, -1]) / share
         sd = jnp.sqrt(variance / share)
-        return Cavities(-mean / sd, sd, self.chain.steps.width)
+        return Cavities(-mean / sd, sd)
 
-    def step_cavities(self) -> tuple[Array, Array]:
-        """The mean (m,) and covariance (m, m) of each step's z without any site of that step."""
-        at, (miss, taken) = self.filtered, self._z_given_the_rest()
-        restore = unit(taken.shape[1], taken) + mul(taken, at.weight)
-        undo = jax.vmap(jax.vmap(invert, -1, -1))(restore)[0]
-        return self.sites.location + mul(undo, miss)[..., 0, :], at.z_cov - mul(undo, taken)
+    def joint_cavity(self) -> tuple[Array, Array]:
+        """The mean (m,) and covariance (m, m) of z without any site of this step."""
+        at, reduction = self.update, self._reduction()
+        undo = invert(identity(reduction) + matmul(reduction, at.F_inverse))[0]
+        mean = self.sites.location - matvec(undo, self.smoothed.residual[:, -1])
+        return mean, at.S - matmul(undo, reduction)
 
     def log_evidence(self) -> Array:
-        """log E Π sites under the prior, as a term for each step.
+        """This step's term of log E Π sites. Taken at E x, it is small and cannot cancel."""
+        v = self.v[:, -1]
+        return -((v * matvec(self.update.F_inverse, v)).sum() + self.update.log_determinant) / 2
 
-        The squares are taken at the posterior mean, so they are small and none cancels.
-        """
-        at, edges = self.filtered, self.edges
-        miss = mul(at.miss, edges.mean)
-        terms = -(mul(T(miss), at.weight, miss)[:, 0, 0] + at.log_determinant) / 2
-        first_step, first_lane = (jnp.arange(size) == 0 for size in terms.shape)
-        joining = edges.log_overlap + jnp.where(first_lane, edges.start.log_overlap, 0)
-        return terms + jnp.where(first_step[:, None], joining, 0)
+    def _mean(self) -> Array:
+        return self.after.a + matmul(self.after.P, self.later.r)
 
-    def _loading(self) -> Array:
-        """The smoothed mean (p, p + 1) of each state, given x."""
-        return self.filtered.mean - mul(self.filtered.cov, self.smoothed.push)
+    def state(self) -> tuple[Array, Array]:
+        """The mean (p,) and covariance (p, p) of the state."""
+        mean, P = self._mean(), self.after.P
+        cov = P - matmul(matmul(P, self.later.N), P) + self._covariance(mean, mean)
+        return mean[:, -1], symmetric(cov)
 
-    def states(self) -> tuple[Array, Array]:
-        """The mean (p,) and covariance (p, p) of each state."""
-        loading, C = self._loading(), self.filtered.cov
-        cov = C - mul(C, self.smoothed.curvature, C) + self._spread(loading, loading)
-        return mul(loading, self.edges.mean)[..., 0, :], (cov + T(cov)) / 2
-
-    def slopes(self) -> Chain:
-        """The gradient of the log evidence in the chain (Koopman and Shephard, 1992).
-
-        The roots and the widths do not enter, so theirs is zero.
-        """
-        steps, at, x, start = self.chain.steps, self.filtered, self.edges.mean, self.edges.start
-
-        def second_moment(A: Array, B: Array) -> Array:
-            return mul(mul(A, x), T(mul(B, x))) + self._spread(A, B)
-
-        def before(value: Array, first: Array) -> Array:
-            return jnp.concatenate([jnp.broadcast_to(first, value[:1].shape), value[:-1]])
-
-        # −push and −z_push are the noises of the state and of z, each times its precision.
-        push, curvature = absorb_backward(steps, at, self.smoothed)
-        z_push = mul(at.weight, self.smoothed.miss)
-        z_curvature = at.weight + mul(at.weight, self.smoothed.taken, at.weight)
-        loading, p = self._loading(), len(start.mean)
-        earlier = before(loading, unit(p + 1, x)[:p])
-        smoothed_cross = T(at.cross) - mul(T(at.cross), self.smoothed.curvature, at.cov)
-        zero = jax.tree.map(jnp.zeros_like, self.chain)
-        start_curvature = symmetric(matmul(self.edges.start_message.precision, start.shrink))
-        return zero._replace(
-            a0=start.pull,
-            P0=(start.pull[:, None] * start.pull - start_curvature) / 2,
-            steps=zero.steps._replace(
-                G=-second_moment(push, earlier) - mul(curvature, steps.G, before(at.cov, x[0] * 0)),
-                W=(second_moment(push, push) - curvature) / 2,
-                H=-second_moment(z_push, loading) - mul(at.weight, smoothed_cross),
-                V=(second_moment(z_push, z_push) - z_curvature) / 2,
-                offset=-mul(z_push, x)[..., 0, :],
-            ),
+    def gradient(self) -> Steps:
+        """Of the log evidence, in the step's matrices (Koopman and Shephard, 1992)."""
+        step, at, ((r, N), _, _, u, D) = self.step, self.update, self.smoothed
+        GP = banded.times(step.G, self.before.P)
+        earlier_mean = self.before.a + matmul(GP.T, r)
+        cross = at.M.T - matmul(matmul(at.M.T, self.later.N), self.after.P)
+        return jax.tree.map(jnp.zeros_like, step)._replace(
+            G=banded.like(step.G, self._second_moment(r, earlier_mean) - matmul(N, GP)),
+            W=banded.like(step.W, (self._second_moment(r, r) - N) / 2),
+            H=self._second_moment(u, self._mean()) - matmul(at.F_inverse, cross),
+            V=(self._second_moment(u, u) - D) / 2,
+            offset=u[:, -1],
         )
 
-    def cancelled(self) -> Array:
-        """For each z, the size of the variances that cancel in its own."""
-        at, sd = self.filtered, jnp.sqrt(jnp.abs(diagonals(self.edges.cov)))
-        through_x = mul(jnp.abs(self.smoothed.miss), sd[:, None])[..., 0, :] ** 2
-        return through_x + diagonals(at.z_cov)
+    def rounding(self, weight: Array) -> Array:
+        """For each z, by how many eps rounding may have moved it, relative to what is known.
+
+        `weight` is the precision of the z's site and cavity together.
+        """
+        (mean, sd, loss), x_sd = self.term_size, jnp.sqrt(jnp.abs(diagonal(self.x_cov)))
+        mean += jnp.abs(self.v[:, -1] - self.sites.location)
+        through_x = matvec(jnp.abs(self.smoothed.residual[:, :-1]), x_sd) ** 2
+        through_x *= jnp.minimum(weight, jnp.abs(diagonal(self.update.F_inverse)))
+        return jnp.sqrt(weight) * mean + weight * sd**2 + through_x + loss
 
 
-def smooth(chain: Chain, sites: Sites, edges: Edges | None = None) -> Posterior:
-    """One pass over a chain in lanes. It is shorter if the edges for these sites are known."""
-    ends, filtered = filter_lanes(chain.steps, sites)
-    edges = join_lanes(chain, ends, filtered) if edges is None else edges
-    return Posterior(chain, sites, filtered, edges, smooth_lanes(chain.steps, filtered, edges))
+def term_sizes(state: Filtered, step: Steps, update: Update) -> Array:
+    """What an update's rounding depends on, as (3, m).
+
+    These are the sum of the sizes of the terms of H a, the same of H √diag(P), and the largest
+    factor by which a state's variance fell without the help of Joseph's form.
+    """
+    K, variance = update.K, jnp.abs(state.P.ravel()[:: len(state.P) + 1])
+    removed = (K * update.M).sum(1) * (1 - (K * step.H.T).sum(1)) ** 2
+    loss = jnp.where(removed > 0, removed / (variance + banded.diagonal(step.W)), 0).max()
+    sizes = matvec(jnp.abs(step.H), jnp.stack([jnp.abs(state.a[:, -1]), jnp.sqrt(variance)]))
+    return jnp.concatenate([sizes, jnp.full_like(sizes[:1], loss)])

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sunjax.kalman import square_root
-from sunjax.kalman.chain import Chain, Steps
+from sunjax.kalman.state_space import StateSpace, Steps
 from sunjax.numerics.linalg import apply, diagonal, identity, invert_lower, matmul, matvec
 from sunjax.numerics.uniforms import substream, to_normal, uniforms
 from sunjax.runtime.compiling import pinned
-from sunjax.runtime.failures import Failures, is_blurred, rounding_failure
+from sunjax.runtime.failures import Failures, rounding_failure, too_much_rounding
 
 
 class FilterGivenZ(NamedTuple):
@@ -29,9 +29,9 @@ class FilterGivenZ(NamedTuple):
     back_noise: Array
 
 
-def filter_given_z(chain: Chain) -> FilterGivenZ:
+def filter_given_z(system: StateSpace) -> FilterGivenZ:
     """The part of the Kalman filter and smoother that does not depend on the values of z."""
-    p = len(chain.a0)
+    p = len(system.a0)
 
     def one_step(root: Array, step: Steps) -> tuple[Array, FilterGivenZ]:
         both = square_root.predict(jnp.concatenate([root, identity(root)]), step.G, step.W_root)
@@ -39,18 +39,18 @@ def filter_given_z(chain: Chain) -> FilterGivenZ:
         root = both[:p, :p]
         return root, FilterGivenZ(L, gain[:p], root, gain[p:], both[p:, :p], both[p:, p:])
 
-    return lax.scan(one_step, chain.P0_root, chain.steps)[1]
+    return lax.scan(one_step, system.P0_root, system.steps)[1]
 
 
-def too_vague(chain: Chain, given_z: FilterGivenZ) -> Failures:
+def too_vague(given_z: FilterGivenZ, noise_sd: Array) -> Failures:
     """A root rounds on the scale of the vaguest z, which must not swamp that z's noise."""
-    blur = jnp.finfo(chain.a0.dtype).eps * diagonal(given_z.L) / chain.steps.noise_sd
-    return rounding_failure(is_blurred(blur))
+    rounding = jnp.finfo(noise_sd.dtype).eps * diagonal(given_z.L) / noise_sd
+    return rounding_failure(too_much_rounding(rounding))
 
 
-def draw_states(seed: Array, chain: Chain, given_z: FilterGivenZ, z: Array) -> Array:
+def draw_states(seed: Array, system: StateSpace, given_z: FilterGivenZ, z: Array) -> Array:
     """Draws (n, p, R) of θ given z (n, m, R)."""
-    n, m, p = chain.shape
+    n, m, p = system.shape
     chex.assert_shape(z, (n, m, None))
     count = z.shape[-1]
 
@@ -72,9 +72,9 @@ def draw_states(seed: Array, chain: Chain, given_z: FilterGivenZ, z: Array) -> A
         earlier = apply(given_z.back_from_x, x) + apply(given_z.back_from_xi, xi)
         return earlier + apply(given_z.back_noise, normals(t)), mean + apply(given_z.root, xi)
 
-    start = jnp.broadcast_to(chain.a0[:, None], (p, count))
-    means, x = lax.scan(forward, start, (chain.steps, given_z, z))[1]
-    # The last state's counter is not n, so that idle steps at the end change no draw.
+    start = jnp.broadcast_to(system.a0[:, None], (p, count))
+    means, x = lax.scan(forward, start, (system.steps, given_z, z))[1]
+    # The last state's counter is not n, so that empty steps at the end change no draw.
     return lax.scan(
         backward, normals(jnp.array(-1)), (jnp.arange(n), given_z, means, x), reverse=True
     )[1]

@@ -11,8 +11,8 @@ import chex
 import jax.numpy as jnp
 from jax import Array
 
-from sunjax.kalman.chain import Steps
 from sunjax.kalman.sites import Sites
+from sunjax.kalman.state_space import Steps
 from sunjax.numerics.linalg import diagonal, identity, invert_lower, matmul, matvec, triangularize
 
 
@@ -47,9 +47,9 @@ def update(root: Array, H: Array, V_root: Array) -> Update:
     return Update(joint[:m, :m], joint[m:, :m], joint[m:, m:])
 
 
-def blurred(steps: Steps, weight: Array, blur: Array | float) -> Steps:
-    """Steps whose H and V_root describe weight · z, seen with further noise of size `blur`."""
-    extra = jnp.broadcast_to(blur * identity(steps.V), steps.V.shape)
+def with_added_noise(steps: Steps, weight: Array, noise_sd: Array | float) -> Steps:
+    """Steps whose H and V_root describe weight · z, seen with further noise of size `noise_sd`."""
+    extra = jnp.broadcast_to(noise_sd * identity(steps.V), steps.V.shape)
     noise = jnp.concatenate([weight[..., None] * steps.V_root, extra], -1)
     return steps._replace(H=weight[..., None] * steps.H, V_root=noise)
 
@@ -60,7 +60,7 @@ def absorb(mean: Array, root: Array, step: Steps, sites: Sites) -> tuple[Array, 
     A site is an observation of √precision · z with unit noise.
     """
     weight = jnp.sqrt(sites.precision)
-    seen = blurred(step, weight, 1.0)
+    seen = with_added_noise(step, weight, 1.0)
     L, gain, root = update(root, seen.H, seen.V_root)
     x = matvec(invert_lower(L), weight * (sites.location - step.offset - matvec(step.H, mean)))
     return mean + matvec(gain, x), root, -(x * x / 2 + jnp.log(diagonal(L))).sum()

@@ -1,8 +1,8 @@
 """The marginal likelihood, Corollary 3 of the paper, in O(n).
 
-With EP's sites in place of the constraints, z is Gaussian and the likelihood is known. The true
+With EP's sites in place of the factors, z is Gaussian and the likelihood is known. The true
 likelihood is that times the mean of an importance weight: draw z in time order, each coordinate
-from its cavity given the earlier ones, cut to its interval. Nothing is resampled, so for fixed
+from its factor times its cavity given the earlier ones. Nothing is resampled, so for fixed
 uniforms the estimate is smooth in the model.
 
 The paths come in antithetic pairs, a tenth of them from a defensive law. docs/methods.md has the
@@ -13,32 +13,22 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from sunjax.kalman.chain import Chain, is_constrained
+from sunjax.inputs import checks
 from sunjax.models.model import DynamicProbit
 from sunjax.models.observations import Problem, to_problem
-from sunjax.models.series import Series, check_series, padded
+from sunjax.models.series import Series, padded, read_series
 from sunjax.numerics.importance import log_mean, uneven_weights
-from sunjax.numerics.linalg import diagonal
 from sunjax.numerics.uniforms import seed_of
-from sunjax.runtime import checks
 from sunjax.runtime.compiling import compiled, nan_unless, staged, tangent_only
 from sunjax.runtime.failures import FLOAT64, Cause, Failures, either, report, succeeded
 from sunjax.runtime.results import Estimate
 from sunjax.smoothing.ep import Approximation, approximate
-from sunjax.smoothing.guides import Guide, make_guide
+from sunjax.smoothing.moments import fixed_point
 from sunjax.smoothing.paths import weigh_paths
-
-
-def rounding_error(chain: Chain, ep: Approximation) -> Array:
-    """Of the log likelihood's terms, of each z, and of V, which a surprising y amplifies."""
-    pull, noise = ep.pull, diagonal(lax.stop_gradient(chain.steps.V))
-    terms = (
-        2 * (jnp.abs(ep.log_terms) + is_constrained(chain.steps)).sum() + (pull**2 * noise).sum()
-    )
-    return jnp.finfo(pull.dtype).eps * terms + jnp.sqrt((ep.blur**2).sum())
+from sunjax.smoothing.proposals import Proposal, make_proposal
 
 
 def log_marginal_likelihood(
@@ -48,8 +38,22 @@ def log_marginal_likelihood(
 
     For a fixed key the value is a smooth function of the model's arrays, and `jax.grad`
     estimates the gradient of log p(y), also where W is singular.
+
+    Args:
+        key: a random key, such as `jax.random.key(0)`.
+        model: a `DynamicProbit` with m series and p states.
+        y: (n,) or (n, m). NaN, None and `pd.NA` are missing.
+        num_samples: the number of importance paths. Measurements alone need none.
+
+    Returns:
+        An `Estimate`.
+
+    Example:
+        >>> model, y = sunjax.level(0.1), [1, 1, 0, 1, None, 1]
+        >>> print(f"{sunjax.log_marginal_likelihood(jax.random.key(0), model, y).value:.1f}")
+        -3.7
     """
-    y = check_series(model, y)
+    model, y = read_series(model, y)
     count = checks.check_num_samples(num_samples, model.num_states + model.num_series)
     return report(_log_marginal_likelihood(checks.check_key(key), *padded(model, y), count))
 
@@ -59,23 +63,26 @@ def _log_marginal_likelihood(
     key: Array, model: DynamicProbit, series: Series, count: int
 ) -> tuple[Estimate, Failures]:
     problem = to_problem(model, series)
+    if problem.system.steps.factor.is_gaussian:  # The Kalman filter's own value is exact.
+        point, error, ok, failures = fixed_point(problem)
+        return Estimate(point.log_likelihood, error, ok), failures
     return estimate_likelihood(key, problem, approximate(problem), count)
 
 
 def estimate_likelihood(
     key: Array, problem: Problem, ep: Approximation, count: int
 ) -> tuple[Estimate, Failures]:
-    """The likelihood from `count` paths, which this approximation guides."""
-    weights = _weigh(key, make_guide(problem.chain, ep), count)
+    """The likelihood from `count` paths, which this approximation proposes."""
+    weights = _weigh(key, make_proposal(problem.system, ep), count)
     return _conclude(problem, ep, *weights)
 
 
-@compiled("count", hot=True)
-def _weigh(key: Array, guide: Guide, count: int) -> tuple[Array, Array, Array]:
+@compiled("count", optimised=True)
+def _weigh(key: Array, proposal: Proposal, count: int) -> tuple[Array, Array, Array]:
     pairs = max(-(-count // 2), 2)
-    serials, defensive = jnp.arange(2 * pairs), pairs // 10
-    weights = weigh_paths(seed_of(key), guide, serials, serials < 2 * defensive, defensive / pairs)
-    return *weights, guide.log_normaliser
+    ids, defensive = jnp.arange(2 * pairs), pairs // 10
+    weights = weigh_paths(seed_of(key), proposal, ids, ids < 2 * defensive, defensive / pairs)
+    return *weights, proposal.log_normaliser
 
 
 @compiled()
@@ -86,7 +93,7 @@ def _conclude(
     pairs = jax.nn.logsumexp(log_weight.reshape(-1, 2), 1) - math.log(2)
     correction, stderr = log_mean(pairs, control=jnp.expm1(log_share).reshape(-1, 2).mean(1))
     value = (ep.log_terms + problem.log_constant).sum() + correction + tangent_only(normaliser)
-    stderr = jnp.hypot(stderr, rounding_error(problem.chain, ep))
+    stderr = jnp.hypot(stderr, ep.rounding_error(problem.system))
 
     failures = either(problem.failures, ep.failures())
     overflow = f"The likelihood was lost to rounding. Try to {FLOAT64}."

@@ -1,9 +1,12 @@
-"""What a fit climbs: EP's log likelihood or an estimate of the true one, with its gradient.
+"""What a fit maximises: EP's log likelihood or an estimate of the true one, with its gradient.
 
-The programs that do the work take a model's arrays, so every `build` function shares them.
+The user's `build` and `log_prior` are evaluated apart, and are never compiled outside `jit`. The
+programs that do the work take a model's arrays. So all `build` functions share them, and a change
+in what one of those closes over cannot be missed.
 """
 
 import dataclasses
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,162 +16,156 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 
-from sunjax.kalman.chain import Chain
+from sunjax.kalman.posterior import Posterior
 from sunjax.kalman.sites import Sites
-from sunjax.learning.likelihood import estimate_likelihood, rounding_error
+from sunjax.learning.likelihood import estimate_likelihood
+from sunjax.learning.maximiser import Point
 from sunjax.models.model import DynamicProbit
-from sunjax.models.observations import Problem, to_chain, to_problem
-from sunjax.models.series import Series, lengthened
+from sunjax.models.observations import Problem, to_problem, to_system
+from sunjax.models.series import Series
 from sunjax.runtime.batches import in_chunks
-from sunjax.runtime.compiling import Tree, compiled, nan_unless
-from sunjax.runtime.failures import Failures, either, succeeded
+from sunjax.runtime.compiling import compiled, nan_unless, repeated, select
+from sunjax.runtime.failures import Cause, Failures, either, succeeded
+from sunjax.runtime.internals import is_eager, traced_once
 from sunjax.runtime.results import Estimate
-from sunjax.smoothing.ep import Approximation, approximate
-from sunjax.smoothing.sensitivity import likelihood_slopes
+from sunjax.smoothing.ep import Approximation, approximate, fit_sites, summarise
+from sunjax.smoothing.sensitivity import likelihood_gradient, without_roots
 
 
 class Objective(NamedTuple):
-    """The data of a fit. With a panel, `build` takes a unit too, and y has an axis of units."""
+    """The data of a fit. For a panel, the models and y have a first axis of units."""
 
     key: Array
-    params: Any  # Only their structure and dtype count.
-    build: Partial
+    params: Any
+    build: Partial  # Its models are as long as the series.
     log_prior: Partial | None
     series: Series
-    panel: Any
-
-    def params_at(self, x: Array) -> Any:
-        """The pytree for a flat vector."""
-        flat, unravel = ravel_pytree(self.params)
-        return unravel(x.astype(flat.dtype))
+    grid: Array | None = None  # Where else to look for a higher maximum.
 
 
-class Point(NamedTuple):
-    """One evaluation."""
+class _Evaluation(NamedTuple):
+    """The likelihood of a model."""
 
-    x: Array
-    value: Array  # The log likelihood plus the log prior.
-    gradient: Array  # Of the loss, which is minus that.
     likelihood: Estimate
     failures: Failures
-    sites: Sites  # EP's, for the next evaluation to start from. NaN if it failed.
+    slopes: list[Array]  # In the model's free arrays.
 
 
-class Method(NamedTuple):
-    """How to evaluate."""
+def as_function(objective: Objective, like: Array, free: tuple[bool, ...]) -> Callable[..., Any]:
+    """`function(paths, searching, x, sites)`, which gives the point at x and EP's new sites.
 
-    paths: int = 0  # How many the estimate draws. With none it is EP's.
-    slopes: bool = True
+    x is the parameters as a vector. With no paths the likelihood is EP's. Unless `searching`, the
+    point has its failures, and may lack its gradient.
+    """
+    key, params, build, log_prior, series, _ = objective
+    flat, unravel = ravel_pytree(params)
 
+    def params_at(x: Array) -> Any:
+        return unravel(x.astype(flat.dtype))
 
-def evaluate(objective: Objective, x: Array, sites: Sites, method: Method) -> Point:
-    """The objective at x, by EP from these sites."""
-    if objective.panel is not None:
-        return _read_panel(objective, x, _approximate_panel(objective, x, sites), method)
-    model, problem = _problem_at(objective, x)
-    point = _read_series(objective, x, model, problem, approximate(problem, sites), method)
-    return _add_prior(objective, point)
+    def model_at(x: Array) -> DynamicProbit:
+        return build(params_at(x))
 
+    def chain_rule(x: Array, slopes: list[Array]) -> tuple[Array | None, Array]:
+        """The log prior, and the gradient of the objective."""
 
-def _problem_at(objective: Objective, x: Array) -> tuple[DynamicProbit, Problem]:
-    model = _model_at(objective, x)
-    return model, to_problem(model, objective.series)
+        def outputs(x: Array) -> tuple:
+            prior = None if log_prior is None else log_prior(params_at(x))
+            return _free_arrays(model_at(x), free), prior
 
+        (_, prior), pull_back = jax.vjp(outputs, x)
+        return prior, pull_back((slopes, jax.tree.map(jnp.ones_like, prior)))[0]
 
-def _read_series(
-    objective: Objective,
-    x: Array,
-    model: DynamicProbit,
-    problem: Problem,
-    ep: Approximation,
-    method: Method,
-) -> Point:
-    key, series, slopes = objective.key, objective.series, None
-    if not method.paths:
-        slopes, (likelihood, failures) = _ep_slopes(model, series, problem, ep)
-    elif method.slopes:
-        slopes, (likelihood, failures) = _true_slopes(key, model, series, ep, method.paths)
-    else:
-        likelihood, failures = estimate_likelihood(key, problem, ep, method.paths)
-    gradient = x if slopes is None else _pull_back(objective, x, slopes)
-    return Point(x, likelihood.value, gradient, likelihood, failures, ep.sites)
+    arrays = jax.eval_shape(lambda x: _free_arrays(model_at(x), free), like)
+    model_of: Callable[..., Any] = traced_once(model_at, like) if is_eager() else model_at
+    gradient_of: Callable[..., Any] = (
+        traced_once(chain_rule, like, arrays) if is_eager() else chain_rule
+    )
 
+    def function(paths: int, searching: bool, x: Array, sites: Sites) -> tuple[Point, Sites]:
+        evaluate = _evaluate_panel if series.y.ndim == 3 else _evaluate
+        model, wanted = model_of(x), free if searching or not paths else None
+        found, new_sites = evaluate(key, model, series, sites, paths, wanted)
+        prior, gradient = gradient_of(x, found.slopes if wanted else _free_arrays(model, free))
+        failures = {} if searching and not paths else found.failures
+        return _as_point(x, _Evaluation(found.likelihood, failures, []), prior, gradient), new_sites
 
-@compiled()
-def _model_at(objective: Objective, x: Array) -> DynamicProbit:
-    return lengthened(objective.build(objective.params_at(x)), len(objective.series.y))
+    return function
 
 
-@compiled()
-def _pull_back(objective: Objective, x: Array, slopes: DynamicProbit) -> Array:
-    return -jax.vjp(lambda x: _model_at(objective, x), x)[1](slopes)[0]
+def _free_arrays(model: DynamicProbit, free: tuple[bool, ...]) -> list[Array]:
+    return list(itertools.compress(jax.tree.leaves(model), free))
 
 
 @compiled()
-def _ep_slopes(model: DynamicProbit, series: Series, problem: Problem, ep: Approximation) -> tuple:
-    def smooth_part(chain: Chain) -> tuple:
-        return chain.a0, chain.P0, chain.steps._replace(W_root=None, V_root=None)  # type: ignore[arg-type]
+def _as_point(x: Array, found: _Evaluation, prior: Array | None, gradient: Array) -> Point:
+    value, noise, _ = found.likelihood
+    value += 0 if prior is None else prior.sum().astype(value.dtype)
+    return Point(x, value, nan_unless(jnp.isfinite(value), gradient), noise, found[:2])
 
-    pull_back = jax.vjp(lambda model: smooth_part(to_chain(model, series, problem.basis)), model)[1]
-    slopes = likelihood_slopes(ep.posterior(problem.chain), series.size)
+
+def _evaluate(
+    key: Array, model: DynamicProbit, series: Series, sites: Sites, paths: int, free: Any
+) -> tuple[_Evaluation, Sites]:
+    """The likelihood by EP from these sites, or from paths. It has no slopes if `free` is None."""
+    problem = to_problem(model, series)
+    if not paths:
+        return _ep_slopes(model, series, problem, fit_sites(problem.system, sites), sites, free)
+    ep = approximate(problem, sites)
+    if free is None:
+        return _Evaluation(*estimate_likelihood(key, problem, ep, paths), []), sites
+    return _true_slopes(key, model, series, ep, sites, paths, free)
+
+
+@compiled("free", size=repeated)
+def _ep_slopes(
+    model: DynamicProbit, series: Series, problem: Problem, fitted: Any, old: Sites, free: Any
+) -> tuple[_Evaluation, Sites]:
+    ep, steps, start = summarise(problem, fitted, Posterior.gradient)
+    gradient = likelihood_gradient(problem.system, ep.sites, ep.cavities, steps, start)
+    pull_back = jax.vjp(lambda x: without_roots(to_system(x, series, problem.basis)), model)[1]
     failures = either(problem.failures, ep.failures())
+    value, error = (ep.log_terms + problem.log_constant).sum(), ep.rounding_error(problem.system)
+    # Far from the data, rounding may swamp the states and still leave the way uphill clear.
+    far = (value < -100 * series.size) & (error < -1e-3 * value)
     ok = succeeded(failures)
-    value = nan_unless(ok, (ep.log_terms + problem.log_constant).sum())
-    likelihood = Estimate(value, rounding_error(problem.chain, ep), ok)
-    return pull_back(smooth_part(slopes))[0], (likelihood, {})
+    valid = succeeded({key: x for key, x in failures.items() if key[0] != Cause.ROUNDING})
+    likelihood = Estimate(nan_unless(ok | (far & valid), value), error, ok)
+    slopes = _free_arrays(pull_back(gradient)[0], free)
+    return _Evaluation(likelihood, failures, slopes), select(ok, ep.sites, old)
 
 
-@compiled("count", hot=True)
+@compiled("count", "free", optimised=True)
 def _true_slopes(
-    key: Array, model: DynamicProbit, series: Series, ep: Approximation, count: int
-) -> tuple:
+    key: Array,
+    model: DynamicProbit,
+    series: Series,
+    ep: Approximation,
+    old: Sites,
+    count: int,
+    free: Any,
+) -> tuple[_Evaluation, Sites]:
     def value(model: DynamicProbit) -> tuple[Array, tuple]:
         outcome = estimate_likelihood(key, to_problem(model, series), ep, count)
         return outcome[0].value, outcome
 
-    return jax.grad(value, has_aux=True)(model)
+    slopes, outcome = jax.grad(value, has_aux=True)(model)
+    sites = select(jnp.isfinite(outcome[0].value), ep.sites, old)
+    return _Evaluation(outcome[0], outcome[1], _free_arrays(slopes, free)), sites
 
 
-@compiled()
-def _add_prior(objective: Objective, point: Point) -> Point:
-    value, gradient = point.value, point.gradient
-    if objective.log_prior is not None:
-        log_prior = objective.log_prior
-        with_slope = jax.value_and_grad(lambda x: log_prior(objective.params_at(x)).sum())
-        prior, slope = with_slope(point.x)
-        value, gradient = value + prior.astype(value.dtype), gradient - slope
-    usable = jnp.isfinite(value)
-    return point._replace(
-        value=value, gradient=nan_unless(usable, gradient), sites=nan_unless(usable, point.sites)
-    )
+@compiled("paths", "free", optimised=True)
+def _evaluate_panel(
+    key: Array, models: DynamicProbit, series: Series, sites: Sites, paths: int, free: Any
+) -> tuple[_Evaluation, Sites]:
+    def one_unit(key: Array, model: DynamicProbit, y: Array, sites: Sites) -> tuple:
+        return _evaluate(key, model, dataclasses.replace(series, y=y), sites, paths, free)
 
-
-def _each_unit(function: Callable[[Objective, Any], Tree], panel: Objective, batch: Any) -> Tree:
-    """`function(objective, member)` for each unit's own objective and its member of the batch."""
-
-    def one_unit(key: Array, unit: Any, y: Array, member: Any) -> Tree:
-        build = Partial(lambda build, unit, params: build(params, unit), panel.build, unit)
-        series = dataclasses.replace(panel.series, y=y)
-        return function(Objective(key, panel.params, build, None, series, None), member)
-
-    keys = jax.random.split(panel.key, len(panel.series.y))
-    return in_chunks(one_unit, keys, panel.panel, panel.series.y, batch, named=False)
-
-
-@compiled(hot=True)
-def _approximate_panel(objective: Objective, x: Array, sites: Sites) -> Approximation:
-    return _each_unit(lambda own, at: approximate(_problem_at(own, x)[1], at), objective, sites)
-
-
-@compiled("method", hot=True)
-def _read_panel(objective: Objective, x: Array, ep: Approximation, method: Method) -> Point:
-    each = _each_unit(
-        lambda own, ep: _read_series(own, x, *_problem_at(own, x), ep, method), objective, ep
-    )
-    value, stderr = each.value.sum(), jnp.linalg.norm(each.likelihood.stderr)
+    units = jax.random.split(key, len(series.y)), models, series.y, sites
+    (each, failures, slopes), sites = in_chunks(one_unit, units)
+    value, stderr = each.value.sum(), jnp.linalg.norm(each.stderr)
     # A unit that failed outright makes the sum NaN. One in a hundred may be merely noisy.
     allowed = jnp.where(jnp.isfinite(value), len(each.value) // 100, 0)
-    failures = jax.tree.map(lambda happened: happened.sum() > allowed, each.failures)
-    likelihood = Estimate(value, stderr, (~each.likelihood.ok).sum() <= allowed)
-    total = Point(x, value, each.gradient.sum(0), likelihood, failures, each.sites)
-    return _add_prior(objective, total)
+    failures = jax.tree.map(lambda happened: happened.sum() > allowed, failures)
+    total = Estimate(value, stderr, (~each.ok).sum() <= allowed)
+    return _Evaluation(total, failures, slopes), sites

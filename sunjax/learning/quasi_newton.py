@@ -5,7 +5,7 @@ gradient a second time, and its line search fails once gains fall below the Mont
 each update only names the next point to try, and near the optimum the slope decides.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import optax
@@ -16,11 +16,13 @@ from sunjax.runtime.compiling import select
 
 _LONGEST_FIRST_TRY = 2.0  # In any one parameter. A longer step must be earned by expansion.
 _MAX_TRIALS = 12
+_LBFGS = optax.scale_by_lbfgs(memory_size=20)
 
 
-class _Search(NamedTuple):
-    """A search along origin + step · direction, whose answer lies in [low, high]."""
+class Search(NamedTuple):
+    """A search for a minimum along origin + step · direction, with the step in [low, high]."""
 
+    scale: Array  # The units in which the curvature is expected to be one.
     memory: optax.OptState
     origin: Array
     direction: Array
@@ -32,51 +34,39 @@ class _Search(NamedTuple):
     trials: Array
 
     @property
+    def next_point(self) -> Array:
+        """Where the loss is wanted."""
+        return self.origin + self.step * self.direction
+
+    @property
     def promised(self) -> Array:
-        """The gain that a search expects as it begins, and later infinity."""
+        """The gain that a line search expects as it begins, and later infinity."""
         return jnp.where(self.trials == 0, -self.slope / 2, jnp.inf)
 
 
-def quasi_newton() -> optax.GradientTransformationExtraArgs:
-    """An optimiser for a vector.
+def begin(x: Array, scale: Array) -> Search:
+    """The search before the first evaluation."""
+    zero = jnp.zeros((), x.dtype)
+    return Search(scale, _LBFGS.init(x), x, 0 * x, zero + jnp.inf, *[zero] * 5)
 
-    Its update takes the loss as `value`, its standard error as `noise`, and as `scale` the units
-    in which the curvature is expected to be one.
-    """
-    directions = optax.scale_by_lbfgs(memory_size=20)
 
-    def init(params: Any) -> _Search:
-        zero = jnp.zeros((), params.dtype)
-        still = jnp.zeros_like(params)
-        return _Search(directions.init(params), params, still, zero + jnp.inf, *[zero] * 5)
+def update(search: Search, x: Array, loss: Array, gradient: Array, noise: Array) -> Search:
+    """Take in the loss at x, whose standard error is `noise`."""
+    slope, scale = dot(gradient, search.direction), search.scale
+    # The strong Wolfe conditions, where a rise within the noise does not count as one.
+    no_worse = (loss <= search.value + noise) & jnp.isfinite(slope)
+    too_far = ~no_worse | (slope > -0.9 * search.slope)
+    too_near = ~too_far & (slope < 0.7 * search.slope)
+    done = (~too_far & ~too_near) | (no_worse & (search.trials >= _MAX_TRIALS))
 
-    def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, _Search]:
-        gradient, value = updates, extra["value"]
-        slope = dot(gradient, state.direction)
-        # The strong Wolfe conditions, where a rise within the noise does not count as one.
-        no_worse = (value <= state.value + extra["noise"]) & jnp.isfinite(slope)
-        too_far = ~no_worse | (slope > -0.9 * state.slope)
-        too_near = ~too_far & (slope < 0.7 * state.slope)
-        done = (~too_far & ~too_near) | (no_worse & (state.trials >= _MAX_TRIALS))
+    low = jnp.where(too_near, search.step, search.low)
+    high = jnp.where(too_far, search.step, search.high)
+    step = jnp.where(jnp.isinf(high), 3 * low, low + 0.4 * (high - low))
+    continued = search._replace(step=step, low=low, high=high, trials=search.trials + 1)
 
-        low = jnp.where(too_near, state.step, state.low)
-        high = jnp.where(too_far, state.step, state.high)
-        step = jnp.where(jnp.isinf(high), 3 * low, low + 0.4 * (high - low))
-        continued = state._replace(step=step, low=low, high=high, trials=state.trials + 1)
-
-        scale = extra["scale"]
-        uphill, memory = directions.update(gradient * scale, state.memory, params / scale)
-        uphill *= scale
-        descent = dot(gradient, uphill)
-        direction = -jnp.sign(descent) * uphill
-        longest = jnp.abs(direction).max()
-        step, zero = jnp.minimum(1, _LONGEST_FIRST_TRY / longest), jnp.zeros_like(value)
-        fresh = _Search(
-            memory, params, direction, value, -jnp.abs(descent), step, zero, zero + jnp.inf, zero
-        )
-
-        state = select(done, optax.tree.cast_like(fresh, state), continued)
-        target = state.origin + state.step * state.direction
-        return target - params, state
-
-    return optax.GradientTransformationExtraArgs(init, update)
+    uphill, memory = _LBFGS.update(gradient * scale, search.memory, x / scale)
+    descent, zero = dot(gradient, uphill * scale), jnp.zeros_like(loss)
+    direction = -jnp.sign(descent) * uphill * scale
+    step = jnp.minimum(1, _LONGEST_FIRST_TRY / jnp.abs(direction / jnp.maximum(scale, 1)).max())
+    line = x, direction, loss, -jnp.abs(descent), step, zero, zero + jnp.inf, zero
+    return select(done, optax.tree.cast_like(Search(scale, memory, *line), search), continued)

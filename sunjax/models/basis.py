@@ -4,14 +4,46 @@ A date beside an intercept is the usual case: the two columns of H agree to six 
 of squares loses the rest. Taking one column from the other first is exact, and changes no law.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from sunjax.numerics.linalg import diagonal, dot, identity, matvec, scales
+from sunjax.inputs import checks
+from sunjax.models.model import DynamicProbit, stored
+from sunjax.numerics import banded
+from sunjax.numerics.linalg import diagonal, dot, matvec, scales
+from sunjax.outcomes.mixed import as_one
 
 _COLLINEAR = 1e-3  # The share of a column's sum of squares that others leave unexplained.
+
+
+def _as_identity(G: Any) -> Any:
+    """Which entries (p, p) of G are those of the identity at every step."""
+    xp, unit = checks.numpy_for(G), banded.like(G, np.eye(G.shape[-1]))  # type: ignore[arg-type]
+
+    def differs(x: Any, unit: Any) -> Any:
+        return (xp.asarray(x) != unit).reshape(-1, *unit.shape).any(0)
+
+    return banded.dense(jax.tree.map(differs, G, unit)) == 0
+
+
+def may_be_collinear(model: DynamicProbit, y: Any) -> bool:
+    """False if `choose_basis` is known to give the identity, so that no program needs a basis."""
+    G, noise = stored(model)["G"], model.V if model.V.size > 1 else np.ones((1, 1))
+    fixed = np.ones(model.num_states, bool) if checks.is_traced(G) else _as_identity(G).all(0)
+    if fixed.sum() < 2:
+        return False
+    if checks.is_traced((model.F, noise, y)) or as_one(model.outcome)._joint:
+        return True
+    weight = ~np.isnan(y) / np.sqrt(np.diagonal(np.asarray(noise, float), 0, -2, -1))
+    rows = np.where(weight[..., None] > 0, np.asarray(model.F)[..., fixed], 0) * weight[..., None]
+    products = rows.reshape(y.size, -1).T @ rows.reshape(y.size, -1)
+    size = np.sqrt(np.diag(products))
+    correlation = (products / np.maximum(size[:, None] * size, 1e-300)) + np.diag(size == 0)
+    return not (np.isfinite(size).all() and np.linalg.eigvalsh(correlation)[0] > 2 * _COLLINEAR)
 
 
 class _Elimination(NamedTuple):
@@ -22,18 +54,17 @@ class _Elimination(NamedTuple):
     used: Array  # Which columns have been pivots.
 
 
-def choose_basis(H: Array, G: Array, variance: Array) -> Array:
+def choose_basis(H: Array, G: Any, variance: Array) -> Array:
     """The B with θ = B θ', for rows H (…, p) in units of their noise. Its inverse is 2I − B.
 
     It is the identity unless a column is collinear. It commutes with G, so it only mixes states
     that G leaves alone. The states with the most `variance` in the signal take in the others.
     """
     H, G, variance = lax.stop_gradient((H.reshape(-1, H.shape[-1]), G, variance))
-    unit, largest = identity(G), jnp.abs(H).max(0)
+    still, unit, largest = _as_identity(G), jnp.eye(H.shape[1], dtype=H.dtype), jnp.abs(H).max(0)
     largest = jnp.where(largest > 0, largest, 1)
     products = dot((H / largest).T, H / largest)
     size = scales(products)
-    still = (unit == G).reshape(-1, *unit.shape).all(0)
     priority = jnp.where(still.all(0), largest * size * jnp.sqrt(variance), -1)
 
     def eliminate(at: _Elimination, _: None) -> tuple[_Elimination, None]:

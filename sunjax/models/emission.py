@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sunjax.models.model import DynamicProbit, offsets_over_time, over_time
-from sunjax.models.outcomes.base import Outcome
-from sunjax.models.outcomes.mixed import as_one
-from sunjax.numerics.linalg import apply, symmetric
+from sunjax.numerics.linalg import apply, diagonal, symmetric
+from sunjax.outcomes.base import Outcome
+from sunjax.outcomes.mixed import as_one
 
 
 class Emission(NamedTuple):
@@ -26,6 +26,12 @@ class Emission(NamedTuple):
         """offset + F θ as (m, R) for states (p, R). It is NaN in a row that is not known."""
         return jnp.where(self.known[:, None], self.offset[:, None] + apply(self.F, states), jnp.nan)
 
+    def sample(self, key: Array, signal: Array, noise: Array) -> Array:
+        """y (m, R), or (1, R) for a choice, from draws (m, R) of the signal and of its noise."""
+        z = signal + noise + 0 * diagonal(self.V)[:, None]
+        y = self.outcome._sample(key, z.T, signal.T, self.V).T
+        return jnp.where(jnp.isnan(z).any(0) if self.outcome._joint else jnp.isnan(z), jnp.nan, y)
+
     def probabilities(self, signal: Array) -> Any:
         """The outcome's probabilities (m, …, R) given each signal."""
         return self.outcome._probabilities(signal, self.V)
@@ -37,7 +43,7 @@ def emission_of(model: DynamicProbit, n: int) -> Emission:
     known = ~(jnp.isnan(F).any(2) | jnp.isnan(offset))
     F, offset = jnp.where(known[..., None], F, 0), jnp.where(known, offset, 0)
     outcome = as_one(model.outcome)._over_time(n)
-    return Emission(outcome, F, offset, over_time(symmetric(model.V), n), known)
+    return Emission(outcome, F, offset, over_time(outcome._noise(symmetric(model.V)), n), known)
 
 
 def each_emission(function: Callable[..., Any], emission: Emission, *inputs: Any) -> Any:

@@ -1,31 +1,50 @@
 """The model: equations (1) and (2) of the paper, with an offset and any outcome."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sunjax.models.outcomes.binary import Binary
-from sunjax.models.outcomes.mixed import as_given, as_one
-from sunjax.runtime import checks
+from sunjax.inputs import checks
+from sunjax.inputs.labels import index_of
+from sunjax.models.notes import Notes, common_steps
+from sunjax.numerics import banded
+from sunjax.numerics.banded import Banded
+from sunjax.outcomes.binary import Binary
+from sunjax.outcomes.mixed import as_given, as_one
 from sunjax.runtime.compiling import own_rules
-from sunjax.runtime.labels import check_order, index_of
 from sunjax.runtime.padding import take_steps
 
-_ARRAYS = ("F", "G", "W", "V", "a0", "P0")
-_CHILDREN = (*_ARRAYS, "offset", "outcome")
+_CHILDREN = ("F", "G", "W", "V", "a0", "P0", "offset", "outcome")
 _BINARY = Binary()
 
 
-class Rows(NamedTuple):
-    """What the steps were called. It serves checks alone, and does not pass through `jit`."""
+class _AsArray:
+    """An attribute that may be stored as `Banded`, and becomes an array when it is first read.
 
-    labels: Any = None  # A pandas index.
-    gaps: Any = None  # The time before each step.
+    So a model with uneven times holds no (n, p, p) array, unless the user asks for G or W, or
+    passes the model through `jit`, `vmap` or a derivative. Its leaves are always the arrays.
+    """
+
+    def __init__(self, name: str) -> None:
+        self.name, self.cache = name, f"_dense_{name}"
+
+    def __get__(self, model: Any, owner: type | None = None) -> Any:
+        if model is None:
+            return self
+        stored = vars(model)[self.name]
+        if not isinstance(stored, Banded) or checks.is_traced(stored):
+            return banded.dense(stored)
+        if self.cache not in vars(model):
+            vars(model)[self.cache] = on_device(banded.dense(stored))
+        return vars(model)[self.cache]
+
+    def __set__(self, model: Any, value: Any) -> None:
+        vars(model)[self.name] = value
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -35,11 +54,24 @@ class DynamicProbit:
 
         θ_0 ~ N(a0, P0),   θ_t = G θ_{t−1} + N(0, W),   z_t = offset + F θ_t + N(0, V)
 
-    `outcome` says what is seen of z: by default y_t = 1(z_t > 0). It may be a tuple, with one for
-    each series. F is (m, p), G and W are (p, p), V is (m, m), a0 is (p,) and P0 is (p, p). `offset`
-    is a scalar or (m,). F, G, W, V and `offset` may have a leading axis of n steps. W and P0 may be
-    singular; V may not. F and `offset` may be NaN where y is missing. `state_names` labels the p
-    states in plots. Every result has the model's dtype.
+    F, G, W, V and `offset` may have a leading axis of n steps. Every result has the model's dtype.
+    Models add up with `+`.
+
+    Args:
+        F: (m, p). It may be NaN where y is missing.
+        G: (p, p).
+        W: (p, p), or its diagonal. It may be singular.
+        V: (m, m), or its diagonal, or a scalar. It may be NaN where y is missing.
+        a0: (p,).
+        P0: (p, p). It may be singular.
+        state_names: p names for plots.
+        offset: a scalar or (m,). It may be NaN where y is missing.
+        outcome: what is seen of z, by default its sign. A tuple has one for each series.
+
+    Example:
+        >>> model = sunjax.DynamicProbit([[1.0]], [[0.9]], [[0.1]], [[1.0]], [0.0], [[3.0]])
+        >>> model.num_series, model.num_states
+        (1, 1)
     """
 
     F: Array
@@ -51,7 +83,7 @@ class DynamicProbit:
     state_names: tuple[str, ...] | None
     offset: Array | None = None
     outcome: Any = _BINARY
-    _rows = Rows()
+    _rows = Notes()  # Pickles fix this name.
 
     @own_rules()
     def __init__(
@@ -67,24 +99,24 @@ class DynamicProbit:
         offset: Any = None,
         outcome: Any = _BINARY,
     ) -> None:
-        rows = Rows(index_of("offset", offset))
-        shift = 0 if offset is None else offset
-        *arrays, shift = checks.as_floats(F=F, G=G, W=W, V=V, a0=a0, P0=P0, offset=shift)
-        F, G, W, V, a0, P0 = arrays
+        given = {"F": F, "G": G, "W": W, "V": V, "a0": a0, "P0": P0}
+        values = {name: x.bands if isinstance(x, Banded) else x for name, x in given.items()}
+        *floats, shift = checks.as_floats(**values, offset=0 if offset is None else offset)
+        F, G, W, V, a0, P0 = (
+            Banded(x) if isinstance(old, Banded) else x
+            for x, old in zip(floats, given.values(), strict=True)
+        )
         checks.check_shape("F", F, ("m", "p"), ("n", "m", "p"))
-        offset = None if offset is None else _as_offset(shift, F.shape[-2])
-        outcome = jax.tree.map(lambda x: x.astype(F.dtype), as_given(as_one(outcome)))
+        m, p = floats[0].shape[-2:]
+        G, W, V = _as_stored(G), _as_stored(as_matrix(W, p)), banded.dense(as_matrix(V, m))
+        shift = None if offset is None else _as_offset(shift, m)
+        rounded = jax.tree.map(lambda x: x.astype(floats[0].dtype), as_given(as_one(outcome)))
         names = None if state_names is None else tuple(str(name) for name in state_names)
-        self.__dict__.update(zip(_CHILDREN, (*arrays, offset, outcome), strict=True))
-        self.__dict__.update(state_names=names, _rows=rows)
+        vars(self).update(zip(_CHILDREN, (F, G, W, V, a0, P0, shift, rounded), strict=True))
+        vars(self).update(state_names=names, _rows=_first_notes(offset, as_one(outcome), m))
         check_model(self)
-        checks.check_not_infinite(F=F, offset=shift)
-        checks.check_finite(G=G, a0=a0)
-        checks.check_covariance("W", W)
-        checks.check_covariance("V", V, definite=True)
-        checks.check_covariance("P0", P0)
-        as_one(outcome)._check_model(V)
-        self.__dict__.update(jax.tree.map(_on_device, {x: getattr(self, x) for x in _CHILDREN}))
+        _check_values(**stored(self))
+        vars(self).update(jax.tree.map(on_device, stored(self)))
 
     @property
     def num_series(self) -> int:
@@ -99,7 +131,7 @@ class DynamicProbit:
     @property
     def num_steps(self) -> int | None:
         """n, or None if nothing varies with time."""
-        for matrix in self.F, self.G, self.W, self.V:
+        for matrix in (vars(self)[name] for name in "FGWV"):
             if matrix.ndim == 3:
                 return matrix.shape[0]
         lengths: list[int] = []  # The offset and the outcome may vary too.
@@ -111,7 +143,6 @@ class DynamicProbit:
         """`state_names`, or numbered names if there are none."""
         return self.state_names or tuple(f"state {i}" for i in range(self.num_states))
 
-    @own_rules()
     def __add__(self, other: "DynamicProbit") -> "DynamicProbit":
         """The model with the states of both, whose signals F θ add up.
 
@@ -120,42 +151,39 @@ class DynamicProbit:
         """
         if not isinstance(other, DynamicProbit):
             return NotImplemented
-        m = self.num_series
-        checks.check_shape("the second model's V", other.V, (m, m), ("n", m, m))
-        noises, unit = _concrete([self.V, other.V]), np.eye(m, dtype=self.V.dtype)
-        if not checks.is_traced(noises) and all((unit != V).any() for V in noises):
-            raise ValueError("both models set V. Set it on one, or on the sum with replace(V=...)")
-        outcomes = [x for x in (self.outcome, other.outcome) if x != _BINARY] or [_BINARY]
-        if outcomes[0] != outcomes[-1]:
-            raise ValueError(f"the models have different outcomes: {outcomes[0]} and {outcomes[1]}")
-        check_same_steps([self, other])
-        loadings = _common_steps([self.F, other.F])
-        offsets = _concrete([x.offset for x in (self, other) if x.offset is not None])
-        named = self.state_names or other.state_names
-        return join_states(
-            [self, other],
-            F=checks.numpy_for(loadings).concatenate(loadings, -1),
-            V=noises[0] + (noises[1] - unit),
-            state_names=self.labels + other.labels if named else None,
-            offset=sum(offsets) if offsets else None,
-            outcome=outcomes[0],
-        )
+        from sunjax.models.sums import add  # That file builds on this one.
+
+        return add(self, other)
 
     def replace(self, **changes: Any) -> "DynamicProbit":
         """The model with some of the constructor's arguments replaced."""
-        model = dataclasses.replace(self, **changes)
-        if "F" in changes or model.num_steps != self.num_steps:
-            return model
-        return with_rows(model, _common_rows([self, model]))
+        kept = stored(self) | {x: as_it_came(self, x) for x in ("offset", "outcome")}
+        model = type(self)(**kept | {"state_names": self.state_names} | changes)
+        notes = {} if "G" in changes else {"rotations": self._rows.rotations}
+        if "F" not in changes and model.num_steps == self.num_steps:
+            notes |= common_steps([self._rows, model._rows])
+        elif "G" not in changes and "W" not in changes:
+            notes |= {"gaps": self._rows.gaps, "start_is_known": self._rows.start_is_known}
+        return with_notes(model, **notes)
 
     def window(self, start: int, stop: int) -> "DynamicProbit":
-        """The same model over steps start, …, stop − 1. It keeps a0 and P0."""
+        """The same model over steps start, …, stop − 1. It keeps a0 and P0.
+
+        Args:
+            start: the first step to keep.
+            stop: the first step not to keep.
+
+        Example:
+            >>> sunjax.regression(np.ones((9, 2)), W=0.1).window(2, 5).num_steps
+            3
+        """
         start = checks.check_count("start", start, minimum=0)
         stop = checks.check_count("stop", stop, minimum=start + 1)
         if self.num_steps is not None and stop > self.num_steps:
             raise ValueError(f"stop is {stop}, but the model has {self.num_steps} steps")
         part = map_steps(lambda x: take_steps(x, start, stop), self)
-        return with_rows(part, Rows(*(x if x is None else x[start:stop] for x in self._rows)))
+        notes = self._rows.window(start, stop, lambda cut, outcome: outcome._map_steps(cut))
+        return with_notes(part, **notes._asdict())
 
     def tree_flatten(self) -> tuple[list[Array], Any]:
         return [getattr(self, name) for name in _CHILDREN], self.state_names
@@ -172,14 +200,61 @@ class DynamicProbit:
         return model
 
 
-def _on_device(x: Any) -> Array:
-    # Under `jit` a constant stays concrete, so that it can still be checked.
+DynamicProbit.G, DynamicProbit.W = _AsArray("G"), _AsArray("W")  # type: ignore[assignment]
+
+
+@jax.tree_util.register_pytree_node_class
+class CompactModel(DynamicProbit):
+    """A model as the library's programs take it. Its leaves are G and W as they are stored."""
+
+    def tree_flatten(self) -> tuple[list[Array], Any]:
+        return list(stored(self).values()), None
+
+
+def stored(model: DynamicProbit) -> dict[str, Any]:
+    """A model's arrays and outcome by name, where G and W may be `Banded`."""
+    return {name: vars(model).get(name, getattr(DynamicProbit, name, None)) for name in _CHILDREN}
+
+
+def _as_stored(matrix: Any) -> Any:
+    """Bands are kept only where they save room, or tell what traced values would hide."""
+    useful = matrix.ndim >= 2 and matrix.shape[-1] > 2
+    return (
+        matrix
+        if useful and (matrix.ndim == 3 or checks.is_traced(matrix))
+        else banded.dense(matrix)
+    )
+
+
+def _first_notes(offset: Any, outcome: Any, m: int) -> Notes:
+    notes = Notes(labels=index_of("offset", offset))
+    if offset is not None and not checks.is_traced(offset):
+        notes = notes._replace(offset=_as_offset(checks.as_exact("offset", offset), m))
+    if jax.tree.leaves(outcome) and not checks.is_traced(outcome):
+        notes = notes._replace(outcome=jax.tree.map(np.array, outcome))
+    return notes
+
+
+def _check_values(
+    F: Any, G: Any, W: Any, V: Any, a0: Any, P0: Any, offset: Any, outcome: Any
+) -> None:
+    checks.check_not_infinite(F=F, offset=0.0 if offset is None else offset)
+    checks.check_finite(G=jax.tree.leaves(G)[0], a0=a0)
+    if not isinstance(W, Banded):
+        checks.check_covariance("W", W)
+    elif not checks.is_traced(W):  # Only a component, which has checked it, goes off the diagonal.
+        checks.check_finite(W=W.bands)
+        variances = np.asarray(W.bands)[..., len(W.offsets) // 2, :]
+        checks.check_entries("W", variances, variances < 0, "be a positive variance or 0")
+    checks.check_covariance("V", known_noise(V), definite=True)
+    checks.check_covariance("P0", P0)
+    as_one(outcome)._check_model(known_noise(V))
+
+
+def on_device(x: Any) -> Array:
+    """x as a JAX array. Under `jit` a constant stays concrete, so that it can still be checked."""
     with jax.ensure_compile_time_eval():
         return x if checks.is_traced(x) else jax.device_put(x)
-
-
-def _concrete(arrays: Sequence[Any]) -> list[Any]:
-    return [x if checks.is_traced(x) else np.asarray(x) for x in arrays]
 
 
 def _as_offset(offset: Any, m: int) -> Any:
@@ -190,35 +265,68 @@ def _as_offset(offset: Any, m: int) -> Any:
     return offset + np.zeros(m, offset.dtype)
 
 
-def with_rows(model: DynamicProbit, rows: Rows) -> DynamicProbit:
-    """A model that was just made, with its steps named."""
-    model.__dict__["_rows"] = rows
+def as_matrix(value: Any, order: int) -> Any:
+    """A scalar, (order,) or (n, order) as a diagonal. So too (n,), if the order is 1."""
+    if isinstance(value, Banded):
+        return value
+    if value.ndim == 1 and order == 1 < len(value):
+        value = value[:, None]
+    if value.shape in ((), (order,)):
+        return Banded(value * np.ones((1, order), value.dtype))
+    steps = value.ndim == 2 and value.shape[1] == order != len(value)
+    return Banded(value[:, None]) if steps else value
+
+
+def known_noise(V: Any) -> Any:
+    """V, with the identity's entries in each row and column whose variance is NaN."""
+    xp = checks.numpy_for(V)
+    V, unit = xp.asarray(V), np.eye(V.shape[-1], dtype=V.dtype)
+    unknown = xp.isnan(xp.where(unit > 0, V, 0).sum(-1))
+    return xp.where(unknown[..., None] | unknown[..., None, :], unit, V)
+
+
+def as_it_came(model: DynamicProbit, name: str) -> Any:
+    """The offset or the outcome, in float64 if it came so and JAX is about to round it anyway."""
+    exact = getattr(model._rows, name)
+    if exact is None or jnp.result_type(float) == np.float64:
+        return getattr(model, name)
+    return as_given(exact) if name == "outcome" else exact
+
+
+def with_notes(model: DynamicProbit, **notes: Any) -> DynamicProbit:
+    """A model that was just made, with these fields of its `Notes` set."""
+    model.__dict__["_rows"] = model._rows._replace(**notes)
     return model
 
 
 def map_steps(function: Callable[[Any], Any], model: DynamicProbit) -> DynamicProbit:
     """The model, unchecked, with a function applied to each array that has an axis of steps."""
-    matrices = [function(x) if x.ndim == 3 else x for x in (model.F, model.G, model.W, model.V)]
+    matrices = map(vars(model).get, ("F", "G", "W", "V"))
+    matrices = jax.tree.map(lambda x: function(x) if x.ndim == 3 else x, list(matrices))
     offset = function(model.offset) if getattr(model.offset, "ndim", 0) == 2 else model.offset
     outcome = as_given(as_one(model.outcome)._map_steps(function))
     children = *matrices, model.a0, model.P0, offset, outcome
-    return DynamicProbit.tree_unflatten(model.state_names, children)
+    return type(model).tree_unflatten(model.state_names, children)
 
 
 def check_model(model: DynamicProbit) -> None:
     """Refuse what is not one model, such as a stack of models outside `vmap`."""
     if not isinstance(model, DynamicProbit):
         raise ValueError(f"model must be a DynamicProbit, but is {type(model).__name__}")
+    if model.a0.ndim == 2 and model.P0.ndim == 3:
+        raise ValueError(
+            f"this is a stack of {len(model.a0)} models, as a panel's fit gives. Take them one "
+            "at a time with map_batch, as in sunjax.map_batch(sunjax.loo, fitted.model, y)."
+        )
     checks.check_shape("F", model.F, ("m", "p"), ("n", "m", "p"))
     (m, p), n = model.F.shape[-2:], model.num_steps or "n"
     for name, order in ("G", p), ("W", p), ("V", m):
-        checks.check_shape(name, getattr(model, name), (order, order), (n, order, order))
+        checks.check_shape(name, vars(model)[name], (order, order), (n, order, order))
     checks.check_shape("a0", model.a0, (p,))
     checks.check_shape("P0", model.P0, (p, p))
     if model.offset is not None:
         checks.check_shape("offset", model.offset, (m,), (n, m))
-    name = "an array of the outcome"
-    as_one(model.outcome)._map_steps(lambda x: checks.check_shape(name, x, (n,), (n, m)))
+    as_one(model.outcome)._check_steps(n)
     if model.state_names is not None and len(model.state_names) != p:
         raise ValueError(f"state_names has {len(model.state_names)} entries, but must have {p}")
 
@@ -245,63 +353,12 @@ def resolve_steps(model: DynamicProbit, num_steps: int | None, remedy: str) -> i
     return num_steps
 
 
-def over_time(matrix: Array, num_steps: int) -> Array:
+def over_time(matrix: Any, num_steps: int) -> Any:
     """A model matrix with a leading time axis, whether or not it had one."""
-    return jnp.broadcast_to(matrix, (num_steps, *matrix.shape[-2:]))
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, (num_steps, *x.shape[-2:])), matrix)
 
 
 def offsets_over_time(model: DynamicProbit, num_steps: int) -> Array:
     """The offset (n, m), which is zero if the model has none."""
     offset = jnp.zeros((), model.F.dtype) if model.offset is None else model.offset
     return jnp.broadcast_to(offset, (num_steps, model.num_series))
-
-
-def each_step(function: Callable[[Array], Array], matrix: Array) -> Array:
-    """Apply a function of one matrix to a model matrix that may vary with time."""
-    return jax.vmap(function)(matrix) if matrix.ndim == 3 else function(matrix)
-
-
-def check_same_steps(models: Sequence[DynamicProbit]) -> int | None:
-    """The number of steps of those models that vary with time."""
-    lengths = {x.num_steps for x in models if x.num_steps}
-    if len(lengths) > 1:
-        raise ValueError(f"the models must cover the same steps, but cover {sorted(lengths)}")
-    return next(iter(lengths), None)
-
-
-def _common_steps(matrices: Sequence[Array]) -> list[Any]:
-    """The matrices, all with a time axis if any has one."""
-    xp, lead = checks.numpy_for(matrices), max(x.shape[:-2] for x in matrices)
-    return [xp.broadcast_to(x, lead + x.shape[-2:]) for x in _concrete(matrices)]
-
-
-def _common_rows(models: Sequence[DynamicProbit]) -> Rows:
-    labels = [x._rows.labels for x in models if x._rows.labels is not None]
-    gaps = [x._rows.gaps for x in models if x._rows.gaps is not None]
-    for other in labels[1:]:
-        check_order("One model's rows", labels[0], "the other's", other)
-    for other in gaps[1:]:
-        differ = np.abs(other - gaps[0]) > 1e-6 * other
-        if differ.any():
-            step = np.argmax(differ)
-            raise ValueError(f"the models must have the same times, but differ at times[{step}]")
-    return Rows(next(iter(labels), None), next(iter(gaps), None))
-
-
-def block_diagonal(matrices: Sequence[Array]) -> Any:
-    """Model matrices along a diagonal."""
-    matrices, xp = _common_steps(matrices), checks.numpy_for(matrices)
-    ends = np.cumsum([x.shape[-1] for x in matrices])
-    rows = [
-        xp.pad(x, [(0, 0)] * (x.ndim - 1) + [(end - x.shape[-1], ends[-1] - end)])
-        for x, end in zip(matrices, ends, strict=True)
-    ]
-    return xp.concatenate(rows, -2)
-
-
-def join_states(models: Sequence[DynamicProbit], **rest: Any) -> DynamicProbit:
-    """A model whose states are those of independent models, one after another."""
-    G, W, P0 = (block_diagonal([getattr(x, name) for x in models]) for name in ("G", "W", "P0"))
-    a0 = _concrete([x.a0 for x in models])
-    joined = DynamicProbit(G=G, W=W, a0=checks.numpy_for(a0).concatenate(a0), P0=P0, **rest)
-    return with_rows(joined, _common_rows(models))

@@ -1,6 +1,6 @@
-"""The one place where observations become constraints on z."""
+"""The one place where observations become factors on z."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import chex
 import jax
@@ -8,36 +8,45 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sunjax.kalman.chain import Chain, Steps, without_constraints
+from sunjax.kalman.state_space import StateSpace, Steps
 from sunjax.models.basis import choose_basis
 from sunjax.models.emission import Emission, emission_of
-from sunjax.models.model import DynamicProbit, each_step, offsets_over_time, over_time
-from sunjax.models.outcomes.base import Constraints
-from sunjax.models.outcomes.mixed import as_one
+from sunjax.models.model import DynamicProbit, known_noise, offsets_over_time, over_time, stored
 from sunjax.models.series import Series
-from sunjax.numerics.linalg import diagonal, identity, matmul, matvec, psd_root, symmetric
-from sunjax.runtime.compiling import Tree, all_finite, compiled, tangent_only
-from sunjax.runtime.failures import TOLERABLE, Cause, Failures, rounding_failure
+from sunjax.numerics import banded
+from sunjax.numerics.linalg import diagonal, identity, matmul, matvec, symmetric
+from sunjax.outcomes.base import Observed
+from sunjax.outcomes.factors import only_observed
+from sunjax.outcomes.mixed import as_one
+from sunjax.runtime.compiling import Tree, all_finite, compiled, select, tangent_only
+from sunjax.runtime.failures import (
+    TOLERABLE,
+    Cause,
+    Failures,
+    either,
+    rounding_failure,
+    too_much_rounding,
+)
 
 
 class Schedule(NamedTuple):
-    """Each of the model's n steps becomes one step of the chain for each of its trials."""
+    """Each of the model's n steps becomes one step of the system for each of its trials."""
 
     step: Array  # (N,) The model's step.
     trial: Array  # (N,)
-    first: Array  # (n,) The chain's steps.
+    first: Array  # (n,) The system's steps.
     last: Array  # (n,)
 
 
 class Problem(NamedTuple):
-    """A model given y. Its chain has N steps of d constraints."""
+    """A model given y. Its system has N steps of d factors."""
 
-    chain: Chain
-    log_constant: Array  # (N,) Takes the log probability of the constraints to that of y.
+    system: StateSpace
+    log_constant: Array  # (N,) Takes the log mean of the factors' product to log p(y).
     is_point: Array  # (N, d)
-    basis: Array | None  # The model's state is this times the chain's.
-    schedule: Schedule | None  # None if the chain's steps are the model's.
-    length: Array | None  # The chain's steps before its idle ones, if it may have any.
+    basis: Array | None  # The model's state is this times the system's.
+    schedule: Schedule | None  # None if the system's steps are the model's.
+    length: Array | None  # The system's steps before its empty ones, if it may have any.
     failures: Failures
 
     @property
@@ -74,14 +83,16 @@ def _schedule(trials: Array, series: Series) -> tuple[Schedule, Array]:
 
 def emissions(
     model: DynamicProbit, y: Array, step: Array | slice, trial: Array
-) -> tuple[Array, Array, Array, Constraints]:
-    """H, V and the offset of the constraints of these steps and trials, as if none were missing."""
+) -> tuple[Array, Array, Array, Observed]:
+    """H, V and the offset of the z of these steps and trials, as if none were missing."""
 
     def one_step(emission: Emission, y: Array, trial: Array) -> tuple:
-        outcome, F, offset, V, _ = emission
-        at = outcome._constraints(jnp.where(jnp.isnan(y), 0, y), V, trial)
+        (outcome, F, offset, _, _), V = emission, known_noise(emission.V)
+        at = outcome._observed(jnp.where(jnp.isnan(y), 0, y), V, trial)
         H, V = matmul(at.map, F), matmul(matmul(at.map, V), at.map.T)
-        return H, V, matvec(at.map, offset) - at.lower, at
+        # A z without noise gets as much as rounding would give it, so that no root is singular.
+        V += jnp.finfo(V.dtype).eps * at.factor.variance * identity(V)
+        return H, V, matvec(at.map, offset) - at.origin, at
 
     emission, y = jax.tree.map(lambda x: x[step], (emission_of(model, len(y)), y))
     return jax.vmap(one_step)(emission, y, trial)
@@ -92,32 +103,61 @@ def suits(model: DynamicProbit, y: Array) -> Array:
     n = len(y)
     outcome = as_one(model.outcome)._over_time(n)
     known = jnp.isfinite(over_time(model.F, n)).all(2) & jnp.isfinite(offsets_over_time(model, n))
+    known &= ~jnp.isnan(diagonal(model.V))
     valid = (jnp.isnan(y) | (outcome._allows(y, model.num_series) & known)).all()
-    return valid & jax.vmap(type(outcome)._suits)(outcome, over_time(model.V, n)).all()
+    return valid & jax.vmap(type(outcome)._suits)(outcome, over_time(known_noise(model.V), n)).all()
 
 
-def _invalid(model: DynamicProbit, y: Array, chain: Chain) -> Failures:
+def _invalid(model: DynamicProbit, y: Array, system: StateSpace) -> Failures:
     """Under `jit` the values could not be checked beforehand."""
     valid = suits(model, y) & all_finite(
-        (model.G, model.V, chain.a0, chain.P0_root, chain.steps.W_root, chain.steps.V_root)
+        (
+            stored(model)["G"],
+            known_noise(model.V),
+            system.a0,
+            system.P0_root,
+            system.steps.W_root,
+            system.steps.V_root,
+        )
     )
     message = (
         "y must hold values that its outcome can give or NaN, the model must be finite where y is "
-        "observed, and W, V, P0 must be covariances. Call outside jit to see which value is wrong."
+        "observed, and W, V, P0 must be covariances. Traced times must rise, and in float32 must "
+        "count from near their start. Call outside jit to see which value is wrong."
     )
     return {(Cause.INPUT, message): ~valid}
 
 
-def _lost_in_the_model(chain: Chain) -> Failures:
+def _noise(steps: Steps) -> Array:
+    """The variance with which y sees each signal."""
+    return diagonal(steps.V) + steps.factor.variance
+
+
+def _product(H: Array, cov: Any) -> Array:
+    return banded.times(cov, H.mT).mT if isinstance(cov, banded.Banded) else matmul(H, cov)
+
+
+def _lost_in_the_model(system: StateSpace) -> Failures:
     """Whether P0 or W is so correlated that its last digit shows in the variance of z."""
-    H, noise, eps = chain.steps.H, diagonal(chain.steps.V), jnp.finfo(chain.a0.dtype).eps
+    H, noise, eps = system.steps.H, _noise(system.steps), jnp.finfo(system.a0.dtype).eps
 
-    def lost(cov: Array, noise: Array) -> Array:
-        terms = matvec(jnp.abs(H), jnp.sqrt(diagonal(cov))) ** 2 / noise
-        variance = (matmul(H, cov) * H).sum(-1) / noise
-        return eps * terms.mean() > TOLERABLE * (jnp.abs(variance).mean() + 1)
+    def excess(cov: Any, noise: Array) -> Array:
+        terms = matvec(jnp.abs(H), jnp.sqrt(banded.diagonal(cov))) ** 2
+        variance = (_product(H, cov) * H).sum(-1)
+        return (eps * terms - TOLERABLE * jnp.abs(variance)) / noise
 
-    return rounding_failure(lost(chain.P0, noise) | lost(chain.steps.W, noise / len(H)))
+    both = jnp.stack([excess(system.P0, noise), excess(system.steps.W, noise / len(H))])
+    return rounding_failure(both.reshape(2, -1).mean(1).max() > TOLERABLE)
+
+
+def _lost_in_y(problem: Problem, y: Array) -> Failures:
+    """Whether the last digit of a measurement shows beside its noise."""
+    steps = lax.stop_gradient(problem.system.steps)
+    if not jax.tree.leaves(steps.factor) or y.shape[1] != steps.H.shape[1]:
+        return {}
+    y = lax.stop_gradient(y if problem.schedule is None else y[problem.schedule.step])
+    size = jnp.where(problem.is_point, jnp.abs(y), 0)
+    return rounding_failure(too_much_rounding(jnp.finfo(y.dtype).eps / 2 * size / steps.noise_sd))
 
 
 def _in_basis(model: DynamicProbit, series: Series, basis: Array | None) -> Problem:
@@ -128,34 +168,36 @@ def _in_basis(model: DynamicProbit, series: Series, basis: Array | None) -> Prob
     if outcome._most_trials > 1:
         schedule, length = _schedule(trials, series)
         step, trial = schedule.step, schedule.trial
-    H, V, offset, constraints = emissions(model, y, step, trial)
+    H, V, offset, given = emissions(model, y, step, trial)
     observed = jnp.broadcast_to(trial[:, None] < trials[step], offset.shape)
 
-    a0, P0, G, W = model.a0, symmetric(model.P0), model.G, symmetric(model.W)
-    P0_root, W_root = psd_root(P0), each_step(psd_root, W)
+    a0, P0, G, W = model.a0, symmetric(model.P0), stored(model)["G"], stored(model)["W"]
+    W = banded.symmetric(W)
+    P0_root, W_root = banded.root(P0), banded.root(W)
     if basis is not None:
         into, H = 2 * identity(basis) - basis, matmul(H, basis)
-        G += tangent_only(matmul(matmul(into, G), basis) - G)
+        W, W_root = banded.dense(W), banded.dense(W_root)
+        if not isinstance(G, banded.Banded):  # It commutes with G, but not with a change of G.
+            G += tangent_only(matmul(matmul(into, G), basis) - G)
         a0, P0_root, W_root = matvec(into, a0), matmul(into, P0_root), matmul(into, W_root)
         P0, W = (matmul(matmul(into, x), into.T) for x in (P0, W))
-    G, W, W_root = (over_time(x, len(y))[step] for x in (G, W, W_root))
+    G, W, W_root = jax.tree.map(lambda x: over_time(x, len(y))[step], (G, W, W_root))
     if length is not None:
-        moves = (trial == 0) & (jnp.arange(len(H)) < length)
-        G = jnp.where(moves[:, None, None], G, identity(G))
-        W, W_root = (jnp.where(moves[:, None, None], x, 0) for x in (W, W_root))
+        moves = ((trial == 0) & (jnp.arange(len(H)) < length))[:, None, None]
+        G = select(moves, G, banded.like(G, identity(P0)))
+        W, W_root = jax.tree.map(lambda x: jnp.where(moves, x, 0), (W, W_root))
 
-    width = constraints.width if outcome._two_sided else None
-    steps = without_constraints(Steps(G, W, W_root, H, V, V, offset, width), observed)
+    steps = only_observed(Steps(G, W, W_root, H, V, V, offset, given.factor), observed)
     chex.assert_type(jax.tree.leaves(steps), y.dtype)
-    log_constant = jnp.where(observed, constraints.log_constant, 0).sum(1)
-    is_point = observed & constraints.is_point
-    chain = Chain(a0, P0, P0_root, steps)
-    return Problem(chain, log_constant, is_point, basis, schedule, length, {})
+    log_constant = jnp.where(observed, given.log_constant, 0).sum(1)
+    is_point = observed & given.is_point
+    system = StateSpace(a0, P0, P0_root, steps)
+    return Problem(system, log_constant, is_point, basis, schedule, length, {})
 
 
-def to_chain(model: DynamicProbit, series: Series, basis: Array | None) -> Chain:
-    """The chain of `to_problem`, for a basis that is known."""
-    return _in_basis(model, series, basis).chain
+def to_system(model: DynamicProbit, series: Series, basis: Array | None) -> StateSpace:
+    """The system of `to_problem`, for a basis that is known."""
+    return _in_basis(model, series, basis).system
 
 
 def _size(model: DynamicProbit, series: Series, **_: bool) -> int:
@@ -164,15 +206,18 @@ def _size(model: DynamicProbit, series: Series, **_: bool) -> int:
 
 @compiled("centred", size=_size)
 def to_problem(model: DynamicProbit, series: Series, centred: bool = True) -> Problem:
-    """The model given y, as a Gaussian chain whose outputs lie in intervals that start at zero.
+    """The model given y, as a linear Gaussian system with a factor on each z.
 
-    If `centred`, the chain's state may have a basis of its own.
+    If `centred`, the system's state may have a basis of its own, and G and W may be `Banded`.
     """
     problem = _in_basis(model, series, None)
-    chain = lax.stop_gradient(problem.chain)
-    failures = _invalid(model, series.y, chain) | _lost_in_the_model(chain)
-    if centred and len(model.a0) > 1:
-        rows = chain.steps.H / jnp.sqrt(diagonal(chain.steps.V))[..., None]
-        variance = diagonal(chain.P0) + diagonal(chain.steps.W).sum(0)
-        problem = _in_basis(model, series, choose_basis(rows, model.G, variance))
+    system = lax.stop_gradient(problem.system)
+    failures = _invalid(model, series.y, system) | _lost_in_the_model(system)
+    failures = either(failures, _lost_in_y(problem, series.y))
+    if not centred:
+        problem = problem._replace(system=problem.system.dense())
+    elif series.collinear and len(model.a0) > 1:
+        rows = system.steps.H / jnp.sqrt(_noise(system.steps))[..., None]
+        variance = diagonal(system.P0) + banded.diagonal(system.steps.W).sum(0)
+        problem = _in_basis(model, series, choose_basis(rows, stored(model)["G"], variance))
     return problem._replace(failures=failures)

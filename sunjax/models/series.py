@@ -7,12 +7,27 @@ import jax
 import numpy as np
 from jax import Array
 
-from sunjax.models.model import DynamicProbit, check_length, check_model, map_steps
-from sunjax.models.outcomes.base import Outcome
-from sunjax.models.outcomes.mixed import as_one
-from sunjax.runtime import checks
+from sunjax.inputs import checks
+from sunjax.inputs.columns import as_classes, columns_of
+from sunjax.inputs.labels import check_order, index_of
+from sunjax.inputs.warning import warn
+from sunjax.models.basis import may_be_collinear
+from sunjax.models.model import (
+    CompactModel,
+    DynamicProbit,
+    check_length,
+    check_model,
+    map_steps,
+    on_device,
+    stored,
+)
+from sunjax.models.notes import dithered
+from sunjax.models.scales import check_prior, large_offset, less
+from sunjax.numerics import banded
+from sunjax.outcomes.base import Outcome
+from sunjax.outcomes.mixed import as_one
 from sunjax.runtime.compiling import compiled, own_rules
-from sunjax.runtime.labels import check_order, index_of
+from sunjax.runtime.internals import is_eager
 from sunjax.runtime.padding import extend, rounded_up, take_steps
 
 
@@ -24,29 +39,19 @@ class Series:
     y: Array  # (n, m), or (n, 1) for a choice.
     length: Array | None  # The steps before the padding, if there may be any.
     size: int = dataclasses.field(metadata={"static": True})  # Room for a step for each trial.
-
-
-def _read_column(column: Any, classes: int | None, nominal: bool) -> Any:
-    """A pandas column whose categories are names becomes their positions."""
-    names = getattr(getattr(column, "dtype", None), "categories", None)
-    if names is None or classes is None or set(names) <= set(range(classes)):
-        return column
-    if len(names) != classes or not (nominal or column.dtype.ordered):
-        raise ValueError(
-            f"y must have {classes} {'' if nominal else 'ordered '}categories, but has "
-            f"{'' if column.dtype.ordered else 'the unordered '}{list(names)}"
-        )
-    codes = np.asarray(getattr(column, "cat", column).codes)
-    return np.where(codes < 0, np.nan, codes)
+    # Whether the columns of F may be nearly collinear. See basis.py.
+    collinear: bool = dataclasses.field(default=True, metadata={"static": True})
 
 
 def read_outcomes(outcome: Outcome, m: int, y: Any) -> Any:
     """y as an array of numbers."""
-    if hasattr(y, "iloc") and y.ndim == 2 and y.shape[1] == m and not outcome._joint:
-        columns = [read_outcomes(x, 1, y.iloc[:, i]) for i, x in enumerate(outcome._split(m))]
-        return np.stack(columns, 1)
+    columns = columns_of(y)
+    if columns and len(columns) == (1 if outcome._joint else m):
+        kinds = [outcome] if outcome._joint else outcome._split(m)
+        each = zip(kinds, columns, strict=True)
+        return np.stack([read_outcomes(x, m if x._joint else 1, column) for x, column in each], 1)
     only = outcome._split(1)[0] if m == 1 else outcome
-    return checks.as_array("y", _read_column(y, only._classes(m), outcome._joint))
+    return checks.as_array("y", as_classes(y, only._classes(m), outcome._joint))
 
 
 @own_rules()
@@ -67,8 +72,9 @@ def check_values(outcome: Outcome, m: int, y: Any, name: str = "y") -> None:
 
 
 def _check_covariates(model: DynamicProbit, y: Any) -> None:
-    """A row of F, and the offset, may be NaN only where y is missing."""
-    for name, given, trailing in ("F", model.F, 1), ("offset", model.offset, 0):
+    """A row of F, the offset and a variance in V may be NaN only where y is missing."""
+    noise = None if checks.is_traced(model.V) else np.diagonal(np.asarray(model.V), 0, -2, -1)
+    for name, given, trailing in ("F", model.F, 1), ("offset", model.offset, 0), ("V", noise, 0):
         if given is None or checks.is_traced((given, y)) or not np.isnan(given).any():
             continue
         array, seen = np.asarray(given), ~np.isnan(y.reshape(len(y), -1, *[1] * trailing))
@@ -81,7 +87,7 @@ def _check_covariates(model: DynamicProbit, y: Any) -> None:
 
 @own_rules()
 def check_series(model: DynamicProbit, y: Any) -> Any:
-    """y as (n,) or (n, m) in the model's dtype, once it is known to suit the model."""
+    """y as (n,) or (n, m), once it is known to suit the model. If concrete, it is in float64."""
     check_model(model)
     usable = jax.dtypes.canonicalize_dtype(model.F.dtype)
     if usable != model.F.dtype:
@@ -92,11 +98,45 @@ def check_series(model: DynamicProbit, y: Any) -> Any:
     check_order("X", model._rows.labels, "y", index_of("y", y))
     outcome, n, m = as_one(model.outcome), model.num_steps or "n", model.num_series
     y = read_outcomes(outcome, m, y)
+    if y.ndim:
+        outcome._check_steps(len(y))
     checks.check_shape("y", y, *([(n,), (n, 1)] if m == 1 or outcome._joint else [(n, m)]))
     check_length(model, len(y) * outcome._most_trials)
     check_values(outcome, m, y)
     _check_covariates(model, y)
+    return y if checks.is_traced(y) else y.astype(float)
+
+
+def y_less(model: DynamicProbit, y: Any, reference: np.ndarray | None) -> Any:
+    """A checked y in the model's dtype, for the model `less` this reference."""
+    if reference is not None:
+        y = y - (reference * as_one(model.outcome)._measured(model.num_series)).reshape(y.shape)
     return y.astype(model.F.dtype)
+
+
+@own_rules()
+def read_series(model: DynamicProbit, y: Any, prior: bool = True) -> tuple[DynamicProbit, Any]:
+    """The checked model and y, with any large offset taken off both. `prior` says if it is used."""
+    y = check_series(model, y)
+    if prior:
+        check_prior(model, y)
+    reference = large_offset(model, y)
+    return less(model, reference), y_less(model, y, reference)
+
+
+def check_continues(model: DynamicProbit, what: str) -> None:
+    """Warn if a model with times does not know how long after the last step its own begin."""
+    if not model._rows.start_is_known:
+        warn(
+            f"{what} continues a series, but its model has times= and no since=, so its first step "
+            "is taken as one unit after the last. Pass since=, the last time seen."
+        )
+
+
+def check_intervals(model: DynamicProbit, method: str) -> None:
+    """Refuse a `Likelihood`, for a method that needs y to confine z to intervals."""
+    if not as_one(model.outcome)._has_intervals:
+        raise ValueError(f"{method} cannot take a Likelihood. Use sample_posterior or ep_smoother.")
 
 
 def _on_host(x: Any) -> Any:
@@ -104,13 +144,15 @@ def _on_host(x: Any) -> Any:
 
 
 def _count_trials(model: DynamicProbit, n: int) -> int:
-    """At least as many steps as a chain needs to give each trial its own."""
+    """At least as many steps as a system needs to give each trial its own."""
     total = np.ones(n)
     outcome = as_one(model.outcome)
     for part in outcome._split(model.num_series) if outcome._most_trials > 1 else ():
         if part._most_trials > 1:
             (trials,) = jax.tree.leaves(part)
-            total = np.maximum(total, part._most_trials if checks.is_traced(trials) else trials)
+            total = np.maximum(
+                total, part._most_trials if checks.is_traced(trials) else np.nan_to_num(trials)
+            )
     return int(total.sum())
 
 
@@ -119,21 +161,44 @@ def unpadded(model: DynamicProbit, y: Any) -> Series:
     return Series(y.reshape(len(y), -1), None, _count_trials(model, len(y)))
 
 
-def padded(model: DynamicProbit, y: Any, growth: float = 1.25) -> tuple[DynamicProbit, Series]:
-    """The model and a checked y, with missing values added if the call runs at once."""
+def padded(
+    model: DynamicProbit, y: Any, growth: float = 1.25, centred: bool = True
+) -> tuple[DynamicProbit, Series]:
+    """The model and a checked y for the programs. Outside `jit` they get a shared length.
+
+    `centred` is what `to_problem` will be told.
+    """
     series = unpadded(model, y)
-    if not checks.is_eager():
-        return model, series
-    n = rounded_up(len(y), growth)
-    size = n if series.size == len(y) else rounded_up(series.size, growth)
-    length: Any = np.int32(len(y))
-    return lengthened(model, n), Series(extend(series.y, n, np.nan), length, size)
+    series = dataclasses.replace(series, collinear=centred and may_be_collinear(model, series.y))
+    if is_eager():
+        n, length = rounded_up(len(y), growth), np.int32(len(y))
+        size = n if series.size == len(y) else rounded_up(series.size, growth)
+        series = Series(extend(series.y, n, np.nan), length, size, series.collinear)  # type: ignore[arg-type]
+    return compact(model, series), series
 
 
-def lengthened(model: DynamicProbit, n: int) -> DynamicProbit:
-    """The model over n steps, without the names that would keep it from sharing programs."""
-    longer = map_steps(lambda x: extend(x, n), model)
-    return DynamicProbit.tree_unflatten(None, longer.tree_flatten()[0])
+def compact(model: DynamicProbit, series: Series) -> DynamicProbit:
+    """The model at the series' length, with any bands, and without the names of its states."""
+    parts = stored(map_steps(lambda x: on_device(extend(x, series.y.shape[-2])), model))
+    for name in "GW" if model.num_states > 2 else ():
+        parts[name] = banded.if_banded(parts[name]) if parts[name].ndim == 2 else parts[name]
+    if model._rows.rotations is not None and series.y.shape[-2] > 256:
+        parts["G"] = _with_dither(
+            parts["G"], model._rows.rotations, series.y.shape[-2], model.F.dtype
+        )
+    if series.collinear and checks.is_traced(parts["G"]):  # Another basis fills its derivative in.
+        parts["G"] = banded.dense(parts["G"])
+    return CompactModel.tree_unflatten(None, parts.values())
+
+
+def _with_dither(G: Any, rotations: np.ndarray, n: int, dtype: np.dtype) -> Any:
+    """G over n steps, whose rotations are right on average and not merely to float32's digits."""
+
+    def one(G: Any, exact: Any) -> Any:
+        change = dithered(np.broadcast_to(exact, (n, *exact.shape)), dtype) - exact.astype(dtype)
+        return on_device(_on_host(G) + change)
+
+    return G if dtype == np.float64 else jax.tree.map(one, G, banded.like(G, rotations))  # type: ignore[arg-type]
 
 
 def shaped_as(y: Any, per_series: Any, joint: bool = False) -> Any:

@@ -7,18 +7,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from sunjax.inputs import checks
 from sunjax.models.emission import emission_of
-from sunjax.models.model import DynamicProbit, each_step, over_time, resolve_steps
-from sunjax.numerics.linalg import apply, einsum, psd_root
-from sunjax.runtime import checks
+from sunjax.models.model import DynamicProbit, known_noise, over_time, resolve_steps
+from sunjax.numerics import banded
+from sunjax.numerics.linalg import apply, einsum
 from sunjax.runtime.compiling import compiled
 
 
 class Simulation(NamedTuple):
-    """One path of the model."""
+    """One path of the model.
 
-    states: Array  # (n, p)
-    y: Array  # (n, m), or (n,) for a choice.
+    Attributes:
+        states: (n, p)
+        y: (n, m), or (n,) for a choice.
+    """
+
+    states: Array
+    y: Array
 
 
 class Feedback(NamedTuple):
@@ -30,19 +36,32 @@ class Feedback(NamedTuple):
 
 
 def simulate(key: Array, model: DynamicProbit, num_steps: int | None = None) -> Simulation:
-    """Draw states and outcomes from the model. `num_steps` is needed if no matrix varies."""
+    """Draw states and outcomes from the model. `num_steps` is needed if no matrix varies.
+
+    Args:
+        key: a random key, such as `jax.random.key(0)`.
+        model: a `DynamicProbit` with m series and p states.
+        num_steps: n. By default the model's own.
+
+    Returns:
+        A `Simulation`.
+
+    Example:
+        >>> sunjax.simulate(jax.random.key(0), sunjax.level(0.1), 6).y.shape
+        (6, 1)
+    """
     n = resolve_steps(model, num_steps, "Choose the steps with model.window(start, stop).")
     return _simulate(checks.check_key(key), model, n)
 
 
 def draw_noise(key: Array, cov: Array, count: int, n: int) -> Array:
     """(count, n, d) centred normals with a covariance that may vary with time."""
-    roots = over_time(each_step(psd_root, cov), n)
+    roots = over_time(banded.root(cov), n)
     normals = jax.random.normal(key, (count, *roots.shape[:2]), cov.dtype)
     return einsum("tij,rtj->rti", roots, normals)
 
 
-@compiled("n", hot=True)
+@compiled("n", optimised=True)
 def _simulate(key: Array, model: DynamicProbit, n: int) -> Simulation:
     first, rest = jax.random.split(key)
     start = model.a0 + draw_noise(first, model.P0, 1, 1)[:, 0]
@@ -58,7 +77,7 @@ def run_forward(
     if feedback is not None:
         model = model.replace(F=jnp.where(feedback.place.any(0), 0, model.F))
     emission = emission_of(model, h)
-    valid = jax.vmap(type(emission.outcome)._suits)(emission.outcome, emission.V)
+    valid = jax.vmap(type(emission.outcome)._suits)(emission.outcome, known_noise(emission.V))
 
     def one_step(carry: tuple[Array, Any], inputs: tuple) -> tuple[tuple, tuple]:
         (theta, recent), (at, G, shock, noise, key, valid) = carry, inputs
@@ -66,16 +85,15 @@ def run_forward(
         signal = at.signal(theta)
         if feedback is not None:
             signal += einsum("lmp,lr,pr->mr", feedback.place, recent[feedback.source], theta)
-        z = signal + noise
-        y = at.outcome._observe(key, z.T, signal.T, at.V).T
-        unknown = jnp.isnan(z).any(0) if at.outcome._joint else jnp.isnan(z)
-        y = jnp.where(unknown | ~valid, jnp.nan, y)
+        y = jnp.where(valid, at.sample(key, signal, noise), jnp.nan)
         if feedback is not None:
             recent = jnp.concatenate([y, recent])[: len(recent)]
         return (theta, recent), (theta, signal, y[0] if at.outcome._joint else y)
 
     shocks = draw_noise(state_key, model.W, count, h).transpose(1, 2, 0)
-    noise = draw_noise(z_key, model.V, count, h).transpose(1, 2, 0)
+    noise = draw_noise(z_key, known_noise(emission.outcome._noise(model.V)), count, h).transpose(
+        1, 2, 0
+    )
     inputs = emission, over_time(model.G, h), shocks, noise, jax.random.split(trial_key, h), valid
     recent = None if feedback is None else jnp.tile(feedback.recent[:, None], count)
     return lax.scan(one_step, (start.T, recent), inputs)[1]

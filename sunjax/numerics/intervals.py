@@ -108,7 +108,7 @@ def interval_moments(interval: Interval) -> tuple[Array, Array, Array]:
     excess = (weights * nodes).sum(0)
     narrow = _is_narrow(interval)
     return (
-        jnp.where(narrow, near + excess, first.hazard - odds * apart),
+        jnp.where(narrow, near + excess, first.mean - odds * apart),
         jnp.where(narrow, excess, first.excess - odds * apart),
         jnp.where(narrow, (weights * (nodes - excess) ** 2).sum(0), variance),
     )

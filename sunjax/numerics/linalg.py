@@ -6,8 +6,10 @@ arithmetic. Up to `SMALL` rows these functions use elementwise operations, which
 """
 
 import functools
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
@@ -26,7 +28,10 @@ def einsum(subscripts: str, *operands: Array) -> Array:
 
 def matmul(A: Array, B: Array) -> Array:
     """A @ B."""
-    if max(A.shape[-2], B.shape[-1]) > SMALL:
+    if A.shape[-1] == 1:
+        return A * B
+    thin = min(A.shape[-2], B.shape[-1]) <= 2 and A.ndim == B.ndim == 2
+    if max(A.shape[-2], B.shape[-1]) > SMALL and not thin:
         return dot(A, B)
     return (A[..., :, :, None] * B[..., None, :, :]).sum(-2)
 
@@ -34,6 +39,12 @@ def matmul(A: Array, B: Array) -> Array:
 def matvec(A: Array, x: Array) -> Array:
     """A @ x."""
     return (A * x[..., None, :]).sum(-1)
+
+
+def sum_of_products(A: Array, B: Array) -> Array:
+    """A' @ B for very many rows. They are summed in groups, so that rounding does not pile up."""
+    A, B = (jnp.pad(x, ((0, -len(x) % 128), (0, 0))).reshape(-1, 128, x.shape[1]) for x in (A, B))
+    return einsum("gki,gkj->gij", A, B).sum(0)
 
 
 def gram(S: Array) -> Array:
@@ -46,14 +57,21 @@ def symmetric(A: Array) -> Array:
     return (A + A.mT) / 2
 
 
+def _eye(order: int, dtype: Any) -> Array:
+    """A small one is a constant, since XLA would compile a kernel to make it."""
+    return (
+        jnp.asarray(np.eye(order, dtype=dtype)) if order <= SMALL else jnp.eye(order, dtype=dtype)
+    )
+
+
 def identity(A: Array) -> Array:
     """The identity matrix with as many rows as A."""
-    return jnp.eye(A.shape[-2], dtype=A.dtype)
+    return _eye(A.shape[-2], A.dtype)
 
 
 def diagonal(A: Array) -> Array:
     """The diagonal of A, without a gather, whose derivative would be a slow scatter."""
-    return jnp.where(jnp.eye(A.shape[-1], dtype=bool), A, 0).sum(-1)
+    return jnp.where(_eye(A.shape[-1], bool), A, 0).sum(-1)
 
 
 def scales(cov: Array) -> Array:

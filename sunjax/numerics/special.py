@@ -114,3 +114,11 @@ def log(x: Array) -> Array:
 
 
 log.defjvps(lambda tangent, _, x: tangent / x)
+
+
+def log_poisson_peak(count: Array) -> Array:
+    """count log(count) − count − log(count!), by Stirling's series where those terms cancel."""
+    small, large = jnp.minimum(count, 20), jnp.maximum(count, 20)
+    series = _horner([1 / 12, -1 / 360, 1 / 1260, -1 / 1680], large**-2) / large
+    direct = small * (jnp.log(jnp.maximum(small, 1)) - 1) - lax.lgamma(small + 1)
+    return jnp.where(count < 20, direct, -series - jnp.log(large) / 2 - LOG_SQRT_2PI)

@@ -26,7 +26,7 @@ _FAR_TAIL = 6.0
 class Moments(NamedTuple):
     """Of a standard normal given that it exceeds t."""
 
-    hazard: Array  # The mean.
+    mean: Array  # It is hazard(t).
     excess: Array  # The mean minus t.
     variance: Array
 
@@ -57,7 +57,7 @@ def tail_moments(t: Array) -> Moments:
     density = jnp.exp(-t * t / 2 - LOG_SQRT_2PI)
     body = density / (1 - density / (size + excess))
     return Moments(
-        hazard=jnp.where(t > 0, t + excess, body),
+        mean=jnp.where(t > 0, t + excess, body),
         excess=jnp.where(t > 0, excess, body - t),
         variance=jnp.where(t > 0, excess * (remainder - excess), 1 - body * (body - t)),
     )
@@ -71,7 +71,7 @@ def scaled_tail(t: Array) -> Array:
 
 def _scaled_log_tail_slope(t: Array) -> Array:
     moments = tail_moments(t)
-    return -jnp.where(t > 0, moments.excess, moments.hazard)
+    return -jnp.where(t > 0, moments.excess, moments.mean)
 
 
 @jax.custom_jvp
@@ -157,11 +157,9 @@ def _draw_excess_jvp(
     excess, scaled = draw_excess(t, u)
     at_bound, at_draw = tail_moments(t), tail_moments(t + excess)
     # hazard(t) − hazard(t + e), in whichever form does not cancel.
-    fall = jnp.where(
-        t > 0, at_bound.excess - at_draw.excess - excess, at_bound.hazard - at_draw.hazard
-    )
-    slope = pinned(fall / at_draw.hazard)
+    fall = jnp.where(t > 0, at_bound.excess - at_draw.excess - excess, at_bound.mean - at_draw.mean)
+    slope = pinned(fall / at_draw.mean)
     return (excess, scaled), (
-        slope * dt - du / (u * at_draw.hazard),
+        slope * dt - du / (u * at_draw.mean),
         _scaled_log_tail_slope(t) * dt,
     )

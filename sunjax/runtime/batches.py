@@ -1,8 +1,7 @@
 """Batches of experiments, in chunks that fit memory and spread over all devices."""
 
 import math
-import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -10,18 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jax.tree_util import Partial
 
-from sunjax.runtime import checks
-from sunjax.runtime.closures import as_of_now
+from sunjax.inputs import checks
+from sunjax.inputs.warning import warn
 from sunjax.runtime.compiling import compiled
-from sunjax.runtime.failures import SunjaxWarning
-from sunjax.runtime.meshes import mesh_of, on_any_mesh
+from sunjax.runtime.devices import device_of, mesh_of, on_any_mesh
+from sunjax.runtime.internals import array_bytes, is_eager, traced_once
 from sunjax.runtime.progress import show_bar
 from sunjax.runtime.results import Draws, Estimate, PosteriorDraws
+from sunjax.runtime.waiting import one_call, wait_for
 
 _AXIS = "batch"
-_PROGRESS_SLICES = 20
 _CPU_CHUNK_BYTES = 2**24  # On a CPU, a chunk that outgrows the cache only runs slower.
 
 
@@ -34,120 +32,113 @@ def map_batch(
 ) -> Any:
     """`jax.vmap(function)(*batches)`, a chunk at a time, with the batch split over the devices.
 
-    Every array in `batches` has the batch as its first axis; close over what all members share.
-    Each device maps `chunk_size` members at once, by default as many as suit its memory. The
-    results depend on neither, up to rounding. With several hosts, every process passes the whole
-    batch and receives the whole result. `progress` draws a bar, and is for use outside `jit`.
+    The results depend on neither, up to rounding. With several hosts, every process passes the
+    whole batch and receives the whole result.
+
+    Args:
+        function: it takes one member of each batch. Close over what all members share.
+        batches: pytrees whose arrays have the batch as their first axis.
+        chunk_size: how many members each device maps at once. By default as many as suit its
+            memory.
+        devices: those to use. By default all of the kind that the arrays are on.
+        progress: whether to show progress on standard error, outside `jit`.
+
+    Returns:
+        The function's results, with the batch as their first axis.
+
+    Example:
+        >>> sunjax.map_batch(jnp.add, np.arange(3), np.ones(3), chunk_size=2).tolist()
+        [1.0, 2.0, 3.0]
     """
-    result = in_chunks(
-        function, *batches, chunk_size=chunk_size, devices=devices, progress=progress
-    )
+    result = in_chunks(function, batches, chunk_size, devices, progress)
     ok = getattr(result, "ok", None)
     if ok is not None and not checks.is_traced(ok) and not np.all(ok):
         failed = np.flatnonzero(~np.asarray(ok).reshape(len(ok), -1).all(1))
         message = f"{len(failed)} of {len(ok)} members failed. To see why, run member {failed[0]}."
-        warnings.warn(message, SunjaxWarning, stacklevel=2)
+        warn(message)
     return result
 
 
+@one_call()
 def in_chunks(
     function: Callable[..., Any],
-    *batches: Any,
+    batches: tuple,
     chunk_size: int | None = None,
     devices: Sequence[jax.Device] | None = None,
     progress: bool = False,
-    named: bool = True,
 ) -> Any:
-    """`map_batch`, with no warning about the members.
-
-    Unless the function needs the mesh's axes `named`, a lone device goes without a mesh. Results
-    that carry one would make the programs that take them compile a second time.
-    """
+    """`map_batch`, with no warning about the members."""
     sizes = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(batches)}
     if len(sizes) != 1 or sizes & {(), (0,)}:
         raise ValueError(f"batches must share a non-empty first axis, but have {sorted(sizes)}")
     ((size,),) = sizes
-    mesh = _choose_mesh(devices, batches)
-    if not named and jax.device_count() == 1 and mesh_of(batches).empty:
-        mesh = None
-    width = 1 if mesh is None else mesh.size
-    # The named axes let the function ask where it runs, as it may in the real call.
-    axes = None if mesh is None else list(mesh.shape.items())
-    function, traced = as_of_now(function, *one_member(batches), axis_env=axes)
+    mesh, device = _choose_mesh(devices, batches), devices[0] if devices else device_of(batches)
+    if devices and mesh is None and is_eager():
+        batches = jax.device_put(batches, device)
     if chunk_size is None:
-        chunk_size = _fitting_chunk(traced)
-    chunk_size = checks.check_count("chunk_size", chunk_size)
-
-    # Slices of one size share one compiled program.
-    rounds = math.ceil(size / width / chunk_size)
+        chunk_size = _fitting_chunk(function, batches, mesh, device)
+    width = 1 if mesh is None else mesh.size
+    rounds = math.ceil(size / width / checks.check_count("chunk_size", chunk_size))
     chunk_size = math.ceil(size / width / rounds)
-    stride = width * chunk_size * math.ceil(rounds / (_PROGRESS_SLICES if progress else 1))
-    parts = []
-    for start in range(0, size, stride):
-        members = np.minimum(np.arange(start, start + stride), size - 1)
-        parts.append(_map_slice(function, batches, members, mesh, chunk_size))
+    stride = width * chunk_size
+
+    def on_device(chunk: tuple) -> Any:
+        if chunk_size > 1:
+            return jax.vmap(function)(*chunk)
+        return jax.tree.map(lambda x: jnp.asarray(x)[None], function(*_member(chunk, 0)))
+
+    def on_all(chunk: tuple) -> Any:
+        if mesh is None:  # The function may ask for its device's index, as it can on a mesh.
+            return _member(jax.vmap(lambda: on_device(chunk), axis_name=_AXIS, axis_size=1)(), 0)
+        split = PartitionSpec(mesh.axis_names)
+        spread = jax.shard_map(
+            on_device, mesh=mesh, in_specs=split, out_specs=split, check_vma=False
+        )
+        return spread(chunk)
+
+    # The last member fills the last chunk, so that all chunks share their compiled programs.
+    members = np.minimum(np.arange(rounds * stride), size - 1).reshape(rounds, stride)
+    if not is_eager():
+        stacked = lax.map(lambda some: on_all(_take(batches, some, mesh)), members)
+        return _join([jax.tree.map(lambda x: lax.collapse(x, 0, 2), stacked)], size, mesh)
+    batches = jax.tree.map(lambda x: x if isinstance(x, Array) else jax.device_put(x), batches)
+    run, parts = traced_once(on_all, _take(batches, members[0], mesh)), []
+    for some in members:
+        parts.append(wait_for(run(_take(batches, some, mesh))))
         if progress:
-            jax.block_until_ready(parts[-1])
-            show_bar(min(start + stride, size), size)
+            show_bar(some[-1] + 1, size)
     return _join(parts, size, mesh)
 
 
-def one_member(batch: Any) -> Any:
-    """The shapes and dtypes of a member of the batch."""
-    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x)[1:], jax.typeof(x).dtype), batch)
+def _member(batch: Any, i: int) -> Any:
+    return jax.tree.map(lambda x: x[i], batch)
 
 
 def _choose_mesh(devices: Sequence[jax.Device] | None, batches: Any) -> Any:
-    """The user's mesh if there is one, or None inside their `shard_map`, or a new one."""
+    """The user's mesh, or a new one. None for a lone device, or inside their `shard_map`."""
     own = mesh_of(batches)
-    if own.manual_axes:
-        return None
-    if not jax.sharding.get_abstract_mesh().empty:
-        return own
-    if devices is None and not own.empty:
-        return own
-    return Mesh(np.array(jax.devices() if devices is None else devices), (_AXIS,))
+    if not own.empty and (devices is None or not jax.sharding.get_abstract_mesh().empty):
+        return None if own.manual_axes else own
+    devices = devices or jax.devices(device_of(batches).platform)
+    return Mesh(np.array(devices), (_AXIS,)) if len(devices) > 1 else None
 
 
-def _array_bytes(jaxpr: Any) -> Iterator[int]:
-    """The size of every array that a traced program makes."""
-    for equation in jaxpr.eqns:
-        for variable in equation.outvars:
-            if hasattr(variable.aval, "shape"):
-                yield variable.aval.size * variable.aval.dtype.itemsize
-        for value in jax.tree.leaves(list(equation.params.values())):
-            if hasattr(value, "eqns"):
-                yield from _array_bytes(value)
-
-
-def _fitting_chunk(traced: Any) -> int:
+def _fitting_chunk(function: Callable[..., Any], batches: tuple, mesh: Any, device: Any) -> int:
     """How many members fit, if one needs twice its 16 largest arrays."""
-    needed = 2 * sum(sorted(_array_bytes(traced))[-16:])
-    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
-    return max(1, (limit // 2 if limit else _CPU_CHUNK_BYTES) // max(needed, 1))
-
-
-@jax.jit(static_argnames=("mesh", "chunk_size"))
-def _map_slice(function: Partial, batches: Any, members: Array, mesh: Any, chunk_size: int) -> Any:
-    def on_device(function: Partial, own: Any) -> Any:
-        if chunk_size == 1:
-            return lax.map(lambda member: function(*member), own)
-        # lax.map's own batch_size fails on empty results, such as a filter's unused draws.
-        chunks = jax.tree.map(
-            lambda x: x.reshape(len(x) // chunk_size, chunk_size, *x.shape[1:]), own
-        )
-        results = lax.map(lambda chunk: jax.vmap(function)(*chunk), chunks)
-        return jax.tree.map(lambda x: lax.collapse(x, 0, 2), results)
-
-    chosen = on_any_mesh(lambda all: jax.tree.map(lambda x: x[members], all), batches)
-    if mesh is None:
-        return on_device(function, chosen)
-    # Under shard_map each device runs its own loops, and never waits for another's members.
-    split = PartitionSpec(mesh.axis_names)
-    spread = jax.shard_map(
-        on_device, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
+    one = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(np.shape(x)[1:], jax.typeof(x).dtype), batches
     )
-    return spread(function, _lay_out(chosen, mesh, split) if mesh.explicit_axes else chosen)
+    axes = [(_AXIS, 1)] if mesh is None else list(mesh.shape.items())
+    sizes = array_bytes(jax.make_jaxpr(lambda *x: function(*x), axis_env=axes)(*one))
+    local = jax.local_devices(backend=device.platform)[0]
+    room = (local.memory_stats() or {}).get("bytes_limit", 2 * _CPU_CHUNK_BYTES) // 2
+    return max(1, room // (2 * sum(sorted(sizes)[-16:]) or room))
+
+
+@jax.jit(static_argnames="mesh")
+def _take(batches: Any, members: Array, mesh: Any) -> Any:
+    chosen = on_any_mesh(lambda both: _member(*both), (batches, members))
+    return chosen if mesh is None else _lay_out(chosen, mesh, PartitionSpec(mesh.axis_names))
 
 
 def _lay_out(tree: Any, mesh: Any, spec: PartitionSpec) -> Any:
@@ -178,6 +169,24 @@ def spread_draws(
 
     It serves the samplers, `log_marginal_likelihood` and `log_box_probability`. Each part repeats
     the set-up. The result depends on `num_parts`, not on the devices. Raise it to use more than 16.
+
+    Args:
+        function: such as `sample_posterior`.
+        key: a random key, such as `jax.random.key(0)`.
+        arguments: the function's, between the key and the number of draws.
+        num_samples: the number in all.
+        num_parts: the number of independent parts.
+        devices: those to use. By default all of the kind that the arrays are on.
+        progress: whether to show progress on standard error, outside `jit`.
+
+    Returns:
+        What the function returns.
+
+    Example:
+        >>> box = [0.0], [[1.0]], 0, np.inf
+        >>> key = jax.random.key(0)
+        >>> sunjax.spread_draws(sunjax.truncated_normal, key, *box, num_samples=64).samples.shape
+        (64, 1)
     """
     count = checks.check_count("num_samples", num_samples)
     num_parts = min(checks.check_count("num_parts", num_parts), count)
@@ -188,8 +197,8 @@ def spread_draws(
     # A trace with the concrete arguments runs their checks, which the mapped call cannot.
     jax.eval_shape(lambda key: function(key, *arguments, each), key)
     keys = jax.random.split(checks.check_key(key), num_parts)
-    job = Partial(lambda arguments, key: function(key, *arguments, each), arrays)
-    return _pool(map_batch(job, keys, chunk_size=1, devices=devices, progress=progress), count)
+    options: Any = {"chunk_size": 1, "devices": devices, "progress": progress}
+    return _pool(map_batch(lambda key: function(key, *arrays, each), keys, **options), count)
 
 
 @compiled("count")

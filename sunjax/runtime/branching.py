@@ -15,6 +15,9 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from sunjax.runtime.compiling import Tree, own_rules, select
+from sunjax.runtime.devices import PLATFORM
+from sunjax.runtime.internals import is_eager
+from sunjax.runtime.waiting import wait_for
 
 
 @custom_vmap
@@ -29,8 +32,17 @@ def _any_member_batched(size: int, batched: Any, flag: Array) -> tuple[Array, bo
 
 
 def cpu_or_accelerator(cpu: Callable[[], Tree], accelerator: Callable[[], Tree]) -> Tree:
-    """One of two equivalent computations, chosen when the program is lowered."""
-    return lax.platform_dependent(cpu=cpu, default=accelerator)
+    """One of two equivalent computations, chosen once the device is known."""
+    if PLATFORM.value is None:
+        return lax.platform_dependent(cpu=cpu, default=accelerator)
+    return cpu() if PLATFORM.value == "cpu" else accelerator()
+
+
+def if_rare(flag: Array, compute: Callable[[], Tree], usual: Tree) -> Tree:
+    """`compute()` if the flag is set, else `usual`. Outside `jit` it is compiled only if needed."""
+    if is_eager():
+        return compute() if wait_for(flag) else usual
+    return lax.cond(any_member(flag), lambda: select(flag, compute(), usual), lambda: usual)
 
 
 def _broadcast(size: int, batched: Any, arguments: Any) -> Any:

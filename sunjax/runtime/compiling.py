@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sunjax.runtime.checks import is_eager
+from sunjax.runtime.devices import PLATFORM, device_of, on_any_mesh
+from sunjax.runtime.internals import is_eager, known_options
 from sunjax.runtime.mappings import watch_mappings
-from sunjax.runtime.meshes import on_any_mesh
-from sunjax.runtime.rehearsal import is_rehearsal, rehearse, signature, stand_in
+from sunjax.runtime.waiting import one_call, wait_for
 
 Tree = TypeVar("Tree")
 
@@ -41,44 +41,33 @@ def own_rules() -> Iterator[None]:
         yield
 
 
-# Compiling takes seconds and a pass over a short series milliseconds, so a program that is called
-# at once asks XLA's CPU compiler for no more effort than its size repays. The older code generator
-# takes two thirds of the time, and without optimisation a third.
+# Compiling takes seconds and a pass over a short series milliseconds. So outside `jit`, a program
+# asks XLA's CPU compiler for no more optimisation than its size repays.
 _SHORT = 2**16  # Numbers.
-_EFFORTS: dict[str, dict[str, Any]] = {
-    "full": {},
-    "some": {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1},
-    "least": {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0},
-}
+# From JAX 0.11 on, a scan over small matrices becomes one kernel, and optimising that pays.
+FUSES_SCANS = jax.__version_info__ >= (0, 11)
 
 
-@functools.cache
-def _takes_efforts() -> bool:
-    """Whether this is a CPU whose XLA knows those options."""
-    try:
-        jax.jit(lambda: 0, compiler_options=_EFFORTS["least"]).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return jax.default_backend() == "cpu"
+def repeated(*_: Any) -> float:
+    """The `size` of a program whose scans run so often that no series is short."""
+    return float("inf")
 
 
-def _count_numbers(*args: Any, **kwargs: Any) -> int:
-    return sum(getattr(x, "size", 0) for x in jax.tree.leaves((args, kwargs)))
+ONE_PASS = repeated if FUSES_SCANS else None  # The `size` of a program that scans once.
 
 
 def compiled(
     *static: str,
-    hot: bool = False,
+    optimised: bool = False,
     size: Callable[..., float] | None = None,
     donate: tuple[str, ...] = (),
 ) -> Callable[[Callable[..., Tree]], Callable[..., Tree]]:
     """`jax.jit` with the named arguments static, under any of the user's modes and meshes.
 
-    Called at once, a program is built for a short wait, unless it is `hot`: it loops over draws,
-    or makes far more than it takes. `size` tells from its arguments how many numbers it works on,
-    so that even a hot one can prove short. It may overwrite the arguments in `donate`.
+    Outside `jit` it compiles with less optimisation, unless it is to be `optimised`, as a loop over
+    draws is. `size` tells from the arguments how many numbers it works on, so that even such a
+    program can prove short. It may overwrite the arguments in `donate`.
     """
-    count = size or ((lambda *_, **__: _SHORT) if hot else _count_numbers)
 
     def decorate(function: Callable[..., Tree]) -> Callable[..., Tree]:
         parameters = inspect.signature(function)
@@ -90,24 +79,28 @@ def compiled(
             fixed = {name: arrays.pop(name) for name in static if name in arrays}
             return on_any_mesh(own_rules()(lambda arrays: function(**arrays, **fixed)), arrays)
 
+        inner = jax.jit(body, static_argnames=static)
+
         @functools.cache
-        def program(effort: str | None) -> Callable[..., Tree]:
-            if effort is None:
-                return jax.jit(body, static_argnames=static)
-            options = _EFFORTS[effort] if _takes_efforts() else None
+        def outer(level: int | None) -> Callable[..., Tree]:
+            less = {"xla_backend_optimization_level": level, "xla_cpu_use_fusion_emitters": False}
+            options = None if level is None else known_options(**less)
             return jax.jit(
                 body, static_argnames=static, donate_argnames=donate, compiler_options=options
             )
 
         @functools.wraps(function)
+        @own_rules()
         def call(*args: Any, **kwargs: Any) -> Tree:
-            effort = None
-            if is_eager():
-                effort = "least" if count(*args, **kwargs) < _SHORT else "full" if hot else "some"
-            with own_rules():
-                if is_rehearsal():
-                    return stand_in(program(effort), *args, **kwargs)
-                return program(effort)(*args, **kwargs)
+            if not is_eager():
+                return inner(*args, **kwargs)
+            leaves = jax.tree.leaves((args, kwargs))
+            count = size(*args, **kwargs) if size else sum(getattr(x, "size", 0) for x in leaves)
+            level = 0 if count < _SHORT and (size or not optimised) else None if optimised else 1
+            with PLATFORM(platform := device_of(leaves).platform):
+                result = outer(level if platform == "cpu" else None)(*args, **kwargs)
+            # JAX would run a short program after a long one by blocking, and be deaf meanwhile.
+            return result if level == 0 else wait_for(result)
 
         return call
 
@@ -115,27 +108,16 @@ def compiled(
 
 
 def staged(*static: str) -> Callable[[Callable[..., Tree]], Callable[..., Tree]]:
-    """For a function that only calls `compiled` ones, and steers them with runtime/control.py.
+    """For a function that only calls `compiled` ones, and loops with `loop`.
 
-    Called at once it runs in Python, so its stages are programs that other functions share, and a
-    rare stage is compiled only if it is reached. At new shapes it first runs on zeros, as
-    runtime/rehearsal.py explains. Under `jit`, `vmap` or a derivative it is `compiled`.
+    Outside `jit` it runs in Python, so its stages are programs that other functions share, and a
+    rare stage is compiled only if it is reached. Under `jit`, `vmap` or a derivative it is
+    `compiled`.
     """
 
     def decorate(function: Callable[..., Tree]) -> Callable[..., Tree]:
-        whole, in_stages = compiled(*static)(function), own_rules()(function)
-        seen: set[int] = set()
-
-        @functools.wraps(function)
-        def call(*args: Any) -> Tree:
-            if not is_eager():
-                return whole(*args)
-            if (shapes := signature(args)) not in seen:
-                seen.add(shapes)
-                rehearse(in_stages, args)
-            return in_stages(*args)
-
-        return call
+        whole, in_stages = compiled(*static)(function), one_call()(own_rules()(function))
+        return functools.wraps(function)(lambda *x: (in_stages if is_eager() else whole)(*x))
 
     return decorate
 

@@ -5,19 +5,21 @@ A compiled core returns its result and a `Failures` dictionary. The public funct
 """
 
 import enum
-import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sunjax.inputs.warning import warn
 from sunjax.runtime.compiling import Tree
+from sunjax.runtime.waiting import wait_for
 
 
 class Cause(enum.IntEnum):
     """The kinds of failure. An earlier one can bring about a later one, so it is reported first."""
 
+    NO_MAXIMUM = 0  # Pickles hold the others by their numbers.
     INPUT = enum.auto()
     ROUNDING = enum.auto()
     NO_CONVERGENCE = enum.auto()
@@ -33,10 +35,6 @@ Failures = dict[tuple[Cause, str], Array]
 FLOAT64 = 'turn on float64 with jax.config.update("jax_enable_x64", True) and pass float64 arrays'
 
 
-class SunjaxWarning(RuntimeWarning):
-    """A routine returned `ok=False`, or its input looks wrong. It gives the cause and remedy."""
-
-
 # The most that rounding may move a z or its variance, relative to what is known about it.
 TOLERABLE = 0.01
 
@@ -44,15 +42,16 @@ TOLERABLE = 0.01
 def rounding_failure(happened: Array) -> Failures:
     """The report for a model that this precision cannot hold."""
     message = (
-        "Rounding swamps this model, as it does with large uncentred covariates such as dates, or "
-        f"a very vague prior. Centre and scale the covariates, lower P0, or {FLOAT64}."
+        "Rounding swamps this model, as it does with large uncentred covariates such as dates, "
+        "measurements far from zero, or a very vague prior. Centre and scale the covariates, put "
+        f"the mean of y in a fixed offset, lower P0, or {FLOAT64}."
     )
     return {(Cause.ROUNDING, message): happened}
 
 
-def is_blurred(blur: Array) -> Array:
+def too_much_rounding(rounding: Array) -> Array:
     """Whether these relative roundings of each z are too much, alone or together."""
-    return (blur.max() > TOLERABLE) | ((blur * blur).sum() > (10 * TOLERABLE) ** 2)
+    return (rounding.max() > TOLERABLE) | ((rounding * rounding).sum() > (10 * TOLERABLE) ** 2)
 
 
 def either(first: Failures, second: Failures) -> Failures:
@@ -69,10 +68,11 @@ def report(outcome: tuple[Tree, Failures]) -> Tree:
     """The result, after a warning about its root failure if it has one and is not traced."""
     result, failures = outcome
     ok = getattr(result, "ok", False)
+    wait_for(failures if ok is False else ok)
     if isinstance(ok, jax.core.Tracer) or np.asarray(ok):  # One flag is quicker to fetch than all.
         return result
     for (_, message), happened in sorted(failures.items()):
         if not isinstance(happened, jax.core.Tracer) and np.asarray(happened):
-            warnings.warn(message, SunjaxWarning, stacklevel=3)
+            warn(message)
             break
     return result

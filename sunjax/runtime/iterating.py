@@ -21,7 +21,7 @@ class _Progress(NamedTuple):
     value: Any
     residual: Array
     least: Array
-    idle: Array  # Turns since the least residual.
+    stalled: Array  # Turns since the least residual.
     turn: Array
 
 
@@ -41,14 +41,14 @@ def iterate(
     aim, accept = tolerances
 
     def unfinished(at: _Progress) -> Array:
-        worthwhile = (at.residual > accept) | (at.idle < patience)
+        worthwhile = (at.residual > accept) | (at.stalled < patience)
         return (at.residual > aim) & worthwhile & (at.turn < max_turns)
 
     def one_turn(at: _Progress) -> _Progress:
         value, residual = improve(at.value, at.turn)
-        idle = jnp.where((residual < at.least) | (at.residual > accept), 0, at.idle + 1)
-        least = jnp.where(idle == 0, residual, at.least)
-        return _Progress(value, residual, least, idle, at.turn + 1)
+        stalled = jnp.where((residual < at.least) | (at.residual > accept), 0, at.stalled + 1)
+        least = jnp.where(stalled == 0, residual, at.least)
+        return _Progress(value, residual, least, stalled, at.turn + 1)
 
     infinity, zero = jnp.array(jnp.inf, dtype), jnp.array(0)
     end = lax.while_loop(unfinished, one_turn, _Progress(start, infinity, infinity, zero, zero))

@@ -9,9 +9,10 @@ import functools
 import gc
 import warnings
 from pathlib import Path
-from typing import Any
 
 import jax
+
+from sunjax.runtime.internals import after_compiling
 
 _USABLE = 0.8  # Of the free mappings. The rest must hold the next program.
 _CHECK_EVERY = 0.1  # Seconds of compiling. Counting the mappings takes milliseconds.
@@ -30,16 +31,15 @@ def _allowed() -> int:
 @functools.cache
 def watch_mappings() -> None:
     """From now on, make room after compiling. `vmap` compiles without calling the library."""
-    jax.monitoring.register_event_duration_secs_listener(_after_event)
+    after_compiling(_count_seconds)
 
 
-def _after_event(event: str, duration_secs: float, **_: Any) -> None:
+def _count_seconds(seconds: float) -> None:
     global _unchecked
-    if event.endswith("/backend_compile_duration"):
-        _unchecked += duration_secs
-        if _unchecked > _CHECK_EVERY:
-            _unchecked = 0.0
-            make_room()
+    _unchecked += seconds
+    if _unchecked > _CHECK_EVERY:
+        _unchecked = 0.0
+        make_room()
 
 
 @functools.cache

@@ -1,6 +1,6 @@
 """Rounding lengths up, so that a series of a new length mostly finds a compiled program.
 
-Only a call that runs at once is padded. Under `jit` the length is the user's to choose.
+Only a call outside `jit` is padded. Under `jit` the length is the user's to choose.
 """
 
 import math
@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from sunjax.runtime import checks
+from sunjax.inputs import checks
 from sunjax.runtime.compiling import compiled
 
 
@@ -47,7 +47,7 @@ def take_steps(tree: Any, start: int, stop: int, axis: int = 0) -> Any:
     return jax.tree.map(cut, tree)
 
 
-@compiled("size", "axis", hot=True)
+@compiled("size", "axis", optimised=True)
 def _stretch(x: Any, start: int, size: int, axis: int) -> Any:
     return lax.dynamic_slice_in_dim(x, start, size, axis)
 

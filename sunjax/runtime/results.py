@@ -6,25 +6,44 @@ from jax import Array
 
 
 class Draws(NamedTuple):
-    """Exact independent draws. If `ok` is False the samples are NaN."""
+    """Exact independent draws. If `ok` is False the samples are NaN.
 
-    samples: Array  # The draw axis is first.
-    acceptance_rate: Array  # Draws per proposal.
+    Attributes:
+        samples: (R, …).
+        acceptance_rate: draws per proposal.
+        ok: whether the result can be trusted.
+    """
+
+    samples: Array
+    acceptance_rate: Array
     ok: Array
 
 
 class Estimate(NamedTuple):
-    """A Monte Carlo estimate of a log probability. If `ok` is False, do not trust it."""
+    """A Monte Carlo estimate of a log probability. If `ok` is False, do not trust it.
+
+    Attributes:
+        value: the estimate.
+        stderr: of `value`, rounding error included.
+        ok: whether the result can be trusted.
+    """
 
     value: Array
-    stderr: Array  # Of `value`, rounding error included.
+    stderr: Array
     ok: Array
 
 
 class PosteriorDraws(NamedTuple):
-    """Independent draws from a law near the posterior. If only that is in doubt, they are kept."""
+    """Independent draws from a law near the posterior. If only that is in doubt, they are kept.
 
-    samples: Array  # (R, n, p)
-    distance: Array  # An estimated bound on the total variation between that law and the posterior.
-    acceptance_rate: Array  # Draws per proposal.
+    Attributes:
+        samples: (R, n, p)
+        distance: an estimated bound on the total variation between that law and the posterior.
+        acceptance_rate: draws per proposal.
+        ok: whether the result can be trusted.
+    """
+
+    samples: Array
+    distance: Array
+    acceptance_rate: Array
     ok: Array

@@ -1,1 +1,1 @@
-"""Where was the state? Expectation propagation, the guided paths of z, and draws from them."""
+"""Where was the state? Expectation propagation, importance paths of z, and draws from them."""

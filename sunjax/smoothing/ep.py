@@ -1,163 +1,57 @@
 """Expectation propagation: a fast Gaussian approximation of the smoothing distribution.
 
-Each constraint on z is replaced by a Gaussian site. A sweep runs the parallel smoother once, and
-refits every site to its cavity. EP also steers the likelihood's estimator and both samplers, whose
-correctness does not depend on it.
+Each factor is replaced by a Gaussian site. A sweep runs the Kalman smoother once, and refits every
+site to its cavity. EP also steers the likelihood's estimator and both samplers, whose correctness
+does not depend on it. For measurements alone the sites are exact, and there are no sweeps.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sunjax.kalman.chain import Chain
-from sunjax.kalman.parallel import Edges, cut_into_lanes, sites_in_lanes
-from sunjax.kalman.posterior import Posterior, smooth
-from sunjax.kalman.sites import Cavities, Sites, log_correction, matching_sites
+from sunjax.kalman.posterior import Posterior
+from sunjax.kalman.sites import Cavities, Sites, log_site_integral
+from sunjax.kalman.smoother import Start, smooth
+from sunjax.kalman.state_space import StateSpace
 from sunjax.models.observations import Problem
-from sunjax.numerics.lanes import T, diagonals, in_order, mul, unit
-from sunjax.runtime.compiling import blank_like, compiled, select
+from sunjax.numerics.linalg import diagonal, identity, matmul, matvec
+from sunjax.outcomes.factors import Tilted, is_observed
+from sunjax.runtime.compiling import ONE_PASS, compiled, repeated, select
 from sunjax.runtime.failures import (
     FLOAT64,
     TOLERABLE,
     Cause,
     Failures,
-    is_blurred,
     rounding_failure,
+    too_much_rounding,
 )
 from sunjax.runtime.iterating import Tolerances, iterate
 
 _MAX_SWEEPS = 1000
-_BOLD = 40  # After this many sweeps the longest step shrinks, which breaks any cycle.
+_UNDAMPED = 40  # After this many sweeps the longest step shrinks, which breaks any cycle.
 _PATIENCE = 8  # Sweeps. Sites that swing make the residual rise for a while.
 
 
-class Approximation(NamedTuple):
-    """EP's fixed point. All but `edges` have time first."""
+class FittedSites(NamedTuple):
+    """Where the sweeps ended."""
 
     sites: Sites
-    cavities: Cavities
-    log_terms: Array  # (N,) They sum to EP's log probability of the constraints.
-    blur: Array  # (N, d) The rounding in each z, relative to what is known about it.
-    edges: Edges
     converged: Array
 
-    @property
-    def pull(self) -> Array:
-        """The slope (N, d) of each site's log at the posterior mean of its z."""
-        return self.cavities.cut.moments().hazard / self.cavities.sd
 
-    def posterior(self, chain: Chain) -> Posterior:
-        """The chain that this was fitted to, times the sites."""
-        lanes = cut_into_lanes(chain)
-        return smooth(lanes, sites_in_lanes(self.sites, lanes), self.edges)
-
-    def rounding(self) -> Failures:
-        """Whether the model is beyond this precision."""
-        eps = jnp.finfo(self.blur.dtype).eps
-        lost = is_blurred(self.blur)
-        lost |= eps * self.edges.conditioning.max() > 2 * TOLERABLE
-        return rounding_failure(lost)
-
-    def failures(self) -> Failures:
-        """Why it cannot be trusted."""
-        message = (
-            "Expectation propagation did not converge, which usually means that rounding swamps a "
-            f"very vague prior or nearly collinear covariates. Centre the covariates, or {FLOAT64}."
-        )
-        return self.rounding() | {(Cause.NO_CONVERGENCE, message): ~self.converged}
-
-
-def _first_sites(chain: Chain) -> Sites:
-    """Sites that put each z near its bound on the scale of its noise, which is never vague."""
-    steps = chain.steps
-    sd = steps.noise_sd
-    t = jnp.where((steps.H == 0).all(-1), -steps.offset / sd, 0)
-    return matching_sites(Cavities(t, sd, steps.width))
-
-
-class _Sweep(NamedTuple):
-    """The state of the loop, in lanes."""
-
-    sites: Sites
-    edges: Edges
-    cavities: Cavities
-    log_evidence: Array
-    cancelled: Array
-    next_sites: Sites
-    moments: tuple[Array, Array]  # The mean and sd of each z, given its cavity and its constraint.
-    change: Array  # What refitting each site would do to the mean of its z.
-    step: Array  # The share of that change that was made.
-
-
-def _sweep(lanes: Chain, last: _Sweep, turn: Array) -> tuple[_Sweep, Array]:
-    """Smooth, and refit all sites. Also returns how far the z moved, in their own sds."""
-    sites = last.next_sites
-    posterior = smooth(lanes, sites)
-    cavities, log_evidence = posterior.cavities(), posterior.log_evidence()
-    target, (mean, sd) = matching_sites(cavities), cavities.cut_moments()
-
-    # Sites that move together can overshoot together. One that swings back takes shorter steps.
-    change = target.precision * (target.location - mean) - sites.precision * (sites.location - mean)
-    swings = (change * last.change < 0) & (jnp.abs(change) > 0.5 * jnp.abs(last.change))
-    step = jnp.where(swings, jnp.maximum(last.step * 0.6, 1e-3), last.step * 1.15)
-    step = jnp.minimum(step, _BOLD / jnp.maximum(turn, _BOLD).astype(step.dtype))
-    kept = (1 - step) * sites.precision
-    precision = kept + step * target.precision
-    share = kept / jnp.where(precision > 0, precision, 1)
-    following = Sites(precision, target.location + share * (sites.location - target.location))
-
-    moved = (jnp.abs(mean - last.moments[0]) + jnp.abs(sd - last.moments[1])) / sd
-    moved = jnp.maximum(moved, jnp.abs(change) * sd * (step < 1))  # Short steps must not hide it.
-    residual = jnp.where(jnp.isfinite(log_evidence.sum()), moved.max(), jnp.nan)
-    parts = posterior.edges, cavities, log_evidence, posterior.cancelled()
-    return _Sweep(sites, *parts, following, (mean, sd), change, step), residual
-
-
-def _blur(lanes: Chain, end: _Sweep, basis: Array | None) -> Array:
-    """Rounding in each z's variance and in its mean, which the model's own basis adds to."""
-    p, H = len(lanes.a0), lanes.steps.H
-    mean, cov = end.edges.mean[:p], end.edges.cov[:p, :p]
-    if basis is not None:
-        B = basis[..., None]
-        H, mean, cov = mul(H, 2 * unit(p, B) - B), mul(B, mean), mul(B, cov, T(B))
-    size = jnp.abs(mean) + jnp.sqrt(jnp.abs(diagonals(cov)))[:, None]
-    terms = mul(jnp.abs(H), size)[..., 0, :] + jnp.abs(lanes.steps.offset)
-    # A z whose constraint was never in doubt has a flat site, and no error of it matters.
-    weight = end.sites.precision / (1 + end.sites.precision * end.cavities.sd**2)
-    return jnp.finfo(H.dtype).eps * (weight * end.cancelled + jnp.sqrt(weight) * terms)
-
-
-@compiled()
-def expectation_propagation(
-    chain: Chain, start: Sites, basis: Array | None, roughness: Array | float
-) -> Approximation:
-    """EP's fixed point, without derivatives, from these sites unless they are NaN.
+def fit_sites(system: StateSpace, start: Sites | None = None, tolerance: float = 0.0) -> Any:
+    """EP's `FittedSites`, without derivatives, from these sites unless they are None or NaN.
 
     Progress is the largest change in the mean or sd of any z, in its own standard deviations. A
-    change of `roughness` is small enough.
+    change of `tolerance` is small enough.
     """
-    chain, start = lax.stop_gradient((chain, start))
-    n, dtype, lanes = chain.shape[0], chain.a0.dtype, cut_into_lanes(chain)
-    tight = (1e-4, 1e-2) if dtype == jnp.float32 else (1e-9, 1e-5)
-    tolerances = Tolerances(*(jnp.maximum(x, roughness) for x in tight))
-
-    sites = sites_in_lanes(select(jnp.isnan(start.precision), _first_sites(chain), start), lanes)
-    zeros = jnp.zeros_like(sites.precision)
-    edges = blank_like(lambda: smooth(lanes, sites).edges)
-    cavities = Cavities(zeros, zeros, lanes.steps.width)
-    first = _Sweep(
-        sites, edges, cavities, zeros[:, 0], zeros, sites, (zeros, zeros), zeros, zeros + 1
-    )
-    end, converged = iterate(
-        lambda *x: _sweep(lanes, *x), first, tolerances, _MAX_SWEEPS, dtype, _PATIENCE
-    )
-
-    log_terms = end.log_evidence + log_correction(end.cavities, end.sites).sum(1)
-    # The idle steps that fill the last lane have a share of the evidence, which is zero.
-    in_time = in_order((end.sites, end.cavities, log_terms, _blur(lanes, end, basis)), n)
-    return Approximation._make([*in_time, end.edges, converged])
+    if system.steps.factor.is_gaussian:
+        return None  # `summarise` knows them.
+    start = no_sites(system.steps.offset.shape, system.a0.dtype) if start is None else start
+    return _sweep_until_converged(system, start, tolerance)
 
 
 def no_sites(shape: tuple[int, ...], dtype: np.dtype) -> Sites:
@@ -166,9 +60,129 @@ def no_sites(shape: tuple[int, ...], dtype: np.dtype) -> Sites:
     return Sites(unknown, unknown)
 
 
-def approximate(
-    problem: Problem, start: Sites | None = None, roughness: float = 0.0
-) -> Approximation:
-    """EP for a problem."""
-    start = no_sites(problem.is_point.shape, problem.chain.a0.dtype) if start is None else start
-    return expectation_propagation(problem.chain, start, problem.basis, roughness)
+class _Sweep(NamedTuple):
+    """The state of the loop."""
+
+    sites: Sites
+    mean: Array  # Of each tilted distribution.
+    sd: Array
+    change: Array  # What refitting each site would do to the mean of its z.
+    step: Array  # The share of that change that was made.
+
+
+@compiled(size=repeated)
+def _sweep_until_converged(system: StateSpace, start: Sites, tolerance: Array) -> FittedSites:
+    system, start = lax.stop_gradient((system, start))
+    steps, dtype = system.steps, system.a0.dtype
+    tight = (1e-4, 1e-2) if dtype == jnp.float32 else (1e-9, 1e-5)
+    tolerances = Tolerances(*(jnp.maximum(x, tolerance) for x in tight))
+    guess, zeros = steps.factor.first_site(steps.noise_sd), jnp.zeros_like(steps.offset)
+    guess = guess._replace(precision=jnp.where(is_observed(steps), guess.precision, 0))
+    first = _Sweep(select(jnp.isnan(start.precision), guess, start), zeros, zeros, zeros, zeros + 1)
+    end, converged = iterate(
+        lambda *x: _sweep(system, *x), first, tolerances, _MAX_SWEEPS, dtype, _PATIENCE
+    )
+    return FittedSites(end.sites, converged)
+
+
+def _sweep(system: StateSpace, last: _Sweep, turn: Array) -> tuple[_Sweep, Array]:
+    """Smooth, and refit all sites. Also returns how far the z moved, in their own sds."""
+    sites, factor = last.sites, system.steps.factor
+    cavities = smooth(system, sites, Posterior.cavities)[0]
+    _, mean, sd, target, *_ = factor.tilted(cavities, sites)
+
+    # Sites that move together can overshoot together. One that swings back takes shorter steps.
+    change = target.precision * (target.location - mean) - sites.precision * (sites.location - mean)
+    swings = (change * last.change < 0) & (jnp.abs(change) > 0.5 * jnp.abs(last.change))
+    step = jnp.where(swings, jnp.maximum(last.step * 0.6, 1e-3), last.step * 1.15)
+    step = jnp.minimum(step, _UNDAMPED / jnp.maximum(turn, _UNDAMPED).astype(step.dtype))
+    kept = (1 - step) * sites.precision
+    precision = kept + step * target.precision
+    share = kept / jnp.where(precision == 0, 1, precision)
+    following = Sites(precision, target.location + share * (sites.location - target.location))
+
+    moved = (jnp.abs(mean - last.mean) + jnp.abs(sd - last.sd)) / sd
+    moved = jnp.maximum(moved, jnp.abs(change) * sd * (step < 1))  # Short steps must not hide it.
+    return _Sweep(following, mean, sd, change, step), moved.max()
+
+
+class Approximation(NamedTuple):
+    """EP's fixed point. The arrays have time first."""
+
+    sites: Sites
+    cavities: Cavities
+    log_terms: Array  # (N,) They sum to EP's log E Π factors under the prior.
+    rounding: Array  # (N, d) In each z, relative to what is known about it.
+    conditioning: Array
+    converged: Array
+
+    def tilted(self, system: StateSpace) -> Tilted:
+        """Each cavity times its factor."""
+        return lax.stop_gradient(system.steps.factor).tilted(self.cavities, self.sites)
+
+    def lost_to_rounding(self) -> Failures:
+        """Whether the model is beyond this precision."""
+        ill_conditioned = jnp.finfo(self.rounding.dtype).eps * self.conditioning > 2 * TOLERABLE
+        return rounding_failure(too_much_rounding(self.rounding) | ill_conditioned)
+
+    def failures(self) -> Failures:
+        """Why it cannot be trusted."""
+        message = (
+            "Expectation propagation did not converge, which usually means that rounding swamps a "
+            f"very vague prior or nearly collinear covariates. Centre the covariates, or {FLOAT64}."
+        )
+        return self.lost_to_rounding() | {(Cause.NO_CONVERGENCE, message): ~self.converged}
+
+    def rounding_error(self, system: StateSpace) -> Array:
+        """Of the log likelihood's terms, of each z, and of V, which a surprising y amplifies."""
+        steps = lax.stop_gradient(system.steps)
+        terms = 2 * (jnp.abs(self.log_terms) + is_observed(steps).any(-1)).sum()
+        terms += (self.tilted(system).slope ** 2 * diagonal(steps.V)).sum()
+        return jnp.finfo(terms.dtype).eps * terms + jnp.sqrt((self.rounding**2).sum())
+
+
+def summarise(
+    problem: Problem, fitted: FittedSites | None, read: Callable[[Posterior], Any] | None = None
+) -> tuple[Approximation, Any, Start]:
+    """One pass with the fitted sites. It also gives `read` of each step, and the law of θ_0."""
+    system, factor = problem.system, problem.system.steps.factor
+    sites, converged = fitted or (factor.first_site(None), jnp.array(True))
+
+    def read_all(at: Posterior) -> tuple:
+        # A z whose factor is flat around it has a flat site, and no error of it matters.
+        cavities, precision = at.cavities(), jnp.abs(at.sites.precision)
+        weight = precision / (1 + precision * cavities.sd**2)
+        return cavities, at.log_evidence(), weight, at.rounding(weight), read and read(at)
+
+    (cavities, log_terms, weight, rounding, more), start = smooth(
+        system, sites, read_all, states=read is not None
+    )
+    if factor.is_gaussian:
+        correction = factor.log_height()
+    else:
+        correction = factor.tilted(cavities, sites).log_mass - log_site_integral(cavities, sites)
+    first = jnp.where(jnp.arange(len(log_terms)) == 0, start.log_evidence, 0)
+    log_terms += correction.sum(1) + first
+
+    rounding += jnp.sqrt(weight) * (_start_terms(problem, start) + jnp.abs(system.steps.offset))
+    rounding *= jnp.finfo(weight.dtype).eps
+    ep = Approximation(sites, cavities, log_terms, rounding, start.conditioning, converged)
+    return ep, more, start
+
+
+def _start_terms(problem: Problem, start: Start) -> Array:
+    """The size of the terms of H θ_0 in the model's own basis, where its arrays were rounded."""
+    H, mean, cov, B = problem.system.steps.H, start.law.mean, start.law.cov, problem.basis
+    if B is not None:
+        H, mean, cov = matmul(H, 2 * identity(B) - B), matvec(B, mean), matmul(matmul(B, cov), B.T)
+    return matvec(jnp.abs(H), jnp.abs(mean) + jnp.sqrt(jnp.abs(diagonal(cov))))
+
+
+def approximate(problem: Problem, start: Sites | None = None, tolerance: float = 0.0) -> Any:
+    """EP's `Approximation` for a problem, without derivatives. The rest is as in `fit_sites`."""
+    return _approximation(problem, fit_sites(problem.system, start, tolerance))
+
+
+@compiled(size=ONE_PASS)
+def _approximation(problem: Problem, fitted: FittedSites | None) -> Approximation:
+    return summarise(lax.stop_gradient(problem), fitted)[0]

@@ -3,25 +3,41 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
+from sunjax.kalman.conditioning import condition_start
+from sunjax.kalman.messages import Kernel, backward_pass
+from sunjax.kalman.posterior import Posterior
 from sunjax.models.model import DynamicProbit
 from sunjax.models.observations import Problem, to_problem
-from sunjax.models.series import Series, check_series, padded
-from sunjax.runtime.compiling import compiled, nan_unless, own_rules, staged
+from sunjax.models.series import Series, padded, read_series
+from sunjax.numerics.banded import sandwich
+from sunjax.numerics.linalg import diagonal, symmetric
+from sunjax.runtime.branching import if_rare
+from sunjax.runtime.compiling import ONE_PASS, compiled, nan_unless, own_rules, staged
 from sunjax.runtime.failures import Failures, either, report, succeeded
 from sunjax.runtime.padding import take_steps
-from sunjax.smoothing.ep import Approximation, approximate
-from sunjax.smoothing.sensitivity import FixedPoint, fixed_point_tangent, state_moments
+from sunjax.smoothing.ep import FittedSites, fit_sites, summarise
+from sunjax.smoothing.sensitivity import FixedPoint, fixed_point_tangent, in_models_basis
+
+_MOST_CANCELLED = 300  # How many times its smoothed variance a filtered variance may be.
 
 
 class EPResult(NamedTuple):
-    """EP's approximation."""
+    """EP's approximation.
 
-    mean: Array  # (n, p)
-    cov: Array  # (n, p, p)
+    Attributes:
+        mean: (n, p)
+        cov: (n, p, p)
+        log_likelihood: EP's value of log p(y).
+        ok: whether the result can be trusted.
+    """
+
+    mean: Array
+    cov: Array
     log_likelihood: Array
     ok: Array
 
@@ -31,8 +47,20 @@ def ep_smoother(model: DynamicProbit, y: ArrayLike) -> EPResult:
 
     All three are deterministic and differentiable in every array of the model, to any order, so
     they can serve inside an optimiser or a gradient-based sampler.
+
+    Args:
+        model: a `DynamicProbit` with m series and p states.
+        y: (n,) or (n, m). NaN, None and `pd.NA` are missing.
+
+    Returns:
+        An `EPResult`.
+
+    Example:
+        >>> model, y = sunjax.level(0.1), [1, 1, 0, 1, None, 1]
+        >>> print(f"{sunjax.ep_smoother(model, y).mean[-1, 0]:.1f}")
+        0.9
     """
-    y = check_series(model, y)
+    model, y = read_series(model, y)
     result = report(_ep_smoother(*padded(model, y)))
     mean, cov = take_steps((result.mean, result.cov), 0, len(y))
     return result._replace(mean=mean, cov=cov)
@@ -40,27 +68,53 @@ def ep_smoother(model: DynamicProbit, y: ArrayLike) -> EPResult:
 
 @staged()
 def _ep_smoother(model: DynamicProbit, series: Series) -> tuple[EPResult, Failures]:
-    point, ok, failures = _fixed_point(to_problem(model, series))
+    point, _, ok, failures = fixed_point(to_problem(model, series))
     return EPResult(point.mean, point.cov, point.log_likelihood, ok), failures
 
 
 @jax.custom_jvp
-def _fixed_point(problem: Problem) -> tuple[FixedPoint, Array, Failures]:
-    return _read_off(problem, approximate(problem))
+def fixed_point(problem: Problem) -> tuple[FixedPoint, Array, Array, Failures]:
+    """EP's answer with its derivatives, its rounding error if it is exact, `ok` and failures."""
+    (point, *rest), doubtful = _read_off(problem, fit_sites(problem.system))
+    return if_rare(doubtful, lambda: _by_messages(problem, point), point), *rest
+
+
+@compiled(size=ONE_PASS)
+def _read_off(problem: Problem, fitted: FittedSites | None) -> tuple:
+    """`fixed_point`, and whether any covariance is a small difference of large ones."""
+
+    def read(at: Posterior) -> tuple:
+        mean, cov = at.state()
+        cancels = diagonal(at.after.P) > _MOST_CANCELLED * diagonal(cov)
+        return in_models_basis(mean, cov, problem.basis), cancels.any()
+
+    ep, (moments, cancels), _ = summarise(problem, fitted, read)
+    failures = either(problem.failures, ep.failures())
+    ok, log_likelihood = succeeded(failures), (ep.log_terms + problem.log_constant).sum()
+    answer = nan_unless(ok, (*problem.at_last_trials(moments), log_likelihood))
+    error = ep.rounding_error(problem.system) if fitted is None else None
+    return (FixedPoint(ep.sites, *answer), error, ok, failures), ok & cancels.any()
 
 
 @compiled()
-def _read_off(problem: Problem, ep: Approximation) -> tuple[FixedPoint, Array, Failures]:
-    failures = either(problem.failures, ep.failures())
-    ok, log_likelihood = succeeded(failures), (ep.log_terms + problem.log_constant).sum()
-    answer = *state_moments(problem, ep.posterior(problem.chain)), log_likelihood
-    return FixedPoint(ep.sites, *nan_unless(ok, answer)), ok, failures
+def _by_messages(problem: Problem, point: FixedPoint) -> FixedPoint:
+    """The moments by a slower way, which only adds covariances. A long gap in y needs it."""
+    system = problem.system.dense()
+    first, twisted = backward_pass(system, point.sites, jnp.zeros_like(system.steps.offset))
+
+    def forward(law: tuple[Array, Array], kernel: Kernel) -> tuple:
+        law = kernel.mean(law[0]), symmetric(sandwich(kernel.matrix, law[1]) + kernel.cov)
+        return law, in_models_basis(*law, problem.basis)
+
+    each: tuple = lax.scan(forward, condition_start(system, first)[:2], twisted.transition)[1]
+    mean, cov = problem.at_last_trials(each)
+    return point._replace(mean=mean, cov=cov)
 
 
-@_fixed_point.defjvp
+@fixed_point.defjvp
 @own_rules()
 def _fixed_point_jvp(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[tuple, tuple]:
-    point, ok, failures = result = _fixed_point(*primals)
-    tangent = nan_unless(ok, fixed_point_tangent(point.sites, *primals, tangents[0].chain))
+    point, error, ok, failures = result = fixed_point(*primals)
+    tangent = nan_unless(ok, fixed_point_tangent(point.sites, *primals, tangents[0].system))
     flags = jax.tree.map(lambda _: np.zeros((), jax.dtypes.float0), (ok, failures))
-    return result, (tangent, *flags)
+    return result, (tangent, jax.tree.map(jnp.zeros_like, error), *flags)

@@ -1,7 +1,7 @@
-"""Guided paths of z, and their importance weights.
+"""Paths of z from the importance proposal, and their weights.
 
-A path is drawn in time order, each z from its cavity given the earlier ones, cut to its interval.
-Its uniforms follow from its serial number, so a path need not be stored to be had again.
+A path is drawn in time order, each z from its factor times its cavity given the earlier ones.
+Its uniforms follow from its id number, so a path need not be stored to be had again.
 """
 
 import math
@@ -13,12 +13,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sunjax.kalman.sites import Cavities, log_site_integral
-from sunjax.numerics.cuts import Cut, per_draw, standard_width
 from sunjax.numerics.linalg import apply, sum_rows
-from sunjax.numerics.sequential import draw_in_order
+from sunjax.numerics.sequential import per_draw
 from sunjax.numerics.uniforms import substream, uniform_at
+from sunjax.outcomes.factors import draw_in_order
 from sunjax.runtime.compiling import frugal_scan, pinned
-from sunjax.smoothing.guides import Guide, PathStep
+from sunjax.smoothing.proposals import PathStep, Proposal
 
 _SEGMENT = 32
 
@@ -31,17 +31,19 @@ class _Paths(NamedTuple):
     log_odds: Array  # The second law's density over the first's.
 
 
-def _draw(step: PathStep, width: Array | None, means: Array, u: Array, defensive: Array) -> tuple:
-    """Each path's next z (d, R) from its own law, and its cut (2, d, R) under both."""
+def _draw(step: PathStep, given: tuple, means: Array, u: Array, defensive: Array) -> tuple:
+    """Each path's next z (d, R) from its own law, and its cavity (2, d, R) under both.
+
+    `given` is the step's factor and sites.
+    """
 
     def own(pair: Array) -> Array:
         return jnp.where(defensive, pair[1], pair[0])
 
     sd, start = step.sd[..., None], step.t_constant[..., None] + apply(step.t_from_mean, means)
-    width = standard_width(per_draw(width), sd)
-    own_width = None if width is None else own(width)
-    z = own(sd) * draw_in_order(own(start), own(step.coupling[..., None]), u, own_width).excess
-    return z, Cut(start + apply(step.coupling, z / sd) if len(z) > 1 else start, width)
+    (factor, sites), coupling = given, own(step.coupling[..., None])
+    z = own(sd) * draw_in_order(factor, Cavities(own(start), own(sd)), coupling, sites, u).z
+    return z, Cavities(start + apply(step.coupling, z / sd) if len(z) > 1 else start, sd)
 
 
 def _next_means(step: PathStep, means: Array, z: Array) -> Array:
@@ -49,20 +51,20 @@ def _next_means(step: PathStep, means: Array, z: Array) -> Array:
     return moved + apply(step.a_from_z, z[None])
 
 
-def _step_uniforms(seed: Array, step: PathStep, serials: Array) -> Array:
+def _step_uniforms(seed: Array, step: PathStep, ids: Array) -> Array:
     """Paths 2i and 2i + 1 are antithetic. All other pairs are independent."""
-    u = uniform_at(seed, jnp.arange(step.sd.shape[1])[:, None], serials >> 1, step.sd.dtype)
-    return jnp.where(serials & 1, jnp.minimum(1 - u, 1 - jnp.finfo(u.dtype).epsneg), u)
+    u = uniform_at(seed, jnp.arange(step.sd.shape[1])[:, None], ids >> 1, step.sd.dtype)
+    return jnp.where(ids & 1, jnp.minimum(1 - u, 1 - jnp.finfo(u.dtype).epsneg), u)
 
 
-def _begin(seed: Array, guide: Guide, count: int) -> tuple[Array, Array]:
+def _begin(seed: Array, proposal: Proposal, count: int) -> tuple[Array, Array]:
     """The first means, and a seed for each step."""
-    seeds = jax.vmap(substream, (None, 0))(seed, jnp.arange(len(guide.centre)))
-    return jnp.broadcast_to(guide.start[:, None], (2, len(guide.start), count)), seeds
+    seeds = jax.vmap(substream, (None, 0))(seed, jnp.arange(len(proposal.centre)))
+    return jnp.broadcast_to(proposal.start[:, None], (2, len(proposal.start), count)), seeds
 
 
 def weigh_paths(
-    seed: Array, guide: Guide, serials: Array, defensive: Array, share: float
+    seed: Array, proposal: Proposal, ids: Array, defensive: Array, share: float
 ) -> tuple[Array, Array]:
     """The log weights (R,) of paths of which this share comes from the defensive law.
 
@@ -71,37 +73,38 @@ def weigh_paths(
     """
 
     def advance(paths: _Paths, inputs: tuple) -> _Paths:
-        seed, step, sites, width, centre, real = inputs
-        z, cuts = _draw(step, width, paths.means, _step_uniforms(seed, step, serials), defensive)
-        sd, scaled = step.sd[..., None], cuts.scaled_log_mass()
-        log_density = cuts.log_density(z / sd, scaled) - jnp.log(sd)
-        site = log_site_integral(Cavities(cuts.t[0], sd[0]), jax.tree.map(per_draw, sites))
-        correction = scaled[0] - cuts.decay()[0] - site - centre[:, None]
+        seed, step, given, centre, real = inputs
+        z, cavities = _draw(step, given, paths.means, _step_uniforms(seed, step, ids), defensive)
+        factor, sites = per_draw(given)
+        _, log_weight, log_density = factor.weigh(cavities, sites, z / cavities.sd)
+        log_density -= jnp.log(cavities.sd)
+        site = log_site_integral(Cavities(cavities.t[0], cavities.sd[0]), sites)
+        correction = log_weight[0] - site - centre[:, None]
         return _Paths(
             _next_means(step, paths.means, z),
             paths.log_weight + jnp.where(real, sum_rows(correction), 0),
             paths.log_odds + jnp.where(real, sum_rows(log_density[1] - log_density[0]), 0),
         )
 
-    means, seeds = _begin(seed, guide, len(serials))
-    start = _Paths(means, *jnp.zeros((2, len(serials)), means.dtype))
-    inputs = seeds, guide.steps, guide.sites, guide.width, guide.centre
+    means, seeds = _begin(seed, proposal, len(ids))
+    start = _Paths(means, *jnp.zeros((2, len(ids)), means.dtype))
+    inputs = seeds, proposal.steps, (proposal.factor, proposal.sites), proposal.centre
     paths = _scan_in_segments(advance, start, inputs)
     odds = paths.log_odds + (math.log(share) if share else -math.inf)
     log_share = -jnp.logaddexp(math.log1p(-share), odds)
     return paths.log_weight + log_share, log_share
 
 
-def replay_paths(seed: Array, guide: Guide, serials: Array, defensive: Array) -> Array:
+def replay_paths(seed: Array, proposal: Proposal, ids: Array, defensive: Array) -> Array:
     """The z (N, d, R) of the paths that `weigh_paths` drew."""
 
     def advance(means: Array, inputs: tuple) -> tuple[Array, Array]:
-        seed, step, width = inputs
-        z = pinned(_draw(step, width, means, _step_uniforms(seed, step, serials), defensive)[0])
+        seed, step, given = inputs
+        z = pinned(_draw(step, given, means, _step_uniforms(seed, step, ids), defensive)[0])
         return _next_means(step, means, z), z
 
-    means, seeds = _begin(seed, guide, len(serials))
-    return lax.scan(advance, means, (seeds, guide.steps, guide.width))[1]
+    means, seeds = _begin(seed, proposal, len(ids))
+    return lax.scan(advance, means, (seeds, proposal.steps, (proposal.factor, proposal.sites)))[1]
 
 
 def _scan_in_segments(

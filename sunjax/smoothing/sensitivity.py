@@ -1,25 +1,23 @@
 """Derivatives of expectation propagation's fixed point.
 
 The log likelihood is stationary in the sites, so its gradient is the smoother's closed form. The
-moments are not. When the chain moves, each site moves so that it still matches its cavity, which
+moments are not. When the system moves, each site moves so that it still matches its cavity, which
 by the implicit function theorem is one linear system. Nothing here needs a root of W or P0.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sunjax.kalman.chain import Chain
-from sunjax.kalman.parallel import cut_into_lanes, sites_in_lanes
-from sunjax.kalman.posterior import Posterior, smooth
-from sunjax.kalman.sites import Sites, matching_sites
+from sunjax.kalman.posterior import Posterior
+from sunjax.kalman.sites import Cavities, Sites
+from sunjax.kalman.smoother import Start, smooth
+from sunjax.kalman.state_space import StateSpace, Steps
 from sunjax.models.observations import Problem
-from sunjax.numerics.intervals import HUGE
-from sunjax.numerics.lanes import T, in_order, mul
-from sunjax.numerics.linalg import einsum, symmetric
+from sunjax.numerics.linalg import einsum, matmul, matvec, symmetric
 from sunjax.runtime.compiling import compiled
 from sunjax.runtime.iterating import Tolerances, iterate
 
@@ -35,25 +33,25 @@ class FixedPoint(NamedTuple):
     log_likelihood: Array
 
 
-def state_moments(problem: Problem, posterior: Posterior) -> tuple[Array, Array]:
-    """The mean (n, p) and covariance (n, p, p) of the model's states."""
-    mean, cov = posterior.states()
-    if problem.basis is not None:
-        B = problem.basis[..., None]
-        mean, cov = mul(B, mean[:, :, None])[:, :, 0], mul(B, cov, T(B))
-    mean, cov = problem.at_last_trials(in_order((mean, cov), problem.chain.shape[0]))
-    return mean, symmetric(cov)
+def in_models_basis(mean: Array, cov: Array, basis: Array | None) -> tuple[Array, Array]:
+    """The moments of the model's state, from those of the system's."""
+    if basis is None:
+        return mean, cov
+    return matvec(basis, mean), symmetric(matmul(matmul(basis, cov), basis.T))
 
 
-def likelihood_slopes(posterior: Posterior, n: int) -> Chain:
-    """The gradient of EP's log likelihood in a chain of n steps."""
-    slopes = posterior.slopes()
-    steps, width = slopes.steps, posterior.chain.steps.width
-    if width is not None:
-        cavities = posterior.cavities()
-        slope = jax.grad(lambda x: cavities._replace(width=x).cut.log_mass().sum())(width)
-        steps = steps._replace(width=jnp.where(width < HUGE, slope, 0))
-    return slopes._replace(steps=in_order(steps, n))
+def without_roots(system: StateSpace) -> StateSpace:
+    """The part of a system on which EP's answer depends."""
+    none: Any = None
+    return system._replace(P0_root=none, steps=system.steps._replace(W_root=none, V_root=none))
+
+
+def likelihood_gradient(
+    system: StateSpace, sites: Sites, cavities: Cavities, steps: Steps, start: Start
+) -> StateSpace:
+    """Of EP's log likelihood, `without_roots`, from each step's `Posterior.gradient`."""
+    factor = jax.grad(lambda x: x.tilted(cavities, sites).log_mass.sum())(system.steps.factor)
+    return without_roots(StateSpace(*start.gradient(), system.P0, steps._replace(factor=factor)))
 
 
 def _solve(matrix: Callable[[Array], Array], b: Array) -> Array:
@@ -80,25 +78,35 @@ def _solve(matrix: Callable[[Array], Array], b: Array) -> Array:
 
 
 @compiled()
-def fixed_point_tangent(sites: Sites, problem: Problem, change: Chain) -> FixedPoint:
-    """How the fixed point moves, to first order, under this change of the chain."""
-    chain, n = problem.chain, len(sites.precision)
-    lanes = cut_into_lanes(chain)
-    posterior = smooth(lanes, sites_in_lanes(sites, lanes))
-    cavities = lax.stop_gradient(posterior.cavities())
-    precision = lax.stop_gradient(posterior.sites.precision)
-    units = jnp.stack([precision + 1e-6 / cavities.sd**2, cavities.cut_moments()[1]])
+def fixed_point_tangent(sites: Sites, problem: Problem, change: StateSpace) -> FixedPoint:
+    """How the fixed point moves, to first order, under this change of the system."""
+    system = problem.system
+    (cavities, steps), start = smooth(
+        system, sites, lambda at: (at.cavities(), at.gradient()), states=True
+    )
+    gradient = likelihood_gradient(system, sites, cavities, steps, start)
+    terms = jax.tree.map(lambda a, b: (a * b).sum(), gradient, without_roots(change))
+    sd = system.steps.factor.tilted(cavities, sites).sd
+    units = lax.stop_gradient(jnp.stack([jnp.abs(sites.precision) + 1e-6 / cavities.sd**2, sd]))
 
-    def nudged(chain: Chain, nudge: Array) -> tuple[Array, tuple]:
-        # A cavity does not depend on its own site, so the system's diagonal is −1.
-        moved = jnp.stack(posterior.sites) + nudge * units
-        new = smooth(cut_into_lanes(chain), Sites(*moved))
-        mismatch = (jnp.stack(matching_sites(new.cavities())) - moved) / units
-        return mismatch, (in_order(new.sites, n), *state_moments(problem, new))
+    def mismatch(system: StateSpace, nudge: Array) -> Array:
+        # A cavity does not depend on its own site, so the Jacobian's diagonal is −1.
+        moved = Sites(*(jnp.stack(sites) + nudge * units))
+        cavities = smooth(system, moved, Posterior.cavities)[0]
+        target = system.steps.factor.tilted(cavities, lax.stop_gradient(sites)).site
+        return (jnp.stack(target) - jnp.stack(moved)) / units
 
-    still = jnp.zeros_like(units)
-    _, linear = jax.linearize(nudged, chain, still)
-    _, by_nudge = jax.linearize(lambda nudge: nudged(chain, nudge)[0], still)
-    nudge = lax.custom_linear_solve(by_nudge, -linear(change, still)[0], _solve, _solve)
-    terms = jax.tree.map(lambda a, b: (a * b).sum(), likelihood_slopes(posterior, n), change)
-    return FixedPoint._make([*linear(change, nudge)[1], sum(jax.tree.leaves(terms))])
+    def moments(system: StateSpace, sites: Sites) -> tuple[Array, Array]:
+        def read(at: Posterior) -> tuple[Array, Array]:
+            return in_models_basis(*at.state(), problem.basis)
+
+        return problem.at_last_trials(smooth(system, sites, read, states=True)[0])
+
+    nudge = still = jnp.zeros_like(units)
+    if not system.steps.factor.is_gaussian:
+        target = -jax.jvp(lambda system: mismatch(system, still), (system,), (change,))[1]
+        by_nudge = jax.linearize(lambda nudge: mismatch(system, nudge), still)[1]
+        nudge = lax.custom_linear_solve(by_nudge, target, _solve, _solve)
+    moved = Sites(*(nudge * units))
+    mean, cov = jax.jvp(moments, (system, sites), (change, moved))[1]
+    return FixedPoint(moved, mean, cov, jnp.stack(jax.tree.leaves(terms)).sum())

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from sunjax.inputs import checks
 from sunjax.numerics.importance import log_mean, uneven_weights
 from sunjax.numerics.intervals import HUGE
 from sunjax.numerics.uniforms import seed_of, uniforms
-from sunjax.runtime import checks
 from sunjax.runtime.compiling import compiled, derivative_only_if, nan_unless
 from sunjax.runtime.failures import FLOAT64, Cause, Failures, report, succeeded
 from sunjax.runtime.results import Draws, Estimate
@@ -75,6 +75,23 @@ def truncated_normal(
     `mean` is (d,) and `cov` (d, d), which may be singular. The bounds are (d,) or scalars, and may
     be infinite. The method is rejection from Botev's (2017) minimax tilted proposal, whose
     acceptance falls exponentially with d. It gives up if it would need more than `max_proposals`.
+
+    Args:
+        key: a random key, such as `jax.random.key(0)`.
+        mean: (d,).
+        cov: (d, d).
+        lower: (d,) or a scalar. It may be −inf.
+        upper: the same, and may be inf.
+        num_samples: R, the number of draws. It is static under `jit`.
+        max_proposals: the budget of proposals. If it runs out, `ok` is False.
+
+    Returns:
+        `Draws` (R, d).
+
+    Example:
+        >>> draws = sunjax.truncated_normal(jax.random.key(0), [0, 0], np.eye(2), 1, np.inf, 100)
+        >>> bool(draws.samples.min() > 1)
+        True
     """
     arrays, two_sided = _check_problem(mean, cov, lower, upper)
     count = checks.check_num_samples(num_samples, len(arrays[0]))
@@ -82,7 +99,7 @@ def truncated_normal(
     return report(_truncated_normal(checks.check_key(key), *arrays, budget, count, two_sided))
 
 
-@compiled("count", "two_sided", hot=True)
+@compiled("count", "two_sided", optimised=True)
 def _truncated_normal(
     key: Array,
     mean: Array,
@@ -120,13 +137,29 @@ def log_box_probability(
 
     Shapes are as in `truncated_normal`. The estimate of the probability is unbiased, is exact for
     independent coordinates, and is differentiable in all four arrays unless `cov` is singular.
+
+    Args:
+        key: a random key, such as `jax.random.key(0)`.
+        mean: (d,).
+        cov: (d, d).
+        lower: (d,) or a scalar. It may be −inf.
+        upper: the same, and may be inf.
+        num_samples: R, the number of draws. It is static under `jit`.
+
+    Returns:
+        An `Estimate`.
+
+    Example:
+        >>> estimate = sunjax.log_box_probability(jax.random.key(0), [0], [[1]], 0, np.inf, 100)
+        >>> print(f"{np.exp(estimate.value):.2f}")
+        0.50
     """
     arrays, two_sided = _check_problem(mean, cov, lower, upper)
     count = checks.check_num_samples(num_samples, len(arrays[0]))
     return report(_log_box_probability(checks.check_key(key), *arrays, count, two_sided))
 
 
-@compiled("count", "two_sided", hot=True)
+@compiled("count", "two_sided", optimised=True)
 def _log_box_probability(
     key: Array, mean: Array, cov: Array, lower: Array, upper: Array, count: int, two_sided: bool
 ) -> tuple[Estimate, Failures]:

@@ -140,9 +140,9 @@ def weigh_box(
         lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)[..., :count],
         lax.map(one_batch, u.swapaxes(0, 1)),
     )
-    # The log probability has the slope pull pull'/2 in cov, which is steep far out in a thin law.
-    pull = solve_triangular(L, saddle.x, trans="T", lower=True)
-    terms = jnp.abs(saddle.centre * saddle.x).sum() + dot(pull**2, diagonal(cov)) + d
+    # The log probability has the slope r r'/2 in cov, which is steep far out in a thin law.
+    r = solve_triangular(L, saddle.x, trans="T", lower=True)
+    terms = jnp.abs(saddle.centre * saddle.x).sum() + dot(r**2, diagonal(cov)) + d
     error += jnp.finfo(L.dtype).eps * lax.stop_gradient(terms)
     log_weight = nan_unless(succeeded(failures), log_weight)
     return WeightedDraws(z[jnp.argsort(order)], log_weight, log_acceptance), error, failures

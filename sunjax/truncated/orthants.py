@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from sunjax.inputs import checks
 from sunjax.numerics.importance import uneven_weights
 from sunjax.numerics.uniforms import lattice_rule, seed_of
-from sunjax.runtime import checks
 from sunjax.runtime.failures import Failures
 from sunjax.truncated.dense import weigh_box
 from sunjax.truncated.tilting import Box, centred_box

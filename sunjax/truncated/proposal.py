@@ -35,9 +35,9 @@ def propose(L: Array, box: Box, saddle: Saddle, u: Array, two_sided: bool) -> We
     """Turn uniforms (d, R) into proposals. With the saddle fixed, ψ is smooth in L and the box."""
     d, count = u.shape
     sd = diagonal(L)
-    pull = jnp.tril(L / sd[:, None], -1)
-    tilt = saddle.centre - dot(lax.stop_gradient(pull), saddle.x)
-    drift = dot(pull, saddle.x)
+    below = jnp.tril(L / sd[:, None], -1)
+    tilt = saddle.centre - dot(lax.stop_gradient(below), saddle.x)
+    drift = dot(below, saddle.x)
     centre = saddle.centre + (drift - lax.stop_gradient(drift))
 
     def coordinate(so_far: _Partial, inputs: tuple) -> tuple[_Partial, Any]:
@@ -80,7 +80,7 @@ def propose(L: Array, box: Box, saddle: Saddle, u: Array, two_sided: bool) -> We
 
     coordinates = jax.tree.map(in_panels, (u, box.scaled(sd), saddle, centre, tilt))
     real = (jnp.arange(d + padding) < d).reshape(-1, size)
-    rows = jnp.pad(pull, (0, padding)).reshape(-1, size, d + padding)
+    rows = jnp.pad(below, (0, padding)).reshape(-1, size, d + padding)
     zeros = jnp.zeros((d + padding, count), u.dtype)
     start = zeros, _Partial(zeros[:size], zeros[0], zeros[0])
     (_, end), z = lax.scan(panel, start, (jnp.arange(0, d, size), rows, (real, *coordinates)))

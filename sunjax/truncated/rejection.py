@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sunjax.runtime import checks
+from sunjax.inputs import checks
 from sunjax.runtime.failures import FLOAT64, Cause, Failures
 from sunjax.truncated.tilting import bound_slack
 

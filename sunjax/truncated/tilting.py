@@ -150,8 +150,8 @@ def find_saddle(L: Array, box: Box, two_sided: bool) -> tuple[Saddle, Array]:
         move = cho_solve((jnp.linalg.cholesky(hessian), True), gradient)
         return move, (move**2 / at.variance).max()
 
-    def climb(best: _Ascent, _: Array) -> tuple[_Ascent, Array]:
-        # One trial per turn: a trial that does not climb is tried again at half the length.
+    def ascend(best: _Ascent, _: Array) -> tuple[_Ascent, Array]:
+        # One trial per turn: a trial that does not rise is tried again at half the length.
         at, move = best.saddle, best.move
         away = move * at.interval.sign > 0
         room = jnp.where(away, at.excess, at.interval.width - at.excess)
@@ -169,7 +169,7 @@ def find_saddle(L: Array, box: Box, two_sided: bool) -> tuple[Saddle, Array]:
         zeros, zeros, zeros, Interval(zeros, zeros, zeros), zeros, zeros, *[zeros + 1] * 2
     )
     start = _Ascent(blank, -infinity, zeros, infinity)
-    end, converged = iterate(climb, start, newton_tolerances(L.dtype), 300, L.dtype)
+    end, converged = iterate(ascend, start, newton_tolerances(L.dtype), 300, L.dtype)
     return end.saddle, converged
 
 

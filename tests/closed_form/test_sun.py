@@ -29,6 +29,7 @@ def selected():
     return xi + x[(x[:, 3:] + gamma > 0).all(1), :3]
 
 
+@pytest.mark.precision
 def test_reference_values(dtype):
     truth = reference("sun")
     sun = sunjax.SUN(truth.xi, truth.Omega, truth.Delta, truth.gamma, truth.Gamma)

@@ -14,6 +14,7 @@ def moments(sun):
 
 
 @pytest.mark.parametrize("name", ["general", "multivariate"])
+@pytest.mark.precision
 def test_filtering_and_smoothing_laws(dtype, name):
     model, y, truth = cases.padded_case(name)
     exact, smooth = sunjax.sun_filter(model, y), sunjax.sun_smoother(model, y)
@@ -129,6 +130,7 @@ def test_shifted_and_rescaled_states_change_no_probability(dtype, function, A):
     ("options", "expected"),
     [({"P0": 1e4}, -72.333824), ({"P0": 1e6}, -76.938841), ({"W": 0.0}, -63.8296)],
 )
+@pytest.mark.precision
 def test_vague_and_static_models_are_solved_or_sent_to_float64(dtype, options, expected):
     X, y = cases.series("cac40_97")
     law = sunjax.sun_filter(cases.build(cases.walk(X, **options)), y).filtering(-1)

@@ -7,6 +7,7 @@ from scipy import optimize, special, stats
 import sunjax
 from sunjax import EKF, Bootstrap, Lookahead, Optimal, RaoBlackwell
 from sunjax.filters.resampling import ancestors
+from sunjax.runtime.internals import array_bytes
 from tests import cases, oracles
 from tests.cases import FEW, MANY, PARTICLE_FILTERS, SINGLE, key, runs
 
@@ -48,6 +49,7 @@ def test_multivariate_error_shrinks_towards_the_exact_answer(kind, name):
 
 @pytest.mark.parametrize("name", ["drifting", "cac40_241", "boat_race"])
 @pytest.mark.parametrize("kind", [Bootstrap, Optimal, RaoBlackwell, Lookahead])
+@pytest.mark.precision
 def test_one_series_matches_the_exact_answer(dtype, kind, name):
     arrays, y, truth = cases.case(name)
     results = runs(*cases.pad(arrays, y, SINGLE), kind(MANY), count=12)
@@ -116,6 +118,7 @@ def test_warm_start_continues_from_exact_draws(method):
 
 
 @pytest.mark.parametrize("method", [EKF(), EKF().plain()])
+@pytest.mark.precision
 def test_ekf_is_newtons_method_on_each_step(dtype, method):
     arrays, y = cases.random_model(0, 6, 2, 2)
     arrays.V, y[2, 0] = np.diag([1, 2.0]), np.nan
@@ -164,12 +167,10 @@ def test_a_particle_filter_refuses_derivatives():
 
 
 def test_memory_without_draws_is_not_particles_times_steps():
-    from sunjax.runtime.batches import _array_bytes
-
     traced = jax.make_jaxpr(
         lambda y: sunjax.run_filter(key(), sunjax.level(0.1), y, Lookahead(5000))
     )
-    assert max(_array_bytes(traced(np.ones(5000)))) < 100 * 5000
+    assert max(array_bytes(traced(np.ones(5000)))) < 100 * 5000
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import sunjax
 from sunjax import EKF, Bootstrap, Lookahead, Optimal, RaoBlackwell
-from sunjax.filters.defence import favour_the_bound
+from sunjax.filters.oversampling import favour_the_bound
 from tests import cases, oracles
 from tests.cases import LONG, MANY, PARTICLE_FILTERS, SINGLE, WIDE, key, quietly, runs
 
@@ -74,8 +74,8 @@ def test_vague_priors_and_static_states(dtype, kind, name, options, exact):
 
 def test_a_boost_is_the_density_of_the_bent_uniforms():
     u = np.tile((np.arange(2000, dtype=np.float32) + 0.5) / 2000, (3, 1))
-    bent, log_boost = favour_the_bound(u, np.array([3.0, 12, 1000]))
-    assert_allclose(np.cumsum(np.exp(-log_boost), 1) / 2000, bent, atol=2e-3)
+    bent, log_oversampling = favour_the_bound(u, np.array([3.0, 12, 1000]))
+    assert_allclose(np.cumsum(np.exp(-log_oversampling), 1) / 2000, bent, atol=2e-3)
     assert (bent[0] == u[0]).all() and (bent[2] > 0.998).mean() > 0.1
 
 
@@ -134,7 +134,10 @@ def test_a_sound_filter_is_not_flagged(W):
 def test_long_runs_are_filtered_or_flagged(dtype, kind, name):
     model, y, truth = cases.padded_case(name)
     n = len(truth.filter_mean)
-    for x in runs(model, y, kind(MANY), count=3):
+    results = runs(model, y, kind(MANY), count=3)
+    # A switch leaves particles of θ behind, but most runs that integrate θ out must follow it.
+    assert sum(x.ok for x in results) >= 2 or kind in (Bootstrap, Optimal)
+    for x in results:
         assert x.ok or name in ("two_regimes", "switching")
         if x.ok:  # So at least ten particles count, or three families after a switch.
             error = np.abs(x.mean[:n, :1] - truth.filter_mean) / truth.filter_sd

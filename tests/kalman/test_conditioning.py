@@ -5,16 +5,16 @@ import pytest
 from jax.test_util import check_grads
 from numpy.testing import assert_allclose
 
-from sunjax.kalman.chain import Chain
 from sunjax.kalman.conditioning import condition_start
 from sunjax.kalman.messages import Message
+from sunjax.kalman.state_space import StateSpace
 from sunjax.numerics.linalg import psd_root, symmetric
 
 
 @jax.jit
 def condition(a, P, B, beta):
     P, B = symmetric(P), symmetric(B)
-    return condition_start(Chain(a, P, psd_root(P), None), Message(B, beta))[:5]
+    return condition_start(StateSpace(a, P, psd_root(P), None), Message(B, beta))[:5]
 
 
 def by_definition(a, P, B, beta, np=np):
@@ -46,6 +46,7 @@ def test_conditioning_on_a_message_matches_the_plain_formula(float64):
 
 
 @pytest.mark.parametrize("variances", [[1, 2, 3], [1, 0, 3], [0, 0, 0], [1e6] * 3, [1e6, 0, 1]])
+@pytest.mark.precision
 def test_every_entry_keeps_its_digits(dtype, variances):
     inputs = problem(variances)
     ours = condition(*(x.astype(dtype) for x in inputs))

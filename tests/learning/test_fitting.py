@@ -16,8 +16,8 @@ def test_fit_W_finds_the_quadratures_maximum_and_curvature():
     # From a dry summer to a wet winter. On a series that is mostly one long run, the likelihood's
     # Monte Carlo error would move the maximum by more than is tested here.
     y = cases.series("seattle_rain")[1][180:363]
-    fits = [sunjax.fit_W(key(), *cases.pad(cases.walk(183, W=W), y, SHAPE)) for W in (5, 5e-4)]
-    for result in fits:
+    for start in 5, 5e-4:
+        result = sunjax.fit_W(key(), *cases.pad(cases.walk(183, W=start), y, SHAPE))
         W, h = float(result.params[0]), float(result.params[0]) / 50
         low, best, high = (
             oracles.quadrature(cases.walk(183, W=x), y, limit=12, points=301).log_likelihood
@@ -29,7 +29,11 @@ def test_fit_W_finds_the_quadratures_maximum_and_curvature():
         assert_allclose(result.stderr[0], stderr, rtol=0.05)
         assert abs(result.log_likelihood.value - best) < 4 * result.log_likelihood.stderr
         assert_allclose(result.model.W[0], np.diag(result.params), rtol=1e-5)
-        assert (np.diff(result.path) >= 0).all() and result.path[0] < best - 1
+        # The path rises as EP's likelihood does from the start to the top, and ends at the truth.
+        ends = cases.pad(cases.walk(183, W=start), y, SHAPE), (result.model, y)
+        first, last = (sunjax.ep_smoother(*x).log_likelihood for x in ends)
+        assert last > first + 1 and abs(result.path[-1] - result.path[0] - (last - first)) < 0.02
+        assert abs(result.path[result.num_steps - 1] - best) < 4 * result.log_likelihood.stderr
 
 
 def test_on_one_long_run_a_fit_falls_short_by_no_more_than_the_likelihoods_error():
@@ -104,14 +108,13 @@ def one_level(log_W):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("optimizer", [optax.adam(0.1), optax.lbfgs()], ids=["adam", "lbfgs"])
-def test_any_optimizer_agrees_with_the_default_under_vmap(optimizer):
+def test_another_optimizer_agrees_with_the_default_under_vmap():
     ys = jax.vmap(lambda key: sunjax.simulate(key, sunjax.level(0.1, P0=0.1), 80).y)(
         jax.random.split(key(1), 2)
     )
     default = jax.vmap(lambda y: sunjax.fit(key(), one_level, 0.0, y, num_samples=200))(ys)
     for i, y in enumerate(ys):
-        result = sunjax.fit(key(), one_level, 0.0, y, optimizer=optimizer, num_samples=200)
+        result = sunjax.fit(key(), one_level, 0.0, y, optimizer=optax.adam(0.1), num_samples=200)
         assert result.ok and default.ok[i]
         assert_allclose(result.log_likelihood.value, default.log_likelihood.value[i], atol=0.02)
 
@@ -139,6 +142,27 @@ def test_a_changed_closure_counts_and_equal_calls_compile_once():
     assert not compiled and again.params == first.params
     scale = 10.0
     assert_allclose(sunjax.fit(key(), build, -3.0, y).params, first.params - np.log(10), atol=0.02)
+
+
+@cases.quietly
+def test_a_changed_derivative_rule_counts():
+    y, same = cases.series("seattle_rain")[1][180:363], jax.custom_jvp(lambda x: x)
+    padded = cases.pad(cases.walk(183, W=1.0), y, SHAPE)[0]
+
+    def fitted(factor):
+        same.defjvps(lambda tangent, *_: factor * tangent)
+        return sunjax.fit(key(), lambda x: padded.replace(W=jnp.exp(same(x)) * padded.W), -6.0, y)
+
+    assert fitted(1.0).params > -5
+    assert fitted(0.0).params == -6  # Now the likelihood seems flat.
+
+
+@pytest.mark.slow
+def test_an_optimizer_may_hold_a_random_key():
+    y, optimizer = cases.series("seattle_rain")[1][180:363], optax.noisy_sgd(0.1, key=0)
+    problem = cases.pad(cases.walk(183), y, SHAPE)
+    result, default = (sunjax.fit_W(key(), *problem, optimizer=x) for x in (optimizer, None))
+    assert result.ok and abs(result.params[0] - default.params[0]) < 0.2 * default.stderr[0]
 
 
 @pytest.mark.slow
@@ -169,3 +193,5 @@ def test_optax_lbfgs_takes_float32_parameters_while_float64_is_on(float64):
     y = cases.series("seattle_rain")[1][180:240]
     result = sunjax.fit(key(), one_level, np.float32(-2), y, optimizer=optax.lbfgs())
     assert result.ok and result.params.dtype == np.float32
+    default = sunjax.fit(key(), one_level, np.float32(-2), y)
+    assert_allclose(result.log_likelihood.value, default.log_likelihood.value, atol=0.02)

@@ -23,6 +23,7 @@ def mean_gradient(model, y, project, calls=8):
 
 
 @pytest.mark.parametrize("name", [*cases.REAL, "drifting", "general", "multivariate"])
+@pytest.mark.precision
 def test_value_matches_the_exact_answer(dtype, name):
     model, y, truth = cases.padded_case(name)
     estimate = likelihood(key(), model, y)
@@ -102,6 +103,7 @@ def test_standard_error_is_honest(dtype, name):
         ("cac40_241", {"W": 0.0}, -156.3907),
     ],
 )
+@pytest.mark.precision
 def test_vague_priors_and_static_states(dtype, name, options, expected):
     X, y = cases.series(name)
     estimate = likelihood(key(), *cases.pad(cases.walk(X, **options), y, LONG))

@@ -22,12 +22,11 @@ def simulated(key):
 
 
 @pytest.mark.slow
-def test_intervals_cover_the_true_W_at_their_nominal_rate():
-    fits = [sunjax.fit(key(), build, -2.0, simulated(key(i)), panel=X) for i in range(60)]
+def test_a_panel_gives_back_the_true_W_within_its_standard_error():
+    fits = [sunjax.fit(key(), build, -2.0, simulated(key(i)), panel=X) for i in range(12)]
     scores = np.array([(x.params - np.log(0.05)) / x.stderr for x in fits])
     assert all(x.ok for x in fits)
-    assert abs((np.abs(scores) < 1.645).mean() - 0.9) < 3 * (0.09 / 60) ** 0.5
-    assert abs(scores.mean()) < 3 / 60**0.5 and abs(scores.std() - 1) < 3 / 120**0.5
+    assert abs(scores.mean()) < 3 / 12**0.5 and abs(scores.std() - 1) < 3 / 24**0.5
 
 
 @pytest.mark.slow

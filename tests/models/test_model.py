@@ -146,6 +146,7 @@ def test_the_model_sets_the_precision(float64):
     assert sunjax.regression(X > 0, W=0.1).W.dtype == np.float64
 
 
+@pytest.mark.precision
 def test_simulation_follows_the_model(dtype):
     arrays, y, _ = cases.case("general")
     paths = jax.vmap(sunjax.simulate, (0, None))(

@@ -20,16 +20,18 @@ def log_tail_ratio(t, excess):
     return np.log(scaled) - excess * (t + excess / 2)
 
 
+@pytest.mark.precision
 def test_tail_and_hazard_match_scipy(dtype):
     t, eps = BOUNDS.astype(dtype), np.finfo(dtype).eps
     exact = t.astype(float)
     assert_allclose(tails.log_tail(t), special.log_ndtr(-exact), rtol=20 * eps, atol=20 * eps)
     hazard = (2 / np.pi) ** 0.5 / special.erfcx(exact / 2**0.5)
     # Rounding t²/2 costs the density t²/2 units in the last place.
-    assert_allclose(tails.tail_moments(t).hazard, hazard, rtol=120 * eps)
+    assert_allclose(tails.tail_moments(t).mean, hazard, rtol=120 * eps)
     assert_allclose(tails.upper_tail(t[:181]), special.ndtr(-exact[:181]), rtol=120 * eps)
 
 
+@pytest.mark.precision
 def test_far_tail_moments(dtype):
     t = np.array([5, 8, 40, 1000], dtype)
     moments = tails.tail_moments(t)
@@ -42,6 +44,7 @@ def test_far_tail_moments(dtype):
     )
 
 
+@pytest.mark.precision
 def test_quantile_matches_scipy(dtype):
     v = np.concatenate([np.logspace(-25, -1, 200), np.linspace(0.1, 0.99999, 200)]).astype(dtype)
     eps = np.finfo(dtype).eps
@@ -56,6 +59,7 @@ def test_series_logarithm_equals_the_builtin(float64):
 
 
 @pytest.mark.parametrize("highest", [6, np.inf])
+@pytest.mark.precision
 def test_draws_invert_the_tail(dtype, highest):
     t, u = (
         x.astype(dtype)
@@ -75,6 +79,7 @@ def test_draw_derivatives_match_differences(float64):
         assert_allclose(slopes, (up - down) / (2 * h), atol=1e-5)
 
 
+@pytest.mark.precision
 def test_interval_moments_match_quadrature(dtype):
     near = np.array([6, -0.3, -3, 1, 30, 30, 0, -1], dtype)
     width = np.array([0.5, 0.7, 8, 1e-4, 0.01, 0.2, 1.5, 2.1], dtype)
@@ -93,6 +98,7 @@ def test_interval_moments_match_quadrature(dtype):
         assert_allclose([np.exp(share[i]), excess[i], variance[i]], exact, rtol=rtol)
 
 
+@pytest.mark.precision
 def test_a_term_of_the_log_acceptance_is_the_gap_to_the_tangent(dtype):
     near, shift = (x.astype(dtype) for x in np.meshgrid([-3, -0.2, 0.4, 5], [-1.5, -0.1, 0.3, 2]))
     change = tails.scaled_log_tail(near + shift) - tails.scaled_log_tail(near)
@@ -109,6 +115,7 @@ def test_threefry_is_jaxs_generator():
     assert_array_equal(ours, threefry_2x32(SEED, np.concatenate([rows, columns])))
 
 
+@pytest.mark.precision
 def test_stratified_uniforms_fill_every_stratum_and_rows_are_independent(dtype):
     u = np.asarray(jax.jit(lambda s: uniforms.stratified_uniforms(s, (40, 127 * 100), dtype))(SEED))
     gaps = np.diff(np.sort(u.reshape(-1, 127)), axis=1)

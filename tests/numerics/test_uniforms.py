@@ -16,6 +16,7 @@ def test_a_few_stratified_draws_are_no_worse_than_independent_ones(count):
     assert (np.quantile(ours, [0.5, 0.9, 0.99, 1]) < np.quantile(theirs, [0.5, 0.9, 0.99, 1])).all()
 
 
+@pytest.mark.precision
 def test_the_kernels_are_as_accurate_as_they_claim(dtype):
     def worst(found, exact):
         return np.abs(np.asarray(found, float) / exact - 1).max() / np.finfo(dtype).eps

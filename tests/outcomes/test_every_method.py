@@ -11,8 +11,10 @@ from tests.cases import MANY, assert_moments, key
 from tests.outcomes import kinds
 
 R = 1000
+# Censored, continuous and binomial series also stand alone in test_real_series.py.
 every_kind = pytest.mark.parametrize(
-    "kind", [x if x == "ordinal" else pytest.param(x, marks=pytest.mark.slow) for x in kinds.KINDS]
+    "kind",
+    ["ordinal", *(pytest.param(x, marks=pytest.mark.slow) for x in ("mixed", "categorical"))],
 )
 widest_kinds = pytest.mark.parametrize("kind", ["mixed", "categorical"])
 
@@ -57,9 +59,8 @@ def test_both_exact_samplers(kind):
 
 
 @pytest.mark.slow
-@widest_kinds
-def test_the_baseline_filters(kind):
-    model, y, truth = kinds.case(kind)
+def test_the_baseline_filters():
+    model, y, truth = kinds.case("mixed")
     for method in sunjax.Bootstrap(MANY), sunjax.Optimal(MANY):
         assert_filtered(sunjax.run_filter(key(), model, y, method), truth)
     ekf = sunjax.run_filter(key(), model, y, sunjax.EKF())

@@ -65,8 +65,10 @@ def test_one_bad_series_leaves_the_others_untouched():
         assert_allclose(batch.mean[i], alone.mean, atol=1e-4)
 
 
+# Those with batching rules of their own, or loops whose lengths differ between members.
+# test_meshes.py does the same for a filter.
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ENTRY_POINTS)
+@pytest.mark.parametrize("name", ["truncated_normal", "sample_smoothing", "summaries"])
 def test_vmap_over_keys_models_and_series_gives_the_single_calls(float64, name):
     members = [
         (key(i), cases.build(arrays), y)

@@ -46,8 +46,13 @@ def test_programs_are_not_dropped_again_when_that_freed_nothing(monkeypatch):
         assert len(releases) == expected
 
 
-def test_dropping_programs_warns_once():
+def test_dropping_programs_warns_once(monkeypatch):
+    releases = []
+    monkeypatch.setattr(jax, "clear_caches", lambda: releases.append(1))
+    monkeypatch.setattr(mappings, "_in_use", mappings._allowed)
     mappings._warn_once.cache_clear()
     with pytest.warns(RuntimeWarning, match="clear_caches") as caught:
-        mappings._warn_once(), mappings._warn_once()
-    assert len(caught) == 1
+        for _ in range(2):
+            monkeypatch.setattr(mappings, "_kept", 0)
+            mappings.make_room()
+    assert len(releases) == 2 and len(caught) == 1

@@ -13,14 +13,16 @@ from tests.entry_points import ENTRY_POINTS
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ENTRY_POINTS)
-def test_every_entry_point_traces_under_the_strict_modes(name):
+def test_every_entry_point_maps_under_the_strict_modes_and_keeps_float32(float64, name):
     model, y, _ = cases.padded_case("general")
+    batch = jax.tree.map(lambda x: x[None], (key(), jax.tree.map(np.float32, model), y))
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
-        assert jax.tree.leaves(jax.eval_shape(ENTRY_POINTS[name], key(), model, y))
+        leaves = jax.tree.leaves(jax.eval_shape(jax.vmap(ENTRY_POINTS[name]), *batch))
+    assert leaves and all(x.shape[0] == 1 and x.dtype != np.float64 for x in leaves)
 
 
 @pytest.mark.slow
-def test_valid_input_runs_under_the_debugging_modes():
+def test_valid_input_runs_under_the_debugging_modes(unoptimised):
     y = [1, 0, None, 1, 1, 0]
     with (
         jax.numpy_rank_promotion("raise"),

@@ -28,7 +28,7 @@ def test_padding_adds_less_than_a_quarter():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CALLS)
-def test_a_new_length_compiles_nothing_and_padding_changes_nothing(float64, name):
+def test_a_new_length_compiles_nothing_and_padding_changes_nothing(unoptimised, float64, name):
     CALLS[name](*first(30))
     with count_compilations() as compiled:
         padded = CALLS[name](*first(29))

@@ -11,6 +11,7 @@ from tests.cases import LONG, WIDE
 
 
 @pytest.mark.parametrize("name", ["drifting", "general", "multivariate"])
+@pytest.mark.precision
 def test_the_fixed_point_is_that_of_dense_ep(dtype, name):
     arrays, y, _ = cases.case(name)
     ep, (mean, sd) = sunjax.ep_smoother(*cases.padded_case(name)[:2]), oracles.dense_ep(arrays, y)
@@ -19,6 +20,7 @@ def test_the_fixed_point_is_that_of_dense_ep(dtype, name):
 
 
 @pytest.mark.parametrize("name", ["cac40_97", "cac40_241", "seattle_rain"])
+@pytest.mark.precision
 def test_moments_and_likelihood_are_close_to_exact(dtype, name):
     model, y, truth = cases.padded_case(name)
     ep, n, atol = sunjax.ep_smoother(model, y), len(truth.smooth_mean), 0.002
@@ -28,6 +30,7 @@ def test_moments_and_likelihood_are_close_to_exact(dtype, name):
     assert_allclose(ep.log_likelihood, truth.log_likelihood, atol=0.03)
 
 
+@pytest.mark.precision
 def test_one_observation_is_exact(dtype):
     arrays = cases.walk(1, W=0.5)
     truth, ep = oracles.quadrature(arrays, [1]), sunjax.ep_smoother(*cases.pad(arrays, [1], LONG))
@@ -35,6 +38,7 @@ def test_one_observation_is_exact(dtype):
     assert_allclose([ep.mean[0, 0], ep.cov[0, 0, 0], ep.log_likelihood], expected, rtol=1e-4)
 
 
+@pytest.mark.precision
 def test_everything_missing_gives_the_prior(dtype):
     model, y, _ = cases.padded_case("general")
     ep, (mean, cov) = sunjax.ep_smoother(model, y * np.nan), oracles.prior_moments(model, 8)
@@ -45,6 +49,7 @@ def test_everything_missing_gives_the_prior(dtype):
 
 @pytest.mark.parametrize("P0", [3.0, 1e6])
 @pytest.mark.parametrize("name", ["ones", "two_regimes", "rare", "switching"])
+@pytest.mark.precision
 def test_converges_on_hard_series(dtype, name, P0):
     y = cases.case(name)[1]
     ep = sunjax.ep_smoother(*cases.pad(cases.walk(len(y), P0=P0), y, LONG))
@@ -52,6 +57,7 @@ def test_converges_on_hard_series(dtype, name, P0):
 
 
 @pytest.mark.parametrize("name", cases.singular_cases())
+@pytest.mark.precision
 def test_singular_models_are_the_limit_of_regular_ones(dtype, name):
     arrays, y = cases.singular_cases()[name]
     regular = vars(arrays) | {x: getattr(arrays, x) + 1e-9 * np.eye(2) for x in ("W", "P0")}
@@ -65,6 +71,7 @@ def test_singular_models_are_the_limit_of_regular_ones(dtype, name):
     [({"P0": 1e4}, -72.333824), ({"P0": 1e6}, -76.938841), ({"W": 0.0}, -63.8296)],
 )
 @pytest.mark.parametrize("A", [[[1, 0], [0, 1]], [[1, -10], [0, 1]], [[1e-4, 0], [0, 1e-4]]])
+@pytest.mark.precision
 def test_vague_static_shifted_and_rescaled_models(dtype, options, expected, A):
     X, y = cases.series("cac40_97")
     arrays = cases.change_coordinates(cases.walk(X, **options), np.array(A))
@@ -122,6 +129,7 @@ def test_under_separation_the_sd_is_as_short_as_the_manual_says(P0, true_sd, ep_
 
 
 @pytest.mark.parametrize("W", [0.0, 0.01])
+@pytest.mark.precision
 def test_converges_under_separation_and_a_vague_prior(dtype, W):
     X = np.column_stack([np.ones(1460), np.random.default_rng(0).normal(size=1460)])
     ep = sunjax.ep_smoother(*cases.pad(cases.walk(X, W=W, P0=1e4), X[:, 1] > 0.3, LONG))

@@ -16,6 +16,7 @@ def draw(model, y, seed=0, **options):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [*cases.REAL, "drifting", "rare"])
+@pytest.mark.precision
 def test_moments_at_every_step(dtype, name):
     model, y, truth = cases.padded_case(name)
     draws = draw(model, y)
@@ -24,6 +25,7 @@ def test_moments_at_every_step(dtype, name):
 
 
 @pytest.mark.parametrize("name", ["general", "multivariate"])
+@pytest.mark.slow
 def test_paths_are_independent_and_have_the_exact_samplers_joint_law(name):
     model, y, _ = cases.padded_case(name)
     ours = np.concatenate([draw(model, y, i).samples for i in range(10)])

@@ -2,8 +2,9 @@
 
     PYTHONPATH=<checkout of 54e94af> python write.py format_1.npz
     PYTHONPATH=<checkout of 593352f> python write.py format_2.npz release.pickle interface.json
+    PYTHONPATH=<checkout of c581666> python write.py c581666
 
-format_3.npz is from the commit that added it.
+format_3.npz is from the commit that added it. The last line writes a folder.
 
 The files stand for what users hold, so they are never written again by later code.
 """
@@ -80,14 +81,63 @@ def everything():
     }
 
 
+def outcomes():
+    """A model and its y for each outcome whose saved state differs from a binary one's."""
+    measured = np.array([0.4, -0.9, 1.3, 0.2, np.nan, 0.0, 0.7, -0.2, 1.6, 0.1, -0.6, 0.3])
+    kinds = {
+        "ordinal": (sunjax.Ordinal([0.0, 0.8]), Y * (1 + np.arange(len(Y)) % 2)),
+        "censored": (sunjax.Censored(0.0, 1.5), measured),
+        "binomial": (sunjax.Binomial(3), Y + np.arange(len(Y)) % 3),
+    }
+    return {name: (sunjax.level(0.1).replace(outcome=x), y) for name, (x, y) in kinds.items()}
+
+
+def timed():
+    """A model whose G and W vary with the gaps."""
+    times = np.array([0, 1, 3, 3, 7, 8.5])
+    return sunjax.local_trend([0.1, 0.01], times=times) + sunjax.seasonal(7, W=0.1, times=times)
+
+
+def write_release(folder):
+    """The interface, one of each public object, and the saved states of the other outcomes."""
+    key, method, objects = jax.random.key(0), sunjax.Lookahead(PARTICLES), everything()
+    folder.mkdir()
+    for name, (model, y) in outcomes().items():
+        result = sunjax.run_filter(key, model, y[:SAVED_AT], method)
+        sunjax.save_state(folder / f"{name}.npz", result.state)
+        objects[name] = {"model": model, "filtered": result}
+        if name != "ordinal":
+            objects[name]["exact"] = sunjax.sun_filter(model, y[:3])
+            objects[name]["smoother"] = sunjax.sun_smoother(model, y[:3])
+    model, y = objects["model"], Y[:SAVED_AT]
+    lagging = sunjax.regression(np.ones((2, 1)), W=0.1)
+    pair = sunjax.shared_factor(model, [1, -1])
+    objects |= {
+        "posterior": sunjax.sample_posterior(key, model, y, 5),
+        "loo": sunjax.loo(model, y),
+        "timed": timed(),
+        "fed_back": sunjax.forecast(key, lagging, np.ones((3, 1)), lagged={0: 1}, history=y),
+        "choice": pair.replace(outcome=sunjax.Categorical()),
+        "mixed": pair.replace(outcome=(sunjax.Continuous(), sunjax.Binary()), offset=[1, 2]),
+    }
+    (folder / "release.pickle").write_bytes(pickle.dumps(objects))
+    write_interface(folder / "interface.json")
+
+
+def write_interface(path):
+    lines = (f"{json.dumps(name)}: {json.dumps(x)}" for name, x in interface().items())
+    path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
 if __name__ == "__main__":
     for path in map(Path, sys.argv[1:]):
-        if path.name == "format_3.npz":  # The top class is out of reach, so the law is the same.
+        if not path.suffix:
+            write_release(path)
+        elif path.name == "format_3.npz":  # The top class is out of reach, so the law is the same.
             sunjax.save_state(path, filtered(outcome=sunjax.Ordinal([0, 50])).state)
         elif path.suffix == ".npz":
             sunjax.save_state(path, filtered().state)
         elif path.suffix == ".pickle":
             path.write_bytes(pickle.dumps(everything()))
         else:
-            lines = (f"{json.dumps(name)}: {json.dumps(x)}" for name, x in interface().items())
-            path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+            write_interface(path)

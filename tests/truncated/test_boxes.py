@@ -30,6 +30,7 @@ def both(*problem):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.precision
 def test_hard_boxes(dtype, name):
     *problem, log_probability, mean = CASES[name]
     problem = [np.array(x, dtype) for x in problem]

@@ -15,10 +15,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sunjax.kalman import square_root
-from sunjax.kalman.chain import Steps
 from sunjax.kalman.messages import Message, Twisted, see, step_back
-from sunjax.kalman.sites import Cavities, Sites, flat_sites, matching_sites
-from sunjax.numerics.cuts import Cut, per_draw, standard_width
+from sunjax.kalman.sites import Cavities, Sites, flat_sites
+from sunjax.kalman.state_space import Steps
 from sunjax.numerics.intervals import HUGE
 from sunjax.numerics.linalg import (
     apply,
@@ -31,8 +30,9 @@ from sunjax.numerics.linalg import (
     matvec,
     psd_root,
 )
-from sunjax.numerics.sequential import draw_in_order
+from sunjax.numerics.sequential import draw_in_order, per_draw
 from sunjax.numerics.tails import Moments
+from sunjax.numerics.truncated_normal import TruncatedNormal, standard_width
 from sunjax.runtime.compiling import select
 from sunjax.runtime.iterating import iterate
 from sunjax.truncated.tilting import centre_step, newton_tolerances
@@ -47,10 +47,10 @@ class Layout(NamedTuple):
     after: Message
 
 
-def lay_out(start: Array, stop: Array, length: Array, mean: Array, pull: Array) -> Layout:
+def lay_out(start: Array, stop: Array, length: Array, mean: Array, slope: Array) -> Layout:
     """The layout for blocks [start[t], stop[t]).
 
-    λ centres the blocks on the posterior, given its mean (n, p) and the slope `pull` (n, p) there
+    λ centres the blocks on the posterior, given its mean (n, p) and the slope `slope` (n, p) there
     of the log likelihood of the later steps.
     """
     n, p = mean.shape
@@ -58,7 +58,9 @@ def lay_out(start: Array, stop: Array, length: Array, mean: Array, pull: Array) 
     inner = t + 1 < length
     c = jnp.where(inner, 0.75 - 0.5 * (t + 1) / length, 0).astype(mean.dtype)
     unit = jnp.eye(p, dtype=mean.dtype)
-    after = Message(c[:, None, None] * unit, jnp.where(inner[:, None], c[:, None] * mean - pull, 0))
+    after = Message(
+        c[:, None, None] * unit, jnp.where(inner[:, None], c[:, None] * mean - slope, 0)
+    )
     prior = Message(unit, jnp.zeros(p, mean.dtype))
     before = jax.tree.map(lambda x, first: jnp.concatenate([first[None], x[:-1]]), after, prior)
     return Layout(t == start, t + 1 == stop, before, after)
@@ -97,7 +99,7 @@ def filter_blocks(
     G, W_root = twisted.transition.matrix, jax.vmap(psd_root)(twisted.transition.cov)
     entry_root = jax.vmap(lambda B: invert_lower(cholesky(B)).T)(entry.precision)
 
-    def run(weight: Array, blur: Array) -> BlockFilter:
+    def run(weight: Array, noise_sd: Array) -> BlockFilter:
         def one_step(root: Array, inputs: tuple) -> tuple[Array, BlockFilter]:
             opens, fresh, G, W_root, H, noise = inputs
             root = square_root.predict(jnp.where(opens, fresh, root), G, W_root)
@@ -105,7 +107,7 @@ def filter_blocks(
             return update.root, BlockFilter(G, *update)
 
         fresh = jnp.pad(jnp.tile(entry_root, (1, 2, 1)), ((0, 0), (0, 0), (0, G.shape[1])))
-        seen = square_root.blurred(steps, weight, blur)
+        seen = square_root.with_added_noise(steps, weight, noise_sd)
         inputs = layout.opens, fresh, G, W_root, seen.H, seen.V_root
         return lax.scan(one_step, fresh[0], inputs)[1]
 
@@ -115,7 +117,7 @@ def filter_blocks(
 
 
 def tilt_blocks(
-    steps: Steps, layout: Layout, sd: Array, guess: Array, pull: Array
+    steps: Steps, layout: Layout, sd: Array, guess: Array, slope: Array
 ) -> tuple[Array, Array, Array]:
     """Every block's saddle point, from a guess (n, m) of z and of its sites' slopes there.
 
@@ -131,22 +133,22 @@ def tilt_blocks(
 
     def newton(carry: tuple[Array, Array], turn: Array) -> tuple[tuple[Array, Array], Array]:
         t, states = carry
-        cavities = Cavities(t, sd, steps.width)
-        law, twisted = _backward(steps, layout, matching_sites(cavities))
+        cavities = Cavities(t, sd)
+        law, twisted = _backward(steps, layout, steps.factor.tilted(cavities).site)
         entry = matvec(jax.vmap(invert)(law.precision)[0], law.slope)
         states = lax.scan(forward, states[0], (layout.opens, entry, twisted.transition))[1]
-        _, excess, variance = cavities.cut.moments()
+        _, excess, variance = steps.factor.truncated(cavities).moments()
         move = twisted.emission.mean(states[:, 0]) / sd - excess
         damping = jnp.where(turn < 20, 1, 0.5).astype(t.dtype)
         room = jnp.where(move > 0, excess, jnp.inf if width is None else width - excess)
         t -= centre_step(damping * move, jnp.maximum(variance, least_variance), room)
         return (t, states), (move**2 / variance).max()
 
-    excess, width = guess / sd, standard_width(steps.width, sd)
+    excess, width = guess / sd, standard_width(steps.factor.width, sd)
     t = 1 / excess - excess * (1 + 1 / (1 + excess**2))  # Roughly inverts the mean excess.
     least_variance = jnp.zeros_like(t)
     if width is not None:
-        t = jnp.where(width < HUGE, pull * sd - excess, t)
+        t = jnp.where(width < HUGE, slope * sd - excess, t)
         # In an interval far narrower than the noise the move is all rounding, and t has no effect.
         least_variance = (width < HUGE) * jnp.finfo(t.dtype).eps * (steps.noise_sd / sd) ** 2
     n, p = layout.after.slope.shape
@@ -158,7 +160,7 @@ def tilt_blocks(
 class ProposalStep(NamedTuple):
     """One step of the blocks' proposal, in deviations from the saddle point."""
 
-    cut: Cut  # (m,) At the saddle, with the two functions of it that follow.
+    law: TruncatedNormal  # (m,) At the saddle, with the two functions of it that follow.
     moments: Moments
     scaled_log_mass: Array
     from_state: Array  # (m, p)
@@ -184,11 +186,11 @@ def block_proposal(steps: Steps, known: BlockFilter, t: Array, active: Array) ->
 
     G = lax.scan(hand_on, identity(known.G), (known.G, active))[1]
     whiten = jax.vmap(invert_lower)(known.L)
-    cut = Cut(t, standard_width(steps.width, diagonal(known.L)))
+    law = TruncatedNormal(t, standard_width(steps.factor.width, diagonal(known.L)))
     from_state = -matmul(whiten, matmul(steps.H, G))
     coupling = jnp.tril(whiten * diagonal(known.L)[:, None, :], -1)
     return ProposalStep(
-        cut, cut.moments(), cut.scaled_log_mass(), from_state, coupling, G, known.gain
+        law, law.moments(), law.scaled_log_mass(), from_state, coupling, G, known.gain
     )
 
 
@@ -198,7 +200,7 @@ def propose_step(step: ProposalStep, state: Array, u: Array) -> tuple[Array, Arr
     `state` (p, R) is the deviation of E[u_t | z] from the saddle's. Returns z in units of its
     conditional sd, the standardised innovation's deviation, and the terms of ψ − ψ*, all (m, R).
     """
-    cut, best, best_scaled = jax.tree.map(per_draw, (step.cut, step.moments, step.scaled_log_mass))
+    law, best, best_scaled = per_draw((step.law, step.moments, step.scaled_log_mass))
     shift = apply(step.from_state, state) - matvec(step.coupling, step.moments.excess)[:, None]
-    shift, excess, scaled = draw_in_order(shift, step.coupling[..., None], u, cut.width, step.cut.t)
-    return excess, shift + (excess - best.excess), cut.gap(best, shift, scaled - best_scaled)
+    shift, excess, scaled = draw_in_order(shift, step.coupling[..., None], u, law.width, step.law.t)
+    return excess, shift + (excess - best.excess), law.gap(best, shift, scaled - best_scaled)

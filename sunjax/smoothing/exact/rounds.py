@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sunjax.kalman.chain import Chain
 from sunjax.kalman.simulation_smoother import draw_states
+from sunjax.kalman.state_space import StateSpace
 from sunjax.numerics.linalg import apply, take
 from sunjax.numerics.uniforms import substream, to_normal, uniforms
 from sunjax.runtime.compiling import compiled
-from sunjax.runtime.control import loop
 from sunjax.runtime.failures import Failures
+from sunjax.runtime.waiting import loop
 from sunjax.smoothing.exact.deferring import Strategy, obeys_deferred
 from sunjax.smoothing.exact.merging import Pools, collect, empty_pools, proposals_made, replay
 from sunjax.smoothing.exact.plan import Plan
@@ -58,7 +58,7 @@ class _Tally(NamedTuple):
 
 def is_plausible(strategy: Strategy, budget: Array, count: int) -> Array:
     """The prediction is rough, so it only rules out what is well beyond the budget."""
-    return strategy.log_cost < jnp.log(10 * budget / count * strategy.plan.jobs.last_visit[1])
+    return strategy.log_cost < jnp.log(10 * budget / count * strategy.plan.tasks.last_active[1])
 
 
 @compiled("settings")
@@ -70,7 +70,7 @@ def _unfinished(strategy: Strategy, tally: _Tally, budget: Array, settings: Sett
     return (tally.found < count) & affordable & ~tally.stuck
 
 
-@compiled("settings", hot=True, donate=("pools",))
+@compiled("settings", optimised=True, donate=("pools",))
 def _collect(
     seed: Array, plan: Plan, tally: _Tally, pools: Pools, budget: Array, settings: Settings
 ) -> tuple[Pools, Array]:
@@ -80,13 +80,13 @@ def _collect(
     )
 
 
-_empty_pools = compiled("capacity", "batch", hot=True)(empty_pools)
+_empty_pools = compiled("capacity", "batch", optimised=True)(empty_pools)
 
 
-@compiled("settings", hot=True, donate=("paths",))
+@compiled("settings", optimised=True, donate=("paths",))
 def _end_round(
     seed: Array,
-    chain: Chain,
+    system: StateSpace,
     strategy: Strategy,
     tally: _Tally,
     pools: Pools,
@@ -95,12 +95,12 @@ def _end_round(
 ) -> tuple[_Tally, Array]:
     """Draw the candidates' states, and add those that obey the deferred constraints to `paths`."""
     (steps, p, count), capacity, plan = paths.shape, settings.capacity, strategy.plan
-    seeds, wanted, lane = tally.seeds(seed), tally.wanted(settings), jnp.arange(capacity)
+    seeds, wanted, slots = tally.seeds(seed), tally.wanted(settings), jnp.arange(capacity)
 
     def whole_paths() -> tuple[Array, Array]:
-        z = replay(seeds[0], plan, pools.serials[:, :capacity])
-        states = draw_states(seeds[1], strategy.chain, strategy.given_z, z)
-        return states[-steps:], obeys_deferred(seeds[2], chain, strategy, states, z)
+        z = replay(seeds[0], plan, pools.ids[:, :capacity])
+        states = draw_states(seeds[1], strategy.system, strategy.given_z, z)
+        return states[-steps:], obeys_deferred(seeds[2], system, strategy, states, z)
 
     def last_states() -> tuple[Array, Array]:
         noise = to_normal(uniforms(seeds[1], (p, capacity), paths.dtype))
@@ -112,8 +112,8 @@ def _end_round(
     else:
         states, obeyed = whole_paths()
     finished = pools.held[1] >= wanted
-    kept, number = accepted_first(finished & (lane < wanted) & obeyed)
-    rank = lane[:count] - tally.found
+    kept, number = accepted_first(finished & (slots < wanted) & obeyed)
+    rank = slots[:count] - tally.found
     paths = jnp.where(rank >= 0, take(states, kept[jnp.maximum(rank, 0)]), paths)
     return _Tally(
         found=tally.found + number,
@@ -125,7 +125,7 @@ def _end_round(
     ), paths
 
 
-@compiled("shape", "dtype", hot=True)
+@compiled("shape", "dtype", optimised=True)
 def _zeros(shape: tuple[int, ...], dtype: np.dtype) -> Array:
     return jnp.zeros(shape, dtype)
 
@@ -139,17 +139,17 @@ def _verdict(converged: Array, tally: _Tally, count: Array) -> tuple[Array, Fail
 
 def draw_paths(
     seed: Array,
-    chain: Chain,
+    system: StateSpace,
     strategy: Strategy,
     budget: Array,
     settings: Settings,
     show: Callable[[int], None] | None = None,
 ) -> tuple[Array, Array, Failures]:
-    """Draws (n, p, R) for a whitened chain, or of its last state, their rate and the failures.
+    """Draws (n, p, R) for a whitened system, or of its last state, their rate and the failures.
 
     `show` is told from time to time about how many there are.
     """
-    (n, _, p), plan, dtype = chain.shape, strategy.plan, chain.a0.dtype
+    (n, _, p), plan, dtype = system.shape, strategy.plan, system.a0.dtype
 
     no: Any = np.False_  # In NumPy, so that no program is compiled to make it.
 
@@ -164,7 +164,7 @@ def draw_paths(
 
         start = _empty_pools(plan, settings.capacity, settings.batch), ~no
         pools, _ = loop(lambda state: state[1], work, start)
-        return _end_round(seed, chain, strategy, tally, pools, paths, settings)
+        return _end_round(seed, system, strategy, tally, pools, paths, settings)
 
     zero, none = no.astype(dtype), no.astype(np.int32)
     blank = _zeros((1 if settings.only_last else n, p, settings.num_samples), dtype)

@@ -6,7 +6,6 @@ Here z is drawn by blocks and merges, for which it falls only polynomially.
 """
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,25 +16,28 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jax.typing import ArrayLike
 
-from sunjax.kalman.chain import Chain, idle_after
+from sunjax.inputs import checks
+from sunjax.inputs.warning import warn
+from sunjax.kalman.state_space import StateSpace
 from sunjax.kalman.whitening import whiten
 from sunjax.models.model import DynamicProbit
 from sunjax.models.observations import Problem, to_problem
-from sunjax.models.series import Series, check_series, padded, unpadded
+from sunjax.models.series import Series, check_intervals, padded, read_series, unpadded
 from sunjax.numerics.linalg import apply, matmul, matvec
 from sunjax.numerics.uniforms import seed_of, substream
-from sunjax.runtime import checks
+from sunjax.outcomes.factors import empty_after
+from sunjax.outcomes.intervals import Intervals
 from sunjax.runtime.compiling import compiled, own_rules, staged
-from sunjax.runtime.control import count_up
+from sunjax.runtime.devices import is_cpu
 from sunjax.runtime.failures import (
     FLOAT64,
     Cause,
     Failures,
-    SunjaxWarning,
     either,
     report,
     succeeded,
 )
+from sunjax.runtime.internals import is_eager
 from sunjax.runtime.padding import rounded_up, take_steps
 from sunjax.runtime.progress import show_bar
 from sunjax.runtime.results import Draws
@@ -68,8 +70,25 @@ def sample_smoothing(
 
     Outside `jit` it warns first if it expects to take over a minute, it can be interrupted, and
     `progress` draws a bar.
+
+    Args:
+        key: a random key, such as `jax.random.key(0)`.
+        model: a `DynamicProbit` with m series and p states.
+        y: (n,) or (n, m). NaN, None and `pd.NA` are missing.
+        num_samples: R, the number of draws. It is static under `jit`.
+        max_proposals: the budget of proposals. If it runs out, `ok` is False.
+        num_blocks: a power of two, to overrule the sampler's own choice of blocks.
+        progress: whether to show progress on standard error, outside `jit`.
+
+    Returns:
+        `Draws` (R, n, p).
+
+    Example:
+        >>> model, y = sunjax.level(0.1), [1, 1, 0, 1, None, 1]
+        >>> sunjax.sample_smoothing(jax.random.key(0), model, y, 100).samples.shape
+        (100, 6, 1)
     """
-    y = check_series(model, y)
+    model, y = read_series(model, y)
     options = num_samples, max_proposals, num_blocks, progress
     model, series = padded(model, y)
     return _trimmed(report(_run(_smoothing, key, model, series, *options)), len(y))
@@ -90,8 +109,25 @@ def sample_filtering(
     This runs the sampler of `sample_smoothing` once for each t, with a budget of its own, so draws
     at different t are independent. From the first step that fails on, the draws are NaN.
     `acceptance_rate` is the lowest of any step.
+
+    Args:
+        key: a random key, such as `jax.random.key(0)`.
+        model: a `DynamicProbit` with m series and p states.
+        y: (n,) or (n, m). NaN, None and `pd.NA` are missing.
+        num_samples: R, the number of draws. It is static under `jit`.
+        max_proposals: the budget of proposals. If it runs out, `ok` is False.
+        num_blocks: a power of two, to overrule the sampler's own choice of blocks.
+        progress: whether to show progress on standard error, outside `jit`.
+
+    Returns:
+        `Draws` (R, n, p).
+
+    Example:
+        >>> model, y = sunjax.level(0.1), [1, 1, 0, 1, None, 1]
+        >>> sunjax.sample_filtering(jax.random.key(0), model, y, 100).samples.shape
+        (100, 6, 1)
     """
-    y = check_series(model, y)
+    model, y = read_series(model, y)
     remedy = "Use run_filter with num_draws, or sample_smoothing for exact draws of the last state."
     checks.check_size("The number of steps", len(y), _MAX_FILTERING_STEPS, remedy)
     options = num_samples, max_proposals, num_blocks, progress
@@ -112,6 +148,7 @@ def _run(
     num_blocks: int | None,
     progress: bool,
 ) -> tuple[Draws, Failures]:
+    check_intervals(model, "Exact sampling")
     n = len(series.y) if series.length is None else int(series.length)
     count = checks.check_num_samples(num_samples, series.size * model.num_states)
     if num_blocks is None:
@@ -123,28 +160,33 @@ def _run(
         if num_blocks != 2**depth or num_blocks > n:
             raise ValueError(f"num_blocks must be a power of two up to n, but is {num_blocks}")
     # A CPU wants a batch that stays in cache, and an accelerator one that fills it.
-    widest = 4096 if jax.default_backend() == "cpu" else 32768
+    widest = 4096 if is_cpu(model) else 32768
     batch = min(max(4 * count, widest // 4), widest)
     settings = Settings(count, depth, num_blocks is not None, batch, sampler is _filtering)
-    budget, progress = check_budget(max_proposals, count), progress and checks.is_eager()
+    budget, progress = check_budget(max_proposals, count), progress and is_eager()
     return _sample(checks.check_key(key), model, series, budget, sampler, settings, progress)
 
 
 class _Start(NamedTuple):
-    """A problem, with its chain whitened: the model's θ_t is means_t + roots_t u_t."""
+    """A problem, with its system whitened: the model's θ_t is means_t + roots_t u_t."""
 
     seed: Array
     problem: Problem
-    white: Chain
+    white: StateSpace
     means: Array
     roots: Array
     length: Array
     budget: Array
 
 
+def _as_intervals(system: StateSpace) -> StateSpace:
+    return system._replace(steps=system.steps._replace(factor=Intervals(system.steps.factor.width)))
+
+
 @compiled()
 def _begin(key: Array, problem: Problem, budget: Array) -> _Start:
-    white, means, roots = whiten(problem.chain)
+    problem = problem._replace(system=_as_intervals(problem.system.dense()))
+    white, means, roots = whiten(problem.system)
     if problem.basis is not None:
         means, roots = matvec(problem.basis, means), matmul(problem.basis, roots)
     length = jnp.array(len(means), np.int32) if problem.length is None else problem.length
@@ -168,10 +210,10 @@ def _sample(
     run = own_rules()(lambda start: sampler(start, settings, progress))
     # A member of a batch already fills the machine, and members need very different amounts of
     # work. Under vmap they therefore run in turn, and none waits for another.
-    return _conclude(start, *(run if checks.is_eager() else sequential_vmap(run))(start))
+    return _conclude(start, *(run if is_eager() else sequential_vmap(run))(start))
 
 
-@compiled(hot=True)
+@compiled(optimised=True)
 def _conclude(start: _Start, u: Array, rate: Array, more: Failures) -> tuple[Draws, Failures]:
     """The model's states from whitened ones. `more` may have a first axis of steps."""
     if jnp.ndim(rate) == 0:
@@ -198,8 +240,8 @@ def _set_up(start: _Start, settings: Settings) -> tuple[Strategy, Array, Failure
 
 def _warn_if_slow(strategy: Strategy, budget: Array, count: int, reruns: int = 0) -> None:
     """Say so before a long wait. What is far beyond the budget fails at once, and says why."""
-    (n, m, p), log_cost = strategy.chain.shape, float(strategy.log_cost)
-    most = float(budget) * int(np.asarray(strategy.plan.jobs.last_visit)[1])
+    (n, m, p), log_cost = strategy.system.shape, float(strategy.log_cost)
+    most = float(budget) * int(np.asarray(strategy.plan.tasks.last_active)[1])
     if not count * math.exp(min(log_cost, 100)) < 10 * most:
         return
     steps = min(count * math.exp(log_cost), most)
@@ -213,13 +255,13 @@ def _warn_if_slow(strategy: Strategy, budget: Array, count: int, reruns: int = 0
             "sample_posterior gives smoothing draws within a stated distance in seconds, and "
             "run_filter gives filtering draws."
         )
-        warnings.warn(message, SunjaxWarning, stacklevel=8)
+        warn(message)
 
 
 def _smoothing(start: _Start, settings: Settings, progress: bool) -> tuple[Array, Array, Failures]:
     strategy, budget, failures = _set_up(start, settings)
     count = settings.num_samples
-    if checks.is_eager():
+    if is_eager():
         _warn_if_slow(strategy, budget, count)
     show = (lambda done: show_bar(min(done, count - 1), count)) if progress else None
     u, rate, more = draw_paths(start.seed, start.white, strategy, budget, settings, show)
@@ -230,22 +272,22 @@ def _smoothing(start: _Start, settings: Settings, progress: bool) -> tuple[Array
 
 @compiled()
 def _up_to(start: _Start, t: Array, budget: Array) -> _Start:
-    """Idle steps carry θ_t to the end unchanged, so one compiled sampler serves every t."""
+    """Empty steps carry θ_t to the end unchanged, so one compiled sampler serves every t."""
     problem = start.problem
     length = problem.at_last_trials(jnp.arange(1, start.white.shape[0] + 1, dtype=np.int32))[t]
-    chain, white = (
-        x._replace(steps=idle_after(x.steps, length)) for x in (problem.chain, start.white)
+    system, white = (
+        x._replace(steps=empty_after(x.steps, length)) for x in (problem.system, start.white)
     )
-    seed, problem = substream(start.seed, length), problem._replace(chain=chain)
+    seed, problem = substream(start.seed, length), problem._replace(system=system)
     return start._replace(seed=seed, problem=problem, white=white, length=length, budget=budget)
 
 
 def _filtering(start: _Start, settings: Settings, progress: bool) -> tuple[Array, Array, Failures]:
     n = len(start.means)
-    if checks.is_eager():
+    if is_eager():
         _warn_if_slow(*_set_up(start, settings)[:2], settings.num_samples, n)
 
-    def one_time(budget: Array, t: Array) -> tuple[Array, tuple]:
+    def one_time(budget: Array, t: Any) -> tuple[Array, tuple]:
         so_far = _up_to(start, t, budget)
         strategy, budget, failures = _set_up(so_far, settings)
         u, rate, more = draw_paths(so_far.seed, so_far.white, strategy, budget, settings)
@@ -253,5 +295,12 @@ def _filtering(start: _Start, settings: Settings, progress: bool) -> tuple[Array
             show_bar(int(t) + 1, n)
         return _spendable(budget, more), (u, rate, failures | more)
 
-    u, rates, failures = count_up(one_time, start.budget, n)
+    times, budget, each = np.arange(n, dtype=np.int32), start.budget, []
+    if is_eager():
+        for t in times:
+            budget, output = one_time(budget, t)
+            each.append(output)
+        u, rates, failures = jax.tree.map(lambda *x: np.stack(x), *each)
+    else:
+        u, rates, failures = lax.scan(one_time, budget, times)[1]
     return u[:, 0], rates, failures

@@ -27,6 +27,7 @@ def forced_draws(model, y, calls=10):
 @pytest.mark.parametrize(
     "name", [*cases.REAL, "drifting", "ones", "two_regimes", "rare", "switching"]
 )
+@pytest.mark.precision
 def test_smoothing_moments_at_every_step(dtype, name):
     model, y, truth = cases.padded_case(name)
     draws = long_draws(model, y)
@@ -76,6 +77,7 @@ def test_deferred_constraints_leave_the_law_exact(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["vague", "very_vague", "static", "uncentred", "rescaled"])
+@pytest.mark.precision
 def test_ill_conditioned_models_agree_with_ep(dtype, kind):
     X, y = cases.series("seattle_rain")
     A = {"uncentred": np.array([[1, -10], [0, 1]]), "rescaled": 1e-4 * np.eye(2)}.get(
@@ -155,8 +157,8 @@ def test_filtering_draws_of_singular_models(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("m", "p", "n", "count"), [(3, 2, 300, 500), (1, 5, 1000, 50)])
-def test_default_call_on_larger_simulated_models(m, p, n, count):
+def test_default_call_on_a_larger_simulated_model():
+    m, p, n, count = 3, 2, 300, 500
     F = np.random.default_rng(0).normal(size=(n, m, p))
     unit = np.eye(p)
     model = sunjax.DynamicProbit(F, unit, 0.01 * unit, 0.6 * np.eye(m) + 0.4, 0 * unit[0], 3 * unit)

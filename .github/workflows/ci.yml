@@ -1,0 +1,22 @@
+name: CI
+
+on:
+  push:
+  schedule:
+    - cron: "17 5 * * 1" # Weekly, so that a new JAX is noticed.
+
+permissions:
+  contents: read
+
+jobs:
+  test:
+    runs-on: ubuntu-latest
+    timeout-minutes: 90
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: |
+            3.11
+            3.13
+      - run: bash .ci/run

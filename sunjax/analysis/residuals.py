@@ -1,0 +1,96 @@
+"""One-step residuals: where each value fell in its forecast from the earlier steps."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from sunjax.filters.driver import check_method, filter_series
+from sunjax.filters.ekf import EKF
+from sunjax.filters.lookahead import RaoBlackwell
+from sunjax.filters.method import FilterMethod
+from sunjax.filters.scan import Prediction
+from sunjax.inputs import checks
+from sunjax.models.model import DynamicProbit
+from sunjax.models.series import padded, read_series, shaped_as
+from sunjax.numerics.linalg import diagonal
+from sunjax.numerics.special import upper_quantile
+from sunjax.outcomes.mixed import as_one
+from sunjax.runtime.compiling import compiled
+from sunjax.runtime.failures import report
+
+
+class Residuals(NamedTuple):
+    """Both arrays are shaped as y, and are NaN where it is missing.
+
+    Attributes:
+        log_prob: each value's log probability, or log density, given the earlier steps.
+        value: its randomised quantile residual (Dunn and Smyth, 1996). If the model is right, those
+            of one series are independent standard normals.
+        ok: whether the filter can be trusted.
+    """
+
+    log_prob: Array
+    value: Array
+    ok: Array
+
+
+def residuals(
+    key: Array, model: DynamicProbit, y: ArrayLike, method: FilterMethod | None = None
+) -> Residuals:
+    """Check a model by its one-step forecasts. `plot.residuals` shows the result.
+
+    For measurements alone they are exact, and `value` is the standardised innovation. Otherwise
+    they have the filter's Monte Carlo error.
+
+    Args:
+        key: a random key, such as `jax.random.key(0)`.
+        model: a `DynamicProbit` with m series and p states.
+        y: (n,) or (n, m). NaN, None and `pd.NA` are missing.
+        method: a filter. By default the Kalman filter if that is exact, or `RaoBlackwell(2000)`.
+
+    Returns:
+        `Residuals`.
+
+    Example:
+        >>> model = sunjax.level(1.0).replace(outcome=sunjax.Continuous(), V=5.0)
+        >>> print(f"{sunjax.residuals(jax.random.key(0), model, [6.0, 1.0]).value[0]:.1f}")
+        2.0
+    """
+    model, y = read_series(model, y)
+    if method is None:
+        method = EKF(iterations=1) if as_one(model.outcome)._is_gaussian else RaoBlackwell(2000)
+    check_method(method, model)
+    arguments = checks.check_key(key), *padded(model, y, centred=False), None, method, 0, _locate
+    result, by_step, failures = filter_series(*arguments)
+    log_prob, value = _tidy(*result.predictive_prob, by_step)
+    return report((Residuals(shaped_as(y, log_prob), shaped_as(y, value), result.ok), failures))
+
+
+def _locate(at: Prediction) -> tuple[Array, Array]:
+    """One step's log probabilities and residuals."""
+    y, (first, second) = jnp.where(jnp.isnan(at.y), 0, at.y), jax.random.split(at.key)
+    log_prob, below, above = at.outcome._tails(first, y, at.means, at.cov, at.weights, at.V)
+    inside = jnp.maximum(1 - below - above, 0)
+    # Far out that difference has no digits left, and the probability itself serves.
+    inside = jnp.where(inside < 1e-5, jnp.minimum(jnp.exp(log_prob), 1e-5), inside)
+    inside *= ~at.outcome._is_measurement(y)
+    u = jax.random.uniform(second, y.shape, y.dtype)
+    below, above = below + u * inside, above + (1 - u) * inside
+    value = jnp.sign(below - above) * upper_quantile(
+        jnp.clip(jnp.minimum(below, above), 1e-24, 0.5)
+    )
+    if len(at.weights) == 1:  # One Gaussian, so a measurement's residual is known however large.
+        exact = (y - at.means[: len(y), 0]) / jnp.sqrt(diagonal(at.cov)[: len(y)])
+        value = jnp.where(at.outcome._is_measurement(y), exact, value)
+    return tuple(jnp.where(jnp.isnan(at.y), jnp.nan, x) for x in (log_prob, value))  # type: ignore[return-value]
+
+
+@compiled()
+def _tidy(log_prob: Array, value: Array, by_step: Any) -> tuple[Array, Array]:
+    """For one series of counts, the filter's own likelihood is the closer estimate."""
+    if by_step is not None and log_prob.shape[1] == 1:
+        log_prob = jnp.where(jnp.isnan(log_prob), jnp.nan, by_step[:, None])
+    return log_prob, value

@@ -1,0 +1,1 @@
+"""What did the user pass? Arrays, tables and dates, read and checked."""

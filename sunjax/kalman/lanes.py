@@ -1,0 +1,76 @@
+"""Smoothing in parallel over time, for accelerators.
+
+The series is cut into about √n stretches of consecutive steps, called *lanes*. Each has its own x,
+the state before it, so all can be filtered at once. A lane then comes down to a law of its last
+state given x and a message about x: the elements of Särkkä and García-Fernández (2021). Passing
+those from lane to lane gives the law of each x, after which all can be smoothed at once.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sunjax.kalman.conditioning import condition_start
+from sunjax.kalman.messages import Kernel, Message
+from sunjax.kalman.recursions import Filtered, Later
+from sunjax.kalman.state_space import StateSpace
+from sunjax.numerics.linalg import diagonal, identity, invert, matmul, matvec, symmetric
+from sunjax.runtime.compiling import FUSES_SCANS, Tree
+
+
+def suit_a_cpu(n: int, p: int, states: bool) -> bool:
+    """Before JAX 0.11, only the smallest loops became one kernel, and the rest were slow."""
+    return not FUSES_SCANS and (p > 2 or states) and p <= 16 and n >= 512
+
+
+def split(tree: Tree, n: int) -> Tree:
+    """Arrays (n, …) as (lanes, steps, …). Zeros fill the last lane, and say nothing."""
+    count = min(2 ** (n.bit_length() // 2), 256)
+
+    def one(x: Array) -> Array:
+        filled = jnp.pad(x, [(0, -n % count)] + [(0, 0)] * (x.ndim - 1))
+        return filled.reshape(count, -1, *x.shape[1:])
+
+    return jax.tree.map(one, tree)
+
+
+def merge(tree: Tree, n: int) -> Tree:
+    """The inverse of `split`."""
+    return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:n], tree)
+
+
+def join(system: StateSpace, ends: Filtered, own: Array) -> tuple[tuple, tuple]:
+    """For each lane, the mean and covariance of x and `Later` at its end. Also `Start`'s fields.
+
+    `own` is each lane's message, as a quadratic form in (x, 1) without its last row.
+    """
+    p = len(system.a0)
+
+    def backward(later: Array, lane: tuple[Array, Array, Array]) -> tuple[Array, tuple]:
+        a, P, own = lane
+        prior_share, log_determinant = invert(identity(P) + matmul(P, later[:, :p]))
+        later = matmul(prior_share.T, later)
+        r = -matmul(later[:, :p], a) - jnp.where(jnp.arange(p + 1) == p, later, 0)
+        earlier = own - matmul(a[:, :p].T, r)
+        return earlier, (earlier, prior_share, later, r, log_determinant)
+
+    first, (earlier, prior_share, later, r, log_determinant) = lax.scan(
+        backward, jnp.zeros_like(own[0]), (ends.a, ends.P, own), reverse=True
+    )
+    message = Message(symmetric(first[:, :p]), -first[:, p])
+    start = condition_start(system, message)
+
+    def forward(law: tuple[Array, Array], kernel: Kernel) -> tuple[tuple, tuple]:
+        spread = matmul(matmul(kernel.matrix, law[1]), kernel.matrix.T)
+        return (kernel.mean(law[0]), spread + kernel.cov), law
+
+    moved = matmul(prior_share, ends.a)
+    shift = moved[..., p] - matvec(ends.P, later[..., p])
+    kernels = Kernel(moved[..., :p], shift, matmul(prior_share, ends.P))
+    mean, cov = lax.scan(forward, (start.mean, start.cov), kernels)[1]
+
+    at_mean = matvec(r[..., :p], mean) + r[..., p]
+    log_evidence = -((at_mean * matvec(ends.P, at_mean)).sum() + log_determinant.sum()) / 2
+    conditioning = jnp.abs(diagonal(earlier[..., :p]) * diagonal(cov)).max()
+    laws = mean, symmetric(cov), Later(r, symmetric(later[..., :p]))
+    return laws, (start, message, log_evidence + start.log_overlap, conditioning)

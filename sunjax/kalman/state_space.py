@@ -1,0 +1,54 @@
+"""A linear Gaussian state-space model, called a *system* for short. Every algorithm works on one.
+
+θ_0 ~ N(a0, P0),    θ_t = G θ_{t−1} + N(0, W),    z_t = offset + H θ_t + N(0, V).
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from sunjax.numerics import banded
+from sunjax.numerics.linalg import diagonal
+
+
+class Steps(NamedTuple):
+    """The matrices of one step, or of all steps with time first. A root S stands for S S'.
+
+    G, W and W_root may be `Banded`, which only the smoother can take. Others ask for `dense()`.
+    """
+
+    G: Any  # (p, p)
+    W: Any  # (p, p)
+    W_root: Any  # (p, p)
+    H: Array  # (m, p)
+    V: Array  # (m, m)
+    V_root: Array  # (m, m)
+    offset: Array  # (m,)
+    factor: Any = None  # What y says about z. This folder does not look inside.
+
+    @property
+    def noise_sd(self) -> Array:
+        """The standard deviation (m,) of each z, were the state before it known."""
+        moved = banded.times(self.W_root, self.H.mT, transpose=True)
+        return jnp.sqrt((moved**2).sum(-2) + diagonal(self.V))
+
+
+class StateSpace(NamedTuple):
+    """The prior and the steps."""
+
+    a0: Array  # (p,)
+    P0: Array  # (p, p)
+    P0_root: Array  # (p, p)
+    steps: Steps
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """(n, m, p)."""
+        n, m, p = self.steps.H.shape
+        return n, m, p
+
+    def dense(self) -> "StateSpace":
+        """The same system, with arrays for all its matrices."""
+        G, W, W_root = map(banded.dense, self.steps[:3])
+        return self._replace(steps=self.steps._replace(G=G, W=W, W_root=W_root))

@@ -1,0 +1,212 @@
+"""A fit: maximise EP's likelihood, check it there, and if it is off, maximise the true one."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from sunjax.learning import hessian
+from sunjax.learning.coarse_search import highest_around
+from sunjax.learning.diagnosis import no_maximum
+from sunjax.learning.hessian import Curvature
+from sunjax.learning.maximiser import (
+    SMALLEST_GAIN,
+    Function,
+    Optimizer,
+    Point,
+    Record,
+    first_record,
+    maximise,
+)
+from sunjax.learning.objective import Objective, as_function
+from sunjax.runtime.compiling import compiled, select, staged
+from sunjax.runtime.failures import Cause, Failures, succeeded
+from sunjax.runtime.results import Estimate
+from sunjax.runtime.waiting import loop
+
+_GAIN_LEFT = 0.02  # A fit has converged if the curvature promises no more than this.
+# EP's error in the log likelihood and the likelihood's curvature both grow with the observations.
+# An error of this much for each moves a variance by under one percent.
+_CLOSE = 2e-5
+_FEW = 20  # With this many parameters or fewer, the curvature is always worth measuring.
+
+
+class FitResult(NamedTuple):
+    """The best point that a fit saw. It is returned even if `ok` is False.
+
+    Attributes:
+        params: like the starting parameters.
+        model: a DynamicProbit, or for a panel a stack of them.
+        log_likelihood: an `Estimate` there, without the prior.
+        stderr: like params, from the curvature. NaN where the maximum is not interior.
+        path: (max_steps,) the best objective after each step. The last value repeats.
+        num_steps: the evaluations that the search took.
+        converged: whether the curvature promises no real gain.
+        ok: it converged, and the likelihood there can be trusted.
+    """
+
+    params: Any
+    model: Any
+    log_likelihood: Estimate
+    stderr: Any
+    path: Array
+    num_steps: Array
+    converged: Array
+    ok: Array
+
+
+class Settings(NamedTuple):
+    """The static side of a fit."""
+
+    free: tuple[bool, ...]  # Which of the model's arrays may depend on the parameters.
+    noise_is_free: bool
+    num_samples: int  # Zero if EP's likelihood is exact.
+    max_steps: int
+    standard_errors: bool
+    progress: bool
+
+
+class _Top(NamedTuple):
+    """A maximum, as far as it is known."""
+
+    record: Record
+    curvature: Curvature
+    stderr: Array
+    gain_left: Array
+    unfinished: Array
+
+
+@staged("settings")
+def maximum_likelihood(
+    objective: Objective, sites: Any, optimizer: Any, settings: Settings
+) -> tuple[FitResult, Failures]:
+    """`fit` for checked arguments, without the fitted model. `optimizer()` gives the user's."""
+    x, unravel = ravel_pytree(objective.params)
+    dtype = x.dtype
+    if optimizer is not None:  # optax's line searches work in JAX's default float.
+        as_params, x = lambda x: unravel(x.astype(dtype)), x.astype(float)
+        optimizer = Optimizer(optimizer(), as_params, lambda x: ravel_pytree(x)[0].astype(float))
+    function = as_function(objective, x, settings.free)
+    approximate, count = functools.partial(function, 0, True), settings.num_samples
+
+    start = _begin(x, objective.series.y, settings.max_steps)
+    look = functools.partial(highest_around, approximate, grid=objective.grid)
+    top, sites = _ascend(approximate, sites, start, optimizer, settings, look)
+    checked, y = function(count, False, top.record.best.x, sites)[0], objective.series.y
+    model = objective.build(unravel(top.record.best.x.astype(dtype)))
+    causes = no_maximum(
+        model, y, top.record.best.value, *_may_run_away(top, checked, settings.noise_is_free)
+    )
+    top = _compare(top, checked, y, causes)
+    if count:
+        top = _ascend(functools.partial(function, count, True), sites, top, optimizer, settings)[0]
+    return _conclude(objective.params, top, causes, settings.standard_errors)
+
+
+@compiled("max_steps")
+def _begin(x: Array, y: Array, max_steps: int) -> _Top:
+    zero = jnp.zeros((), y.dtype)
+    point = Point(x, zero, 0 * x, zero, (Estimate(zero, zero, zero > 0), {}))
+    return _Top(first_record(point, max_steps), hessian.unmeasured(x), x, x.sum(), zero == 0)
+
+
+def _ascend(
+    function: Function,
+    sites: Any,
+    top: _Top,
+    optimizer: Optimizer | None,
+    settings: Settings,
+    look: Any = None,
+) -> tuple[_Top, Any]:
+    """Search, and measure the curvature. If that promises more, search again in its units.
+
+    So too if a coarse `look` around finds a higher point.
+    """
+    measured = settings.standard_errors or len(top.stderr) <= _FEW
+
+    def one_round(carry: tuple[_Top, Any]) -> tuple[_Top, Any]:
+        top, sites = carry
+        start = _restart(top)
+        record, sites = maximise(function, sites, *start, optimizer, settings.progress)
+        wanted = measured and _has_moved(top, record.best)
+        curvature = hessian.measure(function, sites, record.best, top.curvature, wanted)
+        after = _assess(top, record, curvature, measured, optimizer is None)
+        if look is not None and optimizer is None:
+            seen = look(sites, record.best, curvature, wanted=~after.unfinished)
+            after = _move_if_higher(after, seen)
+        return after, sites
+
+    return loop(lambda carry: carry[0].unfinished, one_round, (top, sites))
+
+
+@compiled()
+def _move_if_higher(top: _Top, seen: Point) -> _Top:
+    record, unknown = top.record._replace(best=seen), hessian.unmeasured(seen.x)
+    room, gain = record.steps < len(record.path), jnp.full_like(top.gain_left, jnp.inf)
+    there = _Top(record, unknown, jnp.nan * seen.x, gain, room)
+    return select(seen.value > top.record.best.value + _GAIN_LEFT / 2, there, top)
+
+
+@compiled()
+def _may_run_away(top: _Top, checked: Point, noise_is_free: Array) -> tuple[Array, Array]:
+    """Whether W may have run away, and whether V may. A search cut short shows nothing of W."""
+    unconverged = ~(top.gain_left < _GAIN_LEFT)
+    doubtful = ~top.curvature.interior.all() | unconverged
+    cut_short = unconverged & (top.record.steps == len(top.record.path))
+    return doubtful & ~cut_short, noise_is_free & (doubtful | ~checked.details[0].ok)
+
+
+@compiled()
+def _restart(top: _Top) -> tuple[Record, Array]:
+    return top.record.restarted(), top.curvature.scale
+
+
+@compiled()
+def _has_moved(top: _Top, best: Point) -> Array:
+    """Whether the curvature at the last top no longer serves."""
+    return ~top.curvature.predicts(top.record.best, best)
+
+
+@compiled()
+def _assess(
+    before: _Top, record: Record, curvature: Curvature, measured: Array, may_restart: Array
+) -> _Top:
+    stderr, gain = hessian.assess(curvature, record.best.gradient)
+    gain = jnp.where(measured, gain, jnp.where(record.settled, 0, jnp.inf))
+    promising = (gain > _GAIN_LEFT / 10) | (curvature.rise.max() > SMALLEST_GAIN / 2)
+    gained = (before.record.steps == 0) | (record.best.value > before.record.best.value + 1e-3)
+    again = may_restart & measured & promising & gained & (record.steps < len(record.path))
+    return _Top(record, curvature, stderr, gain, again)
+
+
+@compiled()
+def _compare(top: _Top, checked: Point, y: Array, causes: Failures) -> _Top:
+    """The top with the true likelihood's value. It is unfinished if EP's was off."""
+    record, best = top.record, top.record.best
+    error = jnp.abs(checked.value - best.value) - 2 * checked.noise
+    differ = (error > _CLOSE * (~jnp.isnan(y)).sum()) & (record.steps < len(record.path))
+    path = record.path + (checked.value - best.value)
+    record = record._replace(best=checked._replace(gradient=best.gradient), path=path)
+    return top._replace(record=record, unfinished=differ & succeeded(causes))
+
+
+@compiled("standard_errors")
+def _conclude(
+    like: Any, top: _Top, causes: Failures, standard_errors: bool
+) -> tuple[FitResult, Failures]:
+    (flat, unravel), (best, path, steps, *_) = ravel_pytree(like), top.record
+    converged = (top.gain_left < _GAIN_LEFT) & jnp.isfinite(best.gradient).all() & succeeded(causes)
+    message = (
+        "The fit did not converge. If it used all its steps, raise max_steps. Otherwise it stopped "
+        "where the model becomes invalid, or rounding swamps it: centre y, or start elsewhere."
+    )
+    likelihood, failures = best.details
+    failures = {**failures, **causes, (Cause.BUDGET, message): ~converged}
+    stderr = jnp.where(standard_errors, top.stderr, jnp.nan)
+    params, stderr = (unravel(x.astype(flat.dtype)) for x in (best.x, stderr))
+    result = FitResult(
+        params, None, likelihood, stderr, path, steps, converged, succeeded(failures)
+    )
+    return result, failures

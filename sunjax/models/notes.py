@@ -1,0 +1,66 @@
+"""What a model knows on the host beside its arrays. It does not pass through `jit`."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from sunjax.inputs.labels import check_order
+
+
+class Notes(NamedTuple):
+    """Names for checks, and concrete input in the float64 in which it came."""
+
+    labels: Any = None  # A pandas index.
+    gaps: Any = None  # The time before each step.
+    start_is_known: bool = True  # Whether the first gap is, or was taken to be one unit.
+    rotations: Any = None  # (p, p) The blocks of G that turn a season, and zero elsewhere.
+    offset: Any = None
+    outcome: Any = None
+
+    def window(self, start: int, stop: int, map_steps: Any) -> "Notes":
+        """For some of the steps. `map_steps(function, outcome)` cuts an outcome."""
+        labels, gaps = (x if x is None else x[start:stop] for x in self[:2])
+        offset = self.offset[start:stop] if np.ndim(self.offset) == 2 else self.offset
+        outcome = self.outcome and map_steps(lambda x: x[start:stop], self.outcome)
+        return Notes(
+            labels, gaps, self.start_is_known or start > 0, self.rotations, offset, outcome
+        )
+
+
+def common_steps(notes: Sequence[Notes]) -> dict[str, Any]:
+    """What models over the same steps know of those, as fields of `Notes`."""
+    labels = [x.labels for x in notes if x.labels is not None]
+    gaps = [x.gaps for x in notes if x.gaps is not None]
+    for other in labels[1:]:
+        check_order("One model's rows", labels[0], "the other's", other)
+    for other in gaps[1:]:
+        differ = np.abs(other - gaps[0]) > 1e-6 * other
+        if differ.any():
+            step = np.argmax(differ)
+            raise ValueError(
+                f"the models must have the same times and unit, but differ at times[{step}]"
+            )
+    known = all(x.start_is_known for x in notes)
+    return {
+        "labels": next(iter(labels), None),
+        "gaps": next(iter(gaps), None),
+        "start_is_known": known,
+    }
+
+
+def dithered(steps: Any, dtype: np.dtype) -> Any:
+    """float64 arrays with time first, rounded up at some steps and down at others.
+
+    Rounded the same way at each of thousands of steps, a rotation would drift in size and phase.
+    """
+
+    def one(x: np.ndarray) -> np.ndarray:
+        share = (np.arange(len(x)) * 0.618033988749895 + 0.5) % 1  # Evenly spread over any stretch.
+        near = x.astype(dtype)
+        other = np.nextafter(near, np.where(x > near, np.inf, -np.inf).astype(dtype))
+        with np.errstate(under="ignore"):
+            return np.where(share[:, None, None] * abs(other - near) < abs(x - near), other, near)
+
+    return jax.tree.map(one, steps)

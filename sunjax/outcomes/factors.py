@@ -1,0 +1,132 @@
+"""What y says about z, in the form that the algorithms use.
+
+Given y, the likelihood is a product of functions l(z), one *factor* for each coordinate of z. EP,
+`loo`, the importance paths and the particle filters ask a factor two questions about its product
+with a Gaussian cavity, which is called the tilted distribution:
+
+1. `tilted`: what are its mass, mean and variance?
+2. `draw`: give a draw from near it, with that draw's importance weight.
+"""
+
+import abc
+from typing import ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sunjax.kalman.sites import Cavities, Sites
+from sunjax.kalman.state_space import Steps
+from sunjax.numerics.linalg import cholesky
+from sunjax.numerics.sequential import in_order, per_draw
+from sunjax.numerics.tails import NO_BOUND
+from sunjax.runtime.compiling import select
+
+
+class Tilted(NamedTuple):
+    """A cavity times a factor."""
+
+    log_mass: Array
+    mean: Array
+    sd: Array
+    site: Sites  # The Gaussian factor that gives the same mean and sd.
+    slope: Array  # Of `log_mass` in the cavity's mean.
+    tail_share: Array  # How much of the site's precision the factor keeps, far from the mean.
+
+
+class Drawn(NamedTuple):
+    """A draw from a proposal q. Everything is in units of the cavity's sd."""
+
+    z: Array
+    log_weight: Array  # log (cavity × l / q)
+    log_density: Array  # log (√2π q / l)
+
+
+class Factor(abc.ABC):
+    """A pytree of arrays that each have an entry for each z. Every method is elementwise.
+
+    A method's `site` is a Gaussian guess at the factor, which says where to look.
+    """
+
+    is_gaussian: ClassVar[bool] = False  # If so, `first_site` is exact.
+
+    @abc.abstractmethod
+    def tilted(self, cavity: Cavities, site: Sites) -> Tilted:
+        """The first question."""
+
+    @abc.abstractmethod
+    def draw(self, cavity: Cavities, site: Sites, u: Array) -> Drawn:
+        """The second question. The draw is a smooth function of the uniform u."""
+
+    @abc.abstractmethod
+    def weigh(self, cavity: Cavities, site: Sites, z: Array) -> Drawn:
+        """What `draw` returns when it draws this z."""
+
+    @abc.abstractmethod
+    def first_site(self, noise_sd: Array) -> Sites:
+        """A guess from y alone, for a z with this noise."""
+
+    @abc.abstractmethod
+    def where(self, keep: Array) -> Self:
+        """The factor, but flat where `keep` is False. There z is N(NO_BOUND, 1)."""
+
+    @property
+    def variance(self) -> Array | float:
+        """How loosely y determines a z that has no noise of its own, and otherwise zero."""
+        return 0.0
+
+
+def draw_in_order(
+    factor: Factor, cavities: Cavities, coupling: Array, sites: Sites, u: Array
+) -> Drawn:
+    """Draws (d, R) of a step's z, where each coordinate moves the t of the later ones.
+
+    The factor and the sites are (d,). `coupling` is as in `numerics.sequential.in_order`.
+    """
+
+    def draw(t: Array, sd: Array, u: Array, factor: Factor, site: Sites) -> Drawn:
+        return factor.draw(Cavities(t, sd), site, u)
+
+    return in_order(draw, cavities.t, coupling, cavities.sd, u, *per_draw((factor, sites)))[1]
+
+
+def resolution(steps: Steps) -> Array:
+    """The scale (m,) on which y can tell values of each z apart. It is never vague."""
+    return jnp.sqrt(steps.noise_sd**2 + steps.factor.variance)
+
+
+def only_observed(steps: Steps, keep: Array) -> Steps:
+    """The steps as if y were missing wherever `keep` (n, m) is False.
+
+    Such a z becomes independent of everything, and lies far above zero, where its factor is flat.
+    No algorithm then needs a special case for it.
+    """
+    pairs = keep[..., :, None] & keep[..., None, :]
+    V = jnp.where(pairs, steps.V, jnp.eye(keep.shape[-1], dtype=steps.V.dtype))
+    return steps._replace(
+        H=jnp.where(keep[..., None], steps.H, 0),
+        V=V,
+        V_root=jax.vmap(cholesky)(V),
+        offset=jnp.where(keep, steps.offset, NO_BOUND),
+        factor=steps.factor.where(keep),
+    )
+
+
+def is_observed(steps: Steps) -> Array:
+    """For each z, whether y says anything about it."""
+    return (steps.offset != NO_BOUND) | (steps.H != 0).any(-1)
+
+
+def empty_steps(like: Steps, count: int) -> Steps:
+    """Dense steps of the same kind that neither move the state nor say anything about it."""
+    (m, p), dtype = like.H.shape[-2:], like.H.dtype
+    still, first = jnp.zeros((p, p), dtype), jax.tree.map(lambda x: x[0], like)
+    step = first._replace(G=jnp.eye(p, dtype=dtype), W=still, W_root=still)
+    steps = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), step)
+    return only_observed(steps, jnp.zeros((count, m), bool))
+
+
+def empty_after(steps: Steps, length: Array) -> Steps:
+    """The first `length` steps, and then empty ones."""
+    n = len(steps.H)
+    return jax.vmap(select)(jnp.arange(n) < length, steps, empty_steps(steps, n))

@@ -1,0 +1,61 @@
+"""An outcome as a pytree: which of its attributes are arrays, and how those vary with time."""
+
+from typing import Any, ClassVar, Self
+
+import jax
+import numpy as np
+
+from sunjax.inputs import checks
+
+
+class Pytree:
+    """Each subclass is registered with JAX."""
+
+    _leaves: ClassVar[tuple[str, ...]] = ()
+    _statics: ClassVar[tuple[str, ...]] = ()
+    _per_step: ClassVar[bool] = False  # Whether the leaves may have an axis of steps.
+
+    def __init_subclass__(cls) -> None:
+        def flatten(outcome: Pytree) -> tuple[list[tuple[Any, Any]], tuple]:
+            leaves = [(jax.tree_util.GetAttrKey(x), getattr(outcome, x)) for x in cls._leaves]
+            return leaves, tuple(getattr(outcome, x) for x in cls._statics)
+
+        def unflatten(statics: tuple, leaves: Any) -> Pytree:
+            outcome = object.__new__(cls)
+            vars(outcome).update(zip(cls._leaves + cls._statics, (*leaves, *statics), strict=True))
+            return outcome
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+    def __repr__(self) -> str:
+        arguments = ", ".join(f"{name}={getattr(self, name)}" for name in self._leaves)
+        return f"{type(self).__name__}({arguments})"
+
+    def __eq__(self, other: object) -> bool:
+        (ours, kind), (theirs, other_kind) = jax.tree.flatten(self), jax.tree.flatten(other)
+        pairs = zip(ours, theirs, strict=True)
+        return kind == other_kind and all(  # type: ignore[operator]
+            a is b or (not checks.is_traced((a, b)) and np.array_equal(a, b)) for a, b in pairs
+        )
+
+    def __hash__(self) -> int:
+        return hash(type(self))
+
+    def _split(self, m: int) -> list[Any]:
+        """One outcome for each series."""
+        return [jax.tree.map(lambda x, i=i: x[:, i] if x.ndim == 2 else x, self) for i in range(m)]
+
+    def _map_steps(self, function: Any) -> Self:
+        """The outcome with a function applied to each leaf that has an axis of steps."""
+        if not self._per_step:
+            return self
+        return jax.tree.map(lambda x: function(x) if x.ndim else x, self)
+
+    def _over_time(self, n: int) -> Self:
+        """The outcome with n steps first in each leaf, which then broadcasts against y."""
+
+        def spread(x: Any) -> Any:
+            x = x.reshape(len(x), -1) if self._per_step and x.ndim else x.reshape(1, -1)
+            return checks.numpy_for(x).broadcast_to(x, (n, x.shape[1]))
+
+        return jax.tree.map(spread, self)

@@ -1,0 +1,55 @@
+"""Waiting for the device outside `jit`, in a way that hears Ctrl-C and is not silent for long."""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+import jax
+from jax import lax
+
+from sunjax.inputs.warning import warn
+from sunjax.runtime.internals import is_eager
+
+State = TypeVar("State")
+PATIENCE = 30.0  # Seconds.
+_waited: ContextVar[float | None] = ContextVar("waited", default=None)
+
+
+@contextlib.contextmanager
+def one_call() -> Iterator[None]:
+    """The waits inside add up."""
+    token = _waited.set(0.0)
+    try:
+        yield
+    finally:
+        _waited.reset(token)
+
+
+def wait_for(tree: Any) -> Any:
+    """The tree, once its concrete arrays are computed."""
+    arrays = (x for x in jax.tree.leaves(tree) if not isinstance(x, jax.core.Tracer))
+    pending: list[Any] = [x for x in arrays if hasattr(x, "is_ready") and not x.is_ready()]
+    waited = before = _waited.get() or 0.0
+    start = time.monotonic()
+    while not all(x.is_ready() for x in pending):
+        time.sleep(min((time.monotonic() - start) / 30, 0.1))
+        earlier, waited = waited, before + time.monotonic() - start
+        if earlier < PATIENCE <= waited:
+            warn(
+                f"This call has computed for {PATIENCE:.0f} s and is not done. Ctrl-C stops it. "
+                "Fewer draws, particles or trials, or a lower max_proposals, shorten it."
+            )
+    if _waited.get() is not None:
+        _waited.set(waited)
+    return tree
+
+
+def loop(unfinished: Callable[[State], Any], turn: Callable[[State], State], state: State) -> State:
+    """`lax.while_loop`. Outside `jit` it is Python's, so Ctrl-C leaves at most one turn running."""
+    if not is_eager():
+        return lax.while_loop(unfinished, turn, state)
+    while wait_for(unfinished(state)):
+        state = turn(state)
+    return state

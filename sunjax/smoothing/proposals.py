@@ -1,0 +1,100 @@
+"""The importance proposal from which the likelihood and `sample_posterior` draw paths of z.
+
+It is a mixture of two laws. The first follows EP's sites. A site can fall off faster than the
+factor that it stands for, so on long runs of one outcome that law's weights are heavy-tailed. The
+second, defensive law has flatter sites, and so covers those tails (Owen and Zhou, 2000).
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sunjax.kalman.conditioning import condition_start, log_normaliser
+from sunjax.kalman.messages import Kernel, Twisted, backward_pass
+from sunjax.kalman.recursions import update
+from sunjax.kalman.sites import Sites, log_site_integral, sequential_cavities
+from sunjax.kalman.state_space import StateSpace
+from sunjax.numerics.banded import sandwich
+from sunjax.numerics.linalg import cholesky, identity, matmul, matvec, symmetric
+from sunjax.runtime.compiling import compiled, frugal_scan
+from sunjax.smoothing.ep import Approximation
+
+# Defensive paths start with this share of what the sites say about θ_0. With none, a vague prior
+# would scatter them far from the posterior, and overwhelm float32.
+_TEMPERING = 0.1
+
+
+class PathStep(NamedTuple):
+    """One step of a proposal. With a the filtered mean of the last state, and e = z / sd:
+
+            t = t_constant + t_from_mean @ a + coupling @ e
+    the next a = a_constant + a_from_mean @ a + a_from_z @ z
+    """
+
+    sd: Array
+    t_constant: Array
+    t_from_mean: Array
+    coupling: Array
+    a_constant: Array
+    a_from_mean: Array
+    a_from_z: Array
+
+
+def _filter(cov: Array, twisted: Twisted, precision: Array, slope: Array) -> PathStep:
+    """The Kalman filter given z, for the system times these sites, from θ_0 with this covariance.
+
+    It starts on the posterior's scale, so a vague prior does no harm and the covariance form, which
+    can be differentiated at a singular W, is safe.
+    """
+
+    def one_step(P: Array, inputs: tuple[Kernel, Kernel, Array, Array]) -> tuple[Array, PathStep]:
+        (G, drift, W), (H, offset, V), precision, slope = inputs
+        P, at = update(sandwich(G, P) + W, H, V, None)
+        cavities, K = sequential_cavities(cholesky(at.S), precision, slope), at.K
+        loading, constant = matmul(H, G), offset + matvec(H, drift)
+        return symmetric(P), PathStep(
+            sd=cavities.sd,
+            t_constant=cavities.constant + matvec(cavities.from_mean, constant),
+            t_from_mean=matmul(cavities.from_mean, loading),
+            coupling=cavities.coupling,
+            a_constant=drift - matvec(K, constant),
+            a_from_mean=G - matmul(K, loading),
+            a_from_z=K,
+        )
+
+    return frugal_scan(one_step, cov, (twisted.transition, twisted.emission, precision, slope))[1]
+
+
+class Proposal(NamedTuple):
+    """All that the paths share. The arrays have time first, apart from the first two."""
+
+    start: Array  # (p,) The mean of θ_0.
+    log_normaliser: Array  # log E Π sites under the prior. Only its derivative is accurate.
+    steps: PathStep  # (N, 2, …) For both laws.
+    sites: Sites
+    factor: Any
+    centre: Array  # (N, d) EP's own corrections. Relative to these the log weights stay near zero.
+
+
+@compiled()
+def make_proposal(system: StateSpace, ep: Approximation) -> Proposal:
+    """Both laws. They are smooth in the system, and the sites count as constants."""
+    # The defensive sites have the slopes of EP's at the posterior mean, so both laws centre on it.
+    system, (precision, location), tilted = system.dense(), ep.sites, ep.tilted(system)
+    kept = tilted.tail_share
+    sites = Sites(jnp.stack([precision, kept * precision]), jnp.stack([location, location]))
+    slopes = jnp.stack([jnp.zeros_like(precision), (1 - kept) * tilted.slope])
+    first, twisted = jax.vmap(backward_pass, (None, 0, 0))(system, sites, slopes)
+    tempered = jax.tree.map(lambda x: jnp.stack([x[0], _TEMPERING * x[0]]), first)
+    starts = jax.vmap(condition_start, (None, 0))(system, tempered)
+    # Without noise, earlier z can determine a later one. A little keeps its variance positive.
+    noiseless = system.steps.factor.variance > 0
+    extra = jnp.where(noiseless, jnp.finfo(location.dtype).eps ** 0.5 * tilted.sd**2, 0)
+    noise = twisted.emission.cov + extra[..., None] * identity(system.steps.V)
+    twisted = twisted._replace(emission=twisted.emission._replace(cov=noise))
+    steps = jax.vmap(_filter, 0, 1)(starts.cov, twisted, sites.precision, sites.slope + slopes)
+    normaliser = jax.vmap(log_normaliser)(starts, twisted)[0]
+    centre = tilted.log_mass - log_site_integral(ep.cavities, ep.sites)
+    return Proposal(starts.mean[0], normaliser, steps, ep.sites, system.steps.factor, centre)
