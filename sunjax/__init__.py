@@ -46,14 +46,17 @@ from sunjax.models.components import (
 )
 from sunjax.models.model import DynamicProbit
 from sunjax.models.simulation import Simulation, simulate
+from sunjax.outcomes.bernoulli import Bernoulli
 from sunjax.outcomes.binary import Binary
 from sunjax.outcomes.binomial import Binomial
 from sunjax.outcomes.categorical import Categorical
 from sunjax.outcomes.censored import Censored
 from sunjax.outcomes.continuous import Continuous
 from sunjax.outcomes.likelihood import Likelihood
+from sunjax.outcomes.negative_binomial import NegativeBinomial
 from sunjax.outcomes.ordinal import Ordinal
 from sunjax.outcomes.poisson import Poisson
+from sunjax.outcomes.student import StudentT
 from sunjax.runtime.batches import map_batch, spread_draws
 from sunjax.runtime.results import Draws, Estimate, PosteriorDraws
 from sunjax.smoothing.exact.sampling import sample_filtering, sample_smoothing
@@ -72,6 +75,7 @@ __all__ = [
     "EKF",
     "SUN",
     "Bands",
+    "Bernoulli",
     "Binary",
     "Binomial",
     "Bootstrap",
@@ -89,6 +93,7 @@ __all__ = [
     "LeaveOneOut",
     "Likelihood",
     "Lookahead",
+    "NegativeBinomial",
     "Optimal",
     "Ordinal",
     "Poisson",
@@ -99,6 +104,7 @@ __all__ = [
     "SUNSmoother",
     "Scores",
     "Simulation",
+    "StudentT",
     "SunjaxWarning",
     "ar1",
     "correlation_matrix",

@@ -10,18 +10,20 @@ from typing import Any
 
 from sunjax.analysis.forecasts import FedBack
 from sunjax.closed_form.filtering import SUNByStep
-from sunjax.filters.state import Lag, Particles, Summary
+from sunjax.filters.state import Lag, Particles, SavedFactor, Summary
 from sunjax.kalman.sites import Sites
 from sunjax.kalman.state_space import StateSpace, Steps
 from sunjax.models.notes import Notes
 from sunjax.models.observations import Problem, Schedule
 from sunjax.numerics.banded import Banded
 from sunjax.outcomes.intervals import Intervals, Points
+from sunjax.outcomes.mixed_factors import Choice
+from sunjax.outcomes.quadrature import Quadrature
 from sunjax.runtime.failures import Cause
 
 # Private classes that models and results hold. They pickle as `sunjax._Name`.
 _PARTS: list[type] = [Banded, Cause, FedBack, Intervals, Lag, Particles, Points, Problem, Notes]
-_PARTS += [Schedule, Sites, StateSpace, Summary, SUNByStep]
+_PARTS += [Choice, Quadrature, SavedFactor, Schedule, Sites, StateSpace, Summary, SUNByStep]
 
 
 class _OldSteps:

@@ -261,12 +261,16 @@ def _signal_bands(model: DynamicProbit, posterior: Any, levels: tuple[float, ...
 def _probability_bands(model: DynamicProbit, posterior: Any, levels: tuple[float, ...]) -> Bands:
     emission, signal = _signals(model, posterior)
 
-    def given(signals: Array, emission: Emission = emission) -> Any:
+    def given(signals: Array) -> Any:
         return _draws_first(each_emission(Emission.probabilities, emission, signals))
 
     if not isinstance(signal, Gaussian):
         return _state_bands(given(signal), levels)
-    mean = given(signal.mean[..., None], emission._replace(V=emission.V + signal.cov))
+
+    def averaged(at: Emission, signal: Gaussian) -> Any:
+        each = at.outcome._probabilities(signal.mean[:, None], at.V + signal.cov)
+        return jax.tree.map(lambda x: x[..., 0], each)
+
     if emission.outcome._monotone:
         quantiles = given(jnp.stack(_state_bands(signal, levels)[1:], -1))
     else:  # From a fixed sample, which is spread evenly.
@@ -274,7 +278,7 @@ def _probability_bands(model: DynamicProbit, posterior: Any, levels: tuple[float
         normals = to_normal(stratified_uniforms(jnp.zeros(2, np.uint32), shape, signal.mean.dtype))
         points = signal.mean[..., None] + dot(jax.vmap(psd_root)(signal.cov), normals)
         quantiles = _state_bands(given(points), levels)[1:]
-    return Bands(jax.tree.map(lambda x: x[0], mean), *quantiles)
+    return Bands(each_emission(averaged, emission, signal), *quantiles)
 
 
 @compiled("levels", optimised=True)

@@ -14,11 +14,10 @@ from jax.typing import ArrayLike
 
 from sunjax.inputs import checks
 from sunjax.kalman.posterior import Posterior
-from sunjax.kalman.sites import Sites
 from sunjax.kalman.smoother import smooth
 from sunjax.models.emission import Emission, emission_of
 from sunjax.models.model import DynamicProbit
-from sunjax.models.observations import Problem, Schedule, emissions, to_problem, trials_of
+from sunjax.models.observations import Problem, emissions, to_problem, trials_of
 from sunjax.models.series import Series, padded, read_series, shaped_as
 from sunjax.numerics.linalg import diagonal, identity, matmul, matvec
 from sunjax.outcomes.mixed import as_one
@@ -127,20 +126,6 @@ def _conclude(
     return result._replace(ok=succeeded(failures)), failures
 
 
-def _merge_trials(
-    model: DynamicProbit, y: Array, at: Schedule, sites: Sites, trials: Array
-) -> Sites:
-    """One site for each value, on the mean of its trials' z, in the direction of the first."""
-    _, V, _, given = emissions(model, y, at.step, at.trial)
-    sign, seen = diagonal(given.map), at.trial[:, None] < trials[at.step]
-    share = jnp.where(seen, 1 / (1 + sites.precision * diagonal(V)), 0)
-    weight = share * sites.precision
-    terms = share, weight, weight * sites.location * sign * sign[at.first][at.step]
-    share, weight, moment = (jax.ops.segment_sum(x, at.step, len(y)) for x in terms)
-    some = weight > 0
-    return Sites(weight * trials / jnp.where(some, share, 1), moment / jnp.where(some, weight, 1))
-
-
 def _move(at: Emission, y: Array, mean: Array, cov: Array) -> Array:
     """How far each value moves its signal, in the cavity's standard deviations."""
     slope = jax.grad(lambda x: at.outcome._log_probability(jnp.nan_to_num(y), x, cov, at.V).sum())
@@ -155,28 +140,27 @@ def _from_cavities(
     # A missing value has a cavity too, once its z is in the system again with a flat site.
     n, trials, emission = len(y), trials_of(model, y), emission_of(model, len(y))
     H, V, offset, given = emissions(model, y, slice(None), jnp.zeros(n, np.int32))
-    sites, mean_noise = ep.sites, V
-    if problem.schedule is not None:
-        sites = _merge_trials(model, y, problem.schedule, sites, trials)
-        mean_noise = V / jnp.maximum(trials, 1)[:, None].astype(V.dtype)
+    sites = ep.sites
     H = H if problem.basis is None else matmul(H, problem.basis)
-    steps = problem.at_first_trials(problem.system.steps)._replace(H=H, V=mean_noise, offset=offset)
+    steps = problem.system.steps._replace(H=H, V=V, offset=offset)
     system = problem.system._replace(steps=steps)
     sites = sites._replace(precision=jnp.where(trials > 0, sites.precision, 0))
     if emission.outcome._joint:
         mean, cov = smooth(system, sites, Posterior.joint_cavity)[0]
     else:
         t, sd = smooth(system, sites, Posterior.cavities)[0]
-        mean, cov = -t * sd, identity(V) * (sd[:, None] ** 2 + (V - mean_noise))
+        mean, cov = -t * sd, identity(V) * sd[:, None] ** 2
     mean = matvec(given.back, mean + given.origin)
     cov = matmul(matmul(given.back, cov), given.back.mT)
+    if not given.factor.is_exact:  # A probit binomial's noise is not part of its z.
+        cov += jnp.where(given.factor.variance[..., None] > 0, emission.V, 0)
 
     def predict(at: Emission, y: Array, mean: Array, cov: Array) -> tuple[Array, Any]:
         log_prob = at.outcome._log_probability(jnp.nan_to_num(y), mean, cov, at.V)
         prob = at.outcome._probabilities(jnp.where(at.known, mean, jnp.nan)[:, None], cov)
         return jnp.where(jnp.isnan(y), jnp.nan, log_prob), jax.tree.map(lambda x: x[..., 0], prob)
 
-    failures = either(problem.failures, ep.failures())
+    failures = either(problem.failures, ep.failures(problem.system))
     ok = succeeded(failures)
     log_prob, prob = nan_unless(ok, jax.vmap(predict)(emission, y, mean, cov))
     moves = jax.vmap(_move)(emission, y, mean, cov)

@@ -1,9 +1,10 @@
 """One-step residuals: where each value fell in its forecast from the earlier steps."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -13,12 +14,12 @@ from sunjax.filters.lookahead import RaoBlackwell
 from sunjax.filters.method import FilterMethod
 from sunjax.filters.scan import Prediction
 from sunjax.inputs import checks
-from sunjax.models.model import DynamicProbit
+from sunjax.models.model import DynamicProbit, stored
 from sunjax.models.series import padded, read_series, shaped_as
+from sunjax.numerics import banded
 from sunjax.numerics.linalg import diagonal
 from sunjax.numerics.special import upper_quantile
 from sunjax.outcomes.mixed import as_one
-from sunjax.runtime.compiling import compiled
 from sunjax.runtime.failures import report
 
 
@@ -50,6 +51,7 @@ def residuals(
         model: a `DynamicProbit` with m series and p states.
         y: (n,) or (n, m). NaN, None and `pd.NA` are missing.
         method: a filter. By default the Kalman filter if that is exact, or `RaoBlackwell(2000)`.
+            For a `Likelihood` with a state that does not drift it is `EKF()`, an approximation.
 
     Returns:
         `Residuals`.
@@ -61,12 +63,24 @@ def residuals(
     """
     model, y = read_series(model, y)
     if method is None:
-        method = EKF(iterations=1) if as_one(model.outcome)._is_gaussian else RaoBlackwell(2000)
+        method = _default_filter(model)
     check_method(method, model)
     arguments = checks.check_key(key), *padded(model, y, centred=False), None, method, 0, _locate
-    result, by_step, failures = filter_series(*arguments)
-    log_prob, value = _tidy(*result.predictive_prob, by_step)
+    result, failures = filter_series(*arguments)
+    log_prob, value = result.predictive_prob
     return report((Residuals(shaped_as(y, log_prob), shaped_as(y, value), result.ok), failures))
+
+
+def _default_filter(model: DynamicProbit) -> FilterMethod:
+    outcome, W = as_one(model.outcome), stored(model)["W"]
+    if outcome._is_gaussian:
+        return EKF(iterations=1)
+    if outcome._has_intervals or checks.is_traced(W):
+        return RaoBlackwell(2000)
+    # Without latent noise, a state that does not drift collapses the particles.
+    with jax.ensure_compile_time_eval():
+        drifts = np.asarray(banded.diagonal(W)).reshape(-1, model.num_states).any(0)
+    return RaoBlackwell(2000) if drifts.all() else EKF()
 
 
 def _locate(at: Prediction) -> tuple[Array, Array]:
@@ -86,11 +100,3 @@ def _locate(at: Prediction) -> tuple[Array, Array]:
         exact = (y - at.means[: len(y), 0]) / jnp.sqrt(diagonal(at.cov)[: len(y)])
         value = jnp.where(at.outcome._is_measurement(y), exact, value)
     return tuple(jnp.where(jnp.isnan(at.y), jnp.nan, x) for x in (log_prob, value))  # type: ignore[return-value]
-
-
-@compiled()
-def _tidy(log_prob: Array, value: Array, by_step: Any) -> tuple[Array, Array]:
-    """For one series of counts, the filter's own likelihood is the closer estimate."""
-    if by_step is not None and log_prob.shape[1] == 1:
-        log_prob = jnp.where(jnp.isnan(log_prob), jnp.nan, by_step[:, None])
-    return log_prob, value

@@ -14,6 +14,7 @@ from sunjax.models.series import check_values, read_outcomes
 from sunjax.outcomes.base import Outcome
 from sunjax.outcomes.binary import Binary
 from sunjax.outcomes.categorical import Categorical
+from sunjax.outcomes.likelihood import Likelihood
 from sunjax.outcomes.mixed import as_one
 from sunjax.outcomes.ordinal import Ordinal
 from sunjax.runtime.compiling import compiled, own_rules
@@ -40,6 +41,10 @@ def scores(prob: Any, y: ArrayLike, *, outcome: Any = None) -> Scores:
     censored values pass the model's `outcome`. For m > 1 each series is scored on its own
     probabilities, so the log score is not the likelihood.
 
+    Where `prob` is the mean of y, as for a `Poisson`, the log score is that of the law with this
+    mean, `brier` is the squared error, and the hit rate is NaN. The `log_prob` of `residuals` also
+    allows for the mean's uncertainty.
+
     Args:
         prob: the forecasts, shaped as y.
         y: (n,) or (n, m). NaN, None and `pd.NA` are missing.
@@ -52,7 +57,7 @@ def scores(prob: Any, y: ArrayLike, *, outcome: Any = None) -> Scores:
         >>> print(f"{sunjax.scores([0.9, 0.2], [1, 0]).brier:.3f}")
         0.025
     """
-    return _scores(tally(prob, y, outcome))
+    return _scores(read_forecasts(prob, y, outcome))
 
 
 def _implied(prob: Any, y_shape: tuple[int, ...]) -> Outcome:
@@ -77,8 +82,8 @@ def _first_fraction(y: Any) -> str:
 
 
 @own_rules()
-def tally(prob: Any, y: Any, outcome: Any) -> list[tuple[Array, Array]]:
-    """For each kind of series, the probabilities of all classes and how often each happened."""
+def read_forecasts(prob: Any, y: Any, outcome: Any) -> list[tuple[Outcome, Any, Any]]:
+    """For each kind of series, its outcome, forecasts and y, checked and with an axis of series."""
     given, shape, mixed = outcome is not None, np.shape(y), _is_mixed(prob, y)
     checks.check_shape("y", np.broadcast_to(0, shape), ("n",), ("n", "m"))
     n, m = shape[0], math.prod(shape[1:])
@@ -97,34 +102,46 @@ def tally(prob: Any, y: Any, outcome: Any) -> list[tuple[Array, Array]]:
         )
     check_values(outcome, classes, y)
 
-    tallies, y = [], y.reshape(n, m)
+    found, y = [], y.reshape(n, m)
     kinds = outcome._split(m) if mixed else [outcome]
     for i, (kind, x) in enumerate(zip(kinds, parts, strict=True)):
-        size = None if isinstance(kind, Binary) else kind._classes(classes)
+        size = None if isinstance(kind, Binary | Likelihood) else kind._classes(classes)
         last = (size,) if size else ()
         shapes = [(n, *last)] * (columns == 1) + [(n, columns, *last)] + [()] * (not last)
         checks.check_shape("prob", x, *shapes)
-        if not checks.is_traced(x):
+        if kind._has_events and not checks.is_traced(x):
             checks.check_entries("prob", x, (x < 0) | (x > 1), "lie in [0, 1]")
         x = x.reshape(n, columns, *last) if x.ndim else x
-        tallies.append(_count(kind, x, (y[:, i : i + 1] if mixed else y).astype(x.dtype)))
-    return tallies
+        found.append((kind, x, (y[:, i : i + 1] if mixed else y).astype(x.dtype)))
+    return found
 
 
 @compiled()
-def _count(outcome: Outcome, prob: Array, y: Array) -> tuple[Array, Array]:
+def tally(outcome: Outcome, prob: Array, y: Array) -> tuple[Array, Array]:
+    """The probabilities of all classes, and how often each happened."""
     prob = prob if prob.ndim else jnp.broadcast_to(prob, y.shape)
     prob, counts = jax.vmap(type(outcome)._tally)(outcome._over_time(len(y)), prob, y)
     return prob, jnp.where(jnp.isnan(y)[..., None], 0, counts)
 
 
-@compiled()
-def _scores(tallies: list[tuple[Array, Array]]) -> Scores:
-    def totals(prob: Array, counts: Array) -> Array:
-        others = (prob**2).sum(-1, keepdims=True) - prob**2
-        best = (prob == prob.max(-1, keepdims=True)).astype(prob.dtype)
-        terms = jnp.log(prob), ((1 - prob) ** 2 + others) / 2, best / best.sum(-1, keepdims=True)
-        return jnp.stack([jnp.where(counts > 0, counts * x, 0).sum() for x in terms])
+def _score_events(outcome: Outcome, prob: Array, y: Array) -> Array:
+    """The sums of the three scores, and the number of terms in each."""
+    prob, counts = tally(outcome, prob, y)
+    others = (prob**2).sum(-1, keepdims=True) - prob**2
+    best = (prob == prob.max(-1, keepdims=True)).astype(prob.dtype)
+    terms = jnp.log(prob), ((1 - prob) ** 2 + others) / 2, best / best.sum(-1, keepdims=True)
+    return jnp.array([[jnp.where(counts > 0, counts * x, 0).sum(), counts.sum()] for x in terms])
 
-    count = sum(counts.sum() for _, counts in tallies)
-    return Scores(*jnp.stack([totals(*x) for x in tallies]).sum(0) / count)
+
+def _score_means(outcome: Any, mean: Array, y: Array) -> Array:
+    """The same for forecasts of the mean of y, which have no hits."""
+    outcome, mean, seen = outcome._over_time(len(y)), jnp.broadcast_to(mean, y.shape), ~jnp.isnan(y)
+    terms = outcome.log_prob(y, outcome._signal_for(mean)), (mean - y) ** 2
+    return jnp.array([*([jnp.where(seen, x, 0).sum(), seen.sum()] for x in terms), [0, 0]], y.dtype)
+
+
+@compiled()
+def _scores(forecasts: list[tuple[Outcome, Array, Array]]) -> Scores:
+    each = [(_score_events if x[0]._has_events else _score_means)(*x) for x in forecasts]
+    sums, counts = jnp.stack(each).sum(0).T
+    return Scores(*sums / counts)

@@ -14,7 +14,7 @@ from sunjax.kalman.messages import backward_pass
 from sunjax.kalman.smoother import smooth
 from sunjax.kalman.state_space import StateSpace, Steps
 from sunjax.models.model import DynamicProbit
-from sunjax.models.series import Series, check_intervals, read_series, unpadded
+from sunjax.models.series import Series, read_series, unpadded, with_intervals
 from sunjax.outcomes.factors import only_observed
 from sunjax.outcomes.intervals import Intervals, Points
 from sunjax.outcomes.mixed import as_one
@@ -22,8 +22,9 @@ from sunjax.outcomes.mixed import as_one
 
 def check_closed_form(model: DynamicProbit, y: Any) -> tuple[DynamicProbit, Series, int]:
     """The model and series, and their number of constraints h, if the posterior is SUN."""
-    (model, y), outcome = read_series(model, y), as_one(model.outcome)
-    check_intervals(model, "A closed form")
+    model, y = read_series(model, y)
+    model = with_intervals(model, "A closed form")
+    outcome = as_one(model.outcome)
     if not outcome._is_skew_normal:
         raise ValueError(
             "A class between two cutpoints bounds z on both sides, so the posterior is not a SUN. "

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from sunjax.filters.lookahead import check_window
+from sunjax.filters.lookahead import check_window, resume_window
 from sunjax.filters.method import FilterMethod
 from sunjax.filters.particle_method import ParticleMethod
 from sunjax.filters.scan import Outputs, probabilities, scan_filter
@@ -20,7 +20,6 @@ from sunjax.models.model import DynamicProbit
 from sunjax.models.observations import Problem, to_problem
 from sunjax.models.series import Series, check_continues, padded, read_series, shaped_as
 from sunjax.outcomes.factors import empty_steps
-from sunjax.outcomes.intervals import Intervals
 from sunjax.outcomes.mixed import as_one
 from sunjax.runtime.compiling import all_finite, compiled, nan_unless, staged, without_derivatives
 from sunjax.runtime.devices import is_cpu
@@ -69,8 +68,6 @@ def _check_kind(method: FilterMethod) -> None:
 def check_method(method: FilterMethod, model: DynamicProbit) -> int:
     """Refuse a filter that cannot take this model. Returns the number of factors in a step."""
     _check_kind(method)
-    if method._lag and not as_one(model.outcome)._has_intervals:
-        raise ValueError("Lookahead cannot take a Likelihood. Use RaoBlackwell.")
     d = as_one(model.outcome)._num_factors(model.num_series)
     check_window(method._lag, d)
     # A step holds several arrays with a row for each state and for each z of the window.
@@ -185,16 +182,6 @@ def _begin(system: StateSpace, method: FilterMethod, state: FilterState | None) 
     return jax.tree.map(with_oversampling, state, is_leaf=lambda part: isinstance(part, Particles))
 
 
-def _match_widths(system: StateSpace, state: FilterState) -> tuple[StateSpace, FilterState]:
-    """A lookahead's window may hold steps of another outcome than the model's."""
-    if state.lag is None or not jax.tree.leaves((state.lag.steps.factor, system.steps.factor)):
-        return system, state
-    old, new = (
-        x._replace(factor=x.factor.with_width(x.offset)) for x in (state.lag.steps, system.steps)
-    )
-    return system._replace(steps=new), state._replace(lag=state.lag._replace(steps=old))
-
-
 def _run_padded(
     key: Array,
     model: DynamicProbit,
@@ -206,7 +193,7 @@ def _run_padded(
     # A CPU skips the padded steps, so it can do with few lengths.
     growth = 2.0 if is_cpu(model) and not num_draws else 1.25
     arguments = *padded(model, y, growth, centred=False), state, method, num_draws, probabilities
-    result, _, failures = filter_series(key, *arguments)
+    result, failures = filter_series(key, *arguments)
     mean, cov, ess = take_steps((result.mean, result.cov, result.ess), 0, len(y))
     prob = shaped_as(y, result.predictive_prob, as_one(model.outcome)._joint)
     draws = take_steps(result.draws, 0, len(y), axis=1)
@@ -226,8 +213,8 @@ def filter_series(
     method: FilterMethod,
     num_draws: int,
     ask: Any,
-) -> tuple[FilterResult, Array | None, Failures]:
-    """The padded result, with `ask`'s answers as its probabilities, and each step's likelihood."""
+) -> tuple[FilterResult, Failures]:
+    """The padded result, with `ask`'s answers as its probabilities."""
     if isinstance(method, ParticleMethod) and checks.is_traced(model):
         refusal = (
             "A particle filter has no derivatives. Differentiate log_marginal_likelihood, or pass "
@@ -237,8 +224,8 @@ def filter_series(
     problem = to_problem(model, series, centred=False)
     problem, start = _start(problem, state, method)
     end, each = _filter(key, model, problem, series, start, method, num_draws, ask)
-    answer, by_step, ok, failures = _conclude(problem, each, start.ok, end.time)
-    return FilterResult._make([*answer, end._replace(ok=ok), ok]), by_step, failures
+    answer, ok, failures = _conclude(problem, each, start.ok, end.time)
+    return FilterResult._make([*answer, end._replace(ok=ok), ok]), failures
 
 
 @compiled(
@@ -247,8 +234,8 @@ def filter_series(
 def _start(
     problem: Problem, state: FilterState | None, method: FilterMethod
 ) -> tuple[Problem, FilterState]:
-    system, start = _match_widths(problem.system, _begin(problem.system, method, state))
-    return problem._replace(system=system), start
+    system, state = resume_window(problem.system, state)
+    return problem._replace(system=system), _begin(system, method, state)
 
 
 @compiled("method", "num_draws", "ask", optimised=True)
@@ -269,8 +256,8 @@ def _filter(
 @compiled()
 def _conclude(
     problem: Problem, each: Outputs, started_ok: Array, time: Array
-) -> tuple[tuple, Array | None, Array, Failures]:
-    """The result up to its state, each step's likelihood if y is a count, and the verdict."""
+) -> tuple[tuple, Array, Failures]:
+    """The result up to its state, and the verdict."""
     # One pairwise sum at the end keeps the digits that a running total would lose.
     log_likelihood = each.log_likelihood.sum() + problem.log_constant.sum()
     answer: tuple = each.mean, each.cov, each.prob, log_likelihood, each.ess
@@ -281,14 +268,12 @@ def _conclude(
         "The particles collapsed onto a few values, so the results are unreliable. Use more "
         "particles, or RaoBlackwell or Lookahead, or warm_start from sample_posterior."
     )
+    if not problem.system.steps.factor.is_exact:
+        collapse += " With a Likelihood, coefficients that are fixed cause this. EKF() takes those."
     failures = either(failures, rounding_failure(too_much_rounding(each.rounding))) | {
         (Cause.INPUT, "The state comes from a run that failed."): ~started_ok,
         (Cause.INPUT, "The state has counted 2³¹ steps. Begin anew with warm_start."): time < 0,
         (Cause.OVERFLOW, overflow): ~all_finite((answer[:2], answer[3:])),
         (Cause.UNEVEN_WEIGHTS, collapse): each.collapsed.any(),
     }
-    counts = problem.schedule is not None or not isinstance(problem.system.steps.factor, Intervals)
-    by_step = (
-        each.log_likelihood + problem.at_first_trials(problem.log_constant) if counts else None
-    )
-    return answer, by_step, succeeded(failures), failures
+    return answer, succeeded(failures), failures

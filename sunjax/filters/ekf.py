@@ -25,7 +25,9 @@ class EKF(FilterMethod):
     """Replace log p(y_t | θ_t) by a quadratic, after `iterations` Newton steps towards the mode.
 
     With correlated V the quadratic, and for m > 1 the likelihood, come from expectation
-    propagation over the m coordinates. `ess` is always 1, for the one Gaussian.
+    propagation over the m coordinates. `ess` is always 1, for the one Gaussian. Newton's steps
+    can overshoot for a `Likelihood`, so there the quadratic matches the mean and variance instead,
+    which is assumed density filtering.
 
     Args:
         iterations: the number of Newton steps.
@@ -71,10 +73,11 @@ class EKF(FilterMethod):
             sites, _ = sites_at(iterate[0], step.V)
             return square_root.absorb(prior_mean, prior_root, step, sites)[:2]
 
-        mean, root = lax.fori_loop(0, self.iterations, newton, (prior_mean, state.particles.root))
-
         sites, cavities = sites_at(prior_mean, gram(matmul(step.H, prior_root)) + step.V)
-        log_evidence = square_root.absorb(prior_mean, prior_root, step, sites)[2]
+        mean, root, log_evidence = square_root.absorb(prior_mean, prior_root, step, sites)
+        if step.factor.is_exact:
+            start = prior_mean, state.particles.root
+            mean, root = lax.fori_loop(0, self.iterations, newton, start)
         correction = step.factor.tilted(cavities, sites).log_mass - log_site_integral(
             cavities, sites
         )

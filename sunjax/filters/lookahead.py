@@ -5,7 +5,7 @@ lookahead, z_{t−k} is committed only once y_t is known, and the later z are dr
 """
 
 import dataclasses
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +13,12 @@ from jax import Array, lax
 
 from sunjax.filters.method import Seeds, StepInfo
 from sunjax.filters.particle_method import ParticleMethod
-from sunjax.filters.state import FilterState, Lag, Particles, summarise
+from sunjax.filters.state import FilterState, Lag, Particles, SavedFactor, summarise
 from sunjax.filters.window import Window, WindowDraws, approximate_sites, long_window, single_window
 from sunjax.inputs import checks
-from sunjax.kalman.state_space import Steps
+from sunjax.kalman.state_space import StateSpace, Steps
 from sunjax.numerics.linalg import apply, diagonal, invert_lower
+from sunjax.outcomes.intervals import Intervals
 from sunjax.runtime.branching import any_member
 from sunjax.runtime.compiling import Tree, select
 from sunjax.runtime.failures import succeeded
@@ -70,7 +71,7 @@ class RaoBlackwell(ParticleMethod):
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Lookahead(RaoBlackwell):
-    """Draw each z with the next k observations in view. The first k steps are sampled exactly.
+    """Draw each z with the next k observations in view. For intervals, the first k steps are exact.
 
     Args:
         num_particles: R, the number of particles.
@@ -139,6 +140,24 @@ class Lookahead(RaoBlackwell):
 
 def _appended(old: Tree, new: Tree) -> Tree:
     return jax.tree.map(lambda old, new: jnp.concatenate([old, new[None]]), old, new)
+
+
+def resume_window(system: StateSpace, state: FilterState | None) -> tuple[StateSpace, Any]:
+    """A system and a state with one kind of factor. The window may hold another outcome's steps.
+
+    If no kind serves both, the window is dropped. The particles alone are a valid start.
+    """
+    if state is None or state.lag is None:
+        return system, state
+    old, new = state.lag.steps, system.steps
+    if isinstance(old.factor, Intervals) and isinstance(new.factor, Intervals):
+        if jax.tree.leaves((old.factor, new.factor)):
+            old, new = (x._replace(factor=x.factor.with_width(x.offset)) for x in (old, new))
+    elif (saved := SavedFactor.of(old.factor)).kind == SavedFactor.of(new.factor).kind:
+        old = old._replace(factor=jax.tree.unflatten(jax.tree.structure(new.factor), saved.arrays))
+    else:
+        return system, state._replace(lag=None, gaussian_start=jnp.array(False))
+    return system._replace(steps=new), state._replace(lag=state.lag._replace(steps=old))
 
 
 def check_window(k: int, m: int) -> None:

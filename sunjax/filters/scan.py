@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sunjax.filters.method import FilterMethod, Seeds, StepInfo
+from sunjax.filters.method import FilterMethod, Seeds
 from sunjax.filters.state import FilterState, Summary
 from sunjax.kalman.sites import Cavities
 from sunjax.kalman.state_space import Steps
@@ -18,7 +18,7 @@ from sunjax.models.series import Series
 from sunjax.numerics.linalg import diagonal, gram, matmul, matvec
 from sunjax.numerics.uniforms import seed_of, threefry
 from sunjax.outcomes.factors import resolution
-from sunjax.runtime.branching import cpu_or_accelerator, repeat, scan_first
+from sunjax.runtime.branching import cpu_or_accelerator, scan_first
 
 
 class Outputs(NamedTuple):
@@ -87,39 +87,20 @@ def scan_filter(
 ) -> tuple[FilterState, Outputs]:
     """Run the method over the series. `Outputs.prob` is what `ask` makes of each prediction."""
     length = series.length
-    (size, d, p), schedule, dtype = problem.system.shape, problem.schedule, problem.system.a0.dtype
-    times, sources = start.time + jnp.arange(size), jnp.arange(len(Seeds._fields))
+    (n, d, p), dtype = problem.system.shape, problem.system.a0.dtype
+    times, sources = start.time + jnp.arange(n), jnp.arange(len(Seeds._fields))
     seeds = Seeds(*jnp.stack(threefry(seed_of(key), sources[:, None], times), -1))
-    trials, move = (seeds, problem.system.steps), jax.jit(method._step, inline=True)
-    firsts, n = problem.at_first_trials(trials), len(emission.F)
-
-    def one_trial(opening: bool, state: FilterState, seeds: Seeds, step: Steps) -> tuple:
-        after, info = move(seeds, state, step)
-        if opening:
-            after, info = method._open(seeds, state, step, after, info)
-        return after._replace(time=state.time + 1), info
-
-    def all_trials(opening: bool, state: FilterState, first: Array, last: Array) -> tuple:
-        def turn(i: Array, so_far: tuple[FilterState, StepInfo]) -> tuple:
-            state, (log_likelihood, ess, healthy) = so_far
-            state, new = one_trial(opening, state, *jax.tree.map(lambda x: x[first + i], trials))
-            both = log_likelihood + new.log_likelihood, jnp.minimum(ess, new.ess)
-            return state, StepInfo(*both, healthy & new.healthy)
-
-        nothing = StepInfo(jnp.zeros((), dtype), jnp.array(jnp.inf, dtype), jnp.array(True))
-        # A loop whose end is not fixed has no gradient, and the EKF must have one.
-        most, fixed = emission.outcome._most_trials, method._size == 1
-        return repeat(last + 1 - first, most, turn, (state, nothing), fixed)
+    steps, move = (seeds, problem.system.steps), jax.jit(method._step, inline=True)
 
     def predict(state: FilterState, t: Array | int) -> Any:
-        return ask(_predict(state, *jax.tree.map(lambda x: x[t], (*firsts, emission, series.y))))
+        return ask(_predict(state, *jax.tree.map(lambda x: x[t], (*steps, emission, series.y))))
 
     def one_step(opening: bool, before: FilterState, inputs: tuple) -> tuple[FilterState, Outputs]:
-        (seeds, step), following, span = inputs
-        if span is None:
-            state, info = one_trial(opening, before, seeds, step)
-        else:
-            state, info = all_trials(opening, before, *span)
+        (seeds, step), following = inputs
+        state, info = move(seeds, before, step)
+        if opening:
+            state, info = method._open(seeds, before, step, state, info)
+        state = state._replace(time=before.time + 1)
         return state, Outputs(
             mean=state.summary.mean,
             cov=state.summary.cov,
@@ -132,8 +113,7 @@ def scan_filter(
             rounding=_rounding(before.summary, step),
         )
 
-    spans = None if schedule is None else (schedule.first, schedule.last)
-    inputs = firsts, jnp.minimum(jnp.arange(1, n + 1, dtype=jnp.uint32), n - 1), spans
+    inputs = steps, jnp.minimum(jnp.arange(1, n + 1, dtype=jnp.uint32), n - 1)
 
     def run(opening: bool, state: FilterState, first: int, stop: int) -> tuple:
         own = jax.tree.map(lambda x: x[first:stop], inputs)
@@ -146,7 +126,7 @@ def scan_filter(
         state, late = run(False, state, k, n)
         return state, jax.tree.map(lambda *x: jnp.concatenate(x), early, late)
 
-    k = method._opening(d)
+    k = method._opening(d) if problem.system.steps.factor.is_exact else 0
     if 0 < k < n:
         state, each = cpu_or_accelerator(lambda: run(True, start, 0, n), in_two_parts)
     else:

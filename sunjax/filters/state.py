@@ -1,8 +1,11 @@
 """What a filter carries from one step to the next."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from sunjax.kalman.sites import Sites
@@ -39,6 +42,26 @@ class Lag(NamedTuple):
     particles: Particles
     steps: Steps
     sites: Sites
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class SavedFactor:
+    """The factor of a `Likelihood` without its code, which the model supplies on resuming."""
+
+    arrays: list[Array]
+    kind: str = dataclasses.field(metadata={"static": True})  # Its classes and their options.
+
+    @classmethod
+    def of(cls, factor: Any) -> "SavedFactor":
+        """For any factor."""
+
+        def names(tree: Any) -> str:
+            kind, options = tree.node_data() or (np.ndarray, None)
+            return f"{kind.__name__}{options or ''}[{' '.join(map(names, tree.children()))}]"
+
+        arrays, structure = jax.tree.flatten(factor)
+        return factor if isinstance(factor, cls) else cls(arrays, names(structure))
 
 
 class FilterState(NamedTuple):

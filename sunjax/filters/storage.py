@@ -2,7 +2,10 @@
 
 The file is a NumPy .npz archive with a `format` number and one array per field of the state, named
 by its path, such as `particles.means`. A field that is None is left out. Nothing is pickled.
-Format 3 adds `lag.steps.width`, which format 2 lacks as any state of half-lines does.
+
+A lookahead's window adds `lag.steps.width` for intervals with two ends (from format 3 on). For a
+`Likelihood` it adds `lag.steps.kind`, a text, and `lag.steps.factor.0` and so on (from format 4).
+Up to format 3 a binomial's window held single trials. `run_filter` resumes without those.
 """
 
 import contextlib
@@ -19,12 +22,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sunjax.filters.state import FilterState, Lag, Particles, Summary
+from sunjax.filters.state import FilterState, Lag, Particles, SavedFactor, Summary
 from sunjax.kalman.sites import Sites
 from sunjax.kalman.state_space import Steps
 from sunjax.outcomes.intervals import Intervals
 
-_FORMAT = 3
+_FORMAT = 4
 _NESTED = {"particles": Particles, "summary": Summary, "lag": Lag, "steps": Steps, "sites": Sites}
 
 
@@ -33,7 +36,11 @@ def _flatten(record: Any, prefix: str) -> dict[str, Any]:
     for name, value in record._asdict().items():
         if value is None:
             continue
-        if name == "factor":
+        if name == "factor" and not isinstance(value, Intervals):
+            saved = SavedFactor.of(value)
+            arrays[f"{prefix}kind"] = np.array(saved.kind)
+            arrays |= {f"{prefix}factor.{i}": np.asarray(x) for i, x in enumerate(saved.arrays)}
+        elif name == "factor":
             arrays |= {} if value.width is None else {f"{prefix}width": np.asarray(value.width)}
         elif name in _NESTED:
             arrays |= _flatten(value, f"{prefix}{name}.")
@@ -45,6 +52,10 @@ def _flatten(record: Any, prefix: str) -> dict[str, Any]:
 def _rebuild(kind: Any, arrays: dict[str, Any], prefix: str) -> Any:
     def field(name: str) -> Any:
         path = prefix + name
+        if name == "factor" and f"{prefix}kind" in arrays:
+            count = sum(key.startswith(f"{path}.") for key in arrays)
+            leaves = [jnp.asarray(arrays[f"{path}.{i}"]) for i in range(count)]
+            return SavedFactor(leaves, str(arrays[f"{prefix}kind"]))
         if name == "factor":
             return Intervals(jax.tree.map(jnp.asarray, arrays.get(f"{prefix}width")))
         if name in kind._field_defaults and not any(key.startswith(path) for key in arrays):

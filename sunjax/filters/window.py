@@ -140,12 +140,13 @@ def draw_window(window: Window, sites: Sites, means: Array, u: Array) -> WindowD
     whiten = invert_lower(L)
     x = apply(whiten * sd, drawn.z) - apply(matmul(whiten, window.from_mean), means)
     x -= matvec(whiten, window.offset)[:, None]
-    return WindowDraws(x, jnp.log(sd / diagonal(L))[:, None] - x * x / 2 - drawn.log_density)
+    log_prior = jnp.log(sd / diagonal(L))[:, None] - x * x / 2
+    return WindowDraws(x, log_prior + drawn.log_factor - drawn.log_density)
 
 
 def log_probability(window: Window, sites: Sites, means: Array, u: Array) -> Array:
-    """The log of an unbiased estimate (R,) of Φ_d for each particle. With d = 1 it is Φ itself."""
-    if len(window.L) == 1:
+    """The log of an unbiased estimate (R,) of Φ_d for each particle. For one interval it is Φ."""
+    if len(window.L) == 1 and window.factor.is_exact:
         factor, site = per_draw((window.factor, sites))
         return factor.tilted(_only_cavity(window, means), site).log_mass[0]
     return sum_rows(draw_window(window, sites, means, u).log_weights)

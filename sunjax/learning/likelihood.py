@@ -95,7 +95,7 @@ def _conclude(
     value = (ep.log_terms + problem.log_constant).sum() + correction + tangent_only(normaliser)
     stderr = jnp.hypot(stderr, ep.rounding_error(problem.system))
 
-    failures = either(problem.failures, ep.failures())
+    failures = either(problem.failures, ep.failures(problem.system))
     overflow = f"The likelihood was lost to rounding. Try to {FLOAT64}."
     failures[Cause.OVERFLOW, overflow] = ~jnp.isfinite(value)
     value, stderr = nan_unless(succeeded(failures), (value, stderr))

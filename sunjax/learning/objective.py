@@ -111,7 +111,8 @@ def _evaluate(
     problem = to_problem(model, series)
     if not paths:
         return _ep_slopes(model, series, problem, fit_sites(problem.system, sites), sites, free)
-    ep = approximate(problem, sites)
+    # The final check looks for a second mode, which takes a cold start.
+    ep = approximate(problem, sites if free or problem.system.steps.factor.is_log_concave else None)
     if free is None:
         return _Evaluation(*estimate_likelihood(key, problem, ep, paths), []), sites
     return _true_slopes(key, model, series, ep, sites, paths, free)
@@ -124,7 +125,7 @@ def _ep_slopes(
     ep, steps, start = summarise(problem, fitted, Posterior.gradient)
     gradient = likelihood_gradient(problem.system, ep.sites, ep.cavities, steps, start)
     pull_back = jax.vjp(lambda x: without_roots(to_system(x, series, problem.basis)), model)[1]
-    failures = either(problem.failures, ep.failures())
+    failures = either(problem.failures, ep.failures(problem.system))
     value, error = (ep.log_terms + problem.log_constant).sum(), ep.rounding_error(problem.system)
     # Far from the data, rounding may swamp the states and still leave the way uphill clear.
     far = (value < -100 * series.size) & (error < -1e-3 * value)

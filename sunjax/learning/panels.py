@@ -12,7 +12,7 @@ from sunjax.inputs import checks
 from sunjax.inputs.calendar import Times, TracedDates, read_times
 from sunjax.models.model import DynamicProbit, stored, with_notes
 from sunjax.models.observations import suits
-from sunjax.models.series import Series, check_series, compact, unpadded
+from sunjax.models.series import Series, check_series, compact
 from sunjax.runtime.compiling import compiled, own_rules
 from sunjax.runtime.internals import is_eager
 
@@ -101,19 +101,17 @@ def check_panel(
             raise ValueError(f"in unit {i} of the panel, {error}") from None
         return model
 
-    first, room = check_unit(0), []
+    first = check_unit(0)
     columns = y.reshape(*y.shape[:2], -1).astype(first.F.dtype)
 
     @own_rules()
     def is_valid(unit: Any, y: Array) -> Array:
-        model = build(params, unit)
-        room.append(unpadded(model, y).size)  # It differs from the first's if the trials do.
-        return _suits(compact(model, Series(y, None, 0)), y)
+        return _suits(compact(build(params, unit), Series(y, None, 0)), y)
 
     valid = jax.vmap(is_valid)(panel, columns)
     if not checks.is_traced(valid) and not np.all(valid):
         check_unit(int(np.argmin(valid)))
-    return first, Series(columns, None, room[0])
+    return first, Series(columns, None, y.shape[1])
 
 
 def _is_table(x: Any) -> bool:

@@ -34,7 +34,7 @@ class Emission(NamedTuple):
 
     def probabilities(self, signal: Array) -> Any:
         """The outcome's probabilities (m, …, R) given each signal."""
-        return self.outcome._probabilities(signal, self.V)
+        return self.outcome._given_signal(signal, self.V)
 
 
 def emission_of(model: DynamicProbit, n: int) -> Emission:

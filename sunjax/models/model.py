@@ -17,6 +17,7 @@ from sunjax.numerics.banded import Banded
 from sunjax.outcomes.binary import Binary
 from sunjax.outcomes.mixed import as_given, as_one
 from sunjax.runtime.compiling import own_rules
+from sunjax.runtime.devices import most_memory
 from sunjax.runtime.padding import take_steps
 
 _CHILDREN = ("F", "G", "W", "V", "a0", "P0", "offset", "outcome")
@@ -332,10 +333,14 @@ def check_model(model: DynamicProbit) -> None:
 
 
 def check_length(model: DynamicProbit, n: int) -> None:
-    """Refuse a series for which the matrices of every step cannot fit."""
+    """Refuse a series for which the matrices of every step cannot fit. Any method needs four."""
     size = n * (model.num_states + model.num_series) ** 2
-    remedy = "Take the series in pieces, with model.window and run_filter or forecast."
-    checks.check_size("The size n (m + p)² of the steps", size, checks.MAX_ELEMENTS // 4, remedy)
+    remedy = (
+        "Take the series in pieces, with model.window and run_filter or forecast. If the states "
+        "are the skills of competitors, use rate."
+    )
+    limit = min(checks.MAX_ELEMENTS, most_memory() // model.F.dtype.itemsize) // 4
+    checks.check_size("The size n (m + p)² of the steps", size, limit, remedy)
 
 
 def resolve_steps(model: DynamicProbit, num_steps: int | None, remedy: str) -> int:

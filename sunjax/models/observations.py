@@ -30,7 +30,7 @@ from sunjax.runtime.failures import (
 
 
 class Schedule(NamedTuple):
-    """Each of the model's n steps becomes one step of the system for each of its trials."""
+    """For the exact methods, each of a binomial's n steps becomes one for each of its trials."""
 
     step: Array  # (N,) The model's step.
     trial: Array  # (N,)
@@ -90,8 +90,11 @@ def emissions(
         (outcome, F, offset, _, _), V = emission, known_noise(emission.V)
         at = outcome._observed(jnp.where(jnp.isnan(y), 0, y), V, trial)
         H, V = matmul(at.map, F), matmul(matmul(at.map, V), at.map.T)
-        # A z without noise gets as much as rounding would give it, so that no root is singular.
-        V += jnp.finfo(V.dtype).eps * at.factor.variance * identity(V)
+        if not at.factor.is_exact:
+            # A z without noise gets as much as rounding would give it, so that no root is singular.
+            noisy = at.factor.variance == 0
+            V = jnp.where(noisy[:, None] & noisy, V, 0)
+            V += jnp.finfo(V.dtype).eps * at.factor.variance * identity(V)
         return H, V, matvec(at.map, offset) - at.origin, at
 
     emission, y = jax.tree.map(lambda x: x[step], (emission_of(model, len(y)), y))

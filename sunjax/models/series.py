@@ -20,12 +20,14 @@ from sunjax.models.model import (
     map_steps,
     on_device,
     stored,
+    with_notes,
 )
 from sunjax.models.notes import dithered
 from sunjax.models.scales import check_prior, large_offset, less
 from sunjax.numerics import banded
 from sunjax.outcomes.base import Outcome
-from sunjax.outcomes.mixed import as_one
+from sunjax.outcomes.mixed import as_given, as_one
+from sunjax.outcomes.probing import check_methods
 from sunjax.runtime.compiling import compiled, own_rules
 from sunjax.runtime.internals import is_eager
 from sunjax.runtime.padding import extend, rounded_up, take_steps
@@ -101,8 +103,12 @@ def check_series(model: DynamicProbit, y: Any) -> Any:
     if y.ndim:
         outcome._check_steps(len(y))
     checks.check_shape("y", y, *([(n,), (n, 1)] if m == 1 or outcome._joint else [(n, m)]))
-    check_length(model, len(y) * outcome._most_trials)
+    check_length(model, len(y))
     check_values(outcome, m, y)
+    parts = model.outcome if isinstance(model.outcome, tuple) else [outcome]
+    for part, columns in zip(parts, np.array_split(range(y[0].size), len(parts)), strict=True):
+        if part._is_foreign:
+            check_methods(part, y.reshape(len(y), -1)[:, columns], model.F.dtype)
     _check_covariates(model, y)
     return y if checks.is_traced(y) else y.astype(float)
 
@@ -133,10 +139,13 @@ def check_continues(model: DynamicProbit, what: str) -> None:
         )
 
 
-def check_intervals(model: DynamicProbit, method: str) -> None:
-    """Refuse a `Likelihood`, for a method that needs y to confine z to intervals."""
-    if not as_one(model.outcome)._has_intervals:
+def with_intervals(model: DynamicProbit, method: str) -> DynamicProbit:
+    """The model for a method that needs y to confine z to intervals. A `Likelihood` is refused."""
+    outcome = as_one(model.outcome)._as_intervals()
+    if not outcome._has_intervals:
         raise ValueError(f"{method} cannot take a Likelihood. Use sample_posterior or ep_smoother.")
+    parts = stored(model) | {"outcome": as_given(outcome)}
+    return with_notes(type(model).tree_unflatten(None, parts.values()), **model._rows._asdict())
 
 
 def _on_host(x: Any) -> Any:
@@ -158,7 +167,8 @@ def _count_trials(model: DynamicProbit, n: int) -> int:
 
 def unpadded(model: DynamicProbit, y: Any) -> Series:
     """A checked y at its own length."""
-    return Series(y.reshape(len(y), -1), None, _count_trials(model, len(y)))
+    check_length(model, size := _count_trials(model, len(y)))
+    return Series(y.reshape(len(y), -1), None, size)
 
 
 def padded(

@@ -116,9 +116,10 @@ def log(x: Array) -> Array:
 log.defjvps(lambda tangent, _, x: tangent / x)
 
 
-def log_poisson_peak(count: Array) -> Array:
-    """count log(count) − count − log(count!), by Stirling's series where those terms cancel."""
-    small, large = jnp.minimum(count, 20), jnp.maximum(count, 20)
-    series = _horner([1 / 12, -1 / 360, 1 / 1260, -1 / 1680], large**-2) / large
-    direct = small * (jnp.log(jnp.maximum(small, 1)) - 1) - lax.lgamma(small + 1)
-    return jnp.where(count < 20, direct, -series - jnp.log(large) / 2 - LOG_SQRT_2PI)
+def log_gamma_ratio(x: Array) -> Array:
+    """log (Γ(x + ½) / (Γ(x) √x)), by its asymptotic series where the terms cancel."""
+    small, large = jnp.minimum(x, 15), jnp.maximum(x, 15)
+    series = _horner([-1 / 8, 1 / 192, -1 / 640, 17 / 14336], large**-2) / large
+    return jnp.where(
+        x < 15, lax.lgamma(small + 0.5) - lax.lgamma(small) - jnp.log(small) / 2, series
+    )

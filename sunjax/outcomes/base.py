@@ -62,6 +62,15 @@ class Outcome(Validation, Scoring):
         return self._has_intervals
 
     @property
+    def _has_own_noise(self) -> bool:
+        """Whether each trial has noise of its own, which V may not tie to other series."""
+        return False
+
+    def _as_intervals(self) -> "Outcome":
+        """The same outcome for the exact methods, if it has a form with intervals."""
+        return self
+
+    @property
     def _most_trials(self) -> int:
         return 1
 
@@ -100,6 +109,10 @@ class Outcome(Validation, Scoring):
     @abc.abstractmethod
     def _probabilities(self, mean: Array, cov: Array) -> Any:
         """Its probabilities (m, …, R) if z is normal with each of the means (m, R)."""
+
+    def _given_signal(self, signal: Array, V: Array) -> Any:
+        """The same for signals (m, R) that are known."""
+        return self._probabilities(signal, V)
 
     def _mixture_probabilities(self, mean: Array, cov: Array, weights: Array) -> Any:
         """The same, averaged over the means."""

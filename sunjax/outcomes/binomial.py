@@ -1,149 +1,151 @@
-"""Counts of successes: several signs that share one signal."""
+"""Counts of successes."""
 
+import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from sunjax.inputs import checks
-from sunjax.numerics.linalg import diagonal, dot, identity
-from sunjax.numerics.tails import log_tail, tail_moments, upper_tail
-from sunjax.outcomes.base import Observed, draw_signals
+from sunjax.numerics.counts import count_cdf, draw_binomial, log_binomial
+from sunjax.numerics.linalg import diagonal, identity
+from sunjax.outcomes.base import Observed, Outcome
 from sunjax.outcomes.binary import Binary
-from sunjax.outcomes.validation import is_class
-
-_MAX_TRIALS = 1000
-_TOO_MANY = (
-    "Use the normal approximation: Continuous() for Φ⁻¹(r) with r = y / trials, whose V is "
-    "r (1 − r) / (trials φ(Φ⁻¹(r))²)."
-)
+from sunjax.outcomes.links import Linked
+from sunjax.outcomes.quadrature import Quadrature
+from sunjax.outcomes.trials import MAX_TRIALS, Trials
+from sunjax.outcomes.validation import Range, check_independent, is_class
 
 
-class Binomial(Binary):
-    """y counts the successes among `trials` that share the signal, each with its own noise.
+class Binomial(Linked):
+    """y counts the successes among `trials` that share the signal. Any number costs the same.
 
-    `trials` is a scalar or has one entry per step. `max_trials` sets shapes, so give it if `trials`
-    is traced, or differs between models that are stacked. Its probabilities are those of a success.
+    With the probit link, each trial is the sign of the signal plus noise of its own, of variance
+    V. Its probabilities are those of a success.
 
     Args:
         trials: a scalar, (n,) or (n, m).
-        max_trials: the most that `trials` can be.
+        link: "probit" or "logit".
+        max_trials: the most that `trials` can be. The closed forms and the exact samplers take
+            each trial as a step, up to 1,000 of them, and need it if `trials` is traced. Give it
+            too if models with different trials are stacked.
 
     Example:
-        >>> model = sunjax.level(0.1).replace(outcome=sunjax.Binomial([3, 2, 3]))
-        >>> sunjax.ep_smoother(model, [1, 2, 0]).mean.shape
+        >>> model = sunjax.level(0.1).replace(outcome=sunjax.Binomial([300, 20_000, 3]))
+        >>> sunjax.ep_smoother(model, [120, 9_000, 0]).mean.shape
         (3, 1)
     """
 
-    _leaves, _statics, _per_step, _label = ("trials",), ("max_trials",), True, "P(success)"
+    trials: Any
+    link: str = dataclasses.field(default="probit", kw_only=True)
+    max_trials: Any = dataclasses.field(default=None, kw_only=True, metadata={"static": True})
+    is_log_concave = True
+    _ranges = {"trials": Range(lambda x: is_class(x, 2.0**62), "be whole, from 0 up")}  # noqa: RUF012
+    _label = "P(success)"
 
-    def __init__(self, trials: ArrayLike, *, max_trials: int | None = None) -> None:
-        self.trials = counts = checks.as_parameter("trials", trials)
-        checks.check_shape("trials", counts, (), ("n",), ("n", "m"))
-        most = 1
-        if not checks.is_traced(counts):
-            counts = np.where(np.isnan(counts) & (counts.ndim > 0), 0, counts)  # As y may be.
-            checks.check_entries("trials", counts, ~is_class(counts, 2**62), "be whole, from 0 up")
-            most = max(int(counts.max()), 1)
-        elif max_trials is None:
-            raise ValueError("trials is traced, so max_trials must say how large it can be")
-        self.max_trials = checks.check_count("max_trials", max_trials or most, minimum=most)
-        checks.check_size("The number of trials", self.max_trials, _MAX_TRIALS, _TOO_MANY)
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.check_shape("trials", self.trials, (), ("n",), ("n", "m"))
+        known = not checks.is_traced(self.trials)
+        most = max(int(np.nan_to_num(self.trials).max()), 1) if known else 1
+        if self.max_trials is not None:
+            self.max_trials = checks.check_count("max_trials", self.max_trials, minimum=most)
+        elif known and self.link == "probit" and most <= MAX_TRIALS:
+            self.max_trials = most
 
-    @property
-    def _most_trials(self) -> int:
-        return self.max_trials
+    def _count(self) -> Array:
+        return jnp.nan_to_num(lax.stop_gradient(self.trials))
 
-    def _classes(self, m: int) -> None:
-        return None
-
-    def _check_model(self, V: Any) -> None:
-        super()._check_model(V)
-        check_independent(V, np.ones(V.shape[-1], bool))
-
-    def _suits(self, V: Array) -> Array:
-        return (
-            is_class(jnp.nan_to_num(self.trials), self.max_trials + 1).all()
-            & (V * identity(V) == V).all()
+    def log_prob(self, y: Array, signal: Array) -> Array:
+        return log_binomial(
+            y, self._count() - y, self._log_chance(signal), self._log_chance(-signal)
         )
 
-    def _allows(self, y: Any, m: int) -> Any:
-        return is_class(y, self.trials + 1)
+    def sample(self, key: Array, signal: Array) -> Array:
+        return (
+            draw_binomial(key, self._count(), self._chance(signal), self._chance(-signal))
+            + 0 * self.trials
+        )
+
+    def mean(self, signal: Array) -> Array:
+        return self._chance(signal)
+
+    def cdf(self, y: Array, signal: Array) -> Array:
+        trials = self._count()
+        return count_cdf(y, trials, trials * self._chance(signal))
+
+    def allows(self, y: Any) -> Any:
+        return is_class(y, np.inf) & (y <= self.trials)
+
+    def starting_signal(self, y: Array) -> Array:
+        return self._empirical(y, self._count() - y)[0]
+
+    def _starting_precision(self, y: Array, signal: Array) -> Array:
+        return self._empirical(y, self._count() - y)[1]
 
     def _rule(self, m: int, series: int) -> str:
         return "whole numbers from 0 to the trials"
 
     def _trials(self, y: Array) -> Array:
-        return jnp.broadcast_to(jnp.nan_to_num(lax.stop_gradient(self.trials)), y.shape)
-
-    def _log_coefficient(self, y: Array) -> Array:
-        # A table from float64, since the three logs cancel.
-        trials, successes = self._trials(y).astype(int), y.astype(int)
-        logs = np.cumsum(np.log(np.arange(self.max_trials + 1).clip(1)))
-        whole, rest = np.round(logs), logs - np.round(logs)
-        tables = jnp.asarray(np.stack([whole, rest]), y.dtype)
-        return (tables[:, trials] - tables[:, successes] - tables[:, trials - successes]).sum(0)
-
-    def _observed(self, y: Array, V: Array, trial: Array) -> Observed:
-        # Any order has the same probability. Spread evenly, the successes never surprise a filter.
-        trials, successes = jnp.maximum(self._trials(y).astype(int), 1), y.astype(int)
-        success = (trial * successes + trials // 2) % trials + successes >= trials
-        one = super()._observed(success.astype(y.dtype), V, trial)
-        return one._replace(log_constant=jnp.where(trial == 0, self._log_coefficient(y), 0))
-
-    def _log_probability(self, y: Array, mean: Array, cov: Array, V: Array) -> Array:
-        # The trapezoid rule over the signal, on nodes that crowd around the integrand's top.
-        noise, failures = diagonal(V), self._trials(y) - y
-        mean = mean / jnp.sqrt(noise)
-        variance = jnp.maximum(diagonal(cov) / noise - 1, 4 * jnp.finfo(y.dtype).eps)
-
-        def newton(f: Array, _: None) -> tuple[Array, Array]:
-            up, down = tail_moments(-f), tail_moments(f)
-            curvature = 1 / variance + y * (1 - up.variance) + failures * (1 - down.variance)
-            slope = (mean - f) / variance + y * up.mean - failures * down.mean
-            return f + slope / curvature, curvature
-
-        top, curvatures = lax.scan(newton, mean, length=12)
-        scale = jnp.minimum(lax.rsqrt(curvatures[-1]), 1)
-        step = jnp.arcsinh(9 * jnp.sqrt(variance) / scale) / 64
-        x = jnp.arange(-64, 65, dtype=y.dtype)[:, None] * step
-        f, apart = top + scale * jnp.sinh(x), top - mean + scale * jnp.sinh(x)
-        terms = y * log_tail(-f) + failures * log_tail(f) - apart**2 / variance / 2
-        weights = jnp.cosh(x) * step * scale / jnp.sqrt(2 * np.pi * variance)
-        return jax.nn.logsumexp(terms, 0, weights) + self._log_coefficient(y)
-
-    def _tails(
-        self, key: Array, y: Array, means: Array, cov: Array, weights: Array, V: Array
-    ) -> Any:
-        signal, weights = draw_signals(key, means, diagonal(cov) - diagonal(V), weights)
-        f, failures = signal / jnp.sqrt(diagonal(V)), self._trials(y) - y
-        log_prob = jax.nn.logsumexp(y * log_tail(-f) + failures * log_tail(f), 0, weights[:, None])
-
-        def more_than(count: Array, others: Array, prob: Array) -> Array:
-            return (others > 0) * dot(
-                weights, lax.betainc(count + 1 + 0 * prob, jnp.maximum(others, 1) + 0 * prob, prob)
-            )
-
-        tails = more_than(failures, y, upper_tail(f)), more_than(y, failures, upper_tail(-f))
-        return log_prob + self._log_coefficient(y), *tails
-
-    def _sample(self, key: Array, z: Array, signal: Array, V: Array) -> Array:
-        def one_trial(trial: Array, count: Array) -> Array:
-            noise = jax.random.normal(jax.random.fold_in(key, trial), z.shape, z.dtype)
-            return count + ((signal + jnp.sqrt(diagonal(V)) * noise > 0) & (trial < self.trials))
-
-        return lax.fori_loop(0, self.max_trials, one_trial, jnp.zeros_like(z)) + 0 * self.trials
+        return (self._count() > 0) + jnp.zeros_like(y)
 
     def _tally(self, prob: Array, y: Array) -> tuple[Array, Array]:
         return super()._tally(prob, y)[0], jnp.stack([self.trials - y, y], -1)
 
+    def _factor(self, y: Array) -> Quadrature:
+        factor = super()._factor(y)
+        factor.likelihood.max_trials = None  # It may change within a stream, and plays no part.
+        return factor
 
-def check_independent(V: Any, binomial: np.ndarray) -> None:
-    """Refuse noise that ties one of these series to any other."""
-    if not checks.is_traced(V):
-        V = np.asarray(V)
-        tied = (V != 0) & binomial[:, None] & ~np.eye(len(binomial), dtype=bool)
-        checks.check_entries("V", V, tied, "not correlate a binomial series' noise with another's")
+    # The rest lets V scale the probit. To the factor, the signal is in units of the noise's sd.
+
+    @property
+    def _has_own_noise(self) -> bool:
+        return self.link == "probit"
+
+    def _as_intervals(self) -> Outcome:
+        return Trials(self.trials, self.max_trials) if self._has_own_noise else self
+
+    def _check_model(self, V: Any) -> None:
+        super()._check_model(V)
+        check_independent(V, np.full(V.shape[-1], self._has_own_noise))
+
+    def _suits(self, V: Array) -> Array:
+        return super()._suits(V) & ((V * identity(V) == V).all() | (not self._has_own_noise))
+
+    def _noise(self, V: Array) -> Array:
+        return V if self._has_own_noise else jnp.zeros_like(V)
+
+    def _unit(self, V: Array) -> Array:
+        return jnp.sqrt(diagonal(V)) if self._has_own_noise else jnp.ones(len(V), V.dtype)
+
+    def _standardised(self, means: Array, cov: Array, V: Array) -> tuple[Array, Array]:
+        """The law of the signal in that unit, from means (m, …) and the covariance of z."""
+        unit = self._unit(V)
+        return (means.T / unit).T, jnp.maximum(cov - self._noise(V), 0) / unit / unit[:, None]
+
+    def _observed(self, y: Array, V: Array, trial: Array) -> Observed:
+        at, unit = super()._observed(y, V, trial), self._unit(V)
+        return at._replace(map=at.map / unit, back=at.back * unit)
+
+    def _probabilities(self, mean: Array, cov: Array) -> Array:
+        return (Binary() if self._has_own_noise else super())._probabilities(mean, cov)
+
+    def _mixture_probabilities(self, mean: Array, cov: Array, weights: Array) -> Array:
+        kind = Binary() if self._has_own_noise else super()
+        return kind._mixture_probabilities(mean, cov, weights)
+
+    def _given_signal(self, signal: Array, V: Array) -> Array:
+        return self.mean(signal.T / self._unit(V)).T
+
+    def _log_probability(self, y: Array, mean: Array, cov: Array, V: Array) -> Array:
+        return super()._log_probability(y, *self._standardised(mean, cov, V), V)
+
+    def _tails(
+        self, key: Array, y: Array, means: Array, cov: Array, weights: Array, V: Array
+    ) -> Any:
+        return super()._tails(key, y, *self._standardised(means, cov, V), weights, V)
+
+    def _sample(self, key: Array, z: Array, signal: Array, V: Array) -> Array:
+        return super()._sample(key, z, signal / self._unit(V), V)

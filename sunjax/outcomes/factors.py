@@ -13,7 +13,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from sunjax.kalman.sites import Cavities, Sites
 from sunjax.kalman.state_space import Steps
@@ -21,6 +21,7 @@ from sunjax.numerics.linalg import cholesky
 from sunjax.numerics.sequential import in_order, per_draw
 from sunjax.numerics.tails import NO_BOUND
 from sunjax.runtime.compiling import select
+from sunjax.runtime.iterating import Tolerances, iterate
 
 
 class Tilted(NamedTuple):
@@ -39,7 +40,8 @@ class Drawn(NamedTuple):
 
     z: Array
     log_weight: Array  # log (cavity × l / q)
-    log_density: Array  # log (√2π q / l)
+    log_density: Array  # log (√2π q)
+    log_factor: Array  # log l
 
 
 class Factor(abc.ABC):
@@ -49,6 +51,12 @@ class Factor(abc.ABC):
     """
 
     is_gaussian: ClassVar[bool] = False  # If so, `first_site` is exact.
+    is_exact: ClassVar[bool] = True  # If so, its answers do not depend on the site.
+
+    @property
+    def is_log_concave(self) -> bool:
+        """If so, no site has a negative precision, and the posterior has one mode."""
+        return True
 
     @abc.abstractmethod
     def tilted(self, cavity: Cavities, site: Sites) -> Tilted:
@@ -74,6 +82,22 @@ class Factor(abc.ABC):
     def variance(self) -> Array | float:
         """How loosely y determines a z that has no noise of its own, and otherwise zero."""
         return 0.0
+
+
+def settle(factor: Factor, cavity: Cavities) -> Tilted:
+    """`tilted` where no good site is known: it is asked again with its own, until that stays."""
+    site = factor.first_site(cavity.sd)
+    if factor.is_exact:
+        return factor.tilted(cavity, site)
+    fixed, fixed_cavity = lax.stop_gradient((factor, cavity))
+
+    def refit(last: tuple[Sites, Array], turn: Array) -> tuple[tuple[Sites, Array], Array]:
+        found = fixed.tilted(fixed_cavity, last[0])
+        return (found.site, found.mean), jnp.max(jnp.abs(found.mean - last[1]) / found.sd)
+
+    start = lax.stop_gradient(site), jnp.full_like(site.location, jnp.inf)
+    (site, _), _ = iterate(refit, start, Tolerances(0.1, 0.1), 50, site.location.dtype)
+    return factor.tilted(cavity, site)
 
 
 def draw_in_order(

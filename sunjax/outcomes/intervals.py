@@ -43,12 +43,12 @@ class Intervals(Factor):
     def draw(self, cavity: Cavities, site: Sites | None, u: Array) -> Drawn:
         law = self.truncated(cavity)
         z, scaled = law.draw(u)
-        return Drawn(z, scaled - law.decay(), law.log_density(z, scaled))
+        return Drawn(z, scaled - law.decay(), law.log_density(z, scaled), jnp.zeros_like(z))
 
     def weigh(self, cavity: Cavities, site: Sites | None, z: Array) -> Drawn:
         law = self.truncated(cavity)
         scaled = law.scaled_log_mass()
-        return Drawn(z, scaled - law.decay(), law.log_density(z, scaled))
+        return Drawn(z, scaled - law.decay(), law.log_density(z, scaled), jnp.zeros_like(z))
 
     def first_site(self, noise_sd: Array) -> Sites:
         return self.tilted(Cavities(jnp.zeros_like(noise_sd), noise_sd)).site

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Any, dataclass_transform
+from typing import Any, ClassVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -12,19 +12,29 @@ from jax import Array, lax
 from sunjax.inputs import checks
 from sunjax.kalman.sites import Cavities
 from sunjax.numerics.linalg import diagonal, dot, identity
+from sunjax.numerics.sequential import per_draw
+from sunjax.numerics.uniforms import stratified_uniforms, to_normal
 from sunjax.outcomes.base import Observed, Outcome, draw_signals
-from sunjax.outcomes.quadrature import Quadrature
+from sunjax.outcomes.factors import settle
+from sunjax.outcomes.quadrature import Quadrature, normal_mean
+from sunjax.outcomes.searching import highest_point, precision_at
+from sunjax.outcomes.validation import Range
 
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
+_LABELS = str, bool, "str", "bool"  # Fields of these types are no arrays.
 
 
 @dataclass_transform(eq_default=False)
 class Likelihood(Outcome):
     """An outcome that sees the signal, offset + F θ, and no latent noise. It does not use V.
 
-    A subclass gives `log_prob`, `sample` and `mean`, all elementwise. Its annotated fields are the
-    arguments of its constructor, and leaves that `fit` can learn. Each is a scalar, (n,) or (n, m).
-    Its *probabilities*, as in `loo` or `forecast`, are the mean of y.
+    A subclass gives `log_prob`, `sample` and `mean`, all elementwise. It may replace `allows`,
+    `cdf`, `moments` and `starting_signal`. Its annotated fields are the arguments of its
+    constructor, and leaves that `fit` can learn. Each is a scalar, (n,) or (n, m), unless its type
+    is `str` or `bool`. Its *probabilities*, as in `loo` or `forecast`, are the mean of y.
+
+    Attributes:
+        is_log_concave: set it to True if `log_prob` is concave in the signal. Otherwise the
+            posterior may have several modes, so EP runs twice, from different starts.
 
     Example:
         >>> class Exponential(sunjax.Likelihood):
@@ -43,16 +53,28 @@ class Likelihood(Outcome):
         True
     """
 
-    _per_step, _label = True, "mean of y"
+    is_log_concave: ClassVar[bool] = False
+    _ranges: ClassVar[dict[str, Range]] = {}
+    _per_step, _has_events, _label = True, False, "mean of y"
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(cls, eq=False, repr=False)
-        cls._leaves = tuple(field.name for field in dataclasses.fields(cls))  # type: ignore[arg-type]
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        static = [x.type in _LABELS or x.metadata.get("static") for x in fields]
+        cls._leaves = tuple(x.name for x, fixed in zip(fields, static, strict=True) if not fixed)
+        cls._statics = tuple(x.name for x in fields if x.name not in cls._leaves)
+        if "log_prob" in vars(cls):  # What a parent knew of its own log_prob no longer holds.
+            for name in {"is_log_concave", "cdf", "moments"} - vars(cls).keys():
+                setattr(cls, name, vars(Likelihood)[name])
         super().__init_subclass__()
 
     def __post_init__(self) -> None:
         for name in self._leaves:
             setattr(self, name, checks.as_parameter(name, getattr(self, name)))
+        for name, (holds, words) in self._ranges.items():
+            if not checks.is_traced(x := getattr(self, name)):
+                unknown = np.isnan(x) & (x.ndim > 0)  # As y may be.
+                checks.check_entries(name, x, ~(holds(x) | unknown), words)
 
     @abc.abstractmethod
     def log_prob(self, y: Array, signal: Array) -> Array:
@@ -70,22 +92,44 @@ class Likelihood(Outcome):
         """Whether each y can occur. By default every finite number can."""
         return abs(y) < np.inf
 
+    def cdf(self, y: Array, signal: Array) -> Array:
+        """P(a value of at most y | signal), for any real y. By default, the share of 256 draws."""
+        shape = 256, *jnp.broadcast_shapes(jnp.shape(y), jnp.shape(signal))
+        return (self.sample(jax.random.key(0), jnp.broadcast_to(signal, shape)) <= y).mean(0)
+
+    def moments(self, y: Array, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
+        """log p(y), and the signal's mean and variance given y, if it is N(mean, variance).
+
+        By default they come from quadrature.
+        """
+        y, mean, variance = jnp.broadcast_arrays(*checks.as_floats(y=y, mean=mean, var=variance))
+        factor, sd = self._factor(y), jnp.sqrt(variance)
+        found = settle(factor, Cavities((factor.origin - mean) / sd, sd))
+        return found.log_mass, factor.origin + found.mean, found.sd**2
+
     def starting_signal(self, y: Array) -> Array:
         """A signal that suits each y. By default, about the one that suits it best."""
+        # The penalty keeps a zero count from asking for −∞.
+        return highest_point(lambda x: self.log_prob(y, x) - 0.01 * jnp.abs(jnp.arcsinh(x)), y)
 
-        def zoom(centre: Array, width: Array) -> tuple[Array, None]:
-            grid = centre + width * jnp.linspace(-1, 1, 33, dtype=y.dtype)[:, None]
-            # The penalty keeps a zero count from asking for −∞.
-            score = self.log_prob(y, jnp.sinh(grid)) - 0.01 * jnp.abs(grid)
-            best = jnp.argmax(jnp.nan_to_num(score, nan=-jnp.inf), 0)
-            return jnp.take_along_axis(grid, best[None], 0)[0], None
+    def _starting_precision(self, y: Array, signal: Array) -> Array:
+        """About what y alone says of the signal."""
+        return precision_at(lambda x: self.log_prob(y, x), signal)
 
-        widths = jnp.asarray(32 / 16 ** np.arange(6.0), y.dtype)
-        return jnp.sinh(lax.scan(zoom, jnp.zeros_like(y), widths)[0])
+    def _replaces(self, method: str) -> bool:
+        return getattr(type(self), method) is not getattr(Likelihood, method)
 
     @property
     def _has_intervals(self) -> bool:
         return False
+
+    @property
+    def _is_foreign(self) -> bool:
+        return type(self).__module__.partition(".")[0] != "sunjax"
+
+    def _suits(self, V: Array) -> Array:
+        values = ((getattr(self, name), holds) for name, (holds, _) in self._ranges.items())
+        return jnp.array([(holds(x) | jnp.isnan(x)).all() for x, holds in values], bool).all()
 
     def _allows(self, y: Any, m: int) -> Any:
         return self.allows(y)
@@ -96,45 +140,63 @@ class Likelihood(Outcome):
     def _noise(self, V: Array) -> Array:
         return jnp.zeros_like(V)
 
+    def _factor(self, y: Array) -> Quadrature:
+        fixed, own = lax.stop_gradient(self), jax.tree.map(lambda x: x + jnp.zeros_like(y), self)
+        origin = jnp.nan_to_num(fixed.starting_signal(y) + jnp.zeros_like(y), posinf=0, neginf=0)
+        precision = fixed._starting_precision(y, origin) + jnp.zeros_like(y)
+        return Quadrature(own, y, origin, jnp.where(precision > 0, precision, 1))
+
     def _observed(self, y: Array, V: Array, trial: Array) -> Observed:
-        fixed = lax.stop_gradient(self)
-        origin = fixed.starting_signal(y)
-        slope = jax.grad(lambda signal: fixed.log_prob(y, signal).sum())
-        precision = -jax.jvp(slope, (origin,), (jnp.ones_like(y),))[1]
-        precision = jnp.where((precision > 0) & jnp.isfinite(precision), precision, 1)
-        own = jax.tree.map(lambda x: jnp.broadcast_to(x, y.shape), self)
-        factor, same = Quadrature(own, y, origin, precision), identity(V)
-        return Observed(same, same, origin, factor, jnp.zeros_like(y), y != y)
+        factor, same = self._factor(y), identity(V)
+        return Observed(same, same, factor.origin, factor, jnp.zeros_like(y), y != y)
 
     def _probabilities(self, mean: Array, cov: Array) -> Array:
-        sd, weights = jnp.sqrt(diagonal(cov)), jnp.asarray(_WEIGHTS / _WEIGHTS.sum(), mean.dtype)
-        signals = mean.T[:, None] + _NODES.astype(mean.dtype)[:, None] * sd
-        return dot(weights, self.mean(signals)).T
+        return normal_mean(self.mean, mean.T, jnp.sqrt(jnp.maximum(diagonal(cov), 0))).T
+
+    def _given_signal(self, signal: Array, V: Array) -> Array:
+        return self.mean(signal.T).T
 
     def _mixture_probabilities(self, mean: Array, cov: Array, weights: Array) -> Array:
-        return dot(self._probabilities(mean, cov), weights)
+        if len(weights) < 1000:
+            return dot(self._probabilities(mean, cov), weights)
+        # Many means need only one point each, and its mirror image.
+        u = stratified_uniforms(jnp.zeros(2, np.uint32), mean.shape, mean.dtype)
+        noise = jnp.sqrt(jnp.maximum(diagonal(cov), 0))[:, None] * to_normal(u)
+        return dot((self.mean((mean + noise).T) + self.mean((mean - noise).T)).T, weights) / 2
 
     def _log_probability(self, y: Array, mean: Array, cov: Array, V: Array) -> Array:
-        at, sd = self._observed(y, V, jnp.zeros((), int)), jnp.sqrt(diagonal(cov))
-        cavity = Cavities((at.origin - mean) / sd, sd)
-        refit = lambda _, site: at.factor.tilted(cavity, site).site  # noqa: E731
-        return at.factor.tilted(
-            cavity, lax.fori_loop(0, 8, refit, at.factor.first_site(sd))
-        ).log_mass
+        factor = self._factor(y)
+        sd = jnp.sqrt(diagonal(cov) + jnp.finfo(y.dtype).eps * factor.variance)
+        return settle(factor, Cavities((factor.origin - mean) / sd, sd)).log_mass
 
     def _tails(
         self, key: Array, y: Array, means: Array, cov: Array, weights: Array, V: Array
     ) -> Any:
+        factor, centre = self._factor(y), dot(means, weights)
+        within = diagonal(cov) + jnp.finfo(y.dtype).eps * factor.variance
+        sd = jnp.sqrt(within + dot((means - centre[:, None]) ** 2, weights))
+        site = settle(factor, Cavities((factor.origin - centre) / sd, sd)).site
+        each, site, origin, sd = per_draw((factor, site, factor.origin, jnp.sqrt(within)))
+        masses = each.tilted(Cavities((origin - means) / sd, sd + 0 * means), site).log_mass
+        log_prob = jax.nn.logsumexp(masses, 1, weights)
+
         first, second, third = jax.random.split(key, 3)
         signal, weights = draw_signals(first, means, diagonal(cov), weights)
-        others, u = self.sample(second, signal), jax.random.uniform(third, y.shape, y.dtype)
+        if self._replaces("cdf"):
+            just_below = y - jnp.maximum(jnp.finfo(y.dtype).eps * jnp.abs(y), 1e-30)
+            below, up_to = dot(weights, self.cdf(jnp.stack([just_below, y])[:, None], signal))
+            return log_prob, below, jnp.maximum(1 - up_to, 0)
         # The rank of y among these draws, with itself as one more.
+        others, u = self.sample(second, signal), jax.random.uniform(third, y.shape, y.dtype)
         share = 1 / (len(weights) + 1)
         below = (1 - share) * dot(weights, (others < y) + u * (others == y)) + u * share
-        return jax.nn.logsumexp(self.log_prob(y, signal), 0, weights[:, None]), below, 1 - below
+        return log_prob, below, 1 - below
 
     def _sample(self, key: Array, z: Array, signal: Array, V: Array) -> Array:
         return self.sample(key, signal).astype(signal.dtype)
 
-    def _tally(self, prob: Array, y: Array) -> tuple[Array, Array]:
-        raise ValueError(f"{type(self).__name__} has no event to score. Use residuals or loo.")
+    def _signal_for(self, mean: Array) -> Array:
+        """The signal that gives this mean."""
+        return highest_point(
+            lambda x: -jnp.abs(jnp.arcsinh(self.mean(x)) - jnp.arcsinh(mean)), mean
+        )

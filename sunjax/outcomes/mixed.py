@@ -11,8 +11,8 @@ from jax import Array
 from sunjax.inputs import checks
 from sunjax.numerics.linalg import identity
 from sunjax.outcomes.base import Observed, Outcome
-from sunjax.outcomes.binomial import check_independent
 from sunjax.outcomes.mixed_factors import side_by_side
+from sunjax.outcomes.validation import check_independent
 
 
 class Mixed(Outcome):
@@ -42,6 +42,9 @@ class Mixed(Outcome):
     def _most_trials(self) -> int:
         return max(part._most_trials for part in self.parts)
 
+    def _as_intervals(self) -> Self:
+        return type(self)(part._as_intervals() for part in self.parts)
+
     def _split(self, m: int) -> list[Outcome]:
         return list(self.parts)
 
@@ -52,7 +55,7 @@ class Mixed(Outcome):
         return type(self)(part._over_time(n) for part in self.parts)
 
     def _repeated(self) -> np.ndarray:
-        return np.array([part._most_trials > 1 for part in self.parts])
+        return np.array([part._has_own_noise for part in self.parts])
 
     def _check_model(self, V: Any) -> None:
         if len(self.parts) != V.shape[-1]:
@@ -109,11 +112,19 @@ class Mixed(Outcome):
         return jax.tree.map(lambda *x: jnp.concatenate(x), *self._each(ask))
 
     def _noise(self, V: Array) -> Array:
-        noisy = np.array([part._has_intervals for part in self.parts])
+        noisy = np.array([part._has_intervals or part._has_own_noise for part in self.parts])
         return jnp.where(noisy[:, None] & noisy, V, 0)
 
     def _probabilities(self, mean: Array, cov: Array) -> tuple[Array, ...]:
         return tuple(self._each(lambda part, i: part._probabilities(mean[i], cov[i, i])[0]))
+
+    def _given_signal(self, signal: Array, V: Array) -> tuple[Array, ...]:
+        return tuple(self._each(lambda part, i: part._given_signal(signal[i], V[i, i])[0]))
+
+    def _mixture_probabilities(self, mean: Array, cov: Array, weights: Array) -> tuple[Array, ...]:
+        return tuple(
+            self._each(lambda part, i: part._mixture_probabilities(mean[i], cov[i, i], weights)[0])
+        )
 
     def _log_probability(self, y: Array, mean: Array, cov: Array, V: Array) -> Array:
         each = self._each(lambda part, i: part._log_probability(y[i], mean[i], cov[i, i], V[i, i]))

@@ -35,6 +35,11 @@ class Choice(Factor):
 
     parts: tuple[Factor, ...]
     own: Array  # The position of that part.
+    is_exact = False
+
+    @property
+    def is_log_concave(self) -> bool:
+        return all(part.is_log_concave for part in self.parts)
 
     def _ask(self, question: Callable[[Factor], Any]) -> Any:
         first, *answers = map(question, self.parts)

@@ -2,16 +2,14 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sunjax.numerics.special import log_poisson_peak
-from sunjax.outcomes.likelihood import Likelihood
-from sunjax.outcomes.validation import is_class
+from sunjax.numerics.counts import count_cdf, draw_poisson, log_poisson
+from sunjax.outcomes.counts import Counts
 
 
-class Poisson(Likelihood):
+class Poisson(Counts):
     """y is a count with the mean exposure · exp(signal).
 
     Args:
@@ -24,22 +22,16 @@ class Poisson(Likelihood):
     """
 
     exposure: Any = 1.0
-
-    def mean(self, signal: Array) -> Array:
-        return self.exposure * jnp.exp(signal)
+    is_log_concave = True
 
     def log_prob(self, y: Array, signal: Array) -> Array:
-        # Relative to a mean of y. For a large count, y · signal − mean would have no digits left.
-        some = y > 0
-        excess = signal + jnp.log(jnp.where(some, self.exposure, 1) / jnp.maximum(y, 1))
-        relative = y * (excess - jnp.expm1(excess)) + log_poisson_peak(y)
-        return jnp.where(some, relative, -self.mean(signal))
+        return log_poisson(y, self.exposure, signal)
 
     def sample(self, key: Array, signal: Array) -> Array:
-        return jax.random.poisson(key, self.mean(signal))
+        return draw_poisson(key, self.mean(signal))
 
-    def allows(self, y: Any) -> Any:
-        return is_class(y, jnp.inf) & ((self.exposure > 0) | ((self.exposure == 0) & (y == 0)))
+    def cdf(self, y: Array, signal: Array) -> Array:
+        return count_cdf(y, jnp.inf, self.mean(signal))
 
-    def starting_signal(self, y: Array) -> Array:
-        return jnp.log((y + 0.5) / jnp.where(self.exposure > 0, self.exposure, 1))
+    def _starting_precision(self, y: Array, signal: Array) -> Array:
+        return y + 0.5

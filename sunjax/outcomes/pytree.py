@@ -28,7 +28,8 @@ class Pytree:
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
 
     def __repr__(self) -> str:
-        arguments = ", ".join(f"{name}={getattr(self, name)}" for name in self._leaves)
+        names = [x for x in self._leaves + self._statics if x != "max_trials"]
+        arguments = ", ".join(f"{name}={getattr(self, name)}" for name in names)
         return f"{type(self).__name__}({arguments})"
 
     def __eq__(self, other: object) -> bool:

@@ -1,6 +1,7 @@
 """The factor of a `Likelihood`, for which both answers are approximate."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -13,8 +14,28 @@ from sunjax.numerics.special import upper_quantile
 from sunjax.outcomes.factors import Drawn, Factor, Tilted
 from sunjax.runtime.compiling import select
 
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
-_LOG_WEIGHTS = np.log(_WEIGHTS / _WEIGHTS.sum())
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
+_REACH = 6.5  # Standard deviations.
+
+
+def _normal_rule(split: Array) -> tuple[Array, Array]:
+    """Nodes (32, …) and log weights for a standard normal: Gauss-Legendre on each side of `split`.
+
+    The nodes crowd at the split, so a kink or a steep edge there does no harm.
+    """
+    side, share, weight = (
+        x.astype(split.dtype).reshape(-1, *[1] * split.ndim)
+        for x in (np.repeat([-1, 1], 16), np.tile(_NODES + 1, 2) / 2, np.tile(_WEIGHTS, 2) / 2)
+    )
+    length = _REACH - side * jnp.clip(split, -2, 2)
+    x = side * (_REACH - length * share)
+    return x, jnp.log(weight * length / (2 * np.pi) ** 0.5) - x * x / 2
+
+
+def normal_mean(function: Callable[[Array], Array], mean: Array, sd: Array) -> Array:
+    """E function(x) for x ~ N(mean, sd²). The function may be steep at zero, as a link is."""
+    x, log_weights = _normal_rule(lax.stop_gradient(jnp.where(sd > 0, -mean / sd, 0)))
+    return (jax.nn.softmax(log_weights, 0) * function(mean + sd * x)).sum(0)
 
 
 @jax.tree_util.register_dataclass
@@ -26,6 +47,11 @@ class Quadrature(Factor):
     y: Array
     origin: Array
     precision: Array  # Of the first site. It is zero where y is missing.
+    is_exact = False
+
+    @property
+    def is_log_concave(self) -> bool:
+        return self.likelihood.is_log_concave
 
     @property
     def variance(self) -> Array:
@@ -36,42 +62,77 @@ class Quadrature(Factor):
 
     def where(self, keep: Array) -> Self:
         # A missing y may give NaN, which must not reach the gradient of a field.
-        fields = select(keep, self.likelihood, lax.stop_gradient(self.likelihood))
-        return type(self)(fields, self.y, self.origin, jnp.where(keep, self.precision, 0))
+        likelihood, y, origin = select(keep, self._data, lax.stop_gradient(self._data))
+        return type(self)(likelihood, y, origin, jnp.where(keep, self.precision, 0))
+
+    @property
+    def _data(self) -> tuple[Any, Array, Array]:
+        return self.likelihood, self.y, self.origin
 
     def _log_factor(self, z: Array) -> Array:
         seen = self.precision > 0
         log_prob = self.likelihood.log_prob(self.y, self.origin + jnp.where(seen, z, 0))
         return jnp.where(seen, log_prob, 0)
 
-    def _log_ratio(self, site: Sites, z: Array) -> Array:
-        """log (l / site), which is nearly constant if the site is good."""
-        return self._log_factor(z) + site.precision * (z - site.location) ** 2 / 2
-
     def tilted(self, cavity: Cavities, site: Sites) -> Tilted:
-        # Gauss-Hermite nodes on cavity × site, so that a million trials are as easy as one.
-        site, column = _proper(cavity, site), (-1,) + (1,) * cavity.t.ndim
+        if self.likelihood._replaces("moments"):
+            return self._from_moments(cavity)
+        # The nodes lie on cavity × site, so that a million trials are as easy as one. They are
+        # weighted by l / site, which is nearly constant if the site is good.
+        site = _proper(cavity, site)
         centre, spread = _product(cavity, site)
-        x, log_weights = (a.astype(spread.dtype).reshape(column) for a in (_NODES, _LOG_WEIGHTS))
+        x, log_weights = _normal_rule(lax.stop_gradient(-centre / spread))
         z = centre + spread * x
-        log_weights += self._log_ratio(site, z)
-        log_mass = jax.nn.logsumexp(log_weights, 0) + log_site_integral(cavity, site)
+        values, slopes = jax.jvp(self._log_factor, (z,), (jnp.ones_like(z),))
+        own_slope, own_precision = site.precision * (site.location - centre), site.precision
+        log_weights += values - spread * x * (own_slope - own_precision * spread * x / 2)
+        log_mass = jax.nn.logsumexp(log_weights, 0) + _log_scale(cavity, centre, spread)
         # If the site is far off, one end node has all the weight. Its neighbour must keep some.
         second = jnp.where(log_weights < log_weights.max(0), log_weights, -jnp.inf).max(0)
-        weights = jax.nn.softmax(log_weights / jnp.maximum((log_weights.max(0) - second) / 5, 1), 0)
+        weights = jax.nn.softmax(
+            log_weights / jnp.clip((log_weights.max(0) - second) / 5, 1, 1e30), 0
+        )
+        shift = (weights * x).sum(0)
+        variance = (weights * (x - shift) ** 2).sum(0)
 
-        # By Stein's identity the site is the regression of (log l)' on z. Unlike a difference of
-        # two precisions, that keeps its digits when the site is weak.
-        slopes = jnp.where(weights > 0, jax.jvp(self._log_factor, (z,), (jnp.ones_like(z),))[1], 0)
-        mean, slope = (weights * x).sum(0), (weights * slopes).sum(0)
-        variance = (weights * (x - mean) ** 2).sum(0)
-        precision = -(weights * (x - mean) * (slopes - slope)).sum(0) / (variance * spread)
-        # A site that is a straight line has no location.
-        least = 1e-4 * slope**2 / (1 + (slope * spread) ** 2)
-        precision = jnp.where(jnp.abs(precision) < least, least, precision)
-        mean, sd = centre + spread * mean, spread * jnp.sqrt(variance)
-        site = Sites(precision, mean + slope / jnp.where(precision == 0, 1, precision))
-        return Tilted(log_mass, mean, sd, site, slope, jnp.full_like(sd, 0.5))
+        # The new site follows from those moments, as a difference that loses a weak site's digits.
+        # By Stein's identity it is also the regression of (log l)' on z, which keeps them but is
+        # blind to a jump in l. So that serves within the rounding of the first, and far from home.
+        seen = jnp.where(weights > 0, slopes, 0)
+        slope = (weights * seen).sum(0)
+        precision = -(weights * (x - shift) * (seen - slope)).sum(0) / (variance * spread)
+        rounding = 1e-5 + 100 * jnp.finfo(z.dtype).eps * jnp.abs(values[15])
+        slack = lax.stop_gradient(
+            jnp.where((jnp.abs(shift) > 2) | (variance < 0.1), jnp.inf, rounding)
+        )
+        slope = _near(
+            slope, own_slope + shift * (1 / spread - own_precision * spread), slack / spread
+        )
+        precision = _near(
+            precision, own_precision + (1 / variance - 1) / spread**2, slack / spread**2
+        )
+
+        mean, sd = centre + spread * shift, spread * jnp.sqrt(variance)
+        ends = jnp.stack([(slope - slopes[i]) / (z[i] - mean) for i in (0, 16)]).min(0)
+        tail_share = jnp.where((precision > 0) & (ends > 0), jnp.minimum(ends / precision, 1), 0)
+        return Tilted(log_mass, mean, sd, self._site(mean, sd, slope, precision), slope, tail_share)
+
+    def _from_moments(self, cavity: Cavities) -> Tilted:
+        """`tilted`, for a likelihood that knows its own moments."""
+        before = self.origin - cavity.t * cavity.sd, cavity.sd**2
+        found = self.likelihood.moments(self.y, *before)
+        log_mass, mean, variance = select(self.precision > 0, tuple(found), (0.0, *before))
+        slope, precision = (mean - before[0]) / before[1], 1 / variance - 1 / before[1]
+        mean, sd = mean - self.origin, jnp.sqrt(variance)
+        return Tilted(log_mass, mean, sd, self._site(mean, sd, slope, precision), slope, 0 * sd)
+
+    def _site(self, mean: Array, sd: Array, slope: Array, precision: Array) -> Sites:
+        """The site with this slope at the mean. A straight line has no location, so it is bent."""
+        least = 1e-3 * slope**2 / (1 + (slope * sd) ** 2)
+        lowest = -jnp.inf if self.is_log_concave else -least
+        precision = jnp.where((lowest < precision) & (precision < least), least, precision)
+        precision = jnp.where(self.precision > 0, precision, 0)
+        return Sites(precision, mean + slope / jnp.where(precision == 0, 1, precision))
 
     def draw(self, cavity: Cavities, site: Sites, u: Array) -> Drawn:
         centre, spread = _product(cavity, _proper(cavity, site))
@@ -79,10 +140,18 @@ class Quadrature(Factor):
 
     def weigh(self, cavity: Cavities, site: Sites, z: Array) -> Drawn:
         site, value = _proper(cavity, site), z * cavity.sd
-        centre, spread = _product(cavity, site)
+        (centre, spread), log_factor = _product(cavity, site), self._log_factor(value)
         log_density = jnp.log(cavity.sd / spread) - ((value - centre) / spread) ** 2 / 2
-        log_weight = self._log_ratio(site, value) + log_site_integral(cavity, site)
-        return Drawn(z, log_weight, log_density - self._log_factor(value))
+        log_weight = log_factor + site.precision * (value - site.location) ** 2 / 2
+        return Drawn(z, log_weight + log_site_integral(cavity, site), log_density, log_factor)
+
+
+def _near(value: Array, anchor: Array, slack: Array) -> Array:
+    """The value, unless it is further than `slack` from the anchor."""
+    slack = lax.stop_gradient(slack)
+    return jnp.where(
+        jnp.abs(value - anchor) <= slack, value, anchor + jnp.sign(value - anchor) * slack
+    )
 
 
 def _proper(cavity: Cavities, site: Sites) -> Sites:
@@ -95,3 +164,8 @@ def _product(cavity: Cavities, site: Sites) -> tuple[Array, Array]:
     """The mean and sd of the cavity times the site."""
     (t, sd), strength = cavity, site.precision * cavity.sd**2
     return (strength * site.location - t * sd) / (1 + strength), sd * lax.rsqrt(1 + strength)
+
+
+def _log_scale(cavity: Cavities, centre: Array, spread: Array) -> Array:
+    """The log of the cavity's density over the product's, at the product's centre."""
+    return jnp.log(spread / cavity.sd) - (centre / cavity.sd + cavity.t) ** 2 / 2

@@ -11,6 +11,7 @@ class Scoring:
 
     _label: ClassVar[str] = "probability"
     _monotone: ClassVar[bool] = False  # Whether the probabilities rise with the signal.
+    _has_events: ClassVar[bool] = True  # If not, its probabilities are the mean of y.
 
     def _tally(self, prob: Array, y: Array) -> tuple[Array, Array]:
         """One step's probabilities of all classes, and how often each happened: (m, classes)."""

@@ -1,17 +1,35 @@
 """An outcome's checks of its input. They use NumPy where the values are concrete."""
 
 import abc
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from sunjax.inputs import checks
 from sunjax.outcomes.pytree import Pytree
 
 
+class Range(NamedTuple):
+    """The values that a field may have."""
+
+    holds: Callable[[Any], Any]
+    words: str
+
+
+POSITIVE = Range(lambda x: (x > 0) & (x < np.inf), "be positive and finite")
+NOT_NEGATIVE = Range(lambda x: (x >= 0) & (x < np.inf), "be finite, from 0 up")
+
+
 class Validation(Pytree, abc.ABC):
     """Which y and which models an outcome accepts."""
+
+    @property
+    def _is_foreign(self) -> bool:
+        """Whether a user wrote it."""
+        return False
 
     def _classes(self, m: int) -> int | None:
         """The number of classes, if y is a class."""
@@ -51,3 +69,11 @@ class Validation(Pytree, abc.ABC):
 def is_class(y: Any, classes: Any) -> Any:
     """Whether y is one of 0, …, classes − 1."""
     return (y >= 0) & (y < classes) & (y == checks.numpy_for(y).floor(y))
+
+
+def check_independent(V: Any, binomial: np.ndarray) -> None:
+    """Refuse noise that ties one of these series to any other."""
+    if not checks.is_traced(V):
+        V = np.asarray(V)
+        tied = (V != 0) & binomial[:, None] & ~np.eye(len(binomial), dtype=bool)
+        checks.check_entries("V", V, tied, "not correlate a binomial series' noise with another's")

@@ -9,7 +9,6 @@ from matplotlib.axes import Axes
 from sunjax.analysis.bands import Bands, signal_bands, state_bands
 from sunjax.analysis.forecasts import Forecast
 from sunjax.models.model import DynamicProbit
-from sunjax.outcomes.continuous import Continuous
 from sunjax.outcomes.mixed import as_one
 from sunjax.plot.axes import draw_band, draw_legend, new_axes, one_column, time_axis
 
@@ -106,9 +105,10 @@ def signal(
         draw_band(ax, later, forecast, series, "forecast")
     if y is not None:
         values, outcome = one_column(y, as_one(model.outcome), n, m, series)
-        if not isinstance(outcome, Continuous):
+        if not outcome._measured(1).all():
             raise ValueError(
-                f"y is drawn only if it is on the signal's scale, not for {type(outcome).__name__}"
+                "y is drawn only if it is on the signal's scale, not for "
+                f"{type(outcome).__name__}. Use plot.probability, with outcome=."
             )
         lower, upper = (getattr(outcome, *x) for x in (("lower", -np.inf), ("upper", np.inf)))
         for shown, marker, colour, name in (

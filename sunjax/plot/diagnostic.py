@@ -10,10 +10,19 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from sunjax.analysis.residuals import Residuals
-from sunjax.analysis.scores import tally
+from sunjax.analysis.scores import read_forecasts, tally
 from sunjax.filters.driver import FilterResult
 from sunjax.inputs import checks
 from sunjax.plot.axes import draw_legend, new_axes, time_axis
+
+
+def _events(outcome: Any, prob: Any, y: Any) -> list[np.ndarray]:
+    """The forecast for one trial, the sum of what happened, and the number of trials."""
+    if not outcome._has_events:
+        return [np.ravel(x) for x in np.broadcast_arrays(prob, y, ~np.isnan(y))]
+    both, counts = jax.device_get(tally(outcome, prob, y))
+    trials = np.broadcast_to(counts.sum(-1, keepdims=True), counts.shape)
+    return [x[..., int(both.shape[-1] == 2) :].ravel() for x in (both, counts, trials)]
 
 
 def calibration(
@@ -46,12 +55,8 @@ def calibration(
     Example:
         >>> ax = sunjax.plot.calibration([0.9, 0.2, 0.6, 0.4], [1, 0, 0, 1], bins=2)
     """
-    events = []
-    for both, counts in jax.device_get(tally(prob, y, outcome)):
-        trials = np.broadcast_to(counts.sum(-1, keepdims=True), counts.shape)
-        chosen = int(both.shape[-1] == 2)
-        events.append([x[..., chosen:].ravel() for x in (both, counts, trials)])
-    forecasts, happened, trials = np.concatenate(events, 1).astype(float)
+    parts = read_forecasts(prob, y, outcome)
+    forecasts, happened, trials = np.concatenate([_events(*x) for x in parts], 1).astype(float)
     seen = np.flatnonzero(trials)
     if not len(seen):
         raise ValueError("y has no observed outcome")
@@ -62,11 +67,15 @@ def calibration(
         for x in (forecasts * trials, happened, trials)
     )
     expected, observed = expected / size, observed / size
-    error = 2 * np.sqrt(expected * (1 - expected) / size)
     ax = new_axes(ax, (4.2, 4.2))
-    ax.plot([0, 1], [0, 1], color="0.7", linewidth=1)
+    if all(kind._has_events for kind, *_ in parts):
+        error = 2 * np.sqrt(expected * (1 - expected) / size)
+        ax.set(xlim=(0, 1), ylim=(0, 1), xlabel="forecast probability", ylabel="observed frequency")
+    else:
+        error = 2 * np.array([np.std((happened - forecasts)[x]) for x in groups]) / np.sqrt(size)
+        ax.set(xlabel="forecast mean", ylabel="observed mean")
+    ax.axline((expected[0], expected[0]), slope=1, color="0.7", linewidth=1)
     ax.errorbar(expected, observed, error, fmt="o", markersize=4, linewidth=1, label=label)
-    ax.set(xlim=(0, 1), ylim=(0, 1), xlabel="forecast probability", ylabel="observed frequency")
     if dates is not None:
         ax.set_title("{} to {}".format(*np.asarray(dates)[[0, -1]]), fontsize="medium")
     if label is not None:

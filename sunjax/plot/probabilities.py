@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from sunjax.analysis.bands import Bands
-from sunjax.analysis.scores import tally
+from sunjax.analysis.scores import read_forecasts, tally
 from sunjax.inputs import checks
 from sunjax.outcomes.binary import Binary
 from sunjax.outcomes.categorical import Categorical
@@ -23,6 +23,18 @@ def _one_series(bands: Any, series: int) -> Any:
     return Bands(*(np.asarray(part)[:, [series]] for part in bands))
 
 
+def _draw_outcomes(ax: Axes, x: np.ndarray, prob: Any, y: np.ndarray, outcome: Any) -> None:
+    """Events as ticks at the edges, and shares or values as dots."""
+    if outcome._has_events:
+        counts = np.asarray(tally(*read_forecasts(prob, y, outcome)[0])[1])[:, 0]
+        y = counts[:, 1] / np.where(counts.any(1), counts.sum(1), np.nan)
+        if counts.sum(1).max() <= 10:
+            ticks = y * 1.06 - 0.03
+            ax.plot(x, ticks, "|", color="0.2", markersize=6, markeredgewidth=0.7, label="outcome")
+            return
+    ax.plot(x, y.ravel(), ".", color="0.3", markersize=2.5, label="outcome")
+
+
 def probability(
     bands: Bands,
     y: Any = None,
@@ -34,7 +46,7 @@ def probability(
     outcome: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """One series' event probability, with its outcomes as ticks and a forecast after it.
+    """One series' probability or mean, with its outcomes and a forecast after it.
 
     `bands` and `forecast` come from `probability_bands` or `predictive_bands`. Pass the model's
     `outcome` unless y is binary. Bands with an axis of classes are drawn by `classes`.
@@ -62,18 +74,16 @@ def probability(
     kind = as_one(Binary() if outcome is None else outcome)
     if own.mean.ndim == 3 or kind._joint:
         return classes(bands, y, forecast=forecast, series=series, dates=dates, ax=ax)
-    n, ax = len(own.mean), new_axes(ax)
+    n, ax, single = len(own.mean), new_axes(ax), kind._split(m)[series]
     ahead = None if forecast is None else _one_series(forecast, series)
     x = time_axis(ax, dates, n, 0 if ahead is None else len(ahead.mean))
-    draw_band(ax, x[:n], own, 0, label)
+    draw_band(ax, x[:n], own, 0, label if single._has_events or label != "probability" else "mean")
     if ahead is not None:
         draw_band(ax, x[n:], ahead, 0, "forecast")
     if y is not None:
-        values = one_column(y, kind, n, m, series)[0]
-        counts = np.asarray(tally(own.mean, values, kind._split(m)[series])[0][1])[:, 0]
-        ticks = counts[:, 1] / np.where(counts.any(1), counts.sum(1), np.nan) * 1.06 - 0.03
-        ax.plot(x[:n], ticks, "|", color="0.2", markersize=6, markeredgewidth=0.7, label="outcome")
-    ax.set(ylim=(-0.08, 1.08), ylabel=kind._split(m)[series]._label)
+        _draw_outcomes(ax, x[:n], own.mean, one_column(y, kind, n, m, series)[0], single)
+    many = np.nanmax(getattr(single, "trials", 1)) > 10  # Their shares may lie in a narrow range.
+    ax.set(ylim=(-0.08, 1.08) if single._has_events and not many else None, ylabel=single._label)
     draw_legend(ax)
     return ax
 

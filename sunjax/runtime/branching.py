@@ -10,7 +10,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
@@ -95,22 +94,6 @@ def update_if(flag: Array, update: Callable[[Tree, Any], Tree], value: Tree, ext
         return cpu_or_accelerator(flagged_only, everyone), jax.tree.map(lambda _: True, values)
 
     return run(flag, value, extra)
-
-
-def repeat(
-    count: Array, most: int, turn: Callable[[Array, Tree], Tree], value: Tree, fixed: bool
-) -> Tree:
-    """`count` ≤ `most` turns. If `fixed`, or on an accelerator, the rest are made and dropped."""
-    turn = jax.jit(turn, inline=True)
-
-    def all_turns() -> Tree:
-        return lax.fori_loop(
-            0, np.int32(most), lambda i, x: select(i < count, turn(i, x), x), value
-        )
-
-    if fixed:
-        return all_turns()
-    return cpu_or_accelerator(lambda: lax.fori_loop(np.int32(0), count, turn, value), all_turns)
 
 
 def scan_first(

@@ -5,6 +5,8 @@ then ask every loop and gather to keep track of that. The library's programs do 
 each device, so the records are set aside at their entrance and made again at their exit.
 """
 
+import functools
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -65,3 +67,12 @@ def on_any_mesh(function: Callable[[Any], Any], arrays: Any) -> Any:
     # The gradient of an array that all devices share must be summed over them, which pcast does.
     arrays = jax.tree.map(lambda x: lax.pcast(x, (*axes - varying_axes(x),), to="varying"), arrays)
     return with_varying(function(with_varying(arrays, frozenset())), axes)
+
+
+@functools.cache
+def most_memory() -> int:
+    """The bytes of the host or of its first device, whichever has more. It is huge if unknown."""
+    if not hasattr(os, "sysconf"):
+        return 2**62
+    host = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return max(host, (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 0))

@@ -5,6 +5,7 @@ site to its cavity. EP also steers the likelihood's estimator and both samplers,
 does not depend on it. For measurements alone the sites are exact, and there are no sweeps.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -78,10 +79,29 @@ def _sweep_until_converged(system: StateSpace, start: Sites, tolerance: Array) -
     tolerances = Tolerances(*(jnp.maximum(x, tolerance) for x in tight))
     guess, zeros = steps.factor.first_site(steps.noise_sd), jnp.zeros_like(steps.offset)
     guess = guess._replace(precision=jnp.where(is_observed(steps), guess.precision, 0))
-    first = _Sweep(select(jnp.isnan(start.precision), guess, start), zeros, zeros, zeros, zeros + 1)
-    end, converged = iterate(
-        lambda *x: _sweep(system, *x), first, tolerances, _MAX_SWEEPS, dtype, _PATIENCE
-    )
+
+    def run(sites: Sites) -> tuple[_Sweep, Array]:
+        first, sweep = (
+            _Sweep(sites, zeros, zeros, zeros, zeros + 1),
+            functools.partial(_sweep, system),
+        )
+        return iterate(sweep, first, tolerances, _MAX_SWEEPS, dtype, _PATIENCE)
+
+    cold = jnp.isnan(start.precision)
+    if steps.factor.is_log_concave:
+        end, converged = run(select(cold, guess, start))
+        return FittedSites(end.sites, converged)
+
+    # A run of outliers can be followed or ignored. Sharp first sites follow, and weak ones ignore.
+    # If both lead to one answer, there is no sign of a second mode.
+    def attempt(i: Array, so_far: tuple[_Sweep, Array]) -> tuple[_Sweep, Array]:
+        own = guess._replace(precision=guess.precision * jnp.where(i == 0, 1e-3, 1).astype(dtype))
+        end, converged = run(select(cold, own, start))
+        agree = (jnp.abs(end.mean - so_far[0].mean) < 0.5 * end.sd).all()
+        return select(i == 0, (end, converged), (so_far[0], so_far[1] & (agree | ~converged)))
+
+    blank = _Sweep(guess, zeros, zeros, zeros, zeros), jnp.array(False)
+    end, converged = lax.fori_loop(0, 1 + cold.any(), attempt, blank)
     return FittedSites(end.sites, converged)
 
 
@@ -103,7 +123,14 @@ def _sweep(system: StateSpace, last: _Sweep, turn: Array) -> tuple[_Sweep, Array
 
     moved = (jnp.abs(mean - last.mean) + jnp.abs(sd - last.sd)) / sd
     moved = jnp.maximum(moved, jnp.abs(change) * sd * (step < 1))  # Short steps must not hide it.
-    return _Sweep(following, mean, sd, change, step), moved.max()
+    after = _Sweep(following, mean, sd, change, step), moved.max()
+    if factor.is_log_concave:
+        return after
+    # Negative precisions can add up to a law without a variance. Then halve them, and go slower.
+    negative = sites.precision < 0
+    weaker = Sites(sites.precision / 2, 2 * sites.location - last.mean)
+    back = last._replace(sites=select(negative, weaker, sites), step=last.step / 2)
+    return select(jnp.isnan(after[1]) & negative.any(), (back, jnp.ones_like(after[1])), after)
 
 
 class Approximation(NamedTuple):
@@ -125,13 +152,22 @@ class Approximation(NamedTuple):
         ill_conditioned = jnp.finfo(self.rounding.dtype).eps * self.conditioning > 2 * TOLERABLE
         return rounding_failure(too_much_rounding(self.rounding) | ill_conditioned)
 
-    def failures(self) -> Failures:
+    def failures(self, system: StateSpace) -> Failures:
         """Why it cannot be trusted."""
         message = (
             "Expectation propagation did not converge, which usually means that rounding swamps a "
             f"very vague prior or nearly collinear covariates. Centre the covariates, or {FLOAT64}."
         )
-        return self.lost_to_rounding() | {(Cause.NO_CONVERGENCE, message): ~self.converged}
+        lost = self.lost_to_rounding()
+        if not system.steps.factor.is_log_concave:
+            message = (
+                "Expectation propagation found no single answer. With a likelihood that is not "
+                "log-concave the posterior can have several modes, as when a run of outliers may "
+                "be a shift: model the shift, or use run_filter. It also fails if log_prob gives "
+                "NaN or jumps, or if rounding swamps it or the model."
+            )
+            lost = {cause: happened & self.converged for cause, happened in lost.items()}
+        return lost | {(Cause.NO_CONVERGENCE, message): ~self.converged}
 
     def rounding_error(self, system: StateSpace) -> Array:
         """Of the log likelihood's terms, of each z, and of V, which a surprising y amplifies."""

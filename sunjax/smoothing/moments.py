@@ -89,9 +89,9 @@ def _read_off(problem: Problem, fitted: FittedSites | None) -> tuple:
         return in_models_basis(mean, cov, problem.basis), cancels.any()
 
     ep, (moments, cancels), _ = summarise(problem, fitted, read)
-    failures = either(problem.failures, ep.failures())
+    failures = either(problem.failures, ep.failures(problem.system))
     ok, log_likelihood = succeeded(failures), (ep.log_terms + problem.log_constant).sum()
-    answer = nan_unless(ok, (*problem.at_last_trials(moments), log_likelihood))
+    answer = nan_unless(ok, (*moments, log_likelihood))
     error = ep.rounding_error(problem.system) if fitted is None else None
     return (FixedPoint(ep.sites, *answer), error, ok, failures), ok & cancels.any()
 
@@ -107,8 +107,7 @@ def _by_messages(problem: Problem, point: FixedPoint) -> FixedPoint:
         return law, in_models_basis(*law, problem.basis)
 
     each: tuple = lax.scan(forward, condition_start(system, first)[:2], twisted.transition)[1]
-    mean, cov = problem.at_last_trials(each)
-    return point._replace(mean=mean, cov=cov)
+    return point._replace(mean=each[0], cov=each[1])
 
 
 @fixed_point.defjvp

@@ -76,7 +76,7 @@ def weigh_paths(
         seed, step, given, centre, real = inputs
         z, cavities = _draw(step, given, paths.means, _step_uniforms(seed, step, ids), defensive)
         factor, sites = per_draw(given)
-        _, log_weight, log_density = factor.weigh(cavities, sites, z / cavities.sd)
+        _, log_weight, log_density, _ = factor.weigh(cavities, sites, z / cavities.sd)
         log_density -= jnp.log(cavities.sd)
         site = log_site_integral(Cavities(cavities.t[0], cavities.sd[0]), sites)
         correction = log_weight[0] - site - centre[:, None]

@@ -128,7 +128,7 @@ def _prepare(problem: Problem, ep: Any) -> tuple[StateSpace, FilterGivenZ, Failu
         system = StateSpace(matvec(B, system.a0), gram(root), root, steps)
     given_z = filter_given_z(system)
     failures = either(problem.failures, too_vague(given_z, resolution(system.steps)))
-    return system, given_z, either(failures, ep.failures()) if ep else failures
+    return system, given_z, either(failures, ep.failures(problem.system)) if ep else failures
 
 
 @compiled("count", optimised=True)
@@ -247,7 +247,7 @@ def _draw_survivors(
 ) -> tuple[PosteriorDraws, Failures]:
     # The order of the ids has nothing to do with the paths, unlike that of priorities.
     seeds, ids = _seeds(key), jnp.sort(pool.ids[:-1])
-    count, (n, _, p) = len(ids), problem.at_last_trials(problem.system.steps.H).shape
+    count, (n, _, p) = len(ids), problem.system.shape
     chunks = max(math.ceil(count / _width(512)), min(4, math.ceil(count / 32)))
     width = math.ceil(count / chunks)
     usable = succeeded(failures) & jnp.isfinite(pool.total)
@@ -259,7 +259,7 @@ def _draw_survivors(
         z = nan_unless(usable, z)
         states = draw_states(substream(seeds[2], chunk), problem.system, given_z, z)
         finite = carry[1] & all_finite((states[0], states[-1]))  # The two scans end there.
-        paths = problem.at_last_trials(states).transpose(2, 0, 1)
+        paths = states.transpose(2, 0, 1)
         return lax.dynamic_update_slice_in_dim(carry[0], paths, first, 0), finite
 
     blank = jnp.zeros((count, n, p), proposal.start.dtype), jnp.array(True)

@@ -100,7 +100,7 @@ def fixed_point_tangent(sites: Sites, problem: Problem, change: StateSpace) -> F
         def read(at: Posterior) -> tuple[Array, Array]:
             return in_models_basis(*at.state(), problem.basis)
 
-        return problem.at_last_trials(smooth(system, sites, read, states=True)[0])
+        return smooth(system, sites, read, states=True)[0]
 
     nudge = still = jnp.zeros_like(units)
     if not system.steps.factor.is_gaussian:

@@ -22,7 +22,7 @@ from sunjax.kalman.state_space import StateSpace
 from sunjax.kalman.whitening import whiten
 from sunjax.models.model import DynamicProbit
 from sunjax.models.observations import Problem, to_problem
-from sunjax.models.series import Series, check_intervals, padded, read_series, unpadded
+from sunjax.models.series import Series, padded, read_series, unpadded, with_intervals
 from sunjax.numerics.linalg import apply, matmul, matvec
 from sunjax.numerics.uniforms import seed_of, substream
 from sunjax.outcomes.factors import empty_after
@@ -90,7 +90,7 @@ def sample_smoothing(
     """
     model, y = read_series(model, y)
     options = num_samples, max_proposals, num_blocks, progress
-    model, series = padded(model, y)
+    model, series = padded(with_intervals(model, "Exact sampling"), y)
     return _trimmed(report(_run(_smoothing, key, model, series, *options)), len(y))
 
 
@@ -131,6 +131,7 @@ def sample_filtering(
     remedy = "Use run_filter with num_draws, or sample_smoothing for exact draws of the last state."
     checks.check_size("The number of steps", len(y), _MAX_FILTERING_STEPS, remedy)
     options = num_samples, max_proposals, num_blocks, progress
+    model = with_intervals(model, "Exact sampling")
     return report(_run(_filtering, key, model, unpadded(model, y), *options))
 
 
@@ -148,7 +149,6 @@ def _run(
     num_blocks: int | None,
     progress: bool,
 ) -> tuple[Draws, Failures]:
-    check_intervals(model, "Exact sampling")
     n = len(series.y) if series.length is None else int(series.length)
     count = checks.check_num_samples(num_samples, series.size * model.num_states)
     if num_blocks is None:

@@ -1,0 +1,90 @@
+"""The Poisson and binomial laws, in forms that keep their digits for millions of events."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sunjax.numerics.special import LOG_SQRT_2PI
+from sunjax.numerics.tails import upper_tail
+
+
+def _log_poisson_peak(count: Array) -> Array:
+    """count log(count) − count − log(count!), by Stirling's series where those terms cancel."""
+    small, large = jnp.minimum(count, 20), jnp.maximum(count, 20)
+    x = large**-2
+    series = (1 / 12 - x * (1 / 360 - x * (1 / 1260 - x / 1680))) / large
+    direct = small * (jnp.log(jnp.where(small > 0, small, 1)) - 1) - lax.lgamma(small + 1)
+    return jnp.where(count < 20, direct, -series - jnp.log(large) / 2 - LOG_SQRT_2PI)
+
+
+def _below_peak(count: Array, scale: Array, log_rate: Array) -> Array:
+    """The Poisson log probability at the mean scale · exp(log_rate), less that at the mean count.
+
+    For a large count, count · log(mean) − mean would have no digits left (Loader, 2000).
+    """
+    some = count > 0
+    shift = jnp.log(jnp.where(some, scale, 1) / jnp.where(some, count, 1))
+    excess = jnp.minimum(log_rate + shift, 60)  # Beyond that the probability is zero anyway.
+    change = jnp.expm1(jnp.where(some, excess, 0))
+    return jnp.where(some, count * (excess - change), -scale * jnp.exp(excess))
+
+
+def log_poisson(count: Array, exposure: Array, log_rate: Array) -> Array:
+    """The log probability of a count whose mean is exposure · exp(log_rate)."""
+    return _below_peak(count, exposure, log_rate) + _log_poisson_peak(count)
+
+
+def log_binomial(successes: Array, failures: Array, log_p: Array, log_q: Array) -> Array:
+    """The binomial log probability, with q = 1 − p: two Poisson counts, given their sum."""
+    trials = successes + failures
+    peak = _log_poisson_peak(successes) + _log_poisson_peak(failures) - _log_poisson_peak(trials)
+    return _below_peak(successes, trials, log_p) + _below_peak(failures, trials, log_q) + peak
+
+
+def count_cdf(count: Array, trials: Array | float, mean: Array) -> Array:
+    """P(at most this count) of a binomial with this mean, or for infinite trials of a Poisson.
+
+    It is exact at both ends, and between them within 0.001 (Peizer and Pratt, 1968). The incomplete
+    beta function would take thousands of steps for large counts.
+    """
+
+    def deviance(x: Array) -> Array:
+        x = jnp.maximum(x, 1e-7 - 1)
+        return jnp.where(jnp.abs(x) < 0.01, 1 - 2 * x / 3, 2 * (x - jnp.log1p(x)) / x**2)
+
+    count, p = jnp.floor(count), mean / trials
+    below, above = count + 0.5, trials - count - 0.5
+    gap = mean - below
+    distance = (1 - 2 * p) / 6 - gap
+    distance += 0.02 * ((1 - p) / (count + 1) - p / (trials - count) + (0.5 - p) / (trials + 1))
+    precision = deviance(gap / below) / below + deviance(-gap / above) / above
+    between = upper_tail(
+        jnp.clip(-distance * jnp.sqrt(precision / (1 + 1 / (6 * trials))), -40, 40)
+    )
+    none = jnp.exp(jnp.where(p > 0, trials * jnp.log1p(-p), -mean))
+    cases = [count < 0, count >= trials, count == 0, count == trials - 1]
+    return jnp.select(jnp.broadcast_arrays(*cases, mean)[:4], [0, 1, none, 1 - p**trials], between)
+
+
+def _draw_large(key: Array, mean: Array, p: Array | float) -> Array:
+    """A count of large variance, by its Cornish-Fisher expansion. The error is under 0.001."""
+    x = jax.random.normal(key, mean.shape, mean.dtype)
+    return jnp.round(mean + jnp.sqrt(mean * (1 - p)) * x + (1 - 2 * p) * (x * x - 1) / 6)
+
+
+def draw_poisson(key: Array, mean: Array) -> Array:
+    """Poisson draws as floats. JAX's own lose their law to rounding as the mean grows."""
+    first, second = jax.random.split(key)
+    small = jax.random.poisson(first, jnp.where(mean < 1e4, mean, 0)).astype(mean.dtype)
+    return jnp.where(mean < 1e4, small, _draw_large(second, mean, 0.0))
+
+
+def draw_binomial(key: Array, trials: Array, p: Array, q: Array) -> Array:
+    """Binomial draws, with q = 1 − p. JAX's own lose their law to rounding as the trials grow."""
+    first, second, third = jax.random.split(key, 3)
+    rarer, few = jnp.minimum(p, q), trials <= 1e5
+    mean = trials * rarer
+    exact = jax.random.binomial(first, jnp.where(few, trials, 0), rarer, dtype=p.dtype)
+    rare = draw_poisson(second, jnp.where(few, 0, jnp.minimum(mean, 100)))  # There p < 0.001.
+    count = jnp.where(few, exact, jnp.where(mean < 100, rare, _draw_large(third, mean, rarer)))
+    return jnp.where(p < q, count, trials - count)
