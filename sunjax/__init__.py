@@ -31,6 +31,7 @@ from sunjax.filters.optimal import Optimal
 from sunjax.filters.state import FilterState
 from sunjax.filters.storage import load_state, save_state
 from sunjax.learning.fitting import fit
+from sunjax.learning.joint import sample_joint
 from sunjax.learning.likelihood import log_marginal_likelihood
 from sunjax.learning.maximum_likelihood import FitResult
 from sunjax.learning.variances import fit_W
@@ -58,7 +59,7 @@ from sunjax.outcomes.ordinal import Ordinal
 from sunjax.outcomes.poisson import Poisson
 from sunjax.outcomes.student import StudentT
 from sunjax.runtime.batches import map_batch, spread_draws
-from sunjax.runtime.results import Draws, Estimate, PosteriorDraws
+from sunjax.runtime.results import Draws, Estimate, JointDraws, PosteriorDraws
 from sunjax.smoothing.exact.sampling import sample_filtering, sample_smoothing
 from sunjax.smoothing.moments import EPResult, ep_smoother
 from sunjax.smoothing.posterior_draws import sample_posterior
@@ -90,6 +91,7 @@ __all__ = [
     "FilterState",
     "FitResult",
     "Forecast",
+    "JointDraws",
     "LeaveOneOut",
     "Likelihood",
     "Lookahead",
@@ -127,6 +129,7 @@ __all__ = [
     "residuals",
     "run_filter",
     "sample_filtering",
+    "sample_joint",
     "sample_posterior",
     "sample_smoothing",
     "save_state",

@@ -8,7 +8,7 @@ import sys
 import types
 from typing import Any
 
-from sunjax.analysis.forecasts import FedBack
+from sunjax.analysis.forecasts import FedBack, JointForecast
 from sunjax.closed_form.filtering import SUNByStep
 from sunjax.filters.state import Lag, Particles, SavedFactor, Summary
 from sunjax.kalman.sites import Sites
@@ -23,6 +23,7 @@ from sunjax.runtime.failures import Cause
 
 # Private classes that models and results hold. They pickle as `sunjax._Name`.
 _PARTS: list[type] = [Banded, Cause, FedBack, Intervals, Lag, Particles, Points, Problem, Notes]
+_PARTS += [JointForecast]
 _PARTS += [Choice, Quadrature, SavedFactor, Schedule, Sites, StateSpace, Summary, SUNByStep]
 
 

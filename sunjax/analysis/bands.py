@@ -14,7 +14,8 @@ from jax import Array
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
-from sunjax.analysis.forecasts import FedBack, Forecast
+from sunjax.analysis.forecasts import FedBack, Forecast, JointForecast
+from sunjax.analysis.joint_paths import each_draw, first_model
 from sunjax.analysis.posteriors import Gaussian, read_posterior
 from sunjax.inputs import checks
 from sunjax.inputs.warning import warn
@@ -25,6 +26,7 @@ from sunjax.numerics.linalg import diagonal, dot, einsum, gram, matvec, psd_root
 from sunjax.numerics.uniforms import stratified_uniforms, to_normal
 from sunjax.outcomes.mixed import as_one
 from sunjax.runtime.compiling import compiled
+from sunjax.runtime.results import JointDraws
 
 _POINTS = 127 * 8
 
@@ -75,14 +77,16 @@ def state_bands(posterior: Any, *, level: float = 0.9) -> Bands:
         >>> sunjax.state_bands(posterior, level=0.5).lower.shape
         (6, 1)
     """
+    if isinstance(posterior, JointDraws):  # A panel's have an axis of units.
+        return _state_bands(posterior.samples, _levels(level))
     return _state_bands(_read(posterior), _levels(level))
 
 
-def signal_bands(model: DynamicProbit, posterior: Any, *, level: float = 0.9) -> Bands:
+def signal_bands(model: Any, posterior: Any, *, level: float = 0.9) -> Bands:
     """Bands (n, m) for offset + F θ_t, which is z without its noise.
 
     Args:
-        model: a `DynamicProbit` with m series and p states.
+        model: a `DynamicProbit` with m series and p states. For `JointDraws`, their `build`.
         posterior: draws (R, n, p), or the result of a sampler, a filter, `ep_smoother` or
             `forecast`.
         level: the probability inside each band.
@@ -96,15 +100,17 @@ def signal_bands(model: DynamicProbit, posterior: Any, *, level: float = 0.9) ->
         >>> sunjax.signal_bands(model, posterior).upper.shape
         (6, 1)
     """
+    if isinstance(posterior, JointForecast):
+        return _state_bands(posterior.signal, _levels(level))
+    if callable(model):
+        return _state_bands(_with_own_models(_path_signal, model, posterior), _levels(level))
     check_model(model)
     if isinstance(posterior, FedBack):
         raise ValueError("a forecast with lagged outcomes does not keep its signals. Use its y.")
     return _signal_bands(model, _read(posterior, model), _levels(level))
 
 
-def observation_bands(
-    key: Array, model: DynamicProbit, posterior: Any, *, level: float = 0.9
-) -> Bands:
+def observation_bands(key: Array, model: Any, posterior: Any, *, level: float = 0.9) -> Bands:
     """Bands for y itself, noise included. From a `Forecast` they are prediction intervals.
 
     The ends of a band for classes or counts are values that y can take, so it may cover more than
@@ -112,7 +118,8 @@ def observation_bands(
 
     Args:
         key: a random key, such as `jax.random.key(0)`.
-        model: a `DynamicProbit` with m series and p states, over the posterior's steps.
+        model: a `DynamicProbit` with m series and p states, over the posterior's steps. For
+            `JointDraws`, their `build`.
         posterior: draws (R, n, p), or the result of a sampler, a filter, `ep_smoother` or
             `forecast`.
         level: the probability inside each band.
@@ -126,30 +133,55 @@ def observation_bands(
         >>> sunjax.observation_bands(key, model, ahead).upper.shape
         (3, 1)
     """
-    check_model(model)
+    key, levels, first = checks.check_key(key), _levels(level), first_model(model, posterior)
     drawn = posterior.y if isinstance(posterior, Forecast) else None
-    key, levels = checks.check_key(key), _levels(level)
-    return _observation_bands(key, model, _read(posterior, model), drawn, levels)
+    if callable(model) and drawn is None:
+        drawn = _with_own_models(
+            _path_y, model, posterior, jax.random.split(key, len(posterior.samples))
+        )
+    return _observation_bands(key, first, _read(posterior, first), drawn, levels)
+
+
+def _with_own_models(function: Any, build: Any, posterior: Any, *more: Any) -> Any:
+    states = _read(posterior, first_model(build, posterior))
+    return each_draw(function, build, posterior, states, *more)
+
+
+@compiled()
+def _path_signal(model: DynamicProbit, states: Array) -> Array:
+    return _signals(model, states[None])[1][..., 0]
+
+
+@compiled()
+def _path_probabilities(model: DynamicProbit, states: Array) -> Any:
+    each = each_emission(Emission.probabilities, *_signals(model, states[None]))
+    return jax.tree.map(lambda x: x[..., 0], each)
+
+
+@compiled()
+def _path_y(model: DynamicProbit, states: Array, key: Array) -> Array:
+    return _draw_y(key, *_signals(model, states[None]))[0]
+
+
+def _draw_y(key: Array, emission: Emission, signal: Array) -> Array:
+    """(R, n, m) from signals (n, m, R)."""
+    (n, _, count), (first, second) = signal.shape, jax.random.split(key)
+    noise = draw_noise(first, known_noise(emission.V), count, n).transpose(1, 2, 0)
+    y = jax.vmap(Emission.sample)(emission, jax.random.split(second, n), signal, noise)
+    return y.transpose(2, 0, 1)
 
 
 @compiled("levels", optimised=True)
 def _observation_bands(
     key: Array, model: DynamicProbit, posterior: Any, y: Array | None, levels: tuple[float, ...]
 ) -> Bands:
-    (emission, signal), (first, second, third) = (
-        _signals(model, posterior),
-        jax.random.split(key, 3),
-    )
+    (emission, signal), (first, second) = _signals(model, posterior), jax.random.split(key)
     if isinstance(signal, Gaussian):
         if emission.outcome._is_gaussian:
             return _state_bands(signal._replace(cov=signal.cov + emission.V), levels)
         spread = draw_noise(first, signal.cov, _POINTS, len(signal.mean)).transpose(1, 2, 0)
         signal = signal.mean[..., None] + spread
-    if y is None:
-        n, _, count = signal.shape
-        noise = draw_noise(second, known_noise(emission.V), count, n).transpose(1, 2, 0)
-        y = jax.vmap(Emission.sample)(emission, jax.random.split(third, n), signal, noise)
-        y = y.transpose(2, 0, 1)
+    y = _draw_y(second, emission, signal) if y is None else y
     if emission.outcome._joint:
         y = y.reshape(*y.shape[:2], 1)
         y = (y == jnp.arange(model.num_series)) + 0 * y
@@ -162,11 +194,11 @@ def _check_has_events(model: DynamicProbit) -> None:
         warn("Measurements have no probabilities, so these bands are zero. Use observation_bands.")
 
 
-def probability_bands(model: DynamicProbit, posterior: Any, *, level: float = 0.9) -> Bands:
+def probability_bands(model: Any, posterior: Any, *, level: float = 0.9) -> Bands:
     """Bands for the outcome's probabilities given θ_t, such as P(y_ti = 1 | θ_t).
 
     Args:
-        model: a `DynamicProbit` with m series and p states.
+        model: a `DynamicProbit` with m series and p states. For `JointDraws`, their `build`.
         posterior: draws (R, n, p), or the result of a sampler, a filter, `ep_smoother` or
             `forecast`.
         level: the probability inside each band.
@@ -180,9 +212,11 @@ def probability_bands(model: DynamicProbit, posterior: Any, *, level: float = 0.
         >>> sunjax.probability_bands(model, posterior).upper.shape
         (6, 1)
     """
-    _check_has_events(model)
+    _check_has_events(first_model(model, posterior))
     if isinstance(posterior, FedBack):
         return _state_bands(posterior.prob, _levels(level))
+    if callable(model):
+        return _state_bands(_with_own_models(_path_probabilities, model, posterior), _levels(level))
     return _probability_bands(model, _read(posterior, model), _levels(level))
 
 

@@ -1,6 +1,6 @@
 """What may happen next, from draws of the current state."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from sunjax.analysis.joint_paths import each_draw, first_model
 from sunjax.analysis.posteriors import Gaussian, read_posterior
 from sunjax.inputs import checks
 from sunjax.models.emission import Emission, each_emission, emission_of
@@ -44,9 +45,26 @@ class FedBack(Forecast):
     __slots__ = ()
 
 
+@jax.tree_util.register_pytree_node_class
+class JointForecast(FedBack):
+    """A forecast from joint draws. It also holds their `params`, and each path's `signal`."""
+
+    params: Any = None
+    signal: Any = None
+
+    def tree_flatten(self) -> tuple[tuple, None]:
+        return (*self, self.params, self.signal), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, leaves: Any) -> "JointForecast":
+        made = cls(*leaves[:3])
+        made.params, made.signal = leaves[3:]
+        return made
+
+
 def forecast(
     key: Array,
-    model: DynamicProbit,
+    model: DynamicProbit | Callable[[Any], DynamicProbit],
     draws: Any,
     num_steps: int | None = None,
     *,
@@ -65,7 +83,7 @@ def forecast(
 
     Args:
         key: a random key, such as `jax.random.key(0)`.
-        model: the model over the h steps ahead.
+        model: the model over the h steps ahead. For `JointDraws`, a `build` that gives it.
         draws: (R, p), or any posterior.
         num_steps: h. By default the model's own.
         lagged: for each column of F that holds an earlier y, its lag.
@@ -81,6 +99,7 @@ def forecast(
         >>> sunjax.forecast(jax.random.key(0), model, posterior, 3).y.shape
         (1000, 3, 1)
     """
+    build, model = model, first_model(model, draws)
     h, p, dtype = resolve_steps(model, num_steps, _NEEDED), model.num_states, model.F.dtype
     check_continues(model, "A forecast")
     start = read_posterior("draws", draws, ("R", "n", p), ("R", p))
@@ -97,7 +116,16 @@ def forecast(
     if not lagged and history is not None:
         raise ValueError("history serves only the columns of F that lagged names")
     feedback = _feedback(model, lagged, history) if lagged else None
-    return _forecast(checks.check_key(key), model, start, feedback, h, count)
+    if not callable(build):
+        return _forecast(checks.check_key(key), model, start, feedback, h, count)
+
+    def one_path(model: DynamicProbit, key: Array, state: Array) -> tuple:
+        return _one_path(key, model, state, feedback, h)
+
+    *paths, signal = each_draw(
+        one_path, build, draws, jax.random.split(checks.check_key(key), count), start
+    )
+    return JointForecast.tree_unflatten(None, (*paths, draws.params, signal))
 
 
 @own_rules()
@@ -151,3 +179,10 @@ def _forecast(
     prob = each_emission(Emission.probabilities, emission_of(model, h), signals)
     kind = Forecast if feedback is None else FedBack
     return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), kind(states, prob, y))
+
+
+@compiled("h")
+def _one_path(key: Array, model: DynamicProbit, state: Array, feedback: Any, h: int) -> tuple:
+    states, signals, y = run_forward(key, model, state[None], h, feedback)
+    prob = each_emission(Emission.probabilities, emission_of(model, h), signals)
+    return jax.tree.map(lambda x: x[..., 0], (states, prob, y, signals))

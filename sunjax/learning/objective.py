@@ -23,12 +23,13 @@ from sunjax.learning.maximiser import Point
 from sunjax.models.model import DynamicProbit
 from sunjax.models.observations import Problem, to_problem, to_system
 from sunjax.models.series import Series
+from sunjax.outcomes.mixed import as_one
 from sunjax.runtime.batches import in_chunks
 from sunjax.runtime.compiling import compiled, nan_unless, repeated, select
 from sunjax.runtime.failures import Cause, Failures, either, succeeded
 from sunjax.runtime.internals import is_eager, traced_once
 from sunjax.runtime.results import Estimate
-from sunjax.smoothing.ep import Approximation, approximate, fit_sites, summarise
+from sunjax.smoothing.ep import Approximation, approximate, fit_sites, no_sites, summarise
 from sunjax.smoothing.sensitivity import likelihood_gradient, without_roots
 
 
@@ -41,6 +42,12 @@ class Objective(NamedTuple):
     log_prior: Partial | None
     series: Series
     grid: Array | None = None  # Where else to look for a higher maximum.
+
+
+def first_sites(model: DynamicProbit, objective: Objective) -> Sites:
+    """A start from which EP makes its own sites. `model` is any of the objective's."""
+    y, d = objective.series.y, as_one(model.outcome)._num_factors(model.num_series)
+    return no_sites((*y.shape[:-1], d), y.dtype)
 
 
 class _Evaluation(NamedTuple):

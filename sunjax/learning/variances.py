@@ -11,7 +11,8 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from sunjax.inputs import checks
-from sunjax.learning.fitting import check_settings, maximise, users_function
+from sunjax.learning.arguments import users_function
+from sunjax.learning.fitting import check_settings, maximise
 from sunjax.learning.maximum_likelihood import FitResult
 from sunjax.learning.objective import Objective
 from sunjax.models.emission import emission_of

@@ -231,10 +231,11 @@ def invert(A: Array) -> tuple[Array, Array]:
 def invert_unpivoted(A: Array) -> tuple[Array, Array]:
     """`invert` for A (m, m, …) that is a positive definite matrix with scaled rows or columns.
 
-    Without pivots the scales cancel, so even a tiny row of the inverse keeps its digits.
+    Without pivots the scales cancel, so even a tiny row of the inverse keeps its digits. A site
+    of negative precision can make a pivot negative, until later sites make up for it.
     """
     if len(A) == 1:
-        return 1 / A, jnp.log(A[0, 0])
+        return 1 / A, jnp.log(jnp.abs(A[0, 0]))
 
     def eliminate(A: Array, k: Array) -> tuple[Array, Array]:
         here = (jnp.arange(len(A)) == k).reshape(-1, *[1] * (A.ndim - 2))
@@ -245,4 +246,4 @@ def invert_unpivoted(A: Array) -> tuple[Array, Array]:
         return jnp.where(here[:, None], row, others), pivot
 
     inverse, pivots = lax.scan(eliminate, A, jnp.arange(len(A)))
-    return inverse, jnp.log(pivots).sum(0)
+    return inverse, jnp.log(jnp.abs(pivots)).sum(0)

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from sunjax.analysis.bands import Bands, signal_bands, state_bands
 from sunjax.analysis.forecasts import Forecast
-from sunjax.models.model import DynamicProbit
+from sunjax.analysis.joint_paths import first_model
 from sunjax.outcomes.mixed import as_one
 from sunjax.plot.axes import draw_band, draw_legend, new_axes, one_column, time_axis
 
@@ -27,7 +27,7 @@ def states(
     Args:
         posterior: draws (R, n, p), or the result of a sampler, a filter, `ep_smoother` or
             `forecast`.
-        model: it supplies the states' names.
+        model: it supplies the states' names. For `JointDraws` it may be their `build`.
         which: the states to draw, by name or position. By default all.
         dates: (n,) numbers, dates or labels for the time axis.
         level: the probability inside each band.
@@ -43,7 +43,11 @@ def states(
     """
     bands = posterior if isinstance(posterior, Bands) else state_bands(posterior, level=level)
     n, p = bands.mean.shape
-    names = [f"state {i}" for i in range(p)] if model is None else list(model.labels)
+    names = (
+        [f"state {i}" for i in range(p)]
+        if model is None
+        else list(first_model(model, posterior).labels)
+    )
     ax = new_axes(ax)
     x = time_axis(ax, dates, n)
     for state in range(p) if which is None else which:
@@ -58,7 +62,7 @@ def states(
 
 def signal(
     posterior: Any,
-    model: DynamicProbit,
+    model: Any,
     y: Any = None,
     *,
     forecast: Any = None,
@@ -74,7 +78,7 @@ def signal(
     Args:
         posterior: draws (R, n, p), or the result of a sampler, a filter, `ep_smoother` or
             `forecast`.
-        model: a `DynamicProbit` with m series and p states.
+        model: a `DynamicProbit` with m series and p states. For `JointDraws`, their `build`.
         y: (n,) or (n, m). NaN, None and `pd.NA` are missing.
         forecast: bands over the steps ahead, or a `Forecast`, whose y gives prediction intervals.
         series: which of the m series to draw.
@@ -104,7 +108,7 @@ def signal(
     if forecast is not None:
         draw_band(ax, later, forecast, series, "forecast")
     if y is not None:
-        values, outcome = one_column(y, as_one(model.outcome), n, m, series)
+        values, outcome = one_column(y, as_one(first_model(model, posterior).outcome), n, m, series)
         if not outcome._measured(1).all():
             raise ValueError(
                 "y is drawn only if it is on the signal's scale, not for "

@@ -16,7 +16,7 @@ from sunjax.runtime.compiling import compiled
 from sunjax.runtime.devices import device_of, mesh_of, on_any_mesh
 from sunjax.runtime.internals import array_bytes, is_eager, traced_once
 from sunjax.runtime.progress import show_bar
-from sunjax.runtime.results import Draws, Estimate, PosteriorDraws
+from sunjax.runtime.results import Draws, Estimate, JointDraws, PosteriorDraws
 from sunjax.runtime.waiting import one_call, wait_for
 
 _AXIS = "batch"
@@ -171,7 +171,7 @@ def spread_draws(
     the set-up. The result depends on `num_parts`, not on the devices. Raise it to use more than 16.
 
     Args:
-        function: such as `sample_posterior`.
+        function: such as `sample_posterior`. Bind keywords with `functools.partial`.
         key: a random key, such as `jax.random.key(0)`.
         arguments: the function's, between the key and the number of draws.
         num_samples: the number in all.
@@ -190,9 +190,10 @@ def spread_draws(
     """
     count = checks.check_count("num_samples", num_samples)
     num_parts = min(checks.check_count("num_parts", num_parts), count)
-    arrays = [
-        x if hasattr(x, "tree_unflatten") else checks.as_array("arguments", x) for x in arguments
-    ]
+    arrays = list(arguments)
+    for i in range(2 * any(map(callable, arguments[:1])), len(arrays)):  # After a build and params.
+        if not hasattr(arrays[i], "tree_unflatten"):
+            arrays[i] = checks.as_array("arguments", arrays[i])
     each = math.ceil(count / num_parts)
     # A trace with the concrete arguments runs their checks, which the mapped call cannot.
     jax.eval_shape(lambda key: function(key, *arguments, each), key)
@@ -212,4 +213,8 @@ def _pool(parts: Any, count: int) -> Any:
     rate = 1 / (1 / parts.acceptance_rate).mean()
     if isinstance(parts, Draws):
         return Draws(jnp.where(ok, samples, jnp.nan), rate, ok)
+    if isinstance(parts, JointDraws):
+        params = jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:count], parts.params)
+        evidence = _pool(parts.log_evidence, count)
+        return JointDraws(params, samples, evidence, parts.distance.max(), rate, ok)
     return PosteriorDraws(samples, parts.distance.max(), rate, ok)

@@ -1,6 +1,7 @@
 """Progress reports on standard error. They run only when the caller asks for them."""
 
 import sys
+import time
 from typing import Any
 
 import numpy as np
@@ -18,3 +19,25 @@ def show_fit(step: Any, log_likelihood: Any) -> None:
     step = int(np.max(step))
     if step < 50 or step % 50 == 0:
         print(f"step {step:4d}  log likelihood {np.mean(log_likelihood):.4f}", file=sys.stderr)
+
+
+class Status:
+    """One line that says how far the stages of a call have come, if it is wanted."""
+
+    def __init__(self, wanted: bool) -> None:
+        self.wanted, self.shown = wanted, 0.0
+
+    def show(self, stage: str, done: Any, distance: Any = None, total: int | None = None) -> None:
+        """Redraw it, at most ten times a second."""
+        if not self.wanted or time.monotonic() < self.shown + 0.1:
+            return
+        text = f"{stage}: {done}" + ("" if distance is None else f", distance {distance:.3f}")
+        if total:
+            text = f"{stage}: [{'#' * (30 * int(done) // total):<30}] {done}/{total}"
+        print(f"\r{text:<70}", end="", file=sys.stderr, flush=True)
+        self.shown = time.monotonic()
+
+    def end(self) -> None:
+        """Wipe it."""
+        if self.wanted:
+            print(f"\r{'':<70}\r", end="", file=sys.stderr, flush=True)

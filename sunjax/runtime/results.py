@@ -1,6 +1,6 @@
 """The results that many functions share."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 
@@ -44,6 +44,26 @@ class PosteriorDraws(NamedTuple):
     """
 
     samples: Array
+    distance: Array
+    acceptance_rate: Array
+    ok: Array
+
+
+class JointDraws(NamedTuple):
+    """Independent draws from a law near the joint posterior. If that is in doubt, they are kept.
+
+    Attributes:
+        params: like the starting parameters, with R first in every leaf.
+        samples: (R, n, p), or (R, B, n, p) for a panel. Each path is given its own parameters.
+        log_evidence: an `Estimate` of log p(y), if the prior is normalised.
+        distance: an estimated bound on the total variation between that law and the posterior.
+        acceptance_rate: draws per proposal.
+        ok: whether the result can be trusted.
+    """
+
+    params: Any
+    samples: Array
+    log_evidence: Estimate
     distance: Array
     acceptance_rate: Array
     ok: Array

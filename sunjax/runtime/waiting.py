@@ -27,6 +27,17 @@ def one_call() -> Iterator[None]:
         _waited.reset(token)
 
 
+def expect(seconds: float, shown: bool) -> None:
+    """Warn now if the call will take long. With its progress `shown`, it needs no warning."""
+    if seconds > 2 * PATIENCE and not shown:
+        warn(
+            f"This call will compute for about {seconds:.0f} s or more. Ctrl-C stops it. Fewer "
+            "draws shorten it, and progress=True shows how far it is."
+        )
+    if shown or seconds > 2 * PATIENCE:
+        _waited.set(PATIENCE)
+
+
 def wait_for(tree: Any) -> Any:
     """The tree, once its concrete arrays are computed."""
     arrays = (x for x in jax.tree.leaves(tree) if not isinstance(x, jax.core.Tracer))

@@ -71,21 +71,36 @@ class _Sweep(NamedTuple):
     step: Array  # The share of that change that was made.
 
 
+def _guess(system: StateSpace) -> Sites:
+    guess = system.steps.factor.first_site(system.steps.noise_sd)
+    return guess._replace(precision=jnp.where(is_observed(system.steps), guess.precision, 0))
+
+
+def _unswept(sites: Sites) -> _Sweep:
+    zeros = jnp.zeros_like(sites.precision)
+    return _Sweep(sites, zeros, zeros, zeros, zeros + 1)
+
+
+def sweep_from(system: StateSpace, start: Sites, count: Array) -> FittedSites | None:
+    """`fit_sites`, cut short after this many sweeps."""
+    if system.steps.factor.is_gaussian:
+        return None
+    first = _unswept(select(jnp.isnan(start.precision), _guess(system), start))
+    end = lax.fori_loop(np.int32(0), count, lambda turn, last: _sweep(system, last, turn)[0], first)
+    return FittedSites(end.sites, jnp.array(True))
+
+
 @compiled(size=repeated)
 def _sweep_until_converged(system: StateSpace, start: Sites, tolerance: Array) -> FittedSites:
     system, start = lax.stop_gradient((system, start))
     steps, dtype = system.steps, system.a0.dtype
     tight = (1e-4, 1e-2) if dtype == jnp.float32 else (1e-9, 1e-5)
     tolerances = Tolerances(*(jnp.maximum(x, tolerance) for x in tight))
-    guess, zeros = steps.factor.first_site(steps.noise_sd), jnp.zeros_like(steps.offset)
-    guess = guess._replace(precision=jnp.where(is_observed(steps), guess.precision, 0))
+    guess = _guess(system)
 
     def run(sites: Sites) -> tuple[_Sweep, Array]:
-        first, sweep = (
-            _Sweep(sites, zeros, zeros, zeros, zeros + 1),
-            functools.partial(_sweep, system),
-        )
-        return iterate(sweep, first, tolerances, _MAX_SWEEPS, dtype, _PATIENCE)
+        sweep = functools.partial(_sweep, system)
+        return iterate(sweep, _unswept(sites), tolerances, _MAX_SWEEPS, dtype, _PATIENCE)
 
     cold = jnp.isnan(start.precision)
     if steps.factor.is_log_concave:
@@ -100,7 +115,7 @@ def _sweep_until_converged(system: StateSpace, start: Sites, tolerance: Array) -
         agree = (jnp.abs(end.mean - so_far[0].mean) < 0.5 * end.sd).all()
         return select(i == 0, (end, converged), (so_far[0], so_far[1] & (agree | ~converged)))
 
-    blank = _Sweep(guess, zeros, zeros, zeros, zeros), jnp.array(False)
+    blank = _unswept(guess), jnp.array(False)
     end, converged = lax.fori_loop(0, 1 + cold.any(), attempt, blank)
     return FittedSites(end.sites, converged)
 

@@ -21,6 +21,12 @@ from sunjax.runtime.compiling import frugal_scan, pinned
 from sunjax.smoothing.proposals import PathStep, Proposal
 
 _SEGMENT = 32
+DEFENSIVE = 0.1  # The chance that an independent path comes from the defensive law.
+
+
+def is_defensive(seed: Array, ids: Array) -> Array:
+    """Whether these paths do."""
+    return uniform_at(seed, 0, ids, jnp.float32) < DEFENSIVE
 
 
 class _Paths(NamedTuple):

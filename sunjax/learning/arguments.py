@@ -1,0 +1,127 @@
+"""Reading what `fit` and `sample_joint` share: a `build`, its parameters, y and any panel."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+
+from sunjax.inputs import checks
+from sunjax.learning.objective import Objective
+from sunjax.learning.panels import check_panel, in_float32, read_panel
+from sunjax.models.model import DynamicProbit, stored
+from sunjax.models.scales import check_prior, large_offset, less
+from sunjax.models.series import Series, check_series, compact, padded, y_less
+from sunjax.runtime.devices import varying_axes, with_varying
+
+
+class Arguments(NamedTuple):
+    """The checked arguments."""
+
+    objective: Objective
+    first: DynamicProbit  # A model at the start. For a panel, that of the first unit.
+    free: Any  # A model whose leaves say whether they may depend on the parameters.
+    num_steps: int
+    # The user's own model or stack of them for these parameters, after a look at its prior.
+    model_at: Callable[[Any], DynamicProbit]
+
+
+@contextlib.contextmanager
+def read_arguments(
+    key: Array, build: Callable[..., DynamicProbit], params: Any, y: Any, panel: Any, log_prior: Any
+) -> Iterator[Arguments]:
+    """The arguments, in a context in which `build` keeps the digits of a panel's times."""
+    leaves, structure = jax.tree.flatten(params)
+    if not leaves:
+        raise ValueError("params must hold at least one number")
+    leaves = checks.as_floats(**{f"params' leaf {i}": leaf for i, leaf in enumerate(leaves)})
+    checks.check_finite(**{f"params' leaf {i}": leaf for i, leaf in enumerate(leaves)})
+    params = jax.tree.unflatten(structure, [jax.device_put(leaf) for leaf in leaves])
+    if panel is None:
+        first = _at_the_start(build, params)
+        y = check_series(first, y)
+        reference = large_offset(first, y)
+        series = padded(less(first, reference), y_less(first, y, reference))[1]
+
+        def model_at(params: Any) -> DynamicProbit:
+            check_prior(model := build(params), y)
+            return model
+
+        arguments = first, key, params, series, None, log_prior
+        found = _objective(lambda params: less(build(params), reference), *arguments)
+        yield Arguments(found[0], first, found[1], len(y), model_at)
+        return
+
+    panel, needs_float64 = read_panel(panel, y)
+    build = in_float32(build) if needs_float64 else build
+    with jax.enable_x64(True) if needs_float64 else contextlib.nullcontext():
+        first, series = check_panel(build, params, panel, y)
+
+        def models_at(params: Any) -> DynamicProbit:
+            check_prior(build(params, jax.tree.map(lambda x: x[0], panel)), series.y[0])
+            return jax.vmap(build, (None, 0))(params, panel)
+
+        found = _objective(build, first, key, params, series, panel, log_prior)
+        yield Arguments(found[0], first, found[1], series.y.shape[1], models_at)
+
+
+def _at_the_start(build: Callable[..., DynamicProbit], params: Any) -> DynamicProbit:
+    if not callable(build):
+        raise ValueError(
+            f"build must be a function of the parameters, but is {type(build).__name__}"
+        )
+    try:
+        return build(params)
+    except ValueError as error:
+        raise ValueError(f"build gives no valid model at the starting params: {error}") from error
+
+
+def _objective(
+    build: Callable[..., DynamicProbit],
+    first: DynamicProbit,
+    key: Array,
+    params: Any,
+    series: Series,
+    panel: Any,
+    log_prior: Any,
+) -> tuple[Objective, Any]:
+    def models(params: Any) -> Any:
+        if panel is None:
+            return compact(build(params), series)
+        return jax.vmap(lambda unit: compact(build(params, unit), series))(panel)
+
+    def first_unit(params: Any) -> DynamicProbit:
+        return compact(build(params, jax.tree.map(lambda x: x[0], panel)), series)
+
+    free = _free_arrays(models, params)
+    if panel is not None:  # With a concrete unit, only what depends on the parameters is traced.
+        fewer = _free_arrays(first_unit, params)
+        free = fewer if jax.tree.structure(fewer) == jax.tree.structure(free) else free  # type: ignore[operator]
+    if free.F and first.num_states > 1:  # The start cannot tell whether its columns stay apart.
+        series = dataclasses.replace(series, collinear=True)
+        free = _free_arrays(models, params) if panel is None else free
+    prior = log_prior and (lambda params: jnp.asarray(log_prior(params)) + 0.0)
+    axes = varying_axes((stored(first), params, panel, series, key, prior and prior(params)))
+    objective = Objective(
+        checks.check_key(key),
+        with_varying(params, axes),
+        users_function(models, axes),
+        prior and users_function(prior, axes),
+        series,
+    )
+    return objective, free
+
+
+def users_function(function: Callable[[Any], Any], axes: frozenset[Any]) -> Partial:
+    """A function that no cache has seen, for which the user's `shard_map` is in force again."""
+    return Partial(lambda x: with_varying(function(with_varying(x, axes)), frozenset()))
+
+
+def _free_arrays(build: Callable[[Any], DynamicProbit], params: Any) -> Any:
+    traced = []
+    jax.eval_shape(lambda x: traced.append(jax.tree.map(checks.is_traced, build(x))), params)
+    return traced[0]

@@ -1,0 +1,379 @@
+"""Independent draws of the parameters and the states together.
+
+A proposal is a value of the parameters, and a path of z given it. Its weight is the prior times
+the path's weight, over the density of the parameters' proposal. The weights are capped as in
+`sample_posterior`, and their mean is the evidence.
+"""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
+
+from sunjax.inputs import checks
+from sunjax.learning.adaptation import Adaptation, Evaluation, adapt, round_size
+from sunjax.learning.arguments import read_arguments
+from sunjax.learning.conditionals import Approximated, approximate_all, draw_all_states, draw_paths
+from sunjax.learning.objective import Objective, first_sites
+from sunjax.learning.parameter_proposal import ParameterProposal
+from sunjax.models.model import DynamicProbit
+from sunjax.numerics.uniforms import seed_of, substream
+from sunjax.outcomes.mixed import as_one
+from sunjax.runtime.compiling import all_finite, compiled, nan_unless, select, staged
+from sunjax.runtime.devices import is_cpu
+from sunjax.runtime.failures import Cause, Failures, report, rounding_failure, succeeded
+from sunjax.runtime.internals import is_eager, traced_once
+from sunjax.runtime.progress import Status
+from sunjax.runtime.results import Estimate, JointDraws
+from sunjax.runtime.waiting import expect, loop
+from sunjax.smoothing.rejection_control import Limits, Pool, check_limits, empty_pool, take_in
+
+
+def sample_joint(
+    key: Array,
+    build: Callable[..., DynamicProbit],
+    params: Any,
+    y: ArrayLike,
+    num_samples: int,
+    *,
+    log_prior: Callable[[Any], ArrayLike],
+    panel: Any = None,
+    tolerance: float = 0.01,
+    max_proposals: float | None = None,
+    keep_states: bool = True,
+    progress: bool = False,
+) -> JointDraws:
+    """Independent draws of parameters and paths, within `tolerance` of their joint posterior.
+
+    This is an approximation, whose `distance` is as in `sample_posterior`. It suits up to a dozen
+    parameters. Bands, forecasts and plots take the result, with `build` in place of a model.
+
+    Args:
+        key: a random key, such as `jax.random.key(0)`.
+        build: a function from parameters to a model, as in `fit`. Values for which the model is
+            invalid have no posterior probability.
+        params: any pytree of numbers or arrays, at which the model is valid and the prior positive.
+        y: (n,) or (n, m), with a first axis of B units for a panel. NaN is missing.
+        num_samples: R, the number of draws. It is static under `jit`.
+        log_prior: the log density of the parameters, as `build` takes them. It may be −∞.
+        panel: a pytree whose arrays have a first axis of B independent units, as in `fit`.
+        tolerance: the largest `distance` to accept.
+        max_proposals: the budget, by default 50 R + 200 / tolerance. If it runs out, `ok` is False.
+        keep_states: whether to return all n steps of each path, or only the last.
+        progress: whether to show progress on standard error, outside `jit`.
+
+    Returns:
+        `JointDraws`.
+
+    Example:
+        >>> build, y = lambda x: sunjax.level(jnp.exp(x)), [1, 1, 0, 1, None, 1]
+        >>> prior = lambda x: jax.scipy.stats.norm.logpdf(x, -3, 1)
+        >>> draws = sunjax.sample_joint(jax.random.key(0), build, -3.0, y, 100, log_prior=prior)
+        >>> draws.params.shape, draws.samples.shape
+        ((100,), (100, 6, 1))
+    """
+    if not callable(log_prior):
+        raise ValueError("log_prior must be a function of the parameters. For a mode, use fit.")
+    with read_arguments(key, build, params, y, panel, log_prior) as given:
+        objective, first, n = given.objective, given.first, given.num_steps
+        prior = log_prior(objective.params)
+        if not checks.is_traced(prior) and not np.isfinite(prior).all():
+            raise ValueError(f"log_prior must be finite at the starting params, but is {prior}")
+        given.model_at(objective.params)
+        units, p = math.prod(objective.series.y.shape[:-2]), first.num_states
+        count = checks.check_num_samples(num_samples, units * (n if keep_states else 1) * p)
+        settings = _Settings(
+            count=count,
+            steps=(0 if keep_states else n - 1, n),
+            num_states=p,
+            width=_batch_width(units * objective.series.size * (p + first.num_series) ** 2),
+            is_gaussian=as_one(first.outcome)._is_gaussian,
+            progress=progress and is_eager(),
+        )
+        sites, limits = first_sites(first, objective), check_limits(tolerance, max_proposals, count)
+        return report(_sample_joint(objective, sites, limits, settings))
+
+
+class _Settings(NamedTuple):
+    count: int
+    steps: tuple[int, int]  # The start and stop of those that are kept.
+    num_states: int
+    width: int  # The values of the parameters in a batch.
+    is_gaussian: bool
+    progress: bool
+
+
+def _batch_width(size: int) -> int:
+    """A power of two up to 128, for values that each take arrays of this size."""
+    room = 2**21 if is_cpu() else 2**25
+    return 2 ** min(max(room // size, 1).bit_length() - 1, 7)
+
+
+class _Effort(NamedTuple):
+    """What is spent on each value of the parameters."""
+
+    sweeps: Any
+    groups: Any  # Of paths.
+
+
+class _Tally(NamedTuple):
+    """Sums over the proposals, beside the pool's."""
+
+    squares: Array  # The log of the sum of the squared weights.
+    rounded: Array  # The log of the weight of those that rounding swamps.
+    lost: Array  # The number with a valid model and a positive prior, but no weight.
+
+
+@staged("settings")
+def _sample_joint(
+    objective: Objective, sites: Any, limits: Limits, settings: _Settings
+) -> tuple[JointDraws, Failures]:
+    objective = jax.tree.map(lax.stop_gradient, objective)
+    key, params, build, log_prior, series, _ = objective
+    assert log_prior is not None
+    (start, unravel), width, seeds = ravel_pytree(params), settings.width, _seeds(key)
+    status, size = Status(settings.progress), round_size(len(start))
+
+    def batched(function: Callable[[Any], Any], count: int) -> Callable[[Array], Any]:
+        each = jax.vmap(lambda x: function(unravel(x)))
+        return traced_once(each, np.zeros((count, len(start)), start.dtype)) if is_eager() else each
+
+    models_at = batched(build, width)
+    prior_at, all_priors_at = (batched(lambda x: log_prior(x).sum(), n) for n in (width, size))
+
+    def evaluate(x: Array, sites: Any, round_: Array) -> Evaluation:
+        status.show("finding the parameters", round_ + 1)
+        prior, sweeps = all_priors_at(x), _sweeps_in(round_)
+
+        def one_batch(carry: tuple) -> tuple:
+            _, first, found = carry
+            at = approximate_all(models_at(_batch(x, first, width)), series, sites, sweeps)
+            return _record(found, first, at[2:4], at.ep.sites)
+
+        return loop(lambda carry: carry[0], one_batch, _no_record(prior, sites, x))[2]
+
+    found = adapt(seeds.adaptation, start, sites, all_priors_at, evaluate)
+    failures = _starting_failures(found)
+
+    def given(ids: Array, effort: _Effort) -> tuple[Array, Approximated, Any, Any]:
+        x = _draw(found.proposal, seeds.parameters, ids)
+        at = approximate_all(models_at(x), series, found.sites, effort.sweeps)
+        paths = (
+            (None, None)
+            if settings.is_gaussian
+            else draw_paths(seeds.paths, ids, at, effort.groups)
+        )
+        return x, at, *paths
+
+    effort = _Effort(np.int32(2), np.int32(1))
+    if not settings.is_gaussian:  # A pilot run, on id numbers that no proposal has.
+
+        def pilot(carry: tuple) -> tuple:
+            _, first, ratios = carry
+            return _fill(ratios, first, given(_ids(first, width, 2**31), effort)[2])
+
+        blank = np.True_, np.uint32(0), np.zeros(max(width, 64), series.y.dtype)
+        effort = _choose_effort(loop(lambda carry: carry[0], pilot, blank)[2])
+
+    def propose(carry: tuple) -> tuple:
+        (_, pool, tally), began = carry, time.monotonic()
+        x, at, log_ratio, _ = given(_ids(pool.proposed, width, 0), effort)
+        weights = x, prior_at(x), at[2:], log_ratio
+        more, after, tally = _weigh(seeds.priority, found.proposal, pool, tally, limits, *weights)
+        if is_eager() and more and pool.proposed == width:  # The first batch may have compiled.
+            expect((time.monotonic() - began) * 3 * settings.count / width, settings.progress)
+        status.show("proposing", after.proposed, after.distance)
+        return more, after, tally
+
+    pool = empty_pool(settings.count, series.y.dtype)
+    tally = _Tally(pool.total, pool.total, pool.proposed)
+    _, pool, tally = loop(lambda carry: carry[0], propose, (_is_clear(failures), pool, tally))
+    survivors = _survivors(pool, width)
+
+    def replay(carry: tuple) -> tuple:
+        (_, first, drawn), ids = carry, _batch(survivors, carry[1], width)
+        x, at, _, z = given(ids, effort)
+        states, rounded = draw_all_states(seeds.states, ids, at.problem, z)
+        status.show("drawing the states", first, total=settings.count)
+        return _keep(drawn, first, (x, states, rounded), settings.steps)
+
+    blank = _is_clear(failures), np.uint32(0), _blank(start, series.y, settings)
+    x, samples, rounded = loop(lambda carry: carry[0], replay, blank)[2]
+    status.end()
+    *rest, failures = _conclude(found, pool, tally, limits, failures, samples, rounded)
+    return JointDraws(jax.vmap(unravel)(x), samples, *rest), failures
+
+
+class _Seeds(NamedTuple):
+    adaptation: Array
+    parameters: Array
+    paths: Array
+    priority: Array
+    states: Array
+
+
+@compiled()
+def _seeds(key: Array) -> _Seeds:
+    return _Seeds(*jax.vmap(substream, (None, 0))(seed_of(key), jnp.arange(len(_Seeds._fields))))
+
+
+@compiled()
+def _sweeps_in(round_: Array) -> Array:
+    """The first round has no sites to start from."""
+    return jnp.where(round_ == 0, 4, 2).astype(np.int32)
+
+
+@compiled("width", "base")
+def _ids(first: Array, width: int, base: int) -> Array:
+    return np.uint32(base) + first + jnp.arange(width, dtype=np.uint32)
+
+
+@compiled("width")
+def _batch(x: Array, first: Array, width: int) -> Array:
+    return lax.dynamic_slice_in_dim(x, first, width)
+
+
+_draw = compiled()(ParameterProposal.draw)
+_is_clear = compiled()(succeeded)
+
+
+@compiled(donate=("whole",), optimised=True)
+def _fill(whole: Any, first: Array, part: Any) -> tuple[Array, Array, Any]:
+    """Whether rows are left, the next of them, and the arrays with these rows written."""
+    rows = first + jnp.arange(len(jax.tree.leaves(part)[0]), dtype=np.uint32)
+    whole = jax.tree.map(lambda x, new: x.at[rows].set(new, mode="drop"), whole, part)
+    return rows[-1] + 1 < len(jax.tree.leaves(whole)[0]), rows[-1] + 1, whole
+
+
+@compiled()
+def _no_record(prior: Array, sites: Any, x: Array) -> tuple[Array, Array, Evaluation]:
+    nothing = jnp.full(len(x), -jnp.inf, x.dtype)
+    return (
+        jnp.array(True),
+        jnp.zeros((), np.uint32),
+        Evaluation(prior.astype(x.dtype), nothing, sites),
+    )
+
+
+@compiled()
+def _record(found: Evaluation, first: Array, each: tuple, sites: Any) -> tuple:
+    """`_fill` for the log posterior of a batch."""
+    likelihood, invalid = each
+    value = (likelihood + _batch(found.log_prior, first, len(invalid))).astype(
+        found.log_prior.dtype
+    )
+    value = jnp.where(jnp.isfinite(value) & (invalid == 0), value, -jnp.inf)
+    best = jax.tree.map(lambda x: x[jnp.argmax(value)], sites)
+    best = select(value.max() > found.log_posterior.max(), best, found.sites)
+    *more, values = _fill(found.log_posterior, first, value)
+    return *more, Evaluation(found.log_prior, values, best)
+
+
+@compiled()
+def _choose_effort(log_ratios: Array) -> _Effort:
+    """Enough paths for their mean weight to vary by about a third."""
+    ratios = jnp.where(jnp.isfinite(log_ratios), log_ratios, jnp.nan)
+    spread = jnp.nanmean(jnp.abs(ratios - jnp.nanmedian(ratios))) * 1.25
+    groups = jnp.clip(jnp.ceil(8 * jnp.expm1(jnp.nan_to_num(spread) ** 2)), 1, 32).astype(np.int32)
+    return _Effort(jnp.where(groups > 1, 3, 1).astype(np.int32), groups)
+
+
+@compiled()
+def _weigh(
+    seed: Array,
+    proposal: ParameterProposal,
+    pool: Pool,
+    tally: _Tally,
+    limits: Limits,
+    x: Array,
+    log_prior: Array,
+    each: tuple,
+    log_ratio: Array | None,
+) -> tuple[Array, Pool, _Tally]:
+    likelihood, invalid, rounded = each
+    likelihood += 0 if log_ratio is None else log_ratio
+    weight = likelihood + (log_prior - proposal.log_density(x)).astype(likelihood.dtype)
+    possible = (invalid == 0) & (log_prior > -jnp.inf)
+    # Only a loss near the posterior counts. Far out, the proposal's tails overflow any model.
+    near = (jnp.abs(x - proposal.centre) < 3 * proposal.spread).all(1)
+    lost = (possible & near & ~(weight < jnp.inf)).sum(dtype=np.uint32)
+    weight = jnp.where(possible & jnp.isfinite(weight), weight, -jnp.inf)
+    tally = _Tally(
+        jnp.logaddexp(tally.squares, jax.nn.logsumexp(2 * weight)),
+        jnp.logaddexp(tally.rounded, jax.nn.logsumexp(weight, where=rounded > 0)),
+        tally.lost + lost,
+    )
+    more, pool = take_in(pool, seed, weight, limits)
+    return more & ((pool.total > -jnp.inf) | (pool.proposed < 1000)), pool, tally
+
+
+@compiled("width")
+def _survivors(pool: Pool, width: int) -> Array:
+    return jnp.pad(pool.survivors(), (0, -(len(pool.ids) - 1) % width), mode="edge")
+
+
+@compiled("settings", optimised=True)
+def _blank(start: Array, y: Array, settings: _Settings) -> tuple[Array, Array, Array]:
+    count, (first, stop) = settings.count, settings.steps
+    states = jnp.full((count, *y.shape[:-2], stop - first, settings.num_states), jnp.nan, y.dtype)
+    return jnp.full((count, len(start)), jnp.nan, start.dtype), states, jnp.zeros(count, bool)
+
+
+@compiled("steps", donate=("drawn",), optimised=True)
+def _keep(drawn: tuple, first: Array, new: tuple, steps: tuple[int, int]) -> tuple:
+    return _fill(drawn, first, (new[0], new[1][..., slice(*steps), :], new[2]))
+
+
+_IMPROPER = (
+    "The prior is improper in effect: log_prior does not fall off along some parameter, and the "
+    "likelihood does not make up for it, as for the log of a variance. Give each a proper prior."
+)
+
+
+@compiled()
+def _starting_failures(found: Adaptation) -> Failures:
+    prior = "log_prior is not finite at the starting params."
+    model = "build gives an invalid model at the starting params, or y does not suit it."
+    bad_prior, nowhere = ~jnp.isfinite(found.start[0]), found.highest == -jnp.inf
+    return {
+        (Cause.INPUT, prior): bad_prior,
+        (Cause.INPUT, model): ~bad_prior & nowhere,
+        (Cause.NO_MAXIMUM, _IMPROPER): found.is_improper,
+    }
+
+
+@compiled()
+def _conclude(
+    found: Adaptation,
+    pool: Pool,
+    tally: _Tally,
+    limits: Limits,
+    failures: Failures,
+    samples: Array,
+    rounded: Array,
+) -> tuple[Estimate, Array, Array, Array, Failures]:
+    proposed, tolerance = pool.proposed.astype(pool.total.dtype), limits.tolerance
+    swamped = jnp.maximum(jnp.exp(tally.rounded - pool.total), rounded.mean()) > 2 * tolerance
+    lost = (
+        "The likelihood is NaN for some likely parameters. A likelihood that is not log-concave "
+        "can cause this, and so can an explosive G. Narrow the prior."
+    )
+    ends = samples[..., 0, :], samples[..., -1, :]
+    later = pool.failures(limits, "use NumPyro, as the manual shows") | rounding_failure(swamped)
+    later[Cause.OVERFLOW, lost] = (tally.lost > tolerance * proposed) | ~all_finite(ends)
+    started = succeeded(failures)
+    failures = {cause: started & x for cause, x in later.items()} | failures
+    failures[Cause.NO_MAXIMUM, _IMPROPER] |= started & found.is_flat & ~succeeded(later)
+    ok = succeeded(failures)
+
+    variance = jnp.maximum(jnp.exp(tally.squares - 2 * pool.total) - 1 / proposed, 0)
+    stderr = jnp.hypot(jnp.sqrt(variance), 4 * jnp.finfo(proposed.dtype).eps * pool.total)
+    evidence = Estimate(*nan_unless(started, (pool.total - jnp.log(proposed), stderr)), ok)
+    return evidence, pool.distance, pool.acceptance_rate(), ok, failures

@@ -1,0 +1,119 @@
+"""Independent draws from weighted proposals, within a stated distance of their target.
+
+Give each proposal the priority w / u, with w its weight and u uniform, and keep the R highest. Let
+c be the next priority. Given c, that keeps each proposal with probability min(1, w / c), so the
+kept ones are independent, with a density proportional to the proposal's times min(w, c). Its total
+variation from the target is at most E(w − c)₊ / E w. More proposals raise c, and they go on until
+that bound is within the tolerance. Only a proposal's id number is stored.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from sunjax.inputs import checks
+from sunjax.numerics.importance import fit_tail
+from sunjax.numerics.uniforms import uniform_at
+from sunjax.runtime.failures import Cause, Failures
+from sunjax.truncated.rejection import check_budget
+
+_TAIL = 96  # The largest weights, to which the tail is fitted.
+_FEWEST = 1000  # Proposals. With fewer, those are no tail.
+
+
+class Limits(NamedTuple):
+    """When to stop proposing."""
+
+    tolerance: Any
+    budget: Any
+
+
+def check_limits(tolerance: Any, max_proposals: Any, count: int) -> Limits:
+    """The limits for this many draws, from a user's arguments."""
+    if not checks.is_traced(tolerance) and not 0 < tolerance < 1:
+        raise ValueError(f"tolerance must lie strictly between 0 and 1, but is {tolerance}")
+    budget = 50 * count + 200 / tolerance if max_proposals is None else max_proposals
+    return Limits(tolerance, check_budget(budget, count))
+
+
+class Pool(NamedTuple):
+    """The best proposals so far, in falling priority. The last only sets the cap. All are logs."""
+
+    priority: Array  # (R + 1,)
+    weight: Array  # (R + 1,)
+    ids: Array  # (R + 1,)
+    heaviest: Array  # The largest weights of all proposals.
+    total: Array  # The sum of their weights.
+    proposed: Array
+    distance: Array
+    heavy: Array  # Whether the tail is too heavy for the distance to mean anything.
+
+    def survivors(self) -> Array:
+        """Their ids, whose order has nothing to do with the draws, unlike that of priorities."""
+        return jnp.sort(self.ids[:-1])
+
+    def acceptance_rate(self) -> Array:
+        """Draws per proposal."""
+        count = len(self.ids) - 1
+        return count / jnp.maximum(self.proposed, count).astype(self.total.dtype)
+
+    def failures(self, limits: Limits, alternative: str) -> Failures:
+        """Why the draws may be further off than the tolerance."""
+        heavy = (
+            "The weights have a heavy tail, so the distance of the draws from the posterior is "
+            f"unknown. Raise max_proposals, or {alternative}."
+        )
+        spent = (
+            "The budget was spent before the draws came within the tolerance. Their `distance` "
+            f"says how far off they may be. Raise max_proposals or tolerance, or {alternative}."
+        )
+        return {
+            (Cause.UNEVEN_WEIGHTS, heavy): self.heavy,
+            (Cause.BUDGET, spent): ~(self.distance <= limits.tolerance),
+        }
+
+
+def empty_pool(count: int, dtype: np.dtype) -> Pool:
+    """A pool for this many draws."""
+    none: Any = np.full(max(count, _TAIL) + 1, -np.inf, dtype)
+    zeros: Any = np.zeros(count + 1, np.uint32)
+    kept, one = none[: count + 1], dtype.type(1)
+    return Pool(kept, kept, zeros, none[: _TAIL + 1], none[0], zeros[0], one, one < 0)
+
+
+def take_in(pool: Pool, seed: Array, weight: Array, limits: Limits) -> tuple[Array, Pool]:
+    """Whether yet more proposals are needed, and the pool after the next ones' log weights."""
+    count, ids = len(pool.ids) - 1, pool.proposed + jnp.arange(len(weight), dtype=np.uint32)
+    allowed = jnp.clip(limits.budget, max(count, _TAIL) + 1, 2e9).astype(np.uint32)
+    weight = jnp.where(ids < allowed, weight, -jnp.inf)
+    priority = weight - jnp.log(uniform_at(seed, 1, ids, weight.dtype))
+    highest, best = lax.top_k(jnp.concatenate([pool.priority, priority]), count + 1)
+    larger = pool._replace(
+        priority=highest,
+        weight=jnp.concatenate([pool.weight, weight])[best],
+        ids=jnp.concatenate([pool.ids, ids])[best],
+        heaviest=lax.top_k(jnp.concatenate([pool.heaviest, weight]), _TAIL + 1)[0],
+        total=jnp.logaddexp(pool.total, jax.nn.logsumexp(weight)),
+        proposed=jnp.minimum(ids[-1] + 1, allowed),
+    )
+    pool = _assess(larger)
+    too_few = (pool.proposed < _FEWEST) | (highest[-1] == -jnp.inf)
+    doubtful = too_few | pool.heavy | (pool.distance > limits.tolerance)
+    return doubtful & (pool.proposed < allowed) & ~jnp.isnan(pool.total), pool
+
+
+def _assess(pool: Pool) -> Pool:
+    """Estimate E(w − c)₊ from the weights seen, with a margin for noise and for those unseen."""
+    count = pool.proposed.astype(pool.total.dtype)
+    cap, weights, heaviest = (
+        jnp.exp(x - pool.total) * count for x in (pool.priority[-1], pool.weight, pool.heaviest)
+    )
+    excess, tail = jnp.maximum(weights - cap, 0), fit_tail(heaviest)
+    unseen = _TAIL * tail.mean_beyond(jnp.maximum(cap, heaviest[0])) + 2
+    bound = (excess.sum() + 2.5 * jnp.sqrt((excess * excess).sum()) + unseen) / count
+    # Weights that all lie near their mean have no tail to speak of, whatever its shape.
+    heavy = (tail.shape > 0.7) & (heaviest[0] > 3)
+    return pool._replace(distance=jnp.where(bound < 1, bound, 1), heavy=heavy)
