@@ -30,6 +30,8 @@ from sunjax.filters.lookahead import Lookahead, RaoBlackwell
 from sunjax.filters.optimal import Optimal
 from sunjax.filters.state import FilterState
 from sunjax.filters.storage import load_state, save_state
+from sunjax.frames.impacts import Impact, impact
+from sunjax.frames.reports import Analysis, infer
 from sunjax.learning.fitting import fit
 from sunjax.learning.joint import sample_joint
 from sunjax.learning.likelihood import log_marginal_likelihood
@@ -75,6 +77,7 @@ __version__ = "0.1.0"
 __all__ = [
     "EKF",
     "SUN",
+    "Analysis",
     "Bands",
     "Bernoulli",
     "Binary",
@@ -91,6 +94,7 @@ __all__ = [
     "FilterState",
     "FitResult",
     "Forecast",
+    "Impact",
     "JointDraws",
     "LeaveOneOut",
     "Likelihood",
@@ -115,6 +119,8 @@ __all__ = [
     "fit",
     "fit_W",
     "forecast",
+    "impact",
+    "infer",
     "level",
     "load_state",
     "local_trend",

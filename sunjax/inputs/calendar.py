@@ -88,7 +88,7 @@ def _in_months(wall: np.ndarray, length: int) -> np.ndarray:
     return whole + (wall - start) / (end - start)
 
 
-def _positions(times: Times, unit: str) -> tuple[Any, Any]:
+def positions(times: Times, unit: str) -> tuple[Any, Any]:
     """Numbers in this unit: for the time that passes, and for the wall clock."""
     universal, wall, _ = times
     if wall.dtype.kind not in "mM":
@@ -115,7 +115,7 @@ class TracedDates:
         """For dates (B, n), whose rows are separate series."""
         units = [*SECONDS, *(_MONTHS if rows.wall.dtype.kind == "M" else ())]
         pairs = [Times(*x) for x in zip(rows.universal, rows.wall, strict=True)]
-        each = [{unit: _positions(row, unit) for unit in units} for row in pairs]
+        each = [{unit: positions(row, unit) for unit in units} for row in pairs]
         return cls(jax.tree.map(lambda *x: np.stack(x), *each))
 
 
@@ -179,7 +179,7 @@ def _with_since(times: Any, since: Any, unit: str) -> tuple[Any, Any]:
     joined = (
         xp.concatenate([xp.reshape(a, 1), b]) for a, b in zip(before[:2], read[:2], strict=True)
     )
-    return read.wall, _positions(Times(*joined), unit)
+    return read.wall, positions(Times(*joined), unit)
 
 
 def _check_not_dates(x: Any) -> None:

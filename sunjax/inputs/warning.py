@@ -1,13 +1,30 @@
 """Giving the library's one warning."""
 
+import contextlib
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextvars import ContextVar
 
 import sunjax
+
+_record: ContextVar[list[str] | None] = ContextVar("record", default=None)
+
+
+@contextlib.contextmanager
+def recorded() -> Iterator[list[str]]:
+    """A list that gets the message of each warning, which is given as usual too."""
+    token = _record.set(messages := [])
+    try:
+        yield messages
+    finally:
+        _record.reset(token)
 
 
 def warn(message: str) -> None:
     """Warn, at the line of the user's code that called the library."""
+    if (messages := _record.get()) is not None:
+        messages.append(message)
     frame, level, outermost = inspect.currentframe(), 1, 1
     while frame is not None:
         if str(frame.f_globals.get("__package__")).partition(".")[0] == "sunjax":

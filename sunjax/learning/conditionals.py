@@ -18,7 +18,8 @@ from sunjax.models.model import DynamicProbit
 from sunjax.models.observations import Problem, to_problem
 from sunjax.models.series import Series
 from sunjax.numerics.uniforms import substream, uniform_at
-from sunjax.runtime.compiling import compiled, select
+from sunjax.runtime.branching import cpu_or_accelerator
+from sunjax.runtime.compiling import FUSES_SCANS, compiled, select
 from sunjax.runtime.failures import Cause, either, succeeded
 from sunjax.smoothing.ep import Approximation, summarise, sweep_from
 from sunjax.smoothing.paths import DEFENSIVE, is_defensive, replay_paths, weigh_paths
@@ -39,7 +40,15 @@ class Approximated(NamedTuple):
 
 
 def _each(function: Callable[..., Any], is_panel: bool, *arguments: Any) -> Any:
-    return jax.vmap(jax.vmap(function) if is_panel else function)(*arguments)
+    function = jax.jit(jax.vmap(function) if is_panel else function, inline=True)
+
+    def together() -> Any:
+        return jax.vmap(function)(*arguments)
+
+    def in_turn() -> Any:  # Each scan is then one kernel.
+        return lax.map(lambda x: function(*x), arguments)
+
+    return cpu_or_accelerator(in_turn, together) if FUSES_SCANS else together()
 
 
 def _total(x: Array) -> Array:

@@ -43,10 +43,14 @@ def time_axis(ax: Axes, dates: Any, n: int, ahead: int = 0) -> np.ndarray:
     return x
 
 
+def plain_text(name: str) -> str:
+    """A name that matplotlib shows as it is. It takes $ for mathematics, and hides `_cons`."""
+    return " " * name.startswith("_") + name.replace("$", r"\$")
+
+
 def draw_band(ax: Axes, x: np.ndarray, bands: Bands, column: int, label: str) -> None:
     mean, lower, _, upper = (np.asarray(part)[:, column] for part in bands)
-    # matplotlib hides a label that begins with "_", such as Stata's `_cons`.
-    (line,) = ax.plot(x, mean, linewidth=1.3, label=" " * label.startswith("_") + label)
+    (line,) = ax.plot(x, mean, linewidth=1.3, label=plain_text(label))
     ax.fill_between(x, lower, upper, color=line.get_color(), alpha=0.22, linewidth=0)
 
 

@@ -1,0 +1,97 @@
+"""A data frame as people have it, as a pandas frame with plain columns."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from sunjax.frames.extras import pd
+from sunjax.inputs.columns import categories_of
+
+_NUMBER = r"[-+−(]?[$€£¥]?\s?[-−]?[\d.,'’\s]*\d[\d.,'’\s]*([eE][-+]?\d+)?\s?[%$€£¥)-]?"
+
+
+def as_pandas(data: Any) -> Any:
+    """A pandas or polars frame, or a dictionary of columns, as a pandas frame."""
+    if hasattr(data, "collect") and not hasattr(data, "iloc"):
+        data = data.collect()
+    if hasattr(data, "get_columns"):
+        data = {column.name: _from_polars(column) for column in data.get_columns()}
+    if not isinstance(data, pd.DataFrame | Mapping):
+        raise ValueError(f"data must be a pandas or polars frame, but is {type(data).__name__}")
+    frame = pd.DataFrame(data)
+    if not len(frame):
+        raise ValueError("data has no rows")
+    return frame
+
+
+def _from_polars(column: Any) -> Any:
+    found = categories_of(column)
+    if found is None:
+        return pd.Series(column.to_list())
+    codes = np.nan_to_num(found.codes, nan=-1).astype(int)
+    return pd.Categorical.from_codes(codes, found.names, found.ordered)
+
+
+def column_of(frame: Any, name: Any) -> Any:
+    """The one column, or level of the index, with this name."""
+    count = list(frame.columns).count(name)
+    if count > 1:
+        raise ValueError(f"The data has {count} columns named {name!r}.")
+    if count:
+        return frame[name].reset_index(drop=True)
+    if name in frame.index.names:
+        return pd.Series(frame.index.get_level_values(name), name=name)
+    raise ValueError(f"The data has no column {name!r}. It has {list(frame.columns)}.")
+
+
+def plain_columns(frame: Any, names: Iterable[Any], as_labels: Iterable[Any] = ()) -> Any:
+    """These columns, each as floats or as categories. Those `as_labels` may look like numbers."""
+    columns = {name: _plain(column_of(frame, name), name in as_labels) for name in names}
+    return pd.DataFrame(columns, index=range(len(frame)))
+
+
+def _plain(column: Any, as_labels: bool) -> Any:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column
+    kind = pd.api.types.infer_dtype(column, skipna=True)
+    if kind in ("floating", "mixed-integer-float", "decimal", "integer", "boolean", "empty"):
+        return column.astype(object).where(column.notna(), np.nan).astype(float)
+    if kind not in ("string", "mixed", "mixed-integer"):
+        raise ValueError(
+            f"The column {column.name!r} holds {kind} values. Turn them into numbers or text."
+        )
+    text = column.astype("string").str.strip().replace("", None)
+    numeric = text.dropna().str.fullmatch(_NUMBER).astype(bool)
+    if not as_labels and numeric.mean() > 0.5:
+        odd = text.dropna()[pd.to_numeric(text.dropna(), errors="coerce").isna()]
+        raise ValueError(
+            f"The column {column.name!r} holds numbers as text, such as "
+            f"{(odd if len(odd) else text.dropna()).iloc[0]!r}. Convert it with pandas.to_numeric, "
+            "or the options of read_csv, or if they are labels, with astype('category')."
+        )
+    return text.astype(object).where(text.notna(), np.nan).astype("category")
+
+
+def is_categorical(column: Any) -> bool:
+    """Whether a plain column holds categories."""
+    return isinstance(column.dtype, pd.CategoricalDtype)
+
+
+def summarise(draws: np.ndarray, level: float) -> dict[str, np.ndarray]:
+    """The mean and the central interval of draws (R, …)."""
+    lower, upper = np.quantile(draws, ends_of(level), axis=0)
+    return {"mean": draws.mean(0, dtype=float), "lower": lower, "upper": upper}
+
+
+def ends_of(level: float) -> tuple[float, float]:
+    """The probabilities below the ends of a central interval."""
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie strictly between 0 and 1, but is {level}")
+    return (1 - level) / 2, (1 + level) / 2
+
+
+def table_of(draws: Mapping[str, np.ndarray], level: float) -> Any:
+    """A row for each of these sets of draws (R,)."""
+    rows = [{"sd": x.std(ddof=1), **summarise(x, level)} for x in draws.values()]
+    return pd.DataFrame(rows, list(draws), ["mean", "sd", "lower", "upper"], float)

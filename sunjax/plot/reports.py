@@ -1,0 +1,117 @@
+"""The figures of `infer` and `impact`. They take pandas tables over time."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+
+from sunjax.plot.axes import draw_legend, new_axes, plain_text, time_axis
+
+
+def _panels(heights: list[float]) -> list[Axes]:
+    options: Any = {"sharex": True, "squeeze": False, "layout": "constrained"}
+    size = 9, 0.5 + 1.5 * sum(heights)
+    return [
+        new_axes(ax)
+        for ax in plt.subplots(len(heights), figsize=size, height_ratios=heights, **options)[1][
+            :, 0
+        ]
+    ]
+
+
+def _title(ax: Axes, text: str) -> None:
+    ax.set_title(plain_text(text), loc="left", fontsize="medium")
+
+
+def _band(
+    ax: Axes, x: np.ndarray, table: Any, colour: str, label: str = "", prefix: str = ""
+) -> None:
+    mean, lower, upper = (table[prefix + name].to_numpy() for name in ("mean", "lower", "upper"))
+    ax.plot(
+        x,
+        mean,
+        color=colour,
+        linewidth=1.2 if len(x) < 600 else 0.6,
+        label=label or None,
+        marker="." * (len(x) == 1),
+    )
+    ax.fill_between(x, lower, upper, color=colour, alpha=0.25, linewidth=0)
+
+
+def _data(ax: Axes, x: np.ndarray, y: np.ndarray, are_events: bool) -> None:
+    if are_events:
+        ax.plot(x, y * 1.08 - 0.04, "|", color="0.2", markeredgewidth=0.6, label="observed")
+    else:
+        ax.plot(x, y, ".", color="0.25", markersize=3 if len(x) < 600 else 1.5, label="observed")
+
+
+def _axis(axes: list[Axes], past: Any, future: Any) -> list[np.ndarray]:
+    times = past.index if future is None else past.index.append(future.index)
+    x = time_axis(axes[-1], times, len(times))
+    axes[-1].set_xlabel(plain_text(str(times.name or "step")) if x.dtype.kind != "M" else "")
+    for ax in axes:
+        ax.margins(x=0.01)
+    return np.split(x, [len(past)])
+
+
+def analysis(
+    name: str,
+    y: np.ndarray,
+    classes: Any,
+    fitted: Any,
+    forecast: Any,
+    panels: dict[str, Any],
+    level: float,
+) -> list[Axes]:
+    """The data with the fit and any forecast, above the components."""
+    top, *others = axes = _panels([2] + [1] * len(panels))
+    x, later = _axis(axes, fitted, forecast)
+    if classes is not None and list(fitted.columns) == classes:
+        whole = (
+            fitted.to_numpy() if forecast is None else np.r_[fitted.to_numpy(), forecast.to_numpy()]
+        )
+        colours = plt.get_cmap("viridis_r")(np.linspace(0.05, 0.85, len(classes)))
+        labels = [plain_text(str(x)) for x in classes]
+        top.stackplot(np.r_[x, later], whole.T, labels=labels, colors=colours, linewidth=0)
+        for k, colour in enumerate(colours):
+            top.plot(x[y == k], np.full((y == k).sum(), 1.05), "|", color=colour)
+        _title(top, f"{name}: the probability of each class")
+    else:
+        _data(top, x, y, classes is not None)
+        _band(top, x, fitted, "C0", f"fit, with its {level:.0%} band")
+        if forecast is not None:
+            _band(top, later, forecast, "C1", "forecast")
+        what = (
+            ""
+            if classes is None
+            else ": the probability" + f" of {classes[1]}" * (classes != [0, 1])
+        )
+        _title(top, name + what)
+    if forecast is not None:
+        top.axvline(x[-1], color="0.6", linewidth=0.8)
+    draw_legend(top)
+    for ax, (title, table) in zip(others, panels.items(), strict=True):
+        _band(ax, x, table, "C0")
+        _title(ax, title)
+    return axes
+
+
+def impact(name: str, y: np.ndarray, fitted: Any, effects: Any, level: float) -> list[Axes]:
+    """The data with the forecast, the effect, and the cumulative effect."""
+    top, middle, bottom = axes = _panels([1.8, 1.2, 1.2])
+    x, later = _axis(axes, fitted, effects)
+    _data(top, np.r_[x, later], np.r_[y, effects.observed], False)
+    _band(top, x, fitted, "C0", "fit")
+    _band(top, later, effects, "C1", f"forecast, with its {level:.0%} band", "forecast_")
+    _band(middle, later, effects, "C2")
+    _band(bottom, later, effects, "C2", prefix="cumulative_")
+    for ax, title in zip(
+        axes, (name, "effect: observed less forecast", "cumulative effect"), strict=True
+    ):
+        ax.axvline(later[0], color="0.5", linewidth=0.8, linestyle="--")
+        _title(ax, title)
+    for ax in middle, bottom:
+        ax.axhline(0, color="0.5", linewidth=0.8)
+    draw_legend(top)
+    return axes
