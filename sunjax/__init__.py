@@ -60,6 +60,8 @@ from sunjax.outcomes.negative_binomial import NegativeBinomial
 from sunjax.outcomes.ordinal import Ordinal
 from sunjax.outcomes.poisson import Poisson
 from sunjax.outcomes.student import StudentT
+from sunjax.ratings.rating import Ratings, rate
+from sunjax.ratings.skills import Skills, smooth_skills
 from sunjax.runtime.batches import map_batch, spread_draws
 from sunjax.runtime.results import Draws, Estimate, JointDraws, PosteriorDraws
 from sunjax.smoothing.exact.sampling import sample_filtering, sample_smoothing
@@ -105,11 +107,13 @@ __all__ = [
     "Poisson",
     "PosteriorDraws",
     "RaoBlackwell",
+    "Ratings",
     "Residuals",
     "SUNFilter",
     "SUNSmoother",
     "Scores",
     "Simulation",
+    "Skills",
     "StudentT",
     "SunjaxWarning",
     "ar1",
@@ -131,6 +135,7 @@ __all__ = [
     "observation_bands",
     "predictive_bands",
     "probability_bands",
+    "rate",
     "regression",
     "residuals",
     "run_filter",
@@ -144,6 +149,7 @@ __all__ = [
     "shared_factor",
     "signal_bands",
     "simulate",
+    "smooth_skills",
     "spread_draws",
     "stack_series",
     "state_bands",

@@ -9,11 +9,11 @@ import numpy as np
 from sunjax.analysis.rolling import rolling_forecasts
 from sunjax.frames.clock import time_like
 from sunjax.frames.design import make_design
-from sunjax.frames.extras import pd
 from sunjax.frames.fits import Fit, in_users_units, lengthened
 from sunjax.frames.forecasts import forecast_columns
 from sunjax.frames.rows import Rows
 from sunjax.inputs import checks
+from sunjax.inputs.extras import pd
 
 
 def backtest(fit: Fit, horizons: Any, start: Any, refit_every: int | None, level: float) -> Any:

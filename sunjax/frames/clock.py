@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from sunjax.analysis.timeline import continued
-from sunjax.frames.extras import pd
 from sunjax.frames.tables import column_of
 from sunjax.inputs.calendar import positions, read_times
+from sunjax.inputs.extras import pd
 
 _DAYS = {"day": 1, "week": 7, "month": 30.44, "quarter": 91.31, "year": 365.25}
 

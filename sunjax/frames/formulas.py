@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sunjax.frames.extras import formulaic
 from sunjax.frames.tables import is_categorical
+from sunjax.inputs.extras import formulaic
 
 _SPECIAL = re.compile(r"(level|trend|ar1|season|lag|drift|offset)\((.*)\)", re.DOTALL)
 

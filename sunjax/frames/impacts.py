@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from sunjax.frames.clock import time_like
-from sunjax.frames.extras import pd
 from sunjax.frames.fits import Options
 from sunjax.frames.forecasts import forecast_columns
 from sunjax.frames.reports import Analysis, Report, analyse, as_text
 from sunjax.frames.rows import Rows, read
 from sunjax.frames.tables import summarise, table_of
+from sunjax.inputs.extras import pd
 
 
 def impact(

@@ -4,7 +4,6 @@ import functools
 import html
 import textwrap
 from collections.abc import Callable, Mapping
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -12,12 +11,13 @@ import numpy as np
 import sunjax
 from sunjax.frames import backtests
 from sunjax.frames.design import doubts, make_design
-from sunjax.frames.extras import arviz, pd
 from sunjax.frames.fits import Fit, Options, lengthened
 from sunjax.frames.forecasts import forecast_columns
 from sunjax.frames.rows import Reader, Rows, read
-from sunjax.frames.tables import ends_of, summarise, table_of
+from sunjax.frames.tables import summarise, table_of
+from sunjax.inputs.extras import arviz, pd
 from sunjax.inputs.warning import recorded, warn
+from sunjax.numerics.special import central_width
 from sunjax.runtime.results import Estimate, JointDraws
 
 
@@ -245,7 +245,7 @@ class Analysis(Report):
         method = sunjax.EKF() if fixed > 2 else None
         found = sunjax.residuals(fit.options.key(2), model, fit.design.y(longer), method)
         log_prob, value = (np.asarray(x, float)[: fit.rows.size] for x in found[:2])
-        outside = np.abs(value) > NormalDist().inv_cdf(ends_of(level)[1])
+        outside = np.abs(value) > central_width(level)
         log_prob -= fit.design.log_scale(fit.rows)
         return pd.DataFrame(
             {"residual": value, "log_prob": log_prob, "outside": outside}, fit.rows.times

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 import sunjax
-from sunjax.frames.extras import pd
 from sunjax.frames.tables import is_categorical
+from sunjax.inputs.extras import pd
 
 # Each outcome, with the arguments that it takes and its description.
 OUTCOMES = {

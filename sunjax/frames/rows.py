@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sunjax.frames.clock import Clock, times_of
-from sunjax.frames.extras import pd
 from sunjax.frames.formulas import Coding, Term, Terms, parse, variables
 from sunjax.frames.responses import Response
 from sunjax.frames.tables import as_pandas, column_of, plain_columns
+from sunjax.inputs.extras import pd
 
 
 class Column(NamedTuple):

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from sunjax.frames.extras import pd
 from sunjax.inputs.columns import categories_of
+from sunjax.inputs.extras import pd
 
 _NUMBER = r"[-+−(]?[$€£¥]?\s?[-−]?[\d.,'’\s]*\d[\d.,'’\s]*([eE][-+]?\d+)?\s?[%$€£¥)-]?"
 

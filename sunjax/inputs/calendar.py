@@ -127,10 +127,15 @@ class Gaps(NamedTuple):
     start_is_known: bool  # If not, the first gap is taken to be 1.
 
 
-def gaps_between(times: Any, since: Any, unit: str) -> Gaps | None:
-    """The gaps in this unit. Numbers are already in the user's unit."""
+def check_unit(unit: str) -> None:
+    """Refuse a unit of time that is not known."""
     if unit not in SECONDS and unit not in _MONTHS:
         raise ValueError(f"unit must be one of {[*SECONDS, *_MONTHS]}, but is {unit!r}")
+
+
+def gaps_between(times: Any, since: Any, unit: str) -> Gaps | None:
+    """The gaps in this unit. Numbers are already in the user's unit."""
+    check_unit(unit)
     if times is None:
         if since is not None:
             raise ValueError("since is the time of the step before times[0], so it needs times")

@@ -123,3 +123,10 @@ def log_gamma_ratio(x: Array) -> Array:
     return jnp.where(
         x < 15, lax.lgamma(small + 0.5) - lax.lgamma(small) - jnp.log(small) / 2, series
     )
+
+
+def central_width(level: float) -> float:
+    """The x for which a standard normal lies between −x and x with this probability."""
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie strictly between 0 and 1, but is {level}")
+    return NormalDist().inv_cdf((1 + level) / 2)

@@ -1,4 +1,4 @@
-"""The figures of `infer` and `impact`. They take pandas tables over time."""
+"""The figures of `infer`, `impact` and `rate`. They take pandas tables over time."""
 
 from typing import Any
 
@@ -115,3 +115,13 @@ def impact(name: str, y: np.ndarray, fitted: Any, effects: Any, level: float) ->
         ax.axhline(0, color="0.5", linewidth=0.8)
     draw_legend(top)
     return axes
+
+
+def skills(histories: dict[Any, Any], ax: Axes | None) -> Axes:
+    """Each competitor's skill, from its table over time."""
+    ax = new_axes(ax, (9, 4))
+    for i, (name, table) in enumerate(histories.items()):
+        _band(ax, time_axis(ax, table.index, len(table)), table, f"C{i}", plain_text(str(name)))
+    ax.set_ylabel("skill")
+    draw_legend(ax)
+    return ax

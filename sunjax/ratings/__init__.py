@@ -1,0 +1,1 @@
+"""Who is strongest? Thousands of scalar random walks, tied together by games."""

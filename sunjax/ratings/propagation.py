@@ -1,0 +1,136 @@
+"""Expectation propagation for skills that are taken as independent (Dangauthier and others, 2007).
+
+A sweep is a scan each way, and then an update of every game at once. Plain sweeps creep, since all
+skills can move together at almost no cost. So they are accelerated, and stop on a bound of the
+error and not on a small step. docs/methods.md derives it.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from sunjax.numerics.anderson import History, accelerate, no_history
+from sunjax.numerics.linalg import dot
+from sunjax.ratings.chains import Chains, log_integral, messages, prior_norm
+from sunjax.ratings.games import Results, read_results, update
+from sunjax.runtime.compiling import compiled, select
+from sunjax.runtime.waiting import loop
+
+_MAX_SWEEPS, _PATIENCE, _BETWEEN_LOOKS = 5000, 200, 50
+
+
+class Games(NamedTuple):
+    """n games in time order."""
+
+    chains: Chains
+    sign: Array  # (slots, n) As in `Results`.
+    y: Array
+    X: Array  # (n, k)
+
+
+class Parameters(NamedTuple):
+    """All that a fit could learn."""
+
+    W: Array
+    P0: Array
+    coefficients: Array
+    outcome: Any
+
+
+def results_of(games: Games, params: Parameters) -> Results:
+    """The games as factors."""
+    outcome = params.outcome._over_time(len(games.y))
+    return read_results(outcome, games.y, games.sign, dot(games.X, params.coefficients))
+
+
+def _refit(chains: Chains, results: Results, cavity: Array) -> tuple[Array, Array]:
+    """`update` for all games, from and to the order of the chains."""
+    variance = 1 / cavity[0][chains.place]
+    sites, log_mass = update(results, cavity[1][chains.place] * variance, variance)
+    return jnp.stack([x.ravel()[chains.source] for x in sites]), log_mass
+
+
+class Progress(NamedTuple):
+    """The sites with the least error so far."""
+
+    sites: Array  # (2, A)
+    error: Array  # A bound on any mean's distance from the fixed point, in posterior sds.
+    sweeps: Array
+    stalled: Array
+
+
+class _Sweeps(NamedTuple):
+    best: Progress
+    sites: Array
+    history: History
+    turn: Array  # Since the history was emptied.
+
+
+def fit_sites(games: Games, params: Parameters, start: Array, tolerance: Any) -> Progress:
+    """Sweep from these sites, without derivatives, until the error is within the tolerance."""
+
+    def some_sweeps(carry: tuple) -> tuple:
+        return _some_sweeps(games, params, carry[1], tolerance)
+
+    return loop(lambda carry: carry[0], some_sweeps, (np.True_, _begin(start)))[1].best
+
+
+@compiled()
+def _begin(sites: Array) -> _Sweeps:
+    zero, sites = jnp.zeros((), np.int32), lax.stop_gradient(sites)
+    best = Progress(sites, jnp.array(jnp.inf, sites.dtype), zero, zero)
+    return _Sweeps(best, sites + 0, no_history(sites.ravel()), zero)
+
+
+@compiled(optimised=True, donate=("state",))
+def _some_sweeps(games: Games, params: Parameters, state: _Sweeps, tolerance: Array) -> tuple:
+    games, params = lax.stop_gradient((games, params))
+    chains, results, (W, P0) = games.chains, results_of(games, params), params[:2]
+    step = 1.6 / len(games.sign)  # All members of a game move at once, and would overshoot.
+
+    def sweep(at: _Sweeps) -> _Sweeps:
+        cavity = sum(messages(chains, at.sites, W, P0))
+        change, marginal = _refit(chains, results, cavity)[0] - at.sites, cavity + at.sites
+        force, widening = change[1] - change[0] * marginal[1] / marginal[0], change[0] / marginal[0]
+        error = jnp.maximum(
+            prior_norm(chains, chains.variances(W, P0), force), jnp.abs(widening).max()
+        )
+        best = at.best._replace(sweeps=at.best.sweeps + 1, stalled=at.best.stalled + 1)
+        best = select(
+            error < best.error, Progress(at.sites, error, best.sweeps, 0 * best.stalled), best
+        )
+
+        target = at.sites + step * change
+        residual = jnp.concatenate([change[0] / jnp.sqrt(marginal[0]), force])
+        sites, history = accelerate(at.history, at.turn, target.ravel(), residual)
+        # Only the slopes at the means are extrapolated freely. The precisions stay near their own.
+        sites, room = sites.reshape(target.shape), jnp.abs(target[0]) / 2
+        excess = sites[0] - jnp.clip(sites[0], target[0] - room, target[0] + room)
+        sites -= excess * (marginal / marginal[0])
+        return _Sweeps(best, sites, history, at.turn + 1)
+
+    def is_unfinished(at: Progress) -> Array:
+        return (at.error > tolerance) & (at.sweeps < _MAX_SWEEPS) & (at.stalled < _PATIENCE)
+
+    stop = state.best.sweeps + _BETWEEN_LOOKS
+    state = lax.while_loop(
+        lambda at: is_unfinished(at.best) & (at.best.sweeps < stop), sweep, state
+    )
+    return is_unfinished(state.best), state
+
+
+def log_likelihood(games: Games, params: Parameters, sites: Array) -> Array:
+    """EP's. It is stationary in the sites, so they can be held fixed for its gradient."""
+    sites = lax.stop_gradient(sites)
+    forward, backward = messages(games.chains, sites, params.W, params.P0)
+    cavity = forward + backward
+    log_mass = _refit(games.chains, results_of(games, params), cavity)[1]
+    # The chains' own evidence, less each site's mean under its cavity.
+    predicted, left_out = forward[1] / forward[0], cavity[1] / cavity[0]
+    heights = (predicted - left_out) * (sites[1] - sites[0] * (predicted + left_out) / 2)
+    return (
+        log_mass.sum()
+        + (heights + log_integral(forward, sites) - log_integral(cavity, sites)).sum()
+    )
