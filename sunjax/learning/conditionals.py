@@ -18,10 +18,10 @@ from sunjax.models.model import DynamicProbit
 from sunjax.models.observations import Problem, to_problem
 from sunjax.models.series import Series
 from sunjax.numerics.uniforms import substream, uniform_at
-from sunjax.runtime.branching import cpu_or_accelerator
-from sunjax.runtime.compiling import FUSES_SCANS, compiled, select
+from sunjax.runtime.branching import map_scans
+from sunjax.runtime.compiling import compiled, select
 from sunjax.runtime.failures import Cause, either, succeeded
-from sunjax.smoothing.ep import Approximation, summarise, sweep_from
+from sunjax.smoothing.ep import Approximation, roughly_fit_sites, summarise
 from sunjax.smoothing.paths import DEFENSIVE, is_defensive, replay_paths, weigh_paths
 from sunjax.smoothing.posterior_draws import known_z, prepare_states
 from sunjax.smoothing.proposals import make_proposal
@@ -40,15 +40,7 @@ class Approximated(NamedTuple):
 
 
 def _each(function: Callable[..., Any], is_panel: bool, *arguments: Any) -> Any:
-    function = jax.jit(jax.vmap(function) if is_panel else function, inline=True)
-
-    def together() -> Any:
-        return jax.vmap(function)(*arguments)
-
-    def in_turn() -> Any:  # Each scan is then one kernel.
-        return lax.map(lambda x: function(*x), arguments)
-
-    return cpu_or_accelerator(in_turn, together) if FUSES_SCANS else together()
+    return map_scans(jax.vmap(function) if is_panel else function, *arguments)
 
 
 def _total(x: Array) -> Array:
@@ -60,12 +52,12 @@ def _for_all(tree: Any, count: int) -> Any:
 
 
 @compiled(optimised=True)
-def approximate_all(models: DynamicProbit, series: Series, start: Sites, sweeps: Array) -> Any:
+def approximate_all(models: DynamicProbit, series: Series, start: Sites) -> Any:
     """`Approximated` after a few sweeps from these sites. The paths are valid for any sites."""
 
     def one(model: DynamicProbit, y: Array, start: Sites) -> Approximated:
         problem = to_problem(model, dataclasses.replace(series, y=y))
-        ep = summarise(problem, sweep_from(problem.system, start, sweeps))[0]
+        ep = summarise(problem, roughly_fit_sites(problem.system, start))[0]
         failures = either(problem.failures, ep.lost_to_rounding())
         invalid, rounded = (
             ~succeeded({key: x for key, x in failures.items() if key[0] == cause})

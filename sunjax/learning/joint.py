@@ -116,13 +116,6 @@ def _batch_width(size: int) -> int:
     return 2 ** min(max(room // size, 1).bit_length() - 1, 7)
 
 
-class _Effort(NamedTuple):
-    """What is spent on each value of the parameters."""
-
-    sweeps: Any
-    groups: Any  # Of paths.
-
-
 class _Tally(NamedTuple):
     """Sums over the proposals, beside the pool's."""
 
@@ -150,11 +143,11 @@ def _sample_joint(
 
     def evaluate(x: Array, sites: Any, round_: Array) -> Evaluation:
         status.show("finding the parameters", round_ + 1)
-        prior, sweeps = all_priors_at(x), _sweeps_in(round_)
+        prior = all_priors_at(x)
 
         def one_batch(carry: tuple) -> tuple:
             _, first, found = carry
-            at = approximate_all(models_at(_batch(x, first, width)), series, sites, sweeps)
+            at = approximate_all(models_at(_batch(x, first, width)), series, sites)
             return _record(found, first, at[2:4], at.ep.sites)
 
         return loop(lambda carry: carry[0], one_batch, _no_record(prior, sites, x))[2]
@@ -162,29 +155,25 @@ def _sample_joint(
     found = adapt(seeds.adaptation, start, sites, all_priors_at, evaluate)
     failures = _starting_failures(found)
 
-    def given(ids: Array, effort: _Effort) -> tuple[Array, Approximated, Any, Any]:
+    def given(ids: Array, groups: Any) -> tuple[Array, Approximated, Any, Any]:
         x = _draw(found.proposal, seeds.parameters, ids)
-        at = approximate_all(models_at(x), series, found.sites, effort.sweeps)
-        paths = (
-            (None, None)
-            if settings.is_gaussian
-            else draw_paths(seeds.paths, ids, at, effort.groups)
-        )
+        at = approximate_all(models_at(x), series, found.sites)
+        paths = (None, None) if settings.is_gaussian else draw_paths(seeds.paths, ids, at, groups)
         return x, at, *paths
 
-    effort = _Effort(np.int32(2), np.int32(1))
+    groups = np.int32(1)
     if not settings.is_gaussian:  # A pilot run, on id numbers that no proposal has.
 
         def pilot(carry: tuple) -> tuple:
             _, first, ratios = carry
-            return _fill(ratios, first, given(_ids(first, width, 2**31), effort)[2])
+            return _fill(ratios, first, given(_ids(first, width, 2**31), groups)[2])
 
         blank = np.True_, np.uint32(0), np.zeros(max(width, 64), series.y.dtype)
-        effort = _choose_effort(loop(lambda carry: carry[0], pilot, blank)[2])
+        groups = _count_groups(loop(lambda carry: carry[0], pilot, blank)[2])
 
     def propose(carry: tuple) -> tuple:
         (_, pool, tally), began = carry, time.monotonic()
-        x, at, log_ratio, _ = given(_ids(pool.proposed, width, 0), effort)
+        x, at, log_ratio, _ = given(_ids(pool.proposed, width, 0), groups)
         weights = x, prior_at(x), at[2:], log_ratio
         more, after, tally = _weigh(seeds.priority, found.proposal, pool, tally, limits, *weights)
         if is_eager() and more and pool.proposed == width:  # The first batch may have compiled.
@@ -199,7 +188,7 @@ def _sample_joint(
 
     def replay(carry: tuple) -> tuple:
         (_, first, drawn), ids = carry, _batch(survivors, carry[1], width)
-        x, at, _, z = given(ids, effort)
+        x, at, _, z = given(ids, groups)
         states, rounded = draw_all_states(seeds.states, ids, at.problem, z)
         status.show("drawing the states", first, total=settings.count)
         return _keep(drawn, first, (x, states, rounded), settings.steps)
@@ -222,12 +211,6 @@ class _Seeds(NamedTuple):
 @compiled()
 def _seeds(key: Array) -> _Seeds:
     return _Seeds(*jax.vmap(substream, (None, 0))(seed_of(key), jnp.arange(len(_Seeds._fields))))
-
-
-@compiled()
-def _sweeps_in(round_: Array) -> Array:
-    """The first round has no sites to start from."""
-    return jnp.where(round_ == 0, 4, 2).astype(np.int32)
 
 
 @compiled("width", "base")
@@ -277,12 +260,11 @@ def _record(found: Evaluation, first: Array, each: tuple, sites: Any) -> tuple:
 
 
 @compiled()
-def _choose_effort(log_ratios: Array) -> _Effort:
-    """Enough paths for their mean weight to vary by about a third."""
+def _count_groups(log_ratios: Array) -> Array:
+    """Enough groups of paths for their mean weight to vary by about a third."""
     ratios = jnp.where(jnp.isfinite(log_ratios), log_ratios, jnp.nan)
     spread = jnp.nanmean(jnp.abs(ratios - jnp.nanmedian(ratios))) * 1.25
-    groups = jnp.clip(jnp.ceil(8 * jnp.expm1(jnp.nan_to_num(spread) ** 2)), 1, 32).astype(np.int32)
-    return _Effort(jnp.where(groups > 1, 3, 1).astype(np.int32), groups)
+    return jnp.clip(jnp.ceil(8 * jnp.expm1(jnp.nan_to_num(spread) ** 2)), 1, 32).astype(np.int32)
 
 
 @compiled()

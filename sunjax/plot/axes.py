@@ -65,4 +65,4 @@ def one_column(y: Any, outcome: Outcome, n: int, m: int, series: int) -> tuple[n
 
 
 def draw_legend(ax: Axes) -> None:
-    ax.legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=4, frameon=False, fontsize="small")
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=5, frameon=False, fontsize="small")

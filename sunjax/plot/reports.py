@@ -39,6 +39,18 @@ def _band(
     ax.fill_between(x, lower, upper, color=colour, alpha=0.25, linewidth=0)
 
 
+def _is_jagged(values: np.ndarray) -> bool:
+    """Whether a line through them would be a blur."""
+    return len(values) > 300 and np.nanmean(np.abs(np.diff(values))) > 0.3 * np.nanstd(values)
+
+
+def _dots_or_band(ax: Axes, x: np.ndarray, table: Any, colour: str, label: str = "") -> None:
+    if not _is_jagged(table["mean"].to_numpy()):
+        return _band(ax, x, table, colour, label)
+    ax.vlines(x, table["lower"], table["upper"], color=colour, alpha=0.2, linewidth=0.7)
+    ax.plot(x, table["mean"], ".", color=colour, markersize=2, label=label or None)
+
+
 def _data(ax: Axes, x: np.ndarray, y: np.ndarray, are_events: bool) -> None:
     if are_events:
         ax.plot(x, y * 1.08 - 0.04, "|", color="0.2", markeredgewidth=0.6, label="observed")
@@ -68,6 +80,8 @@ def analysis(
     top, *others = axes = _panels([2] + [1] * len(panels))
     x, later = _axis(axes, fitted, forecast)
     if classes is not None and list(fitted.columns) == classes:
+        window = len(x) // 30 if _is_jagged(fitted.to_numpy()[:, 0]) else 1
+        fitted = fitted.rolling(window, min_periods=1, center=True).mean()
         whole = (
             fitted.to_numpy() if forecast is None else np.r_[fitted.to_numpy(), forecast.to_numpy()]
         )
@@ -76,10 +90,13 @@ def analysis(
         top.stackplot(np.r_[x, later], whole.T, labels=labels, colors=colours, linewidth=0)
         for k, colour in enumerate(colours):
             top.plot(x[y == k], np.full((y == k).sum(), 1.05), "|", color=colour)
-        _title(top, f"{name}: the probability of each class")
+        _title(
+            top,
+            f"{name}: the probability of each class" + f", mean of {window} rows" * (window > 1),
+        )
     else:
         _data(top, x, y, classes is not None)
-        _band(top, x, fitted, "C0", f"fit, with its {level:.0%} band")
+        _dots_or_band(top, x, fitted, "C0", f"fit, with its {level:.0%} band")
         if forecast is not None:
             _band(top, later, forecast, "C1", "forecast")
         what = (
@@ -92,7 +109,7 @@ def analysis(
         top.axvline(x[-1], color="0.6", linewidth=0.8)
     draw_legend(top)
     for ax, (title, table) in zip(others, panels.items(), strict=True):
-        _band(ax, x, table, "C0")
+        (_band if title.startswith("season") else _dots_or_band)(ax, x, table, "C0")
         _title(ax, title)
     return axes
 

@@ -81,13 +81,19 @@ def _unswept(sites: Sites) -> _Sweep:
     return _Sweep(sites, zeros, zeros, zeros, zeros + 1)
 
 
-def sweep_from(system: StateSpace, start: Sites, count: Array) -> FittedSites | None:
-    """`fit_sites`, cut short after this many sweeps."""
+def roughly_fit_sites(system: StateSpace, start: Sites) -> FittedSites | None:
+    """`fit_sites`, only until better sites would hardly make the paths' weights more even."""
     if system.steps.factor.is_gaussian:
         return None
+
+    def sweep(last: _Sweep, turn: Array) -> tuple[_Sweep, Array]:
+        after = _sweep(system, last, turn)[0]
+        return after, jnp.where(after.sd.any(), ((after.change * after.sd) ** 2).sum(), 1)
+
     first = _unswept(select(jnp.isnan(start.precision), _guess(system), start))
-    end = lax.fori_loop(np.int32(0), count, lambda turn, last: _sweep(system, last, turn)[0], first)
-    return FittedSites(end.sites, jnp.array(True))
+    return FittedSites(
+        iterate(sweep, first, Tolerances(0.2, 0.2), 16, system.a0.dtype)[0].sites, jnp.array(True)
+    )
 
 
 @compiled(size=repeated)

@@ -5,11 +5,12 @@ factor that it stands for, so on long runs of one outcome that law's weights are
 second, defensive law has flatter sites, and so covers those tails (Owen and Zhou, 2000).
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from sunjax.kalman.conditioning import condition_start, log_normaliser
 from sunjax.kalman.messages import Kernel, Twisted, backward_pass
@@ -17,13 +18,15 @@ from sunjax.kalman.recursions import update
 from sunjax.kalman.sites import Sites, log_site_integral, sequential_cavities
 from sunjax.kalman.state_space import StateSpace
 from sunjax.numerics.banded import sandwich
-from sunjax.numerics.linalg import cholesky, identity, matmul, matvec, symmetric
+from sunjax.numerics.linalg import cholesky, diagonal, identity, matmul, matvec, symmetric
+from sunjax.runtime.branching import map_scans
 from sunjax.runtime.compiling import compiled, frugal_scan
 from sunjax.smoothing.ep import Approximation
 
-# Defensive paths start with this share of what the sites say about θ_0. With none, a vague prior
-# would scatter them far from the posterior, and overwhelm float32.
+# Defensive paths start with this share of what their sites leave unsaid about θ_0. With none, a
+# vague prior would scatter them far from the posterior, and overwhelm float32.
 _TEMPERING = 0.1
+_DEGREES = 36  # Of freedom. Up to this many, the defensive sites can be as flat as their factors.
 
 
 class PathStep(NamedTuple):
@@ -78,23 +81,38 @@ class Proposal(NamedTuple):
     centre: Array  # (N, d) EP's own corrections. Relative to these the log weights stay near zero.
 
 
+def _defensive_share(system: StateSpace, ep: Approximation, tail_share: Array) -> Array:
+    """How much of each site's precision the defensive law keeps.
+
+    Ideally that is what the factor keeps in its tail. But the two laws move apart with every degree
+    of freedom that the sites pin down, and paths that are too far off protect nothing.
+    """
+    variance, precision = ep.cavities.sd**2, jnp.maximum(ep.sites.precision, 0)
+    own = (
+        precision * jnp.maximum(variance - diagonal(system.steps.V), 0) / (1 + precision * variance)
+    )
+    degrees = lax.stop_gradient(own * (1 - tail_share) ** 2).sum()
+    return 1 - (1 - tail_share) * lax.rsqrt(jnp.maximum(degrees / _DEGREES, 1))
+
+
 @compiled()
 def make_proposal(system: StateSpace, ep: Approximation) -> Proposal:
     """Both laws. They are smooth in the system, and the sites count as constants."""
     # The defensive sites have the slopes of EP's at the posterior mean, so both laws centre on it.
     system, (precision, location), tilted = system.dense(), ep.sites, ep.tilted(system)
-    kept = tilted.tail_share
+    kept = _defensive_share(system, ep, tilted.tail_share)
     sites = Sites(jnp.stack([precision, kept * precision]), jnp.stack([location, location]))
     slopes = jnp.stack([jnp.zeros_like(precision), (1 - kept) * tilted.slope])
-    first, twisted = jax.vmap(backward_pass, (None, 0, 0))(system, sites, slopes)
-    tempered = jax.tree.map(lambda x: jnp.stack([x[0], _TEMPERING * x[0]]), first)
+    first, twisted = map_scans(functools.partial(backward_pass, system), sites, slopes)
+    tempered = jax.tree.map(lambda x: jnp.stack([x[0], x[1] + _TEMPERING * (x[0] - x[1])]), first)
     starts = jax.vmap(condition_start, (None, 0))(system, tempered)
     # Without noise, earlier z can determine a later one. A little keeps its variance positive.
     noiseless = system.steps.factor.variance > 0
     extra = jnp.where(noiseless, jnp.finfo(location.dtype).eps ** 0.5 * tilted.sd**2, 0)
     noise = twisted.emission.cov + extra[..., None] * identity(system.steps.V)
     twisted = twisted._replace(emission=twisted.emission._replace(cov=noise))
-    steps = jax.vmap(_filter, 0, 1)(starts.cov, twisted, sites.precision, sites.slope + slopes)
+    steps = map_scans(_filter, starts.cov, twisted, sites.precision, sites.slope + slopes)
+    steps = jax.tree.map(lambda x: x.swapaxes(0, 1), steps)
     normaliser = jax.vmap(log_normaliser)(starts, twisted)[0]
     centre = tilted.log_mass - log_site_integral(ep.cavities, ep.sites)
     return Proposal(starts.mean[0], normaliser, steps, ep.sites, system.steps.factor, centre)
