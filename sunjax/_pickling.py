@@ -11,6 +11,14 @@ from typing import Any
 from sunjax.analysis.forecasts import FedBack, JointForecast
 from sunjax.closed_form.filtering import SUNByStep
 from sunjax.filters.state import Lag, Particles, SavedFactor, Summary
+from sunjax.frames.clock import Clock
+from sunjax.frames.design import Design
+from sunjax.frames.fits import Fit, Options, Paths
+from sunjax.frames.formulas import Coding, Term, Terms
+from sunjax.frames.priors import Parameter
+from sunjax.frames.responses import Response
+from sunjax.frames.rows import Column, FrameRows, Reader
+from sunjax.inputs.calendar import Times
 from sunjax.kalman.sites import Sites
 from sunjax.kalman.state_space import StateSpace, Steps
 from sunjax.models.notes import Notes
@@ -19,11 +27,14 @@ from sunjax.numerics.banded import Banded
 from sunjax.outcomes.intervals import Intervals, Points
 from sunjax.outcomes.mixed_factors import Choice
 from sunjax.outcomes.quadrature import Quadrature
+from sunjax.ratings.records import Record
+from sunjax.ratings.timelines import Timelines
 from sunjax.runtime.failures import Cause
 
 # Private classes that models and results hold. They pickle as `sunjax._Name`.
 _PARTS: list[type] = [Banded, Cause, FedBack, Intervals, Lag, Particles, Points, Problem, Notes]
-_PARTS += [JointForecast]
+_PARTS += [Clock, Coding, Column, Design, Fit, JointForecast, Options, Parameter, Paths, Reader]
+_PARTS += [Record, Response, FrameRows, Term, Terms, Timelines, Times]
 _PARTS += [Choice, Quadrature, SavedFactor, Schedule, Sites, StateSpace, Summary, SUNByStep]
 
 

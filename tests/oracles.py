@@ -160,3 +160,45 @@ def prior_moments(model, n):
 def uniformity(ranks, bins=5):
     """The p-value of a chi-square test that ranks, scaled to [0, 1), are uniform."""
     return stats.chisquare(np.histogram(ranks, bins, (0, 1))[0]).pvalue
+
+
+def rate_by_plain_sweeps(first, second, y, times, W, P0, cutpoints, offset, tolerance=1e-9):
+    """The means and sds (n, 2) of skills, by EP's parallel sweeps until nothing moves."""
+    who, when = np.c_[first, second].ravel(), np.repeat(np.asarray(times, float), 2)
+    order = np.lexsort((when, who))
+    begins = np.r_[True, who[order][1:] != who[order][:-1]]
+    rank = np.arange(len(who)) - np.flatnonzero(begins)[np.cumsum(begins) - 1]
+    # Everyone's k-th game at once, with the game before it.
+    rounds = [
+        (order[at], order[at - 1]) for k in range(1, rank.max() + 1) for at in np.nonzero(rank == k)
+    ]
+    edges, grade = np.r_[-1e3, cutpoints, 1e3], np.nan_to_num(y).astype(int)
+    sites, sign, old = np.zeros((2, len(who))), np.array([1, -1]), 0
+    while True:
+        forward, backward = np.zeros((2, 2, len(who)))
+        forward[0] = 1 / P0
+        for later, earlier in rounds:
+            law = forward[:, earlier] + sites[:, earlier]
+            forward[:, later] = law / (1 + law[0] * W * (when[later] - when[earlier]))
+        for later, earlier in rounds[::-1]:
+            law = backward[:, later] + sites[:, later]
+            backward[:, earlier] = law / (1 + law[0] * W * (when[later] - when[earlier]))
+        precision, slope = (forward + backward).reshape(2, -1, 2)
+        mean, variance = slope / precision, 1 / precision
+        sd = np.sqrt(1 + variance.sum(1))
+        low, high = ((edges[grade + i] - offset - mean @ sign) / sd for i in (0, 1))
+        mass = np.where(
+            low > 0,
+            special.ndtr(-low) - special.ndtr(-high),
+            special.ndtr(high) - special.ndtr(low),
+        )
+        at_low, at_high = (
+            np.exp(-x * x / 2) / (2 * np.pi) ** 0.5 / mass * ~np.isnan(y) for x in (low, high)
+        )
+        shrink = (at_low - at_high) ** 2 + high * at_high - low * at_low
+        mean = mean + variance * sign * ((at_low - at_high) / sd)[:, None]
+        variance = variance * (1 - variance * (shrink / sd**2)[:, None])
+        if np.abs(mean - old).max() < tolerance:
+            return mean, np.sqrt(variance)
+        target = np.stack([1 / variance - precision, mean / variance - slope]).reshape(2, -1)
+        sites, old = 0.1 * sites + 0.9 * target, mean

@@ -18,13 +18,19 @@ PUBLIC = {
     for name in module.__all__
     if name not in ("datasets", "FilterState", "SunjaxWarning")
 }
-CALLED = [name for name, item in PUBLIC.items() if not hasattr(item, "_fields")]
+REPORTS = sunjax.Analysis, sunjax.Impact, sunjax.Ratings  # Users do not construct these.
+CALLED = [x for x, item in PUBLIC.items() if not hasattr(item, "_fields") and item not in REPORTS]
 
 
 @pytest.mark.parametrize("name", PUBLIC)
 def test_every_argument_and_field_is_explained(name):
     explained = re.findall(r"^    (\w+): \S", inspect.getdoc(PUBLIC[name]), re.MULTILINE)
-    assert explained == list(inspect.signature(PUBLIC[name]).parameters)
+    if PUBLIC[name] not in REPORTS:
+        assert explained == list(inspect.signature(PUBLIC[name]).parameters)
+        return
+    for method, function in inspect.getmembers(PUBLIC[name], inspect.isfunction):
+        explained = re.findall(r"^    (\w+): \S", inspect.getdoc(function) or "", re.MULTILINE)
+        assert method[0] == "_" or explained == list(inspect.signature(function).parameters)[1:]
 
 
 @pytest.mark.slow

@@ -13,14 +13,14 @@ import sunjax
 
 ROOT = Path(__file__).parent.parent
 LAYERS = "runtime numerics truncated kalman outcomes models closed_form smoothing filters learning"
-LAYERS = ["inputs", *LAYERS.split(), "analysis", "datasets", "plot", "demo"]
+LAYERS = ["inputs", *LAYERS.split(), "analysis", "datasets", "plot", "ratings", "frames", "demo"]
 
 
 def test_importing_starts_no_backend_and_no_optional_package():
     script = (
         "import sys, sunjax, jax._src.xla_bridge as bridge;"
         "assert not bridge.backends_are_initialized();"
-        "assert not {'matplotlib', 'pandas', 'polars'} & set(sys.modules)"
+        "assert not {'matplotlib', 'pandas', 'polars', 'formulaic', 'arviz'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=True)
 
@@ -53,7 +53,7 @@ def test_only_exact_methods_ask_a_factor_for_its_interval():
     askers = [x for x in files if re.search(r"factor\.(width|with_width|truncated)", x.read_text())]
     # A lookahead's first steps are drawn exactly, and its saved window holds the intervals.
     others = {x.name for x in askers if x.parent.name not in ("exact", "closed_form")}
-    assert others == {"lookahead.py", "driver.py"}
+    assert others == {"lookahead.py"}
 
 
 def test_the_manual_names_only_source_files_that_exist():

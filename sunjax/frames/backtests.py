@@ -11,7 +11,7 @@ from sunjax.frames.clock import time_like
 from sunjax.frames.design import make_design
 from sunjax.frames.fits import Fit, in_users_units, lengthened
 from sunjax.frames.forecasts import forecast_columns
-from sunjax.frames.rows import Rows
+from sunjax.frames.rows import FrameRows
 from sunjax.inputs import checks
 from sunjax.inputs.extras import pd
 
@@ -45,7 +45,7 @@ def backtest(fit: Fit, horizons: Any, start: Any, refit_every: int | None, level
 
 
 def _from_origins(
-    fit: Fit, rows: Rows, origins: np.ndarray, steps: np.ndarray, width: int, level: float
+    fit: Fit, rows: FrameRows, origins: np.ndarray, steps: np.ndarray, width: int, level: float
 ) -> Any:
     """The rows of the table for these origins, of which the first is where the fit ends."""
     design, response, begin = fit.design, fit.design.reader.response, origins[0] + 1

@@ -17,7 +17,7 @@ import numpy as np
 import sunjax
 from sunjax.frames import priors
 from sunjax.frames.priors import Parameter, Prior, exponential, normal, read_prior
-from sunjax.frames.rows import Column, Reader, Rows
+from sunjax.frames.rows import Column, FrameRows, Reader
 from sunjax.models.model import DynamicProbit
 
 _WIDE, _WIDE_IF_MEASURED = 5.0, 10.0  # The sd of a coefficient, for one sd of its covariate.
@@ -57,16 +57,16 @@ class Design:
         """Of the parameters as `build` takes them."""
         return functools.partial(priors.log_prior, np.stack([x.table for x in self._sampled()]))
 
-    def y(self, rows: Rows) -> np.ndarray:
+    def y(self, rows: FrameRows) -> np.ndarray:
         """As the model takes it."""
         return np.where(rows.usable, (rows.y - self.centre) / self.scale, np.nan)
 
-    def log_scale(self, rows: Rows) -> np.ndarray:
+    def log_scale(self, rows: FrameRows) -> np.ndarray:
         """What each row's log probability in the model's units exceeds that in the user's by."""
         lower, upper = rows.values.get("lower", -np.inf), rows.values.get("upper", np.inf)
         return np.log(self.scale) * ((lower < rows.y) & (rows.y < upper))
 
-    def X(self, rows: Rows) -> np.ndarray:
+    def X(self, rows: FrameRows) -> np.ndarray:
         """The columns as the model takes them."""
         return (rows.X - self.centres) / self.scales
 
@@ -74,7 +74,7 @@ class Design:
         """`lagged`, for `forecast`."""
         return {i: x.lag for i, x in enumerate(self.reader.columns) if x.lag}
 
-    def build(self, rows: Rows, since: float | None, x: Any) -> DynamicProbit:
+    def build(self, rows: FrameRows, since: float | None, x: Any) -> DynamicProbit:
         """The model over these rows, which begin after step `since`, for the parameters x."""
         params = {name: own.value(x[i]) for i, (name, own) in enumerate(self.parameters.items())}
         columns, terms, response = self.reader.columns, self.reader.terms, self.reader.response
@@ -117,7 +117,7 @@ def cutpoint_names(classes: list[Any]) -> list[str]:
     return [f"cutpoint({low}|{high})" for low, high in itertools.pairwise(classes)]
 
 
-def make_design(reader: Reader, rows: Rows, given: Mapping[str, Any] | None) -> Design:
+def make_design(reader: Reader, rows: FrameRows, given: Mapping[str, Any] | None) -> Design:
     """Scales and priors from the usable rows alone."""
     rows, columns, terms, response = (
         rows.take(rows.usable),
@@ -201,7 +201,7 @@ def make_design(reader: Reader, rows: Rows, given: Mapping[str, Any] | None) -> 
     return Design(reader, centre, scale, centres, scales, a0, sd0, parameters, labels)
 
 
-def doubts(design: Design, rows: Rows) -> list[str]:
+def doubts(design: Design, rows: FrameRows) -> list[str]:
     """Columns that the data cannot tell from the others, in words."""
     rows, columns = rows.take(rows.usable), design.reader.columns
     X, names = (

@@ -10,7 +10,7 @@ import numpy as np
 
 import sunjax
 from sunjax.frames.design import Design, cutpoint_names
-from sunjax.frames.rows import Rows
+from sunjax.frames.rows import FrameRows
 from sunjax.runtime.padding import extend, rounded_up
 from sunjax.runtime.results import JointDraws
 
@@ -28,7 +28,7 @@ class Options(NamedTuple):
         return jax.random.fold_in(jax.random.key(self.seed), use)
 
 
-def lengthened(rows: Rows) -> Rows:
+def lengthened(rows: FrameRows) -> FrameRows:
     """The rows at a length that frames of similar size share, and with it their programs."""
     longer = rows.take(np.minimum(np.arange(rounded_up(rows.size)), rows.size - 1))
     return longer._replace(y=extend(rows.y, longer.size, np.nan))
@@ -46,12 +46,12 @@ class Fit:
     """The draws are in the model's units, and on the host."""
 
     design: Design
-    rows: Rows
+    rows: FrameRows
     options: Options
     draws: JointDraws
 
     @classmethod
-    def of(cls, design: Design, rows: Rows, options: Options) -> "Fit":
+    def of(cls, design: Design, rows: FrameRows, options: Options) -> "Fit":
         """Run `sample_joint`."""
         longer, progress = lengthened(rows), options.progress
         if progress is None:
@@ -141,7 +141,7 @@ class Fit:
             lambda x: (x if is_choice else x[:, 0])[: self.rows.size].astype(float), bands
         )
 
-    def paths(self, future: Rows) -> Paths:
+    def paths(self, future: FrameRows) -> Paths:
         """Forecasts from the last observed row, with the parameters' uncertainty."""
         design, rows, lags = self.design, self.rows, self.design.lags()
         last = int(np.flatnonzero(~np.isnan(rows.y))[-1])

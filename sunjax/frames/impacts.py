@@ -10,7 +10,7 @@ from sunjax.frames.clock import time_like
 from sunjax.frames.fits import Options
 from sunjax.frames.forecasts import forecast_columns
 from sunjax.frames.reports import Analysis, Report, analyse, as_text
-from sunjax.frames.rows import Rows, read
+from sunjax.frames.rows import FrameRows, read
 from sunjax.frames.tables import summarise, table_of
 from sunjax.inputs.extras import pd
 
@@ -85,7 +85,7 @@ class Impact(Report):
         ok: whether the result can be trusted.
     """
 
-    def __init__(self, analysis: Analysis, after: Rows) -> None:
+    def __init__(self, analysis: Analysis, after: FrameRows) -> None:
         self.analysis, self._after, self._paths = analysis, after, analysis._fit.paths(after)
 
     @property

@@ -13,7 +13,7 @@ from sunjax.frames import backtests
 from sunjax.frames.design import doubts, make_design
 from sunjax.frames.fits import Fit, Options, lengthened
 from sunjax.frames.forecasts import forecast_columns
-from sunjax.frames.rows import Reader, Rows, read
+from sunjax.frames.rows import FrameRows, Reader, read
 from sunjax.frames.tables import summarise, table_of
 from sunjax.inputs.extras import arviz, pd
 from sunjax.inputs.warning import recorded, warn
@@ -72,7 +72,7 @@ def infer(
     return analyse(reader, rows, Options(priors, num_samples, seed, progress))
 
 
-def analyse(reader: Reader, rows: Rows, options: Options) -> "Analysis":
+def analyse(reader: Reader, rows: FrameRows, options: Options) -> "Analysis":
     """`infer` for rows that have been read."""
     design = make_design(reader, rows, options.priors)
     notes = doubts(design, rows)

@@ -22,7 +22,7 @@ class Column(NamedTuple):
     lag: int = 0
 
 
-class Rows(NamedTuple):
+class FrameRows(NamedTuple):
     """Some rows of a frame."""
 
     times: Any
@@ -42,11 +42,11 @@ class Rows(NamedTuple):
         """Whether y is observed, and so are the earlier values that lags need."""
         return ~np.isnan(self.y) & ~np.isnan(self.X).any(1)
 
-    def take(self, which: Any) -> "Rows":
+    def take(self, which: Any) -> "FrameRows":
         """The rows with these positions."""
         values = {name: x[which] for name, x in self.values.items()}
         times, steps, X, offset = (x[which] for x in self[:4])
-        return Rows(times, steps, X, offset, values, self.y[which])
+        return FrameRows(times, steps, X, offset, values, self.y[which])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Reader:
     waves: dict[int, list[tuple[int, float]]]  # Each season's harmonics, with their phases.
     is_regular: bool  # Whether the times are whole steps apart.
 
-    def rows(self, frame: Any, times: Any, y: np.ndarray, needed: np.ndarray) -> Rows:
+    def rows(self, frame: Any, times: Any, y: np.ndarray, needed: np.ndarray) -> FrameRows:
         """For plain columns in time order. The `needed` rows must have all their values."""
         for name in self.terms.variables + self.response.columns:
             lacking = needed & frame[name].isna().to_numpy()
@@ -89,9 +89,11 @@ class Reader:
                     offset = offset + coded[:, 0]
                 else:
                     blocks.append(coded)
-        return Rows(times, steps, np.concatenate(blocks, 1), offset, self.response.values(frame), y)
+        return FrameRows(
+            times, steps, np.concatenate(blocks, 1), offset, self.response.values(frame), y
+        )
 
-    def future(self, ahead: Any) -> Rows:
+    def future(self, ahead: Any) -> FrameRows:
         """The rows of a forecast: a number of steps, or a frame."""
         names = self.terms.variables + self.response.columns
         if isinstance(ahead, int | np.integer):
@@ -119,7 +121,7 @@ class Reader:
 
 def read(
     formula: str, data: Any, time: Any, outcome: str | None, **arguments: Any
-) -> tuple[Reader, Rows]:
+) -> tuple[Reader, FrameRows]:
     """How to read the data, and its rows."""
     given, terms = as_pandas(data), parse(formula)
     times = times_of(given, time)
@@ -183,7 +185,7 @@ def _columns(terms: Terms, codings: dict[int, Coding], waves: dict[int, Any]) ->
     return columns
 
 
-def _check_values(response: Response, rows: Rows) -> None:
+def _check_values(response: Response, rows: FrameRows) -> None:
     y, values = rows.y, rows.values
     if response.is_measured:
         rule, bad = "finite", np.isinf(np.clip(y, values.get("lower", y), values.get("upper", y)))

@@ -71,14 +71,13 @@ def test_scores_and_probabilities_of_measurements_point_the_way():
         sunjax.predictive_bands(key(), model, result)
 
 
-def rare_events():
-    y = np.random.default_rng(0).multinomial(168, np.full(300, 1 / 300))
-    return sunjax.level(0.001).replace(outcome=sunjax.Binomial(1000)), y
+def long_series():
+    return sunjax.level(0.1), np.arange(300_000) // 7 % 2
 
 
 LONG_CALLS = {
-    "posterior": lambda: sunjax.sample_posterior(key(), *rare_events(), 1000),
-    "fit": lambda: sunjax.fit_W(key(), *rare_events()),
+    "posterior": lambda: sunjax.sample_posterior(key(), *long_series(), 100),
+    "fit": lambda: sunjax.fit_W(key(), *long_series()),
     "filter": lambda: sunjax.run_filter(
         key(), sunjax.level(0.1), np.ones(500), sunjax.RaoBlackwell(10**6)
     ),

@@ -68,7 +68,7 @@ def test_a_measurement_far_from_zero_is_as_the_centred_one():
         (lambda: Ordinal([0, 1, 0.5]), r"cutpoints\[2\] is 0.5"),
         (lambda: Censored(1, 0), "lower must be below upper"),
         (lambda: Binomial([1, 2.5]), r"trials\[1\] is 2.5"),
-        (lambda: Binomial(1001), "normal approximation"),
+        (lambda: sunjax.sun_filter(level(Binomial(1001)), [1]), "1,001.*sample_posterior"),
         (lambda: level(Categorical()), "m ≥ 2"),
         (lambda: level("ordinal"), "outcome must be"),
         (lambda: level((Binary(), Binary())), "2 entries, but m is 1"),

@@ -88,25 +88,6 @@ def test_loo_of_a_count_is_its_probability_under_the_cavity():
 
 
 @pytest.mark.slow
-def test_polio():
-    y = np.loadtxt(
-        cases.reference_dir() / "data" / "polio.csv", delimiter=",", skiprows=1, usecols=1
-    )
-    model = sunjax.regression(np.ones((168, 1)), W=0.3, G=0.6, P0=0.47)
-    truth = cases.reference("polio_poisson")
-    estimate = assert_close_to(truth, model.replace(outcome=sunjax.Poisson()), y)
-    assert abs(estimate.value - truth.log_likelihood) < 0.03
-    model = model.replace(outcome=sunjax.Poisson())
-    draws = sunjax.sample_posterior(key(), model, y, 1000)
-    cases.assert_moments(draws.samples, truth.smooth_mean, truth.smooth_sd, 1e-3)
-    result = sunjax.run_filter(key(), model, y, sunjax.RaoBlackwell(20_000))
-    assert draws.ok and result.ok and abs(result.log_likelihood - truth.log_likelihood) < 0.3
-    assert (
-        np.abs(result.mean - truth.filter_mean) < 5 * truth.filter_sd / result.ess.min() ** 0.5
-    ).all()
-
-
-@pytest.mark.slow
 def test_a_users_own_likelihood_matches_quadrature():
     y = np.array([0.5, 2.0, np.nan, 1.2, 7.0, 3.0])
     truth = exact(lambda t, x: stats.gamma.logpdf(y[t], 2, scale=np.exp(x) / 2), y, 0.2)
@@ -130,19 +111,42 @@ def test_the_gradient_in_W_and_in_a_field_matches_quadrature(name):
 def test_counts_beside_signs_multiply_their_likelihoods():
     signs, sign = np.array([1, 0, 0, 1, 1, np.nan, 1, 0]), sunjax.level(0.1)
     both = sunjax.stack_series([counts(), sign]), np.column_stack([COUNTS, signs])
-    truth = (
-        exact_counts().log_likelihood
-        + oracles.quadrature(cases.walk(8, W=0.1), signs).log_likelihood
-    )
+    other = oracles.quadrature(cases.walk(8, W=0.1), signs)
     value, stderr, ok = sunjax.log_marginal_likelihood(key(), *both)
-    assert ok and abs(value - truth) < 4 * stderr < 0.05
+    assert (
+        ok and abs(value - exact_counts().log_likelihood - other.log_likelihood) < 4 * stderr < 0.05
+    )
 
 
-@pytest.mark.parametrize("count", [0, 1, 19, 20, 1e3, 1e6])
-def test_a_poisson_log_probability_keeps_its_digits(count):
-    signal = np.float32(np.log(count + 0.5) + 2 / (count + 1) ** 0.5)
-    found = sunjax.Poisson().log_prob(jnp.float32(count), signal)
-    assert_allclose(found, stats.poisson.logpmf(count, np.exp(np.float64(signal))), rtol=1e-3)
+@pytest.mark.slow
+def test_a_stream_of_counts_resumes_from_a_file_as_if_it_had_not_stopped(tmp_path):
+    method, truth = sunjax.Lookahead(cases.MANY, k=2), exact_counts()
+    first = sunjax.run_filter(key(), counts().window(0, 4), COUNTS[:4], method)
+    sunjax.save_state(tmp_path / "state", first.state)
+    second, again = (
+        sunjax.run_filter(key(), counts().window(4, 8), COUNTS[4:], method, state=state)
+        for state in (first.state, sunjax.load_state(tmp_path / "state"))
+    )
+    assert second.ok and (second.mean == again.mean).all()
+    noise = 4 * np.sqrt((1 / first.ess + 1 / second.ess).sum())
+    assert abs(first.log_likelihood + second.log_likelihood - truth.log_likelihood) < noise
+    assert (np.abs(second.mean - truth.filter_mean[4:]) < noise * truth.filter_sd[4:]).all()
+
+
+@pytest.mark.slow
+def test_a_field_is_learnt():
+    y = np.random.default_rng(0).negative_binomial(3, 0.3, 400)
+
+    def build(x):
+        fixed = sunjax.level(0.0, P0=0.0, a0=np.log(7.0))
+        return fixed.replace(outcome=sunjax.NegativeBinomial(jnp.exp(x)))
+
+    def loss(x):
+        return -stats.nbinom.logpmf(y, np.exp(x), np.exp(x) / (np.exp(x) + 7)).sum()
+
+    result, best = sunjax.fit(key(), build, 0.0, y), optimize.minimize_scalar(loss, (0, 2))
+    assert result.ok
+    assert_allclose([result.params, result.log_likelihood.value], [best.x, -best.fun], atol=0.01)
 
 
 def test_a_likelihood_is_a_pytree_of_its_fields_and_pickles():

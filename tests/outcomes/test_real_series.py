@@ -58,3 +58,41 @@ def test_the_reference_answers(name):
 def test_a_sharp_measurement_collapses_the_bootstrap_filter_which_says_so():
     with pytest.warns(sunjax.SunjaxWarning, match="collapsed"):
         assert not sunjax.run_filter(key(), *real_case("cloud_ceiling"), sunjax.Bootstrap(MANY)).ok
+
+
+def likelihood_case(name):
+    file = {"finland_births": name, "nile_student": "nile", "rat_lapse": "rat"}.get(name, "polio")
+    table = pd.read_csv(cases.reference_dir() / "data" / f"{file}.csv")[:1500]
+    if name == "finland_births":
+        outcome = sunjax.Binomial(table.births, link="logit")
+        return sunjax.level(1e-6, P0=0.0025).replace(outcome=outcome), table.boys
+    if name == "nile_student":
+        return sunjax.level(0.15).replace(outcome=sunjax.StudentT(4, 1)), table.volume / 100 - 9
+    if name == "rat_lapse":
+        model = sunjax.regression(np.c_[np.ones(1500), table.s1], W=0.003, P0=1)
+        return model.replace(outcome=sunjax.Bernoulli(lapse=0.1)), table.right
+    if name == "polio_poisson":
+        model = sunjax.regression(np.ones((168, 1)), W=0.3, G=0.6, P0=0.47)
+        return model.replace(outcome=sunjax.Poisson()), table.cases
+    return sunjax.level(0.02).replace(outcome=sunjax.NegativeBinomial(2)), table.cases
+
+
+# All share one factor, so only two of them go through the methods that compile longest.
+@pytest.mark.parametrize(
+    "name",
+    ["polio_poisson", "rat_lapse", "polio_negative_binomial", "finland_births", "nile_student"],
+)
+def test_the_reference_answers_of_likelihoods(name):
+    truth, (model, y) = cases.reference(name), likelihood_case(name)
+    ep = sunjax.ep_smoother(model, y)
+    assert ep.ok and abs(ep.log_likelihood - truth.log_likelihood) < 0.05
+    assert (np.abs(ep.mean - truth.smooth_mean) < 0.01 * truth.smooth_sd).all()
+    if name not in ("polio_poisson", "rat_lapse"):
+        return
+    estimate = sunjax.log_marginal_likelihood(key(), model, y, 4000)
+    assert abs(estimate.value - truth.log_likelihood) < min(0.03, 4 * estimate.stderr + 1e-3)
+    draws = sunjax.sample_posterior(key(), model, y, 1000)
+    assert_moments(draws.samples, truth.smooth_mean, truth.smooth_sd, 1e-3)
+    result = sunjax.run_filter(key(), model, y, sunjax.RaoBlackwell(50_000))
+    assert draws.ok and result.ok and abs(result.log_likelihood - truth.log_likelihood) < 0.3
+    assert (np.abs(result.mean - truth.filter_mean) < 0.15 * truth.filter_sd).all()
