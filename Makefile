@@ -7,7 +7,7 @@ PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadgroup
 
 .PHONY: demo test test-slow lint wheel-check benchmarks paper notebooks
 
-demo: $(VENV)/.plot
+demo: $(VENV)/.demo
 	$(BIN)/python -m sunjax.demo
 
 test: $(VENV)/.test
@@ -30,8 +30,10 @@ benchmarks: $(VENV)/.benchmarks
 paper: $(VENV)/.benchmarks
 	$(BIN)/python benchmarks/paper.py $(ARGS)
 
+# The notebook on football runs if FOOTBALL_CSV names its file.
 notebooks: $(VENV)/.notebooks
-	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb
+	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace \
+	  $(filter-out $(if $(FOOTBALL_CSV),,%football.ipynb),$(wildcard notebooks/*.ipynb))
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

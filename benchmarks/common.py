@@ -20,6 +20,10 @@ def parser(description):
     result.add_argument("--cac40", help="a CSV file with the columns cac40_up and nikkei225_up")
     result.add_argument("--rat", help="a CSV file with the columns right, s1, s2, c and h")
     result.add_argument("--league", help="a CSV file with the columns date, home, away and result")
+    result.add_argument("--recession", help="a CSV file with the columns recession and spread")
+    result.add_argument(
+        "--football", help="a CSV file with date, home, away, home_goals, away_goals and neutral"
+    )
     result.add_argument("--baseline", type=Path, help="another checkout of sunjax, to compare with")
     result.add_argument(
         "--baseline-python", default=sys.executable, help="the Python to run it with"

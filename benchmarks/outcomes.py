@@ -1,4 +1,4 @@
-"""What do grades and counts cost beside signs, and how does a league compare with kickscore?"""
+"""What do grades cost beside signs, and how does a league compare with kickscore?"""
 
 import time
 
@@ -17,24 +17,22 @@ CALLS = {
 
 
 def against_binary():
-    """1,000 steps of signs, 1,000 of four grades, and 200 counts of five trials."""
+    """1,000 steps of signs, and 1,000 of four grades."""
     X = np.asarray(series.seattle(1000)[0].F)[:, 0]
     models = {
         "binary": sunjax.regression(X, W=0.001, P0=0.1),
         "ordinal": sunjax.regression(X, W=0.001, P0=0.1).replace(
             outcome=sunjax.Ordinal([-0.5, 0.3, 1.0])
         ),
-        "binomial": sunjax.regression(X[::5], W=0.005, P0=0.1).replace(outcome=sunjax.Binomial(5)),
     }
     for name, call in CALLS.items():
-        binary, ordinal, binomial = in_turn(
+        binary, ordinal = in_turn(
             *(measure(call, x, sunjax.simulate(KEY, x).y, repeats=1) for x in models.values())
         )
         yield {
             "call": name,
             "binary s": binary,
             "ordinal / binary": ordinal / binary,
-            "binomial / binary": binomial / binary,
         }
 
 

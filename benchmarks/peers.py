@@ -57,7 +57,7 @@ def scipy_log_orthant(gamma, Gamma, seed):
     return float(law.logcdf(np.asarray(gamma, float)))
 
 
-def numpyro_nuts(num_warmup, num_samples):
+def numpyro_nuts(num_warmup, num_samples, log_prob=lambda y, x: log_ndtr((2 * y - 1) * x)):
     """A jitted function (key, model, y) -> draws (R, n, p), from a non-centred NUTS chain."""
     import numpyro
     import numpyro.distributions as dist
@@ -67,7 +67,7 @@ def numpyro_nuts(num_warmup, num_samples):
         scale = jnp.broadcast_to(jnp.diagonal(model.W, 0, -2, -1), shocks.shape)
         scale = scale.at[0].add(jnp.diag(model.P0))
         theta = numpyro.deterministic("theta", model.a0 + jnp.cumsum(jnp.sqrt(scale) * shocks, 0))
-        numpyro.factor("y", log_ndtr((2 * y - 1) * (model.F[:, 0] * theta).sum(1)).sum())
+        numpyro.factor("y", log_prob(y, (model.F[:, 0] * theta).sum(1)).sum())
 
     @jax.jit
     def run(key, model, y):
@@ -115,3 +115,44 @@ def kickscore_league(X, days, results, ahead=False):
         if ahead or day == days[-1]:
             model.fit()
     return np.array(forecasts)
+
+
+def kickscore_games(first, second, y, days, home, W, P0, margin):
+    """A model that has observed these losses, draws and wins, and is not yet fitted."""
+    import kickscore
+
+    model = kickscore.TernaryModel(margin=margin)
+    model.add_item("at home", kickscore.kernel.Constant(1.0))
+    for a, b, result, day, at_home in zip(first, second, y, days, home, strict=True):
+        for name in {str(a), str(b)} - model.item.keys():
+            kernel = kickscore.kernel.Wiener(W, t0=float(day), var_t0=P0)
+            model.add_item(name, kernel)
+        sides = [str(a)] + ["at home"] * int(at_home), [str(b)]
+        model.observe(*sides[:: 1 if result else -1], t=float(day), tie=result == 1)
+    return model
+
+
+def nuts_on(log_density, num_warmup, num_samples):
+    """A jitted function (key, start) -> the draws of one chain."""
+    from numpyro import infer
+
+    @jax.jit
+    def run(key, start):
+        kernel = infer.NUTS(potential_fn=lambda x: -log_density(x))
+        chain = infer.MCMC(
+            kernel, num_warmup=num_warmup, num_samples=num_samples, progress_bar=False
+        )
+        chain.run(key, init_params=start)
+        return chain.get_samples()
+
+    return run
+
+
+def effective_size(chain):
+    from numpyro.diagnostics import effective_sample_size
+
+    return effective_sample_size(np.asarray(chain)[None])
+
+
+def fewest_effective(chain):
+    return float(effective_size(chain).min())

@@ -1,6 +1,5 @@
 """What do 1,000 draws of `sample_posterior` cost: in floors, in memory, and against NUTS?"""
 
-import numpy as np
 import peers
 import series
 from common import KEY, floor, measure
@@ -27,10 +26,8 @@ def cost(name, model, y):
 
 
 def against_nuts(name, model, y):
-    from numpyro.diagnostics import effective_sample_size
-
     nuts = measure(peers.numpyro_nuts(300, 500), KEY, model, y, repeats=1)
-    theirs = float(effective_sample_size(np.asarray(nuts.result)[None]).min()) / nuts.seconds
+    theirs = peers.fewest_effective(nuts.result) / nuts.seconds
     ours = COUNT / cost(name, model, y)["seconds"]
     return {
         "series": name,

@@ -5,7 +5,8 @@ import importlib
 from common import parser, report
 
 QUESTIONS = ["first_calls", "fitting", "posterior", "outcomes", "filtering", "likelihood"]
-QUESTIONS += ["smoothing", "scaling", "batches", "calibration"]
+QUESTIONS += ["smoothing", "scaling", "batches", "calibration", "kalman", "counts", "joint"]
+QUESTIONS += ["joint_accuracy", "frames", "ratings"]
 
 if __name__ == "__main__":
     arguments = parser(__doc__)

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import chex
 import jax
+import numpy as np
 import pytest
 
 import sunjax
@@ -105,12 +106,12 @@ def run_examples(page):
 @pytest.mark.slow
 def test_the_readme_example():
     scope = run_examples(ROOT / "README.md")
-    assert scope["result"].ok and abs(scope["result"].log_likelihood + 850.877) < 0.3
+    assert scope["result"].ok and abs(scope["value"] + 850.877) < 0.05
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", ["guide.md", "batches.md"])
+@pytest.mark.parametrize("page", ["guide.md", "arrays.md", "batches.md"])
 def test_the_manuals_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     results = [x for x in run_examples(ROOT / "docs" / page).values() if hasattr(x, "ok")]
-    assert results and all(x.ok.all() for x in results)
+    assert results and all(np.all(x.ok) for x in results)

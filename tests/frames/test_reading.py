@@ -1,4 +1,4 @@
-"""Frames as people have them give the arrays of the tidy frame, or an error that names the cause."""
+"""Frames as people have them give the tidy frame's arrays, or an error that names the cause."""
 
 import io
 import subprocess

@@ -79,7 +79,7 @@ def test_hard_posteriors_match_quadrature(name):
     )
     axis = np.linspace(-6, 6, 1601)
     a, b = np.meshgrid(mean_a + sd_a * axis, mean_b + sd_b * axis)
-    likelihood, last = log_likelihood(y, *parts(np, a, b))
+    likelihood = log_likelihood(y, *parts(np, a, b))[0]
     log_posterior = (
         likelihood + stats.norm.logpdf(a, mean_a, sd_a) + stats.norm.logpdf(b, mean_b, sd_b)
     )
