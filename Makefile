@@ -5,7 +5,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadgroup
 
-.PHONY: demo test test-slow lint wheel-check benchmarks paper notebooks
+.PHONY: demo test test-slow test-weekly lint wheel-check benchmarks paper notebooks
 
 demo: $(VENV)/.demo
 	$(BIN)/python -m sunjax.demo
@@ -14,7 +14,10 @@ test: $(VENV)/.test
 	$(PYTEST) -m "not slow" $(ARGS)
 
 test-slow: $(VENV)/.test
-	$(PYTEST) -m slow $(ARGS)
+	$(PYTEST) -m "slow and not weekly" $(ARGS)
+
+test-weekly: $(VENV)/.test
+	$(PYTEST) -m weekly $(ARGS)
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

@@ -19,6 +19,9 @@ import jax
 import numpy as np
 import pytest
 
+_LINES = Path(__file__).with_name("weekly.txt").read_text().splitlines()
+WEEKLY = tuple(line for line in _LINES if line and not line.startswith("#"))
+
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
@@ -26,6 +29,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         group = item.path.stem if item.path.parent.name == "tests" else item.path.parent.name
         item.add_marker(pytest.mark.xdist_group(group))
+        if f"{item.path.stem}::{item.name}".startswith(WEEKLY):
+            item.add_marker(pytest.mark.weekly)
     items.sort(key=lambda item: item.path.name == "test_mappings.py")  # It clears JAX's caches.
 
 

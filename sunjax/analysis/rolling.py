@@ -40,7 +40,7 @@ def rolling_forecasts(
     method, count = EKF(iterations=3), len(origins)
     state = warm_start(method, draws.samples[:, -1])
     origins, targets, recent = (extend(x, rounded_up(count)) for x in (origins, targets, recent))
-    place = np.eye(draws.samples.shape[-1], dtype=draws.samples.dtype)[list(lagged), None]
+    place: Any = np.eye(draws.samples.shape[-1], dtype=draws.samples.dtype)[list(lagged), None]
     sources = np.array([lag - 1 for lag in lagged.values()], int)
 
     def one_model(model: DynamicProbit, key: Array) -> tuple:

@@ -65,7 +65,7 @@ class Fit:
 
     def _states(self) -> dict[str, np.ndarray]:
         """Each class's states (R, n, p), by the suffix that names it."""
-        each = np.split(self.draws.samples, len(self.design.classes), -1)
+        each = np.split(np.asarray(self.draws.samples), len(self.design.classes), -1)
         suffixes = ["" if x is None else f"[{x}]" for x in self.design.classes]
         return dict(zip(suffixes, each, strict=True))
 
@@ -109,7 +109,8 @@ class Fit:
 
     def shares(self) -> dict[str, np.ndarray]:
         """Each term's share (R, n) of the signal. That of drift(x) is measured from x's mean."""
-        design, terms, found = self.design, self.design.reader.terms, {}
+        design, terms = self.design, self.design.reader.terms
+        found: dict[str, np.ndarray] = {}
         columns = design.reader.columns
         X = (self.rows.X - np.where([x.drifts for x in columns], design.centres, 0)) / design.scales
         for suffix, states in self._states().items():

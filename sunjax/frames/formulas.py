@@ -1,5 +1,6 @@
 """The terms of a formula. formulaic parses it, and codes the covariates."""
 
+import ast
 import dataclasses
 import re
 import warnings
@@ -44,7 +45,17 @@ class Terms(NamedTuple):
 
 def variables(formula: Any) -> list[str]:
     """The columns that a formula needs."""
-    return sorted(str(x) for x in formula.required_variables)
+    # `required_variables` leaves out those inside a transform with a memory, such as scale(x).
+    found = set()
+    for factor in (x for term in formula for x in term.factors):
+        if factor.eval_method.value == "lookup":
+            found.add(factor.expr)
+        elif factor.eval_method.value == "python":
+            found.update(re.findall("`([^`]*)`", factor.expr))
+            nodes = list(ast.walk(ast.parse(re.sub("`[^`]*`", "np", factor.expr))))
+            functions = [x.func for x in nodes if isinstance(x, ast.Call)]
+            found.update(x.id for x in nodes if isinstance(x, ast.Name) and x not in functions)
+    return sorted(found - {"np", "contr", "Treatment", "Sum", "Poly", "Helmert", "Diff"})
 
 
 def _formula(source: Any) -> Any:
@@ -64,10 +75,9 @@ def _special(term: Any) -> re.Match | None:
 
 def parse(text: str) -> Terms:
     """The terms of "y ~ …"."""
-    formula = _formula(text) if isinstance(text, str) else None
-    if not hasattr(formula, "lhs") or len(formula.lhs) != 1 or isinstance(formula.rhs, tuple):  # type: ignore[union-attr]
+    formula: Any = _formula(text) if isinstance(text, str) else None
+    if not hasattr(formula, "lhs") or len(formula.lhs) != 1 or isinstance(formula.rhs, tuple):
         raise ValueError(f'formula must be like "y ~ level() + x", but is {text!r}')
-    assert formula is not None
     terms = [x for term in formula.rhs if (call := _special(term)) for x in _from_call(call)]
     levels = [x.name for x in terms if x.kind in ("level", "trend")]
     if len(levels) > 1:

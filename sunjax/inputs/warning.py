@@ -14,7 +14,8 @@ _record: ContextVar[list[str] | None] = ContextVar("record", default=None)
 @contextlib.contextmanager
 def recorded() -> Iterator[list[str]]:
     """A list that gets the message of each warning, which is given as usual too."""
-    token = _record.set(messages := [])
+    messages: list[str] = []
+    token = _record.set(messages)
     try:
         yield messages
     finally:

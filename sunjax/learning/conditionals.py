@@ -75,7 +75,7 @@ def _seeds(seed: Array, ids: Array, problem: Problem) -> Array:
     """One for each value of the parameters and each unit."""
     seeds, units = jax.vmap(substream, (None, 0))(seed, ids), problem.system.a0.shape[1:-1]
     split = jax.vmap(jax.vmap(substream, (None, 0)), (0, None))
-    return split(seeds, jnp.arange(*units)) if units else seeds
+    return split(seeds, jnp.arange(units[0])) if units else seeds
 
 
 @compiled(optimised=True)

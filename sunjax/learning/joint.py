@@ -20,7 +20,7 @@ from jax.typing import ArrayLike
 from sunjax.inputs import checks
 from sunjax.learning.adaptation import Adaptation, Evaluation, adapt, round_size
 from sunjax.learning.arguments import read_arguments
-from sunjax.learning.conditionals import Approximated, approximate_all, draw_all_states, draw_paths
+from sunjax.learning.conditionals import approximate_all, draw_all_states, draw_paths
 from sunjax.learning.objective import Objective, first_sites
 from sunjax.learning.parameter_proposal import ParameterProposal
 from sunjax.models.model import DynamicProbit
@@ -86,11 +86,10 @@ def sample_joint(
         prior = log_prior(objective.params)
         if not checks.is_traced(prior) and not np.isfinite(prior).all():
             raise ValueError(f"log_prior must be finite at the starting params, but is {prior}")
-        given.model_at(objective.params)
         units, p = math.prod(objective.series.y.shape[:-2]), first.num_states
         count = checks.check_num_samples(num_samples, units * (n if keep_states else 1) * p)
         settings = _Settings(
-            count=count,
+            num_samples=count,
             steps=(0 if keep_states else n - 1, n),
             num_states=p,
             width=_batch_width(units * objective.series.size * (p + first.num_series) ** 2),
@@ -98,11 +97,14 @@ def sample_joint(
             progress=progress and is_eager(),
         )
         sites, limits = first_sites(first, objective), check_limits(tolerance, max_proposals, count)
-        return report(_sample_joint(objective, sites, limits, settings))
+        draws = report(_sample_joint(objective, sites, limits, settings))
+        if not checks.is_traced(draws) and draws.ok:  # For its look at the prior of the states.
+            given.model_at(jax.tree.map(lambda x: np.asarray(x)[0], draws.params))
+        return draws
 
 
 class _Settings(NamedTuple):
-    count: int
+    num_samples: int
     steps: tuple[int, int]  # The start and stop of those that are kept.
     num_states: int
     width: int  # The values of the parameters in a batch.
@@ -155,20 +157,20 @@ def _sample_joint(
     found = adapt(seeds.adaptation, start, sites, all_priors_at, evaluate)
     failures = _starting_failures(found)
 
-    def given(ids: Array, groups: Any) -> tuple[Array, Approximated, Any, Any]:
+    def given(ids: Array, groups: Any) -> tuple:
         x = _draw(found.proposal, seeds.parameters, ids)
         at = approximate_all(models_at(x), series, found.sites)
         paths = (None, None) if settings.is_gaussian else draw_paths(seeds.paths, ids, at, groups)
         return x, at, *paths
 
-    groups = np.int32(1)
+    groups: Any = np.int32(1)
     if not settings.is_gaussian:  # A pilot run, on id numbers that no proposal has.
 
         def pilot(carry: tuple) -> tuple:
             _, first, ratios = carry
             return _fill(ratios, first, given(_ids(first, width, 2**31), groups)[2])
 
-        blank = np.True_, np.uint32(0), np.zeros(max(width, 64), series.y.dtype)
+        blank: Any = np.True_, np.uint32(0), np.zeros(max(width, 64), series.y.dtype)
         groups = _count_groups(loop(lambda carry: carry[0], pilot, blank)[2])
 
     def propose(carry: tuple) -> tuple:
@@ -177,11 +179,11 @@ def _sample_joint(
         weights = x, prior_at(x), at[2:], log_ratio
         more, after, tally = _weigh(seeds.priority, found.proposal, pool, tally, limits, *weights)
         if is_eager() and more and pool.proposed == width:  # The first batch may have compiled.
-            expect((time.monotonic() - began) * 3 * settings.count / width, settings.progress)
+            expect((time.monotonic() - began) * 3 * settings.num_samples / width, settings.progress)
         status.show("proposing", after.proposed, after.distance)
         return more, after, tally
 
-    pool = empty_pool(settings.count, series.y.dtype)
+    pool = empty_pool(settings.num_samples, series.y.dtype)
     tally = _Tally(pool.total, pool.total, pool.proposed)
     _, pool, tally = loop(lambda carry: carry[0], propose, (_is_clear(failures), pool, tally))
     survivors = _survivors(pool, width)
@@ -190,14 +192,14 @@ def _sample_joint(
         (_, first, drawn), ids = carry, _batch(survivors, carry[1], width)
         x, at, _, z = given(ids, groups)
         states, rounded = draw_all_states(seeds.states, ids, at.problem, z)
-        status.show("drawing the states", first, total=settings.count)
+        status.show("drawing the states", first, total=settings.num_samples)
         return _keep(drawn, first, (x, states, rounded), settings.steps)
 
     blank = _is_clear(failures), np.uint32(0), _blank(start, series.y, settings)
     x, samples, rounded = loop(lambda carry: carry[0], replay, blank)[2]
     status.end()
     *rest, failures = _conclude(found, pool, tally, limits, failures, samples, rounded)
-    return JointDraws(jax.vmap(unravel)(x), samples, *rest), failures
+    return JointDraws._make([jax.vmap(unravel)(x), samples, *rest]), failures
 
 
 class _Seeds(NamedTuple):
@@ -303,7 +305,7 @@ def _survivors(pool: Pool, width: int) -> Array:
 
 @compiled("settings", optimised=True)
 def _blank(start: Array, y: Array, settings: _Settings) -> tuple[Array, Array, Array]:
-    count, (first, stop) = settings.count, settings.steps
+    count, (first, stop) = settings.num_samples, settings.steps
     states = jnp.full((count, *y.shape[:-2], stop - first, settings.num_states), jnp.nan, y.dtype)
     return jnp.full((count, len(start)), jnp.nan, start.dtype), states, jnp.zeros(count, bool)
 

@@ -88,6 +88,8 @@ def refit(
     cov = dot((e - mean).T * weights, e - mean)
     L = cholesky(cov + 1e-4 * identity(cov) * jnp.diag(cov))
     e = dot(invert_lower(L), (e - mean).T)
+    # While the target is far, stretch along the move, or the proposal would shrink too soon.
+    L = jnp.where(chosen > 3, cholesky(dot(L, L.T) + 2 * mean[:, None] * mean), L)
     order = jnp.argsort(e)
     ranks, levels = jnp.cumsum(weights[order], 1), (jnp.arange(_KERNELS) + 0.5) / _KERNELS
     at = jnp.minimum((ranks[:, None] < levels.astype(x.dtype)[:, None]).sum(-1), len(x) - 1)

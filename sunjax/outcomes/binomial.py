@@ -130,10 +130,11 @@ class Binomial(Linked):
         return at._replace(map=at.map / unit, back=at.back * unit)
 
     def _probabilities(self, mean: Array, cov: Array) -> Array:
-        return (Binary() if self._has_own_noise else super())._probabilities(mean, cov)
+        kind: Any = Binary() if self._has_own_noise else super()
+        return kind._probabilities(mean, cov)
 
     def _mixture_probabilities(self, mean: Array, cov: Array, weights: Array) -> Array:
-        kind = Binary() if self._has_own_noise else super()
+        kind: Any = Binary() if self._has_own_noise else super()
         return kind._mixture_probabilities(mean, cov, weights)
 
     def _given_signal(self, signal: Array, V: Array) -> Array:

@@ -23,7 +23,7 @@ from sunjax.outcomes.validation import Range
 _LABELS = str, bool, "str", "bool"  # Fields of these types are no arrays.
 
 
-@dataclass_transform(eq_default=False)
+@dataclass_transform(eq_default=False, field_specifiers=(dataclasses.field,))
 class Likelihood(Outcome):
     """An outcome that sees the signal, offset + F θ, and no latent noise. It does not use V.
 
@@ -34,7 +34,7 @@ class Likelihood(Outcome):
 
     Attributes:
         is_log_concave: set it to True if `log_prob` is concave in the signal. Otherwise the
-            posterior may have several modes, so EP runs twice, from different starts.
+            posterior may have several modes, so EP runs from three starts.
 
     Example:
         >>> class Exponential(sunjax.Likelihood):
@@ -160,7 +160,7 @@ class Likelihood(Outcome):
         if len(weights) < 1000:
             return dot(self._probabilities(mean, cov), weights)
         # Many means need only one point each, and its mirror image.
-        u = stratified_uniforms(jnp.zeros(2, np.uint32), mean.shape, mean.dtype)
+        u = stratified_uniforms(jnp.zeros(2, np.uint32), (len(mean), len(weights)), mean.dtype)
         noise = jnp.sqrt(jnp.maximum(diagonal(cov), 0))[:, None] * to_normal(u)
         return dot((self.mean((mean + noise).T) + self.mean((mean - noise).T)).T, weights) / 2
 

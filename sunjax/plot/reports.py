@@ -77,7 +77,7 @@ def analysis(
     level: float,
 ) -> list[Axes]:
     """The data with the fit and any forecast, above the components."""
-    top, *others = axes = _panels([2] + [1] * len(panels))
+    top, *others = axes = _panels([2.0] + [1.0] * len(panels))
     x, later = _axis(axes, fitted, forecast)
     if classes is not None and list(fitted.columns) == classes:
         window = len(x) // 30 if _is_jagged(fitted.to_numpy()[:, 0]) else 1

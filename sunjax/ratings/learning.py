@@ -37,7 +37,7 @@ def learn(games: Games, given: Parameters, progress: bool) -> tuple[Parameters, 
     career, sizes = chains.gap.sum() / competitors or 1, np.sqrt((games.X[played] ** 2).sum(0) / n)
     sizes, draws = np.where(sizes > 0, sizes, 1), ((y == 1).sum() + 0.5) / (n + 1)
     spread = np.nanvar(y) or 1 if given.outcome and given.outcome._measured(1).all() else 1
-    centre = np.r_[np.log([0.3 * spread / career, 0.5 * spread, 1.5 * draws]), 0 * sizes]
+    centre = np.r_[np.log(np.r_[0.3 * spread / career, 0.5 * spread, 1.5 * draws]), 0 * sizes]
     search = _Search(given, centre, np.r_[4, 2, 3, 10 * spread**0.5 / sizes])
     # Rough standard errors, which the search takes as its units.
     scale = np.minimum(

@@ -33,9 +33,9 @@ class Games(NamedTuple):
 class Parameters(NamedTuple):
     """All that a fit could learn."""
 
-    W: Array
-    P0: Array
-    coefficients: Array
+    W: Any
+    P0: Any
+    coefficients: Any
     outcome: Any
 
 
@@ -91,7 +91,7 @@ def _some_sweeps(games: Games, params: Parameters, state: _Sweeps, tolerance: Ar
     step = 1.6 / len(games.sign)  # All members of a game move at once, and would overshoot.
 
     def sweep(at: _Sweeps) -> _Sweeps:
-        cavity = sum(messages(chains, at.sites, W, P0))
+        cavity = jnp.add(*messages(chains, at.sites, W, P0))
         change, marginal = _refit(chains, results, cavity)[0] - at.sites, cavity + at.sites
         force, widening = change[1] - change[0] * marginal[1] / marginal[0], change[0] / marginal[0]
         error = jnp.maximum(

@@ -94,7 +94,7 @@ def rate(
         found = categories_of(y)
         has_draws = len(found.names) > 2 if found else (checks.as_array("y", y) >= 2).any()
         outcome = None if has_draws else Binary()
-    given = Parameters(*(x if x is None else np.float64(x) for x in (W, P0)), coefficients, outcome)  # type: ignore[call-arg, arg-type]
+    given = Parameters(*(x if x is None else np.float64(x) for x in (W, P0)), coefficients, outcome)  # type: ignore[call-arg]
     return Ratings(record, _read_y(record, y, outcome), given, None, progress)
 
 
@@ -269,5 +269,5 @@ class Ratings:
         # Larger teams bring new slots, at the end of each side.
         widths = [(x.first.shape[1], x.second.shape[1]) for x in (old, record)]
         slots = np.repeat(np.cumsum(widths[0]), np.subtract(widths[1], widths[0]))
-        given = Parameters(np.float64(self.W), np.float64(self.P0), self.coefficients, self.outcome)  # type: ignore[arg-type]
+        given = Parameters(np.float64(self.W), np.float64(self.P0), self.coefficients, self.outcome)
         return Ratings(record, y, given, np.insert(self._sites, slots, 0, 1), False)

@@ -147,8 +147,8 @@ def arrange(sides: list[Any], y: Any, times: Any, X: Any, size: int) -> tuple[Ga
     """The games in time order, followed by empty ones up to this size, and each one's row."""
     xp, n = checks.numpy_for((sides, times)), len(y)
     players = xp.concatenate(sides, 1).astype(np.int32).T
-    # At one time the order is by the competitors, so that the given one does not matter.
-    ties = [] if checks.is_traced((sides, times, y)) else [y]
+    # At one time the order is by the contents, so that the given one does not matter.
+    ties = [] if checks.is_traced((sides, times, y, X)) else [y, *X.T]
     order = xp.lexsort([*ties, *players, times]).astype(np.int32)
     order, real = xp.concatenate([order, xp.full(size - n, order[-1])]), np.arange(size) < n
     players, times = xp.where(real, players[:, order], -1), times[order] - times[order[0]]
@@ -205,7 +205,7 @@ def conclude(
         derivative_only_if(jnp.array(False), x[back]) for x in (mean, jnp.sqrt(variance), prob)
     ]
     return (
-        Skills(*nan_unless(valid, (*arrays, value)), found.error, succeeded(failures)),
+        Skills._make([*nan_unless(valid, (*arrays, value)), found.error, succeeded(failures)]),
         failures,
         both,
     )

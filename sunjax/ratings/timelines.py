@@ -29,5 +29,7 @@ class Timelines(NamedTuple):
 
         earlier = drifted(self.up_to[:, before], times - self.times[before])
         later = drifted(self.onward[:, after], self.times[after] - times)
-        precision, slope = np.where(has_before, earlier, [[1 / self.P0], [0]]) + has_after * later
+        precision, slope = (
+            np.where(has_before, earlier, np.array([[1 / self.P0], [0]])) + has_after * later
+        )
         return slope / precision, 1 / precision

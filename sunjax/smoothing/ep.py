@@ -33,6 +33,7 @@ from sunjax.runtime.iterating import Tolerances, iterate
 
 _MAX_SWEEPS = 1000
 _UNDAMPED = 40  # After this many sweeps the longest step shrinks, which breaks any cycle.
+_NEGLIGIBLE = 6  # A mode whose log evidence is this much lower does not count.
 _PATIENCE = 8  # Sweeps. Sites that swing make the residual rise for a while.
 
 
@@ -69,6 +70,7 @@ class _Sweep(NamedTuple):
     sd: Array
     change: Array  # What refitting each site would do to the mean of its z.
     step: Array  # The share of that change that was made.
+    log_terms: Any = None  # As in `Approximation`, if the factor is not log-concave.
 
 
 def _guess(system: StateSpace) -> Sites:
@@ -76,9 +78,10 @@ def _guess(system: StateSpace) -> Sites:
     return guess._replace(precision=jnp.where(is_observed(system.steps), guess.precision, 0))
 
 
-def _unswept(sites: Sites) -> _Sweep:
+def _unswept(system: StateSpace, sites: Sites) -> _Sweep:
     zeros = jnp.zeros_like(sites.precision)
-    return _Sweep(sites, zeros, zeros, zeros, zeros + 1)
+    log_terms = None if system.steps.factor.is_log_concave else zeros[:, 0]
+    return _Sweep(sites, zeros, zeros, zeros, zeros + 1, log_terms)
 
 
 def roughly_fit_sites(system: StateSpace, start: Sites) -> FittedSites | None:
@@ -90,7 +93,7 @@ def roughly_fit_sites(system: StateSpace, start: Sites) -> FittedSites | None:
         after = _sweep(system, last, turn)[0]
         return after, jnp.where(after.sd.any(), ((after.change * after.sd) ** 2).sum(), 1)
 
-    first = _unswept(select(jnp.isnan(start.precision), _guess(system), start))
+    first = _unswept(system, select(jnp.isnan(start.precision), _guess(system), start))
     return FittedSites(
         iterate(sweep, first, Tolerances(0.2, 0.2), 16, system.a0.dtype)[0].sites, jnp.array(True)
     )
@@ -106,31 +109,46 @@ def _sweep_until_converged(system: StateSpace, start: Sites, tolerance: Array) -
 
     def run(sites: Sites) -> tuple[_Sweep, Array]:
         sweep = functools.partial(_sweep, system)
-        return iterate(sweep, _unswept(sites), tolerances, _MAX_SWEEPS, dtype, _PATIENCE)
+        return iterate(sweep, _unswept(system, sites), tolerances, _MAX_SWEEPS, dtype, _PATIENCE)
 
     cold = jnp.isnan(start.precision)
     if steps.factor.is_log_concave:
         end, converged = run(select(cold, guess, start))
         return FittedSites(end.sites, converged)
 
-    # A run of outliers can be followed or ignored. Sharp first sites follow, and weak ones ignore.
-    # If both lead to one answer, there is no sign of a second mode.
-    def attempt(i: Array, so_far: tuple[_Sweep, Array]) -> tuple[_Sweep, Array]:
-        own = guess._replace(precision=guess.precision * jnp.where(i == 0, 1e-3, 1).astype(dtype))
+    # There may be several modes. Weak first sites ignore outliers, and sharp ones follow them. A
+    # third start follows only what the best answer so far ignores.
+    def attempt(i: Array, best: tuple[_Sweep, Array]) -> tuple[_Sweep, Array]:
+        sharp = (i == 1) | ((i == 2) & (best[0].sites.precision < 0.1 * guess.precision))
+        own = guess._replace(precision=jnp.where(sharp, guess.precision, 1e-3 * guess.precision))
         end, converged = run(select(cold, own, start))
-        agree = (jnp.abs(end.mean - so_far[0].mean) < 0.5 * end.sd).all()
-        return select(i == 0, (end, converged), (so_far[0], so_far[1] & (agree | ~converged)))
+        better = end.log_terms.sum() > best[0].log_terms.sum()
+        winner, loser = select(better, (end, best[0]), (best[0], end))
+        compared = winner, best[1] & ~_rivals(winner, loser)
+        return select(i == 0, (end, converged), select(converged, compared, best))
 
-    blank = _unswept(guess), jnp.array(False)
-    end, converged = lax.fori_loop(0, 1 + cold.any(), attempt, blank)
+    end, converged = lax.fori_loop(
+        0, 1 + 2 * cold.any(), attempt, (_unswept(system, guess), jnp.array(False))
+    )
     return FittedSites(end.sites, converged)
+
+
+def _rivals(best: _Sweep, other: _Sweep) -> Array:
+    """Whether there is a stretch in which the other answer differs, and is about as likely."""
+    apart = (jnp.abs(other.mean - best.mean) > 0.5 * best.sd).any(1)
+    gain = jnp.cumsum(jnp.pad(other.log_terms - best.log_terms, (1, 0)))
+    begins = lax.cummax(jnp.where(apart, 0, jnp.arange(len(apart)) + 1))
+    ends = apart & ~jnp.append(apart[1:], False)
+    return (ends & (gain[1:] - gain[begins] > -_NEGLIGIBLE)).any()
 
 
 def _sweep(system: StateSpace, last: _Sweep, turn: Array) -> tuple[_Sweep, Array]:
     """Smooth, and refit all sites. Also returns how far the z moved, in their own sds."""
     sites, factor = last.sites, system.steps.factor
-    cavities = smooth(system, sites, Posterior.cavities)[0]
-    _, mean, sd, target, *_ = factor.tilted(cavities, sites)
+    (cavities, evidence), start = smooth(
+        system, sites, lambda at: (at.cavities(), at.log_evidence())
+    )
+    log_mass, mean, sd, target, *_ = factor.tilted(cavities, sites)
 
     # Sites that move together can overshoot together. One that swings back takes shorter steps.
     change = target.precision * (target.location - mean) - sites.precision * (sites.location - mean)
@@ -144,14 +162,21 @@ def _sweep(system: StateSpace, last: _Sweep, turn: Array) -> tuple[_Sweep, Array
 
     moved = (jnp.abs(mean - last.mean) + jnp.abs(sd - last.sd)) / sd
     moved = jnp.maximum(moved, jnp.abs(change) * sd * (step < 1))  # Short steps must not hide it.
-    after = _Sweep(following, mean, sd, change, step), moved.max()
     if factor.is_log_concave:
-        return after
+        return _Sweep(following, mean, sd, change, step), moved.max()
+    log_terms = _log_terms(evidence, log_mass - log_site_integral(cavities, sites), start)
+    after = _Sweep(following, mean, sd, change, step, log_terms), moved.max()
     # Negative precisions can add up to a law without a variance. Then halve them, and go slower.
     negative = sites.precision < 0
     weaker = Sites(sites.precision / 2, 2 * sites.location - last.mean)
     back = last._replace(sites=select(negative, weaker, sites), step=last.step / 2)
     return select(jnp.isnan(after[1]) & negative.any(), (back, jnp.ones_like(after[1])), after)
+
+
+def _log_terms(evidence: Array, correction: Array, start: Start) -> Array:
+    """The sites' own log evidence by step, plus what takes each site's mass to its factor's."""
+    first = jnp.where(jnp.arange(len(evidence)) == 0, start.log_evidence, 0)
+    return evidence + (correction.sum(1) + first)
 
 
 class Approximation(NamedTuple):
@@ -218,8 +243,7 @@ def summarise(
         correction = factor.log_height()
     else:
         correction = factor.tilted(cavities, sites).log_mass - log_site_integral(cavities, sites)
-    first = jnp.where(jnp.arange(len(log_terms)) == 0, start.log_evidence, 0)
-    log_terms += correction.sum(1) + first
+    log_terms = _log_terms(log_terms, correction, start)
 
     rounding += jnp.sqrt(weight) * (_start_terms(problem, start) + jnp.abs(system.steps.offset))
     rounding *= jnp.finfo(weight.dtype).eps
