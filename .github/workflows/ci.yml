@@ -19,4 +19,4 @@ jobs:
           python-version: |
             3.11
             3.13
-      - run: .ci/run ${{ github.event_name == 'schedule' && '--weekly' || '' }}
+      - run: bash .ci/run ${{ github.event_name == 'schedule' && '--weekly' || '' }}

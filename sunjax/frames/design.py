@@ -208,7 +208,9 @@ def doubts(design: Design, rows: FrameRows) -> list[str]:
         design.X(rows),
         [x.term if x.kind in ("season", "intercept") else x.name for x in columns],
     )
-    constant = [x.kind in ("covariates", "lag") for x in columns] & (np.ptp(X, axis=0) < 1e-9)
+    constant = np.isin([x.kind for x in columns], ["covariates", "lag"]) & (
+        np.ptp(X, axis=0) < 1e-9
+    )
     constant &= design.reader.terms.has_intercept | ~X.any(0)
     found = [
         f"{name} is constant where y is observed, so only the prior speaks for its coefficient."

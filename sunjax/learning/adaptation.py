@@ -46,8 +46,8 @@ class Adaptation(NamedTuple):
 
 
 def round_size(k: int) -> int:
-    """The number of points in a round, for k parameters."""
-    return 128 * 2 ** min(k // 2, 3) if k < 40 else 32 * k
+    """The number of points in a round, for k parameters. It is a power of two, as batches are."""
+    return max(128 * 2 ** min(k // 2, 3), 2 ** (16 * k).bit_length())
 
 
 def adapt(

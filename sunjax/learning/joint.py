@@ -135,6 +135,7 @@ def _sample_joint(
     assert log_prior is not None
     (start, unravel), width, seeds = ravel_pytree(params), settings.width, _seeds(key)
     status, size = Status(settings.progress), round_size(len(start))
+    expect(0, settings.progress)
 
     def batched(function: Callable[[Any], Any], count: int) -> Callable[[Array], Any]:
         each = jax.vmap(lambda x: function(unravel(x)))

@@ -106,9 +106,10 @@ def check_series(model: DynamicProbit, y: Any) -> Any:
     check_length(model, len(y))
     check_values(outcome, m, y)
     parts = model.outcome if isinstance(model.outcome, tuple) else [outcome]
-    for part, columns in zip(parts, np.array_split(range(y[0].size), len(parts)), strict=True):
+    for i, part in enumerate(parts):
         if part._is_foreign:
-            check_methods(part, y.reshape(len(y), -1)[:, columns], model.F.dtype)
+            own = y.reshape(len(y), -1)
+            check_methods(part, own if len(parts) == 1 else own[:, i : i + 1], model.F.dtype)
     _check_covariates(model, y)
     return y if checks.is_traced(y) else y.astype(float)
 

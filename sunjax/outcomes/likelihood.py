@@ -32,9 +32,8 @@ class Likelihood(Outcome):
     constructor, and leaves that `fit` can learn. Each is a scalar, (n,) or (n, m), unless its type
     is `str` or `bool`. Its *probabilities*, as in `loo` or `forecast`, are the mean of y.
 
-    Attributes:
-        is_log_concave: set it to True if `log_prob` is concave in the signal. Otherwise the
-            posterior may have several modes, so EP runs from three starts.
+    Set `is_log_concave = True` if `log_prob` is concave in the signal. Otherwise the posterior may
+    have several modes, so EP runs from three starts.
 
     Example:
         >>> class Exponential(sunjax.Likelihood):
