@@ -124,6 +124,8 @@ def read(
 ) -> tuple[Reader, FrameRows]:
     """How to read the data, and its rows."""
     given, terms = as_pandas(data), parse(formula)
+    if time in given.columns and (filled := given.notna().any(axis=1)).any():
+        given = given[filled.to_numpy()]  # Spreadsheets leave empty rows.
     times = times_of(given, time)
     times = pd.RangeIndex(len(given)) if times is None else times
     names = variables(terms.response) + terms.variables

@@ -7,6 +7,7 @@ import numpy as np
 
 from sunjax.inputs.columns import categories_of
 from sunjax.inputs.extras import pd
+from sunjax.inputs.warning import warn
 
 _NUMBER = r"[-+−(]?[$€£¥]?\s?[-−]?[\d.,'’\s]*\d[\d.,'’\s]*([eE][-+]?\d+)?\s?[%$€£¥)-]?"
 
@@ -35,6 +36,8 @@ def _from_polars(column: Any) -> Any:
 
 def column_of(frame: Any, name: Any) -> Any:
     """The one column, or level of the index, with this name."""
+    if name not in frame.columns:  # A file's header may have stray spaces.
+        frame = frame.rename(columns=lambda x: x.strip() if isinstance(x, str) else x)
     count = list(frame.columns).count(name)
     if count > 1:
         raise ValueError(f"The data has {count} columns named {name!r}.")
@@ -61,7 +64,7 @@ def _plain(column: Any, as_labels: bool) -> Any:
         raise ValueError(
             f"The column {column.name!r} holds {kind} values. Turn them into numbers or text."
         )
-    text = column.astype("string").str.strip().replace("", None)
+    text = column.astype("string").str.strip().str.normalize("NFC").replace("", None)
     numeric = text.dropna().str.fullmatch(_NUMBER).astype(bool)
     if not as_labels and numeric.mean() > 0.5:
         odd = text.dropna()[pd.to_numeric(text.dropna(), errors="coerce").isna()]
@@ -70,6 +73,10 @@ def _plain(column: Any, as_labels: bool) -> Any:
             f"{(odd if len(odd) else text.dropna()).iloc[0]!r}. Convert it with pandas.to_numeric, "
             "or the options of read_csv, or if they are labels, with astype('category')."
         )
+    labels = text.dropna().drop_duplicates()
+    keys = labels.str.normalize("NFKC").str.casefold().str.rstrip(".")
+    if len(alike := labels[keys.duplicated(keep=False)]):
+        warn(f"The column {column.name!r} has {list(alike)}, which count as different categories.")
     return text.astype(object).where(text.notna(), np.nan).astype("category")
 
 

@@ -46,6 +46,8 @@ def as_text(form):
         TIDY.sample(frac=1, random_state=0),
         TIDY.set_index("date"),
         TIDY.convert_dtypes(),
+        TIDY.rename(columns=" {} ".format),
+        TIDY.reindex(range(N + 2)),
         TIDY.astype(object),
         TIDY.assign(date=TIDY.date.dt.to_period("M")),
         TIDY.assign(date=TIDY.date.dt.tz_localize("Europe/Paris"), g=" " + TIDY.g),
@@ -177,6 +179,12 @@ def test_collinear_and_constant_columns_are_named():
     constant, collinear = doubts(*arrays(frame, "y ~ `coût total` + twice + same + g"))
     assert constant.startswith("same is constant") and collinear.endswith("coût total, twice.")
     assert not doubts(*arrays(TIDY))
+
+
+def test_categories_that_look_alike_are_named():
+    with pytest.warns(sunjax.SunjaxWarning, match=r"'g' has \['A.', 'a'\]"):
+        arrays(TIDY.assign(g=TIDY.g.mask(TIDY.index == 0, "A.")))
+    assert not doubts(*arrays(TIDY, "y ~ trend()"))
 
 
 def test_a_users_prior_is_in_the_users_units():
