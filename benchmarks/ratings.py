@@ -45,6 +45,15 @@ def scaling(quick):
             "peak GB of the process": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,
             "ok": found.ok,
         }
+    if peers.installed("kickscore"):
+        model = peers.kickscore_games(first, second, 2 * y, times, 0 * y, 1e-4, 1.0, 0.1)
+        sweep = clock(lambda: model.fit(max_iter=1), 1).seconds
+        yield {
+            "games": n,
+            "players": players,
+            "later s": timing.seconds,
+            "in kickscore's sweeps": timing.seconds / sweep,
+        }
 
 
 def elo_score(first, second, y, home, recent):

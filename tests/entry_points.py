@@ -61,6 +61,14 @@ def _outcomes(key, model, y):
     return sunjax.run_filter(key, model, y, sunjax.RaoBlackwell(50)), sunjax.signal_bands(model, ep)
 
 
+def _joint(key, model, y):
+    def build(x):
+        return model.replace(W=jnp.exp(x) * model.W)
+
+    start = jnp.zeros((), model.W.dtype)
+    return sunjax.sample_joint(key, build, start, y, 50, log_prior=lambda x: -x * x)
+
+
 def _gradient(value):
     return lambda key, model, y: jax.grad(lambda model: value(key, model, y))(model)
 
@@ -78,6 +86,7 @@ ENTRY_POINTS = {
     "sample_smoothing": lambda *a: sunjax.sample_smoothing(*a, 50),
     "sample_filtering": lambda *a: sunjax.sample_filtering(*a, 50),
     "sample_posterior": lambda *a: sunjax.sample_posterior(*a, 50),
+    "sample_joint": _joint,
     "loo": lambda _, *a: sunjax.loo(*a),
     "outcomes": _outcomes,
     "summaries": _summaries,

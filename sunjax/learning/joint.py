@@ -18,22 +18,23 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from sunjax.inputs import checks
-from sunjax.learning.adaptation import Adaptation, Evaluation, adapt, round_size
+from sunjax.learning.adaptation import Evaluation, adapt, round_size
 from sunjax.learning.arguments import read_arguments
 from sunjax.learning.conditionals import approximate_all, draw_all_states, draw_paths
+from sunjax.learning.joint_weights import Tally, conclude, starting_failures, weigh
 from sunjax.learning.objective import Objective, first_sites
 from sunjax.learning.parameter_proposal import ParameterProposal
 from sunjax.models.model import DynamicProbit
 from sunjax.numerics.uniforms import seed_of, substream
 from sunjax.outcomes.mixed import as_one
-from sunjax.runtime.compiling import all_finite, compiled, nan_unless, select, staged
+from sunjax.runtime.compiling import compiled, select, staged
 from sunjax.runtime.devices import is_cpu
-from sunjax.runtime.failures import Cause, Failures, report, rounding_failure, succeeded
+from sunjax.runtime.failures import Failures, report, succeeded
 from sunjax.runtime.internals import is_eager, traced_once
 from sunjax.runtime.progress import Status
-from sunjax.runtime.results import Estimate, JointDraws
+from sunjax.runtime.results import JointDraws
 from sunjax.runtime.waiting import expect, loop
-from sunjax.smoothing.rejection_control import Limits, Pool, check_limits, empty_pool, take_in
+from sunjax.smoothing.rejection_control import Limits, Pool, check_limits, empty_pool
 
 
 def sample_joint(
@@ -118,14 +119,6 @@ def _batch_width(size: int) -> int:
     return 2 ** min(max(room // size, 1).bit_length() - 1, 7)
 
 
-class _Tally(NamedTuple):
-    """Sums over the proposals, beside the pool's."""
-
-    squares: Array  # The log of the sum of the squared weights.
-    rounded: Array  # The log of the weight of those that rounding swamps.
-    lost: Array  # The number with a valid model and a positive prior, but no weight.
-
-
 @staged("settings")
 def _sample_joint(
     objective: Objective, sites: Any, limits: Limits, settings: _Settings
@@ -156,7 +149,7 @@ def _sample_joint(
         return loop(lambda carry: carry[0], one_batch, _no_record(prior, sites, x))[2]
 
     found = adapt(seeds.adaptation, start, sites, all_priors_at, evaluate)
-    failures = _starting_failures(found)
+    failures = starting_failures(found)
 
     def given(ids: Array, groups: Any) -> tuple:
         x = _draw(found.proposal, seeds.parameters, ids)
@@ -178,14 +171,14 @@ def _sample_joint(
         (_, pool, tally), began = carry, time.monotonic()
         x, at, log_ratio, _ = given(_ids(pool.proposed, width, 0), groups)
         weights = x, prior_at(x), at[2:], log_ratio
-        more, after, tally = _weigh(seeds.priority, found.proposal, pool, tally, limits, *weights)
+        more, after, tally = weigh(seeds.priority, found.proposal, pool, tally, limits, *weights)
         if is_eager() and more and pool.proposed == width:  # The first batch may have compiled.
             expect((time.monotonic() - began) * 3 * settings.num_samples / width, settings.progress)
         status.show("proposing", after.proposed, after.distance)
         return more, after, tally
 
     pool = empty_pool(settings.num_samples, series.y.dtype)
-    tally = _Tally(pool.total, pool.total, pool.proposed)
+    tally = Tally(pool.total, pool.total, pool.proposed)
     _, pool, tally = loop(lambda carry: carry[0], propose, (_is_clear(failures), pool, tally))
     survivors = _survivors(pool, width)
 
@@ -199,7 +192,7 @@ def _sample_joint(
     blank = _is_clear(failures), np.uint32(0), _blank(start, series.y, settings)
     x, samples, rounded = loop(lambda carry: carry[0], replay, blank)[2]
     status.end()
-    *rest, failures = _conclude(found, pool, tally, limits, failures, samples, rounded)
+    *rest, failures = conclude(found, pool, tally, limits, failures, samples, rounded)
     return JointDraws._make([jax.vmap(unravel)(x), samples, *rest]), failures
 
 
@@ -270,35 +263,6 @@ def _count_groups(log_ratios: Array) -> Array:
     return jnp.clip(jnp.ceil(8 * jnp.expm1(jnp.nan_to_num(spread) ** 2)), 1, 32).astype(np.int32)
 
 
-@compiled()
-def _weigh(
-    seed: Array,
-    proposal: ParameterProposal,
-    pool: Pool,
-    tally: _Tally,
-    limits: Limits,
-    x: Array,
-    log_prior: Array,
-    each: tuple,
-    log_ratio: Array | None,
-) -> tuple[Array, Pool, _Tally]:
-    likelihood, invalid, rounded = each
-    likelihood += 0 if log_ratio is None else log_ratio
-    weight = likelihood + (log_prior - proposal.log_density(x)).astype(likelihood.dtype)
-    possible = (invalid == 0) & (log_prior > -jnp.inf)
-    # Only a loss near the posterior counts. Far out, the proposal's tails overflow any model.
-    near = (jnp.abs(x - proposal.centre) < 3 * proposal.spread).all(1)
-    lost = (possible & near & ~(weight < jnp.inf)).sum(dtype=np.uint32)
-    weight = jnp.where(possible & jnp.isfinite(weight), weight, -jnp.inf)
-    tally = _Tally(
-        jnp.logaddexp(tally.squares, jax.nn.logsumexp(2 * weight)),
-        jnp.logaddexp(tally.rounded, jax.nn.logsumexp(weight, where=rounded > 0)),
-        tally.lost + lost,
-    )
-    more, pool = take_in(pool, seed, weight, limits)
-    return more & ((pool.total > -jnp.inf) | (pool.proposed < 1000)), pool, tally
-
-
 @compiled("width")
 def _survivors(pool: Pool, width: int) -> Array:
     return jnp.pad(pool.survivors(), (0, -(len(pool.ids) - 1) % width), mode="edge")
@@ -314,51 +278,3 @@ def _blank(start: Array, y: Array, settings: _Settings) -> tuple[Array, Array, A
 @compiled("steps", donate=("drawn",), optimised=True)
 def _keep(drawn: tuple, first: Array, new: tuple, steps: tuple[int, int]) -> tuple:
     return _fill(drawn, first, (new[0], new[1][..., slice(*steps), :], new[2]))
-
-
-_IMPROPER = (
-    "The prior is improper in effect: log_prior does not fall off along some parameter, and the "
-    "likelihood does not make up for it, as for the log of a variance. Give each a proper prior."
-)
-
-
-@compiled()
-def _starting_failures(found: Adaptation) -> Failures:
-    prior = "log_prior is not finite at the starting params."
-    model = "build gives an invalid model at the starting params, or y does not suit it."
-    bad_prior, nowhere = ~jnp.isfinite(found.start[0]), found.highest == -jnp.inf
-    return {
-        (Cause.INPUT, prior): bad_prior,
-        (Cause.INPUT, model): ~bad_prior & nowhere,
-        (Cause.NO_MAXIMUM, _IMPROPER): found.is_improper,
-    }
-
-
-@compiled()
-def _conclude(
-    found: Adaptation,
-    pool: Pool,
-    tally: _Tally,
-    limits: Limits,
-    failures: Failures,
-    samples: Array,
-    rounded: Array,
-) -> tuple[Estimate, Array, Array, Array, Failures]:
-    proposed, tolerance = pool.proposed.astype(pool.total.dtype), limits.tolerance
-    swamped = jnp.maximum(jnp.exp(tally.rounded - pool.total), rounded.mean()) > 2 * tolerance
-    lost = (
-        "The likelihood is NaN for some likely parameters. A likelihood that is not log-concave "
-        "can cause this, and so can an explosive G. Narrow the prior."
-    )
-    ends = samples[..., 0, :], samples[..., -1, :]
-    later = pool.failures(limits, "use NumPyro, as the manual shows") | rounding_failure(swamped)
-    later[Cause.OVERFLOW, lost] = (tally.lost > tolerance * proposed) | ~all_finite(ends)
-    started = succeeded(failures)
-    failures = {cause: started & x for cause, x in later.items()} | failures
-    failures[Cause.NO_MAXIMUM, _IMPROPER] |= started & found.is_flat & ~succeeded(later)
-    ok = succeeded(failures)
-
-    variance = jnp.maximum(jnp.exp(tally.squares - 2 * pool.total) - 1 / proposed, 0)
-    stderr = jnp.hypot(jnp.sqrt(variance), 4 * jnp.finfo(proposed.dtype).eps * pool.total)
-    evidence = Estimate(*nan_unless(started, (pool.total - jnp.log(proposed), stderr)), ok)
-    return evidence, pool.distance, pool.acceptance_rate(), ok, failures

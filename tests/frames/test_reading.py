@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
+import sunjax
 from sunjax.frames.design import doubts, make_design
 from sunjax.frames.rows import read
 

@@ -1,5 +1,6 @@
 """Each outcome on a real series, against the reference files."""
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -96,3 +97,26 @@ def test_the_reference_answers_of_likelihoods(name):
     result = sunjax.run_filter(key(), model, y, sunjax.RaoBlackwell(50_000))
     assert draws.ok and result.ok and abs(result.log_likelihood - truth.log_likelihood) < 0.3
     assert (np.abs(result.mean - truth.filter_mean) < 0.15 * truth.filter_sd).all()
+
+
+def test_a_fit_reproduces_the_van_drivers():
+    table, truth = (
+        pd.read_csv(cases.reference_dir() / "data" / "seatbelts.csv"),
+        cases.reference("van_drivers"),
+    )
+    month = np.arange(len(table))[:, None] % 12
+    X = np.c_[
+        np.ones(len(table)), 1.0 * (month == np.delete(np.arange(12), 1)) - (month == 1), table.law
+    ]
+
+    def build(log_sd):
+        W = jnp.exp(2 * log_sd) * np.eye(13)[0]
+        return sunjax.regression(X, W=W, P0=np.r_[10, np.ones(12)] - W).replace(
+            outcome=sunjax.Poisson()
+        )
+
+    result = sunjax.fit(key(), build, -2.0, table.van_killed)
+    ep = sunjax.ep_smoother(result.model, table.van_killed)
+    assert result.ok and abs(result.log_likelihood.value - truth.log_likelihood) < 0.01
+    found = np.exp(result.params), ep.mean[-1, -1], ep.cov[-1, -1, -1] ** 0.5
+    np.testing.assert_allclose(found, [truth.best_sd, truth.law_mean, truth.law_sd], rtol=0.01)
