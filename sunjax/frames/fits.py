@@ -11,6 +11,7 @@ import numpy as np
 import sunjax
 from sunjax.frames.design import Design, cutpoint_names
 from sunjax.frames.rows import FrameRows
+from sunjax.inputs.warning import warn
 from sunjax.runtime.padding import extend, rounded_up
 from sunjax.runtime.results import JointDraws
 
@@ -168,6 +169,11 @@ class Fit:
         y, prob, signal = (
             x[:, : future.size].astype(float) for x in (ahead.y, ahead.prob, ahead.signal)
         )
+        if lags and "exposure" in future.values and not y.max() < 1e4 * (np.nanmax(rows.y) + 1):
+            warn(
+                "Some paths explode, because lag() feeds a count into the log of the next mean. So "
+                "the forecast's mean cannot be trusted. Use ar1() for the memory of counts."
+            )
         return in_users_units(design, y, prob, signal, future.values.get("trials", 1))
 
 

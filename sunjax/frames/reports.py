@@ -271,15 +271,16 @@ class Analysis(Report):
             f"coefficient of {x[6:].replace(')[', ' [') if x.endswith(']') else x[6:-1]}": paths[x]
             for x in paths.columns.unique(0)
         }
-        y, forecast = fit.rows.y, None
+        name, y, forecast = response.name, fit.rows.y, None
         if ahead is not None:
             forecast = self.forecast(ahead, level)
         if "trials" in fit.rows.values:  # Both as shares.
+            name += ", as a share of the trials"
             y = y / np.where(fit.rows.values["trials"] > 0, fit.rows.values["trials"], np.nan)
             if forecast is not None:
                 forecast = forecast.div(fit.design.reader.future(ahead).values["trials"], axis=0)
         return reports.analysis(
-            response.name, y, response.classes, self.fitted(level), forecast, panels, level
+            name, y, response.classes, self.fitted(level), forecast, panels, level
         )
 
     def to_arviz(self) -> Any:
