@@ -20,8 +20,8 @@ from sunjax.kalman.state_space import Steps
 from sunjax.numerics.linalg import cholesky
 from sunjax.numerics.sequential import in_order, per_draw
 from sunjax.numerics.tails import NO_BOUND
+from sunjax.runtime.branching import repeat_while
 from sunjax.runtime.compiling import select
-from sunjax.runtime.iterating import Tolerances, iterate
 
 
 class Tilted(NamedTuple):
@@ -91,13 +91,12 @@ def settle(factor: Factor, cavity: Cavities) -> Tilted:
         return factor.tilted(cavity, site)
     fixed, fixed_cavity = lax.stop_gradient((factor, cavity))
 
-    def refit(last: tuple[Sites, Array], turn: Array) -> tuple[tuple[Sites, Array], Array]:
+    def refit(last: tuple[Sites, Array, Array]) -> tuple[Sites, Array, Array]:
         found = fixed.tilted(fixed_cavity, last[0])
-        return (found.site, found.mean), jnp.max(jnp.abs(found.mean - last[1]) / found.sd)
+        return found.site, found.mean, (jnp.abs(found.mean - last[1]) > 0.1 * found.sd).any()
 
-    start = lax.stop_gradient(site), jnp.full_like(site.location, jnp.inf)
-    (site, _), _ = iterate(refit, start, Tolerances(0.1, 0.1), 50, site.location.dtype)
-    return factor.tilted(cavity, site)
+    start = lax.stop_gradient(site), jnp.full_like(site.location, jnp.inf), jnp.array(True)
+    return factor.tilted(cavity, repeat_while(lambda at: at[2], refit, start, 16)[0])
 
 
 def draw_in_order(

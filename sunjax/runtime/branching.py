@@ -109,6 +109,27 @@ def update_if(flag: Array, update: Callable[[Tree, Any], Tree], value: Tree, ext
     return run(flag, value, extra)
 
 
+def repeat_while(
+    unfinished: Callable[[Tree], Array], turn: Callable[[Tree], Tree], value: Tree, most: int
+) -> Tree:
+    """A `while_loop` of at most this many turns. An accelerator makes all, and drops the rest."""
+    turn = jax.jit(turn, inline=True)
+
+    def while_needed() -> Tree:
+        return lax.while_loop(
+            lambda at: (at[0] < most) & unfinished(at[1]),
+            lambda at: (at[0] + 1, turn(at[1])),
+            (0, value),
+        )[1]
+
+    def all_turns() -> Tree:
+        return lax.scan(lambda x, _: (select(unfinished(x), turn(x), x), None), value, length=most)[
+            0
+        ]
+
+    return cpu_or_accelerator(while_needed, all_turns)
+
+
 def scan_first(
     length: Array | None, step: Callable[[Tree, Any], tuple], carry: Tree, inputs: Any
 ) -> tuple:
