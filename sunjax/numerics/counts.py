@@ -1,10 +1,12 @@
 """The Poisson and binomial laws, in forms that keep their digits for millions of events."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sunjax.numerics.special import LOG_SQRT_2PI
+from sunjax.numerics.special import LOG_SQRT_2PI, horner
 from sunjax.numerics.tails import upper_tail
 
 
@@ -25,8 +27,11 @@ def _below_peak(count: Array, scale: Array, log_rate: Array) -> Array:
     some = count > 0
     shift = jnp.log(jnp.where(some, scale, 1) / jnp.where(some, count, 1))
     excess = jnp.minimum(log_rate + shift, 60)  # Beyond that the probability is zero anyway.
-    change = jnp.expm1(jnp.where(some, excess, 0))
-    return jnp.where(some, count * (excess - change), -scale * jnp.exp(excess))
+    x, ratio = jnp.clip(excess, -1, 1), jnp.exp(excess)
+    terms = 9 if x.dtype == jnp.float32 else 16  # Of exp(x) − 1 − x, which cancels near zero.
+    series = x * x * horner([1 / math.factorial(k + 2) for k in range(terms)], x)
+    deviance = jnp.where(jnp.abs(excess) < 0.7, series, ratio - 1 - excess)
+    return -jnp.where(some, count * deviance, scale * ratio)
 
 
 def log_poisson(count: Array, exposure: Array, log_rate: Array) -> Array:

@@ -31,7 +31,7 @@ def _coefficients(function: Callable[[float], float], degree: int) -> list[float
     return [float(c) for c in chebyshev.cheb2poly(series)]
 
 
-def _horner(coefficients: list[float], x: Array) -> Array:
+def horner(coefficients: list[float], x: Array) -> Array:
     """Even and odd powers go apart, so that the processor works on two chains at once."""
     square = x * x
     even, odd = (
@@ -45,7 +45,7 @@ def _horner(coefficients: list[float], x: Array) -> Array:
 
 def _interpolate(function: Callable[[float], float], x: Array, single: int, double: int) -> Array:
     """A smooth function on [-1, 1], by a polynomial whose degree suits the dtype of x."""
-    return _horner(_coefficients(function, single if x.dtype == np.float32 else double), x)
+    return horner(_coefficients(function, single if x.dtype == np.float32 else double), x)
 
 
 _CENTRE = 4.0  # x = (t - 4) / (t + 4) maps t ≥ 0 to [-1, 1).
@@ -101,7 +101,7 @@ def _log_by_series(x: Array) -> Array:
     k = (bits - int(np.sqrt(0.5).view(np.int64))) >> 52
     f = lax.bitcast_convert_type(bits - (k << 52), x.dtype)
     s = (f - 1) / (f + 1)
-    series = s * _horner([2 / (2 * i + 1) for i in range(10)], s * s)
+    series = s * horner([2 / (2 * i + 1) for i in range(10)], s * s)
     return k.astype(np.int32).astype(x.dtype) * math.log(2) + series + 0 * x  # 0 x keeps NaN.
 
 
@@ -119,7 +119,7 @@ log.defjvps(lambda tangent, _, x: tangent / x)
 def log_gamma_ratio(x: Array) -> Array:
     """log (Γ(x + ½) / (Γ(x) √x)), by its asymptotic series where the terms cancel."""
     small, large = jnp.minimum(x, 15), jnp.maximum(x, 15)
-    series = _horner([-1 / 8, 1 / 192, -1 / 640, 17 / 14336], large**-2) / large
+    series = horner([-1 / 8, 1 / 192, -1 / 640, 17 / 14336], large**-2) / large
     return jnp.where(
         x < 15, lax.lgamma(small + 0.5) - lax.lgamma(small) - jnp.log(small) / 2, series
     )
