@@ -55,9 +55,8 @@ def _read(posterior: Any, model: DynamicProbit | None = None) -> Array | Gaussia
 
 
 def _levels(level: float) -> tuple[float, float, float]:
-    if not 0 < level < 1:
-        raise ValueError(f"level must lie strictly between 0 and 1, but is {level}")
-    return (1 - level) / 2, 0.5, (1 + level) / 2
+    lower, upper = checks.check_level(level)
+    return lower, 0.5, upper
 
 
 def state_bands(posterior: Any, *, level: float = 0.9) -> Bands:

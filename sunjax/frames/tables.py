@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from sunjax.inputs.checks import check_level
 from sunjax.inputs.columns import categories_of
 from sunjax.inputs.extras import pd
 from sunjax.inputs.warning import warn
@@ -87,15 +88,8 @@ def is_categorical(column: Any) -> bool:
 
 def summarise(draws: np.ndarray, level: float) -> dict[str, np.ndarray]:
     """The mean and the central interval of draws (R, …)."""
-    lower, upper = np.quantile(draws, ends_of(level), axis=0)
+    lower, upper = np.quantile(draws, check_level(level), axis=0)
     return {"mean": draws.mean(0, dtype=float), "lower": lower, "upper": upper}
-
-
-def ends_of(level: float) -> tuple[float, float]:
-    """The probabilities below the ends of a central interval."""
-    if not 0 < level < 1:
-        raise ValueError(f"level must lie strictly between 0 and 1, but is {level}")
-    return (1 - level) / 2, (1 + level) / 2
 
 
 def table_of(draws: Mapping[str, np.ndarray], level: float) -> Any:

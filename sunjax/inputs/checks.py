@@ -171,6 +171,13 @@ def check_count(name: str, value: Any, minimum: int = 1) -> int:
     return operator.index(value)
 
 
+def check_level(level: float) -> tuple[float, float]:
+    """The probabilities below the ends of a central interval that holds this much."""
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie strictly between 0 and 1, but is {level}")
+    return (1 - level) / 2, (1 + level) / 2
+
+
 def check_size(what: str, size: int, limit: int, remedy: str) -> None:
     """Refuse a request that cannot fit, before anything is allocated."""
     if size > limit:

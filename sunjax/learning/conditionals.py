@@ -92,9 +92,8 @@ def draw_paths(seed: Array, ids: Array, at: Approximated, groups: Array) -> tupl
 
         def add_group(group: Array, so_far: tuple) -> tuple:
             paths = _GROUP * group + jnp.arange(_GROUP, dtype=np.int32)
-            weight = weigh_paths(seed, proposal, 2 * paths, is_defensive(other, paths), DEFENSIVE)[
-                0
-            ]
+            defensive = is_defensive(other, paths)
+            weight = weigh_paths(seed, proposal, 2 * paths, defensive, DEFENSIVE)[0]
             # The highest log weight plus Gumbel noise is a draw in proportion to the weights.
             score = weight - jnp.log(-jnp.log(uniform_at(other, 1, paths, dtype)))
             best = score.max(), paths[jnp.argmax(score)]

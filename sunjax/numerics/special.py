@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import chebyshev
 
+from sunjax.inputs.checks import check_level
 from sunjax.runtime.branching import cpu_or_accelerator
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
@@ -127,6 +128,4 @@ def log_gamma_ratio(x: Array) -> Array:
 
 def central_width(level: float) -> float:
     """The x for which a standard normal lies between −x and x with this probability."""
-    if not 0 < level < 1:
-        raise ValueError(f"level must lie strictly between 0 and 1, but is {level}")
-    return NormalDist().inv_cdf((1 + level) / 2)
+    return NormalDist().inv_cdf(check_level(level)[1])

@@ -123,9 +123,10 @@ def repeat_while(
         )[1]
 
     def all_turns() -> Tree:
-        return lax.scan(lambda x, _: (select(unfinished(x), turn(x), x), None), value, length=most)[
-            0
-        ]
+        def step(x: Tree, _: None) -> tuple[Tree, None]:
+            return select(unfinished(x), turn(x), x), None
+
+        return lax.scan(step, value, length=most)[0]
 
     return cpu_or_accelerator(while_needed, all_turns)
 
