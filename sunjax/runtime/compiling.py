@@ -44,6 +44,14 @@ def own_rules() -> Iterator[None]:
 # Compiling takes seconds and a pass over a short series milliseconds. So outside `jit`, a program
 # asks XLA's CPU compiler for no more optimisation than its size repays.
 _SHORT = 2**16  # Numbers.
+_CPU_OPTIONS: list[dict[str, Any]] = [
+    {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
+    {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False},
+    {"xla_cpu_prefer_vector_width": 512},  # By default XLA leaves half of an AVX-512 vector idle.
+]
+import os, json
+_CPU_OPTIONS[2] |= json.loads(os.environ.get("XO", "{}"))
+_CPU_OPTIONS[1] |= json.loads(os.environ.get("X1", "{}"))
 # From JAX 0.11 on, a scan over small matrices becomes one kernel, and optimising that pays.
 FUSES_SCANS = jax.__version_info__ >= (0, 11)
 
@@ -83,8 +91,7 @@ def compiled(
 
         @functools.cache
         def outer(level: int | None) -> Callable[..., Tree]:
-            less = {"xla_backend_optimization_level": level, "xla_cpu_use_fusion_emitters": False}
-            options = None if level is None else known_options(**less)
+            options = None if level is None else known_options(**_CPU_OPTIONS[level])
             return jax.jit(
                 body, static_argnames=static, donate_argnames=donate, compiler_options=options
             )
@@ -95,8 +102,11 @@ def compiled(
             if not is_eager():
                 return inner(*args, **kwargs)
             leaves = jax.tree.leaves((args, kwargs))
-            count = size(*args, **kwargs) if size else sum(getattr(x, "size", 0) for x in leaves)
-            level = 0 if count < _SHORT and (size or not optimised) else None if optimised else 1
+            if size:
+                short = size(*args, **kwargs) < _SHORT
+            else:
+                short = not optimised and sum(getattr(x, "size", 0) for x in leaves) < _SHORT
+            level = 0 if short else 2 if optimised else 1
             with PLATFORM(platform := device_of(leaves).platform):
                 result = outer(level if platform == "cpu" else None)(*args, **kwargs)
             # JAX would run a short program after a long one by blocking, and be deaf meanwhile.

@@ -187,7 +187,8 @@ def _draw_survivors(
     seeds, ids = _seeds(key), pool.survivors()
     count, (n, _, p) = len(ids), problem.system.shape
     chunks = max(math.ceil(count / _width(512)), min(4, math.ceil(count / 32)))
-    width = math.ceil(count / chunks)
+    width = min(16 * math.ceil(count / chunks / 16), count)  # Whole vectors compile faster.
+    chunks = math.ceil(count / width)
     usable = succeeded(failures) & jnp.isfinite(pool.total)
 
     def fill(chunk: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
