@@ -3,6 +3,7 @@
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
@@ -20,7 +21,7 @@ from sunjax.learning.maximiser import (
     first_record,
     maximise,
 )
-from sunjax.learning.objective import Objective, as_function
+from sunjax.learning.objective import MOST_FAILURES, Details, Objective, as_function
 from sunjax.runtime.compiling import compiled, select, staged
 from sunjax.runtime.failures import Cause, Failures, succeeded
 from sunjax.runtime.results import Estimate
@@ -89,26 +90,31 @@ def maximum_likelihood(
         as_params, x = lambda x: unravel(x.astype(dtype)), x.astype(float)
         optimizer = Optimizer(optimizer(), as_params, lambda x: ravel_pytree(x)[0].astype(float))
     function = as_function(objective, x, settings.free)
-    approximate, count = functools.partial(function, 0, True), settings.num_samples
+    y, count = objective.series.y, settings.num_samples
 
-    start = _begin(x, objective.series.y, settings.max_steps)
-    look = functools.partial(highest_around, approximate, grid=objective.grid)
-    top, sites = _ascend(approximate, sites, start, optimizer, settings, look)
-    checked, y = function(count, False, top.record.best.x, sites)[0], objective.series.y
+    def with_paths(count: int) -> Function:
+        return lambda x, sites: function(count, True, x, sites)[:2]
+
+    start = _begin(x, y, settings.max_steps)
+    look = functools.partial(highest_around, with_paths(0), grid=objective.grid)
+    top, fitted = _ascend(with_paths(0), sites, start, optimizer, settings, look)
+    # The check starts from no sites, since that is how EP looks for a second mode.
+    checked, _, kinds = function(count, False, top.record.best.x, sites)
     model = objective.build(unravel(top.record.best.x.astype(dtype)))
     causes = no_maximum(
         model, y, top.record.best.value, *_may_run_away(top, checked, settings.noise_is_free)
     )
     top = _compare(top, checked, y, causes)
     if count:
-        top = _ascend(functools.partial(function, count, True), sites, top, optimizer, settings)[0]
-    return _conclude(objective.params, top, causes, settings.standard_errors)
+        top = _ascend(with_paths(count), fitted, top, optimizer, settings)[0]
+    return _conclude(objective.params, top, kinds, causes, settings.standard_errors)
 
 
 @compiled("max_steps")
 def _begin(x: Array, y: Array, max_steps: int) -> _Top:
     zero = jnp.zeros((), y.dtype)
-    point = Point(x, zero, 0 * x, zero, (Estimate(zero, zero, zero > 0), {}))
+    details = Details(Estimate(zero, zero, zero > 0), jnp.zeros(MOST_FAILURES, bool))
+    point = Point(x, zero, 0 * x, zero, details)
     return _Top(first_record(point, max_steps), hessian.unmeasured(x), x, x.sum(), zero == 0)
 
 
@@ -155,7 +161,7 @@ def _may_run_away(top: _Top, checked: Point, noise_is_free: Array) -> tuple[Arra
     unconverged = ~(top.gain_left < _GAIN_LEFT)
     doubtful = ~top.curvature.interior.all() | unconverged
     cut_short = unconverged & (top.record.steps == len(top.record.path))
-    return doubtful & ~cut_short, noise_is_free & (doubtful | ~checked.details[0].ok)
+    return doubtful & ~cut_short, noise_is_free & (doubtful | ~checked.details.likelihood.ok)
 
 
 @compiled()
@@ -194,7 +200,7 @@ def _compare(top: _Top, checked: Point, y: Array, causes: Failures) -> _Top:
 
 @compiled("standard_errors")
 def _conclude(
-    like: Any, top: _Top, causes: Failures, standard_errors: bool
+    like: Any, top: _Top, kinds: Failures, causes: Failures, standard_errors: bool
 ) -> tuple[FitResult, Failures]:
     (flat, unravel), (best, path, steps, *_) = ravel_pytree(like), top.record
     converged = (top.gain_left < _GAIN_LEFT) & jnp.isfinite(best.gradient).all() & succeeded(causes)
@@ -202,7 +208,8 @@ def _conclude(
         "The fit did not converge. If it used all its steps, raise max_steps. Otherwise it stopped "
         "where the model becomes invalid, or rounding swamps it: centre y, or start elsewhere."
     )
-    likelihood, failures = best.details
+    likelihood, flags = best.details
+    failures = jax.tree.unflatten(jax.tree.structure(kinds), flags[: len(kinds)])
     failures = {**failures, **causes, (Cause.BUDGET, message): ~converged}
     stderr = jnp.where(standard_errors, top.stderr, jnp.nan)
     params, stderr = (unravel(x.astype(flat.dtype)) for x in (best.x, stderr))

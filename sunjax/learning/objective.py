@@ -25,12 +25,15 @@ from sunjax.models.observations import Problem, to_problem, to_system
 from sunjax.models.series import Series
 from sunjax.outcomes.mixed import as_one
 from sunjax.runtime.batches import in_chunks
-from sunjax.runtime.compiling import compiled, nan_unless, repeated, select
+from sunjax.runtime.compiling import FUSES_SCANS, compiled, nan_unless, repeated, select
+from sunjax.runtime.devices import is_cpu
 from sunjax.runtime.failures import Cause, Failures, either, succeeded
 from sunjax.runtime.internals import is_eager, traced_once
 from sunjax.runtime.results import Estimate
-from sunjax.smoothing.ep import Approximation, approximate, fit_sites, no_sites, summarise
+from sunjax.smoothing.ep import Approximation, fit_sites, no_sites, summarise
 from sunjax.smoothing.sensitivity import likelihood_gradient, without_roots
+
+MOST_FAILURES = 16
 
 
 class Objective(NamedTuple):
@@ -50,6 +53,13 @@ def first_sites(model: DynamicProbit, objective: Objective) -> Sites:
     return no_sites((*y.shape[:-1], d), y.dtype)
 
 
+class Details(NamedTuple):
+    """What a `Point` keeps for the result. It has one shape, so both searches share programs."""
+
+    likelihood: Estimate
+    flags: Array  # (MOST_FAILURES,) The values of its failures, in their order as a pytree.
+
+
 class _Evaluation(NamedTuple):
     """The likelihood of a model."""
 
@@ -59,19 +69,20 @@ class _Evaluation(NamedTuple):
 
 
 def as_function(objective: Objective, like: Array, free: tuple[bool, ...]) -> Callable[..., Any]:
-    """`function(paths, searching, x, sites)`, which gives the point at x and EP's new sites.
+    """`function(paths, searching, x, sites)`: the point at x, EP's new sites and the failures.
 
     x is the parameters as a vector. With no paths the likelihood is EP's. Unless `searching`, the
-    point has its failures, and may lack its gradient.
+    point may lack its gradient.
     """
     key, params, build, log_prior, series, _ = objective
     flat, unravel = ravel_pytree(params)
+    is_panel = series.y.ndim == 3
+    by_ep, by_paths = (_panel_by_ep, _panel_by_paths) if is_panel else (_by_ep, _by_paths)
 
     def params_at(x: Array) -> Any:
         return unravel(x.astype(flat.dtype))
 
-    def model_at(x: Array) -> DynamicProbit:
-        return build(params_at(x))
+    model_at = _prepared(lambda x: build(params_at(x)), like)
 
     def chain_rule(x: Array, slopes: list[Array]) -> tuple[Array | None, Array]:
         """The log prior, and the gradient of the objective."""
@@ -84,20 +95,23 @@ def as_function(objective: Objective, like: Array, free: tuple[bool, ...]) -> Ca
         return prior, pull_back((slopes, jax.tree.map(jnp.ones_like, prior)))[0]
 
     arrays = jax.eval_shape(lambda x: _free_arrays(model_at(x), free), like)
-    model_of: Callable[..., Any] = traced_once(model_at, like) if is_eager() else model_at
-    gradient_of: Callable[..., Any] = (
-        traced_once(chain_rule, like, arrays) if is_eager() else chain_rule
-    )
+    gradient_at = _prepared(chain_rule, like, arrays)
 
-    def function(paths: int, searching: bool, x: Array, sites: Sites) -> tuple[Point, Sites]:
-        evaluate = _evaluate_panel if series.y.ndim == 3 else _evaluate
-        model, wanted = model_of(x), free if searching or not paths else None
-        found, new_sites = evaluate(key, model, series, sites, paths, wanted)
-        prior, gradient = gradient_of(x, found.slopes if wanted else _free_arrays(model, free))
-        failures = {} if searching and not paths else found.failures
-        return _as_point(x, _Evaluation(found.likelihood, failures, []), prior, gradient), new_sites
+    def function(paths: int, searching: bool, x: Array, sites: Sites) -> tuple:
+        model = model_at(x)
+        found, sites, ep = by_ep(model, series, sites, free)
+        if paths:
+            # EP's error adds up over a panel, so its gradient will be needed, and is compiled once.
+            exact = by_paths(key, model, series, ep, paths, free if searching or is_panel else None)
+            found = exact._replace(slopes=exact.slopes or found.slopes)
+        prior, gradient = gradient_at(x, found.slopes)
+        return _as_point(x, *found[:2], prior, gradient), sites, found.failures
 
     return function
+
+
+def _prepared(function: Callable[..., Any], *like: Any) -> Callable[..., Any]:
+    return traced_once(function, *like) if is_eager() else function
 
 
 def _free_arrays(model: DynamicProbit, free: tuple[bool, ...]) -> list[Array]:
@@ -105,30 +119,27 @@ def _free_arrays(model: DynamicProbit, free: tuple[bool, ...]) -> list[Array]:
 
 
 @compiled()
-def _as_point(x: Array, found: _Evaluation, prior: Array | None, gradient: Array) -> Point:
-    value, noise, _ = found.likelihood
-    value += 0 if prior is None else prior.sum().astype(value.dtype)
-    return Point(x, value, nan_unless(jnp.isfinite(value), gradient), noise, found[:2])
+def _as_point(
+    x: Array, likelihood: Estimate, failures: Failures, prior: Array | None, gradient: Array
+) -> Point:
+    value = likelihood.value + (0 if prior is None else prior.sum().astype(likelihood.value.dtype))
+    flags = jnp.stack(jax.tree.leaves(failures))
+    details = Details(likelihood, jnp.pad(flags, (0, MOST_FAILURES - len(flags))))
+    return Point(x, value, nan_unless(jnp.isfinite(value), gradient), likelihood.stderr, details)
 
 
-def _evaluate(
-    key: Array, model: DynamicProbit, series: Series, sites: Sites, paths: int, free: Any
-) -> tuple[_Evaluation, Sites]:
-    """The likelihood by EP from these sites, or from paths. It has no slopes if `free` is None."""
+def _by_ep(
+    model: DynamicProbit, series: Series, sites: Sites, free: Any
+) -> tuple[_Evaluation, Sites, Approximation]:
+    """EP's likelihood from these sites, the sites to start from next, and its fixed point."""
     problem = to_problem(model, series)
-    if not paths:
-        return _ep_slopes(model, series, problem, fit_sites(problem.system, sites), sites, free)
-    # The final check looks for a second mode, which takes a cold start.
-    ep = approximate(problem, sites if free or problem.system.steps.factor.is_log_concave else None)
-    if free is None:
-        return _Evaluation(*estimate_likelihood(key, problem, ep, paths), []), sites
-    return _true_slopes(key, model, series, ep, sites, paths, free)
+    return _ep_slopes(model, series, problem, fit_sites(problem.system, sites), sites, free)
 
 
 @compiled("free", size=repeated)
 def _ep_slopes(
     model: DynamicProbit, series: Series, problem: Problem, fitted: Any, old: Sites, free: Any
-) -> tuple[_Evaluation, Sites]:
+) -> tuple[_Evaluation, Sites, Approximation]:
     ep, steps, start = summarise(problem, fitted, Posterior.gradient)
     gradient = likelihood_gradient(problem.system, ep.sites, ep.cavities, steps, start)
     pull_back = jax.vjp(lambda x: without_roots(to_system(x, series, problem.basis)), model)[1]
@@ -140,40 +151,62 @@ def _ep_slopes(
     valid = succeeded({key: x for key, x in failures.items() if key[0] != Cause.ROUNDING})
     likelihood = Estimate(nan_unless(ok | (far & valid), value), error, ok)
     slopes = _free_arrays(pull_back(gradient)[0], free)
-    return _Evaluation(likelihood, failures, slopes), select(ok, ep.sites, old)
+    return _Evaluation(likelihood, failures, slopes), select(ok, ep.sites, old), ep
+
+
+def _by_paths(
+    key: Array, model: DynamicProbit, series: Series, ep: Approximation, count: int, free: Any
+) -> _Evaluation:
+    """The true likelihood, from this many paths. It has no slopes if `free` is None."""
+    if free is None:
+        return _Evaluation(*estimate_likelihood(key, to_problem(model, series), ep, count), [])
+    return _true_slopes(key, model, series, ep, count, free)
 
 
 @compiled("count", "free", optimised=True)
 def _true_slopes(
-    key: Array,
-    model: DynamicProbit,
-    series: Series,
-    ep: Approximation,
-    old: Sites,
-    count: int,
-    free: Any,
-) -> tuple[_Evaluation, Sites]:
-    def value(model: DynamicProbit) -> tuple[Array, tuple]:
-        outcome = estimate_likelihood(key, to_problem(model, series), ep, count)
-        return outcome[0].value, outcome
+    key: Array, model: DynamicProbit, series: Series, ep: Approximation, count: int, free: Any
+) -> _Evaluation:
+    def value(model: DynamicProbit) -> tuple[Array, _Evaluation]:
+        found = _by_paths(key, model, series, ep, count, None)
+        return found.likelihood.value, found
 
-    slopes, outcome = jax.grad(value, has_aux=True)(model)
-    sites = select(jnp.isfinite(outcome[0].value), ep.sites, old)
-    return _Evaluation(outcome[0], outcome[1], _free_arrays(slopes, free)), sites
+    slopes, found = jax.grad(value, has_aux=True)(model)
+    return found._replace(slopes=_free_arrays(slopes, free))
 
 
-@compiled("paths", "free", optimised=True)
-def _evaluate_panel(
-    key: Array, models: DynamicProbit, series: Series, sites: Sites, paths: int, free: Any
-) -> tuple[_Evaluation, Sites]:
-    def one_unit(key: Array, model: DynamicProbit, y: Array, sites: Sites) -> tuple:
-        return _evaluate(key, model, dataclasses.replace(series, y=y), sites, paths, free)
+@compiled("free", optimised=True)
+def _panel_by_ep(
+    models: DynamicProbit, series: Series, sites: Sites, free: Any
+) -> tuple[_Evaluation, Sites, Approximation]:
+    def one_unit(model: DynamicProbit, y: Array, sites: Sites) -> tuple:
+        return _by_ep(model, dataclasses.replace(series, y=y), sites, free)
 
-    units = jax.random.split(key, len(series.y)), models, series.y, sites
-    (each, failures, slopes), sites = in_chunks(one_unit, units)
+    each, sites, ep = in_chunks(one_unit, (models, series.y, sites), _chunk())
+    return _total(each), sites, ep
+
+
+@compiled("count", "free", optimised=True)
+def _panel_by_paths(
+    key: Array, models: DynamicProbit, series: Series, ep: Approximation, count: int, free: Any
+) -> _Evaluation:
+    def one_unit(key: Array, model: DynamicProbit, y: Array, ep: Approximation) -> _Evaluation:
+        return _by_paths(key, model, dataclasses.replace(series, y=y), ep, count, free)
+
+    units = jax.random.split(key, len(series.y)), models, series.y, ep
+    return _total(in_chunks(one_unit, units, _chunk()))
+
+
+def _chunk() -> int | None:
+    """A CPU takes the units in turn, for the reason given in `map_scans`."""
+
+    return 1 if FUSES_SCANS and is_cpu() else None
+
+
+def _total(units: _Evaluation) -> _Evaluation:
+    each = units.likelihood
     value, stderr = each.value.sum(), jnp.linalg.norm(each.stderr)
     # A unit that failed outright makes the sum NaN. One in a hundred may be merely noisy.
     allowed = jnp.where(jnp.isfinite(value), len(each.value) // 100, 0)
-    failures = jax.tree.map(lambda happened: happened.sum() > allowed, failures)
-    total = Estimate(value, stderr, (~each.ok).sum() <= allowed)
-    return _Evaluation(total, failures, slopes), sites
+    failures = jax.tree.map(lambda happened: happened.sum() > allowed, units.failures)
+    return _Evaluation(Estimate(value, stderr, (~each.ok).sum() <= allowed), failures, units.slopes)

@@ -10,9 +10,11 @@ from jax import Array
 
 from sunjax.inputs import checks
 from sunjax.inputs.calendar import Times, TracedDates, read_times
+from sunjax.models.basis import any_collinear
 from sunjax.models.model import DynamicProbit, stored, with_notes
 from sunjax.models.observations import suits
 from sunjax.models.series import Series, check_series, compact
+from sunjax.outcomes.mixed import as_one
 from sunjax.runtime.compiling import compiled, own_rules
 from sunjax.runtime.internals import is_eager
 
@@ -105,13 +107,20 @@ def check_panel(
     columns = y.reshape(*y.shape[:2], -1).astype(first.F.dtype)
 
     @own_rules()
-    def is_valid(unit: Any, y: Array) -> Array:
-        return _suits(compact(build(params, unit), Series(y, None, 0)), y)
+    def look_at(unit: Any, y: Array) -> tuple[Array, Array, Array]:
+        model = compact(build(params, unit), Series(y, None, 0))
+        return _suits(model, y), _by_step(model.F), _by_step(model.V)
 
-    valid = jax.vmap(is_valid)(panel, columns)
+    valid, F, V = jax.vmap(look_at)(panel, columns)
     if not checks.is_traced(valid) and not np.all(valid):
         check_unit(int(np.argmin(valid)))
-    return first, Series(columns, None, y.shape[1])
+    collinear = as_one(first.outcome)._joint or any_collinear(F, V, columns)
+    return first, Series(columns, None, y.shape[1], collinear)
+
+
+def _by_step(matrix: Array) -> Array:
+    """With an axis of steps, which may have length one."""
+    return matrix if matrix.ndim == 3 else matrix[None]
 
 
 def _is_table(x: Any) -> bool:

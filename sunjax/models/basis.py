@@ -32,18 +32,29 @@ def _as_identity(G: Any) -> Any:
 
 def may_be_collinear(model: DynamicProbit, y: Any) -> bool:
     """False if `choose_basis` is known to give the identity, so that no program needs a basis."""
-    G, noise = stored(model)["G"], model.V if model.V.size > 1 else np.ones((1, 1))
+    G = stored(model)["G"]
     fixed = np.ones(model.num_states, bool) if checks.is_traced(G) else _as_identity(G).all(0)
     if fixed.sum() < 2:
         return False
-    if checks.is_traced((model.F, noise, y)) or as_one(model.outcome)._joint:
+    noise = model.V if model.V.size > 1 else np.ones((1, 1))
+    return as_one(model.outcome)._joint or any_collinear(model.F, noise, y, fixed)
+
+
+def any_collinear(F: Any, V: Any, y: Any, columns: Any = slice(None)) -> bool:
+    """Whether these columns of F may be, over y (n, m) or over any series of a panel (B, n, m)."""
+    if checks.is_traced((F, V, y)):
         return True
-    weight = ~np.isnan(y) / np.sqrt(np.diagonal(np.asarray(noise, float), 0, -2, -1))
-    rows = np.where(weight[..., None] > 0, np.asarray(model.F)[..., fixed], 0) * weight[..., None]
-    products = rows.reshape(y.size, -1).T @ rows.reshape(y.size, -1)
-    size = np.sqrt(np.diag(products))
-    correlation = (products / np.maximum(size[:, None] * size, 1e-300)) + np.diag(size == 0)
-    return not (np.isfinite(size).all() and np.linalg.eigvalsh(correlation)[0] > 2 * _COLLINEAR)
+    weight = ~np.isnan(y) / np.sqrt(np.diagonal(np.asarray(V, float), 0, -2, -1))
+    rows = np.where(weight[..., None] > 0, np.asarray(F)[..., columns], 0) * weight[..., None]
+    rows = rows.reshape(*y.shape[:-2], -1, rows.shape[-1])
+    products = rows.mT @ rows
+    size = np.sqrt(np.diagonal(products, 0, -2, -1))[..., None]
+    if not np.isfinite(size).all():
+        return True
+    correlation = products / np.maximum(size * size.mT, 1e-300) + np.eye(size.shape[-2]) * (
+        size == 0
+    )
+    return not np.linalg.eigvalsh(correlation)[..., 0].min() > 2 * _COLLINEAR
 
 
 class _Elimination(NamedTuple):

@@ -247,9 +247,10 @@ def _check_values(
         checks.check_finite(W=W.bands)
         variances = np.asarray(W.bands)[..., len(W.offsets) // 2, :]
         checks.check_entries("W", variances, variances < 0, "be a positive variance or 0")
-    checks.check_covariance("V", known_noise(V), definite=True)
+    V = V if checks.is_traced(V) else known_noise(V)
+    checks.check_covariance("V", V, definite=True)
     checks.check_covariance("P0", P0)
-    as_one(outcome)._check_model(known_noise(V))
+    as_one(outcome)._check_model(V)
 
 
 def on_device(x: Any) -> Array:

@@ -47,6 +47,8 @@ def dense(A: Any) -> Any:
     if not isinstance(A, Banded):
         return A
     xp, p = numpy_for(A), A.shape[-1]
+    if A.bands.shape[-2:] == (1, 1):
+        return xp.asarray(A.bands)
     rows = zip(A.offsets, xp.moveaxis(xp.asarray(A.bands), -2, 0), strict=True)
     first, *rest = (xp.where(np.eye(p, k=k, dtype=bool), x[..., None], 0) for k, x in rows)
     return sum(rest, first)

@@ -49,9 +49,6 @@ _CPU_OPTIONS: list[dict[str, Any]] = [
     {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False},
     {"xla_cpu_prefer_vector_width": 512},  # By default XLA leaves half of an AVX-512 vector idle.
 ]
-import os, json
-_CPU_OPTIONS[2] |= json.loads(os.environ.get("XO", "{}"))
-_CPU_OPTIONS[1] |= json.loads(os.environ.get("X1", "{}"))
 # From JAX 0.11 on, a scan over small matrices becomes one kernel, and optimising that pays.
 FUSES_SCANS = jax.__version_info__ >= (0, 11)
 
