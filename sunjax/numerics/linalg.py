@@ -99,7 +99,7 @@ def largest(draws: Array) -> Array:
     """The largest entry. Folding a short vector first lets XLA use vector instructions on it."""
     if draws.size % 8 == 0 and draws.size <= 4096:
         draws = functools.reduce(jnp.maximum, jnp.split(draws.ravel(), 8))
-    return draws.max()
+    return draws.ravel().max()
 
 
 def take(draws: Array, indices: Array) -> Array:

@@ -133,9 +133,17 @@ def pinned(x: Array) -> Array:
     """Finite x, computed once.
 
     XLA repeats a chain of cheap operations inside each kernel that reads its result, however
-    long the chain is. It never repeats a division, so we end the chain with one.
+    long the chain is. JAX 0.10 ignores the barrier there, but never repeats a division.
     """
-    return x / (1 + 0 * lax.stop_gradient(x))
+    return lax.optimization_barrier(x) if FUSES_SCANS else x / (1 + 0 * lax.stop_gradient(x))
+
+
+def unfused(inputs: Tree) -> Tree:
+    """A step's small inputs, read before the kernels over draws that use them.
+
+    A kernel that slices them out of a scan's arrays by itself may not be vectorised.
+    """
+    return jax.tree.map(lax.optimization_barrier, inputs)
 
 
 def frugal_scan(

@@ -18,7 +18,7 @@ from sunjax.kalman.sites import Cavities, Sites, log_site_integral
 from sunjax.kalman.smoother import Start, smooth
 from sunjax.kalman.state_space import StateSpace
 from sunjax.models.observations import Problem
-from sunjax.numerics.linalg import diagonal, identity, matmul, matvec
+from sunjax.numerics.linalg import diagonal, identity, largest, matmul, matvec
 from sunjax.outcomes.factors import Tilted, is_observed
 from sunjax.runtime.compiling import ONE_PASS, compiled, repeated, select
 from sunjax.runtime.failures import (
@@ -162,10 +162,11 @@ def _sweep(system: StateSpace, last: _Sweep, turn: Array) -> tuple[_Sweep, Array
 
     moved = (jnp.abs(mean - last.mean) + jnp.abs(sd - last.sd)) / sd
     moved = jnp.maximum(moved, jnp.abs(change) * sd * (step < 1))  # Short steps must not hide it.
+    most = largest(moved)
     if factor.is_log_concave:
-        return _Sweep(following, mean, sd, change, step), moved.max()
+        return _Sweep(following, mean, sd, change, step), most
     log_terms = _log_terms(evidence, log_mass - log_site_integral(cavities, sites), start)
-    after = _Sweep(following, mean, sd, change, step, log_terms), moved.max()
+    after = _Sweep(following, mean, sd, change, step, log_terms), most
     # Negative precisions can add up to a law without a variance. Then halve them, and go slower.
     negative = sites.precision < 0
     weaker = Sites(sites.precision / 2, 2 * sites.location - last.mean)

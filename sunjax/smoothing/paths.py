@@ -4,6 +4,7 @@ A path is drawn in time order, each z from its factor times its cavity given the
 Its uniforms follow from its id number, so a path need not be stored to be had again.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,7 +18,7 @@ from sunjax.numerics.linalg import apply, sum_rows
 from sunjax.numerics.sequential import per_draw
 from sunjax.numerics.uniforms import substream, uniform_at
 from sunjax.outcomes.factors import draw_in_order
-from sunjax.runtime.compiling import frugal_scan, pinned
+from sunjax.runtime.compiling import frugal_scan, pinned, select, unfused
 from sunjax.smoothing.proposals import PathStep, Proposal
 
 _SEGMENT = 32
@@ -29,27 +30,35 @@ def is_defensive(seed: Array, ids: Array) -> Array:
     return uniform_at(seed, 0, ids, jnp.float32) < DEFENSIVE
 
 
-class _Paths(NamedTuple):
+class Paths(NamedTuple):
     """R paths so far."""
 
     means: Array  # (2, p, R) The filtered mean of the state, under each law.
     log_weight: Array  # The posterior's density over the first law's, up to a constant.
     log_odds: Array  # The second law's density over the first's.
 
+    def log_share(self, share: float) -> Array:
+        """The first law's density over that of a mixture which gives the second this share."""
+        odds = self.log_odds + (math.log(share) if share else -math.inf)
+        return -jnp.logaddexp(math.log1p(-share), odds)
+
+
+def _own(defensive: Array, pair: Array) -> Array:
+    """Of what both laws say, that of each path's own."""
+    return jnp.where(defensive, pair[1], pair[0])
+
 
 def _draw(step: PathStep, given: tuple, means: Array, u: Array, defensive: Array) -> tuple:
-    """Each path's next z (d, R) from its own law, and its cavity (2, d, R) under both.
+    """Each path's next z (d, R) from its own law, its `Drawn`, and its cavity (2, d, R) under both.
 
     `given` is the step's factor and sites.
     """
-
-    def own(pair: Array) -> Array:
-        return jnp.where(defensive, pair[1], pair[0])
-
+    own, (factor, sites) = functools.partial(_own, defensive), given
     sd, start = step.sd[..., None], step.t_constant[..., None] + apply(step.t_from_mean, means)
-    (factor, sites), coupling = given, own(step.coupling[..., None])
-    z = own(sd) * draw_in_order(factor, Cavities(own(start), own(sd)), coupling, sites, u).z
-    return z, Cavities(start + apply(step.coupling, z / sd) if len(z) > 1 else start, sd)
+    cavities, coupling = Cavities(own(start), own(sd)), own(step.coupling[..., None])
+    drawn = draw_in_order(factor, cavities, coupling, sites, u)
+    z = cavities.sd * drawn.z
+    return z, drawn, Cavities(start + apply(step.coupling, z / sd) if len(z) > 1 else start, sd)
 
 
 def _next_means(step: PathStep, means: Array, z: Array) -> Array:
@@ -69,66 +78,83 @@ def _begin(seed: Array, proposal: Proposal, count: int) -> tuple[Array, Array]:
     return jnp.broadcast_to(proposal.start[:, None], (2, len(proposal.start), count)), seeds
 
 
+def run_paths(
+    seed: Array,
+    proposal: Proposal,
+    ids: Array,
+    defensive: Array,
+    between: Callable[[Paths, Array], tuple[Paths, Any]] = lambda paths, _: (paths, None),
+) -> tuple[Paths, Any]:
+    """The paths with these ids, at their end.
+
+    After each segment of the series, `between(paths, segment)` may change them and give an output.
+    """
+
+    def advance(paths: Paths, inputs: tuple) -> tuple[Paths, None]:
+        seed, step, given, centre, real = unfused(inputs)
+        u = _step_uniforms(seed, step, ids)
+        z, own, (t, sd) = _draw(step, given, paths.means, u, defensive)
+        factor, sites = per_draw(given)
+        cavities = Cavities(pinned(_own(~defensive, t)), _own(~defensive, sd))
+        other = factor.weigh(cavities, sites, z / cavities.sd)
+        first, second = select(defensive, (other, own), (own, other))
+        correction = first.log_weight - log_site_integral(Cavities(t[0], sd[0]), sites)
+        log_odds = second.log_density - first.log_density + jnp.log(sd[0] / sd[1])
+        return Paths(
+            _next_means(step, paths.means, z),
+            paths.log_weight + jnp.where(real, sum_rows(correction - centre[:, None]), 0),
+            paths.log_odds + jnp.where(real, sum_rows(log_odds), 0),
+        ), None
+
+    def segment(paths: Paths, inputs: tuple) -> tuple[Paths, Any]:
+        return between(lax.scan(advance, paths, inputs[1])[0], inputs[0])
+
+    n, (means, seeds) = len(proposal.centre), _begin(seed, proposal, len(ids))
+    t = _segments(n)
+
+    def in_segments(x: Array) -> Array:  # The steps that fill the last one are not `real`.
+        return jnp.concatenate([x, x[: t.size - n]]).reshape(*t.shape, *x.shape[1:])
+
+    inputs = seeds, proposal.steps, (proposal.factor, proposal.sites), proposal.centre
+    start = Paths(means, *jnp.zeros((2, len(ids)), means.dtype))
+    # A gradient stores the paths once for each segment, and computes the steps between again.
+    return frugal_scan(segment, start, (t[:, 0], (*jax.tree.map(in_segments, inputs), t < n)))
+
+
+def _segments(n: int) -> Array:
+    """The steps, as (segments, their length)."""
+    count = num_segments(n)
+    return jnp.arange(n + -n % count).reshape(count, -1)
+
+
+def num_segments(n: int) -> int:
+    """Of a series of n steps."""
+    return -(-n // _SEGMENT)
+
+
 def weigh_paths(
     seed: Array, proposal: Proposal, ids: Array, defensive: Array, share: float
 ) -> tuple[Array, Array]:
     """The log weights (R,) of paths of which this share comes from the defensive law.
 
-    Their mean is the likelihood over EP's. Also returns the log of the first law's density over
-    the mixture's, whose exponential has mean one.
+    Their mean is the likelihood over EP's. Also returns `Paths.log_share`, whose exponential has
+    mean one.
     """
-
-    def advance(paths: _Paths, inputs: tuple) -> _Paths:
-        seed, step, given, centre, real = inputs
-        z, cavities = _draw(step, given, paths.means, _step_uniforms(seed, step, ids), defensive)
-        factor, sites = per_draw(given)
-        _, log_weight, log_density, _ = factor.weigh(cavities, sites, z / cavities.sd)
-        log_density -= jnp.log(cavities.sd)
-        site = log_site_integral(Cavities(cavities.t[0], cavities.sd[0]), sites)
-        correction = log_weight[0] - site - centre[:, None]
-        return _Paths(
-            _next_means(step, paths.means, z),
-            paths.log_weight + jnp.where(real, sum_rows(correction), 0),
-            paths.log_odds + jnp.where(real, sum_rows(log_density[1] - log_density[0]), 0),
-        )
-
-    means, seeds = _begin(seed, proposal, len(ids))
-    start = _Paths(means, *jnp.zeros((2, len(ids)), means.dtype))
-    inputs = seeds, proposal.steps, (proposal.factor, proposal.sites), proposal.centre
-    paths = _scan_in_segments(advance, start, inputs)
-    odds = paths.log_odds + (math.log(share) if share else -math.inf)
-    log_share = -jnp.logaddexp(math.log1p(-share), odds)
-    return paths.log_weight + log_share, log_share
+    paths = run_paths(seed, proposal, ids, defensive)[0]
+    return paths.log_weight + paths.log_share(share), paths.log_share(share)
 
 
 def replay_paths(seed: Array, proposal: Proposal, ids: Array, defensive: Array) -> Array:
-    """The z (N, d, R) of the paths that `weigh_paths` drew."""
+    """The z (N, d, R) of the paths with these ids: (R,), or (segments, R) if they change."""
+    n = len(proposal.centre)
+    length = -(-n // num_segments(n))
 
     def advance(means: Array, inputs: tuple) -> tuple[Array, Array]:
-        seed, step, given = inputs
-        z = pinned(_draw(step, given, means, _step_uniforms(seed, step, ids), defensive)[0])
+        t, seed, step, given = unfused(inputs)
+        u = _step_uniforms(seed, step, ids if ids.ndim == 1 else ids[t // length])
+        z = pinned(_draw(step, given, means, u, defensive)[0])
         return _next_means(step, means, z), z
 
-    means, seeds = _begin(seed, proposal, len(ids))
-    return lax.scan(advance, means, (seeds, proposal.steps, (proposal.factor, proposal.sites)))[1]
-
-
-def _scan_in_segments(
-    advance: Callable[[_Paths, Any], _Paths], paths: _Paths, inputs: tuple
-) -> _Paths:
-    """A scan whose gradient stores the paths once per segment, and recomputes the steps between.
-
-    The inputs gain a last entry, which is False in the steps that pad the last segment.
-    """
-    n = len(inputs[0])
-    count = -(-n // _SEGMENT)
-    t = jnp.arange(n + -n % count).reshape(count, -1)
-
-    def run(paths: _Paths, inputs: tuple) -> tuple[_Paths, None]:
-        return lax.scan(lambda paths, x: (advance(paths, x), None), paths, inputs)
-
-    def in_segments(x: Array) -> Array:
-        return jnp.concatenate([x, x[: t.size - n]]).reshape(*t.shape, *x.shape[1:])
-
-    segments = (*jax.tree.map(in_segments, inputs), t < n)
-    return frugal_scan(run, paths, segments)[0]
+    means, seeds = _begin(seed, proposal, ids.shape[-1])
+    inputs = jnp.arange(n), seeds, proposal.steps, (proposal.factor, proposal.sites)
+    return lax.scan(advance, means, inputs)[1]

@@ -19,9 +19,10 @@ from sunjax.kalman.state_space import StateSpace
 from sunjax.models.model import DynamicProbit
 from sunjax.models.observations import Problem, to_problem
 from sunjax.models.series import Series, padded, read_series
-from sunjax.numerics.linalg import gram, identity, matmul, matvec
+from sunjax.numerics.linalg import gram, identity, matmul, matvec, take
 from sunjax.numerics.uniforms import seed_of, substream
 from sunjax.outcomes.factors import is_observed, resolution
+from sunjax.runtime.branching import if_rare
 from sunjax.runtime.compiling import all_finite, compiled, nan_unless, staged
 from sunjax.runtime.devices import is_cpu
 from sunjax.runtime.failures import (
@@ -34,13 +35,22 @@ from sunjax.runtime.failures import (
     succeeded,
     too_much_rounding,
 )
+from sunjax.runtime.internals import is_eager
 from sunjax.runtime.padding import take_steps
 from sunjax.runtime.results import PosteriorDraws
 from sunjax.runtime.waiting import loop
 from sunjax.smoothing.ep import approximate
-from sunjax.smoothing.paths import DEFENSIVE, is_defensive, replay_paths, weigh_paths
+from sunjax.smoothing.groups import LARGEST, group_size, weigh_groups
+from sunjax.smoothing.paths import DEFENSIVE, is_defensive, num_segments, replay_paths, weigh_paths
 from sunjax.smoothing.proposals import Proposal, make_proposal
-from sunjax.smoothing.rejection_control import Limits, Pool, check_limits, empty_pool, take_in
+from sunjax.smoothing.rejection_control import (
+    FEWEST,
+    Limits,
+    Pool,
+    check_limits,
+    empty_pool,
+    take_in,
+)
 
 _OVERFLOW = f"The draws overflowed. Check that G is not explosive, or {FLOAT64}."
 
@@ -94,9 +104,9 @@ def _sample_posterior(
     ep = approximate(problem)
     proposal = make_proposal(problem.system, ep)
     system, given_z, failures = prepare_states(problem, ep)
-    pool = _choose_paths(key, proposal, limits, failures, count)
+    seeds, pool, size = _choose_paths(key, proposal, limits, failures, count)
     problem = problem._replace(system=system)
-    return _draw_survivors(key, problem, proposal, given_z, pool, limits, failures)
+    return _draw_survivors(seeds, problem, proposal, given_z, pool, size, limits, failures)
 
 
 @compiled()
@@ -132,9 +142,10 @@ def _draw_gaussian(key: Array, problem: Problem, count: int) -> tuple[PosteriorD
     return PosteriorDraws(nan_unless(ok, states.transpose(2, 0, 1)), one - ok, one, ok), failures
 
 
-def _seeds(key: Array) -> Array:
-    """For the paths, for their laws and priorities, and for the states."""
-    return jax.vmap(substream, (None, 0))(seed_of(key), jnp.arange(3))
+@compiled()
+def _seeds(key: Array, size: Array) -> Array:
+    """For the paths, for their laws and priorities, and for the states. Groups start afresh."""
+    return jax.vmap(substream, (None, 0))(seed_of(key), jnp.arange(3) + 3 * (size > 1))
 
 
 def _width(narrow: int) -> int:
@@ -144,48 +155,69 @@ def _width(narrow: int) -> int:
 
 def _choose_paths(
     key: Array, proposal: Proposal, limits: Limits, failures: Failures, count: int
-) -> Pool:
-    """Propose until the distance is within the tolerance, or the budget is spent."""
+) -> tuple[Array, Pool, Array]:
+    """Propose until the distance is within the tolerance, or the budget is spent.
 
-    def turn(carry: tuple[Any, Pool]) -> tuple[Any, Pool]:
-        return _propose(key, proposal, carry[1], limits, failures)
+    Returns the seeds, the pool and the size of the groups.
+    """
+    single = empty_pool(count, proposal.start.dtype)
+    ids = np.zeros((num_segments(len(proposal.centre)), count + 1), np.uint32)
+    grouped = single._replace(lineage=ids)
 
-    return loop(lambda carry: carry[0], turn, (np.True_, empty_pool(count, proposal.start.dtype)))[
-        1
-    ]
+    def turn(carry: tuple) -> tuple:
+        _, pool, size = carry
+        more, pool, wanted = _propose(_seeds(key, size), proposal, pool, size, limits, failures)
+        return more, if_rare(wanted != size, lambda: grouped, pool), wanted
+
+    # Outside `jit`, the code for groups is compiled only if they turn out to be needed.
+    start = np.True_, single if is_eager() else grouped, np.uint32(1)
+    _, pool, size = loop(lambda carry: carry[0], turn, start)
+    return _seeds(key, size), pool, size
 
 
 @compiled(optimised=True)
 def _propose(
-    key: Array, proposal: Proposal, pool: Pool, limits: Limits, failures: Failures
-) -> tuple[Array, Pool]:
-    """Whether yet more proposals are needed, and the pool after a few batches."""
-    seeds, width, ok = _seeds(key), _width(512), succeeded(failures)
-    batches = math.ceil((len(pool.ids) - 1) / 4 / width)  # Between two looks at the distance.
+    seeds: Array, proposal: Proposal, pool: Pool, size: Array, limits: Limits, failures: Failures
+) -> tuple[Array, Pool, Array]:
+    """Whether to go on, the pool after a few batches, and the size of the next groups."""
+    width, ok, count = _width(LARGEST), succeeded(failures), len(pool.ids) - 1
+    batches = math.ceil(count / 4 / width)  # Between two looks at the distance.
 
-    def weigh(ids: Array) -> Array:
+    def weigh(ids: Array) -> tuple[Array, Array | None]:
+        if pool.lineage is not None:
+            return weigh_groups(seeds, proposal, ids, size)
         defensive = is_defensive(seeds[1], ids)
-        return weigh_paths(seeds[0], proposal, 2 * ids, defensive, DEFENSIVE)[0]  # No mirrors.
+        return weigh_paths(seeds[0], proposal, 2 * ids, defensive, DEFENSIVE)[
+            0
+        ], None  # No mirrors.
 
     ids = pool.proposed + jnp.arange(batches * width, dtype=np.uint32)
-    more, pool = take_in(
-        pool, seeds[1], lax.map(weigh, ids.reshape(batches, width)).ravel(), limits
-    )
-    return more & ok, pool._replace(distance=jnp.where(ok, pool.distance, 1))
+    each = lax.map(weigh, ids.reshape(batches, width))
+    weight, lineage = jax.tree.map(lambda x: lax.collapse(jnp.moveaxis(x, 0, -2), -2), each)
+    more, larger = take_in(pool, seeds[1], weight, limits, size, lineage)
+    first = more & (pool.proposed == 0) & (size == 1)
+    most = limits.budget / (2 * max(count, FEWEST))
+    wanted = jnp.where(first, group_size(weight, ~is_defensive(seeds[1], ids), most), size)
+    larger = larger._replace(distance=jnp.where(ok, larger.distance, 1))
+    return more & ok, larger, jnp.where(ok, wanted, size)
 
 
 @compiled(optimised=True)
 def _draw_survivors(
-    key: Array,
+    seeds: Array,
     problem: Problem,
     proposal: Proposal,
     given_z: FilterGivenZ,
     pool: Pool,
+    size: Array,
     limits: Limits,
     failures: Failures,
 ) -> tuple[PosteriorDraws, Failures]:
-    seeds, ids = _seeds(key), pool.survivors()
+    ids = pool.survivors()
     count, (n, _, p) = len(ids), problem.system.shape
+    defensive = is_defensive(seeds[1], ids // size)
+    if pool.lineage is not None:
+        ids = take(pool.lineage, jnp.argsort(pool.ids[:-1]))
     chunks = max(math.ceil(count / _width(512)), min(4, math.ceil(count / 32)))
     width = min(16 * math.ceil(count / chunks / 16), count)  # Whole vectors compile faster.
     chunks = math.ceil(count / width)
@@ -193,8 +225,8 @@ def _draw_survivors(
 
     def fill(chunk: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         first = jnp.minimum(chunk * width, count - width)
-        own = lax.dynamic_slice_in_dim(ids, first, width)
-        z = replay_paths(seeds[0], proposal, 2 * own, is_defensive(seeds[1], own))
+        own = (lax.dynamic_slice_in_dim(x, first, width, -1) for x in (2 * ids, defensive))
+        z = replay_paths(seeds[0], proposal, *own)
         z = nan_unless(usable, z)
         states = draw_states(substream(seeds[2], chunk), problem.system, given_z, z)
         finite = carry[1] & all_finite((states[0], states[-1]))  # The two scans end there.

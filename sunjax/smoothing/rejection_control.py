@@ -16,12 +16,13 @@ from jax import Array, lax
 
 from sunjax.inputs import checks
 from sunjax.numerics.importance import fit_tail
+from sunjax.numerics.linalg import take
 from sunjax.numerics.uniforms import uniform_at
 from sunjax.runtime.failures import Cause, Failures
 from sunjax.truncated.rejection import check_budget
 
 _TAIL = 96  # The largest weights, to which the tail is fitted.
-_FEWEST = 1000  # Proposals. With fewer, those are no tail.
+FEWEST = 1000  # Proposals. With fewer, those are no tail.
 
 
 class Limits(NamedTuple):
@@ -50,6 +51,7 @@ class Pool(NamedTuple):
     proposed: Array
     distance: Array
     heavy: Array  # Whether the tail is too heavy for the distance to mean anything.
+    lineage: Any = None  # (segments, R + 1) If proposals come in groups. See groups.py.
 
     def survivors(self) -> Array:
         """Their ids, whose order has nothing to do with the draws, unlike that of priorities."""
@@ -84,8 +86,13 @@ def empty_pool(count: int, dtype: np.dtype) -> Pool:
     return Pool(kept, kept, zeros, none[: _TAIL + 1], none[0], zeros[0], one, one < 0)
 
 
-def take_in(pool: Pool, seed: Array, weight: Array, limits: Limits) -> tuple[Array, Pool]:
-    """Whether yet more proposals are needed, and the pool after the next ones' log weights."""
+def take_in(
+    pool: Pool, seed: Array, weight: Array, limits: Limits, size: Any = 1, lineage: Any = None
+) -> tuple[Array, Pool]:
+    """Whether yet more proposals are needed, and the pool after the next ones' log weights.
+
+    If they come in groups of this `size`, only one member of each has any weight.
+    """
     count, ids = len(pool.ids) - 1, pool.proposed + jnp.arange(len(weight), dtype=np.uint32)
     allowed = jnp.clip(limits.budget, max(count, _TAIL) + 1, 2e9).astype(np.uint32)
     weight = jnp.where(ids < allowed, weight, -jnp.inf)
@@ -98,16 +105,16 @@ def take_in(pool: Pool, seed: Array, weight: Array, limits: Limits) -> tuple[Arr
         heaviest=lax.top_k(jnp.concatenate([pool.heaviest, weight]), _TAIL + 1)[0],
         total=jnp.logaddexp(pool.total, jax.nn.logsumexp(weight)),
         proposed=jnp.minimum(ids[-1] + 1, allowed),
+        lineage=lineage if lineage is None else take(jnp.hstack([pool.lineage, lineage]), best),
     )
-    pool = _assess(larger)
-    too_few = (pool.proposed < _FEWEST) | (highest[-1] == -jnp.inf)
+    pool = _assess(larger, larger.proposed.astype(weight.dtype) / size)
+    too_few = (pool.proposed < FEWEST * size) | (highest[-1] == -jnp.inf)
     doubtful = too_few | pool.heavy | (pool.distance > limits.tolerance)
     return doubtful & (pool.proposed < allowed) & ~jnp.isnan(pool.total), pool
 
 
-def _assess(pool: Pool) -> Pool:
+def _assess(pool: Pool, count: Array) -> Pool:
     """Estimate E(w − c)₊ from the weights seen, with a margin for noise and for those unseen."""
-    count = pool.proposed.astype(pool.total.dtype)
     cap, weights, heaviest = (
         jnp.exp(x - pool.total) * count for x in (pool.priority[-1], pool.weight, pool.heaviest)
     )

@@ -19,6 +19,7 @@ from jax import Array, lax
 
 from sunjax.numerics.linalg import apply, largest, sum_rows, take
 from sunjax.numerics.uniforms import substream, uniform_at
+from sunjax.runtime.compiling import unfused
 from sunjax.smoothing.exact.blocks import propose_step
 from sunjax.smoothing.exact.plan import Plan
 from sunjax.smoothing.exact.tasks import Tasks
@@ -77,6 +78,7 @@ def _propose_stage(
             lambda x: lax.dynamic_index_in_dim(x, t, 0, False, allow_negative_indices=False),
             plan.proposal,
         )
+        t, step = unfused((t, step))
         _, innovation, gaps = propose_step(step, at.state, _step_uniforms(seed, plan, t, ids))
         return _Proposals(
             step.advance(at.state, innovation),
@@ -232,7 +234,7 @@ def replay(seed: Array, plan: Plan, ids: Array) -> Array:
     """The z (n, m, R) of the draws with these id numbers (blocks, R)."""
 
     def one_step(state: Array, inputs: tuple) -> tuple[Array, Array]:
-        t, opens, block, step = inputs
+        t, opens, block, step = unfused(inputs)
         u = _step_uniforms(seed, plan, t, lax.dynamic_index_in_dim(ids, block, 0, False))
         state = jnp.where(opens, 0, state)
         excess, innovation, _ = propose_step(step, state, u)

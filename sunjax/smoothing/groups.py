@@ -1,0 +1,79 @@
+"""Groups of paths that run as small particle filters, for when single paths' weights are uneven.
+
+The variance of a path's log weight grows with n, and the paths needed for one draw grow
+exponentially with that variance. So after each segment of the series, a group resamples among its
+members. At the end one member stands for the group, with the group's estimate of the likelihood as
+its weight. That is as valid a proposal as a single path (Andrieu, Doucet and Holenstein, 2010),
+and the variance of its log weight falls as one over the group's size.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from sunjax.numerics.linalg import take
+from sunjax.numerics.uniforms import uniform_at
+from sunjax.runtime.branching import update_if
+from sunjax.smoothing.paths import DEFENSIVE, Paths, is_defensive, run_paths
+from sunjax.smoothing.proposals import Proposal
+
+LARGEST = 512  # Sizes are powers of two up to this, so a batch holds whole groups.
+
+
+def group_size(log_weight: Array, usual: Array, most: Array) -> Array:
+    """The cheapest size up to `most`, from the log weights of single paths.
+
+    Those that are `usual` come from the first law. One means that groups would not pay.
+    """
+    variance = log_weight.var(where=usual & jnp.isfinite(log_weight))
+    weight = jnp.exp(log_weight - log_weight.max())
+    uneven = weight.mean() ** 2 < 0.2 * (weight * weight).mean()
+    sizes = 2 ** np.arange(2, LARGEST.bit_length(), dtype=np.uint32)
+
+    return jnp.where(uneven & (sizes <= jnp.minimum(3 * variance, most)), sizes, 1).max()
+
+
+def _resample(log_weight: Array, size: Array, u: Array) -> tuple[Array, Array]:
+    """Systematic resampling within each group: the ancestors, and the log of the mean weight.
+
+    Members of a group share their uniform.
+    """
+    width = len(log_weight)
+    group, member = jnp.divmod(jnp.arange(width), size.astype(int))
+    top = jax.ops.segment_max(log_weight, group, width)[group]
+    weight = jnp.where(log_weight < top, jnp.exp(log_weight - top), 1)
+    total = jax.ops.segment_sum(weight, group, width)[group]
+    # Whole numbers add up exactly, so no ancestor comes from another group.
+    ends = jnp.cumsum(jnp.round(weight * (2**30 // width)).astype(np.int32), dtype=np.int32)
+    low, high = (jnp.pad(ends, (1, 0))[x * size.astype(int)] for x in (group, group + 1))
+    point = low + ((member + u) / size * (high - low)).astype(np.int32)
+    picked = jnp.searchsorted(ends, jnp.minimum(point, high - 1), "right")
+    return picked.astype(np.int32), top + jnp.log(total / size)
+
+
+def weigh_groups(seeds: Array, proposal: Proposal, ids: Array, size: Array) -> tuple[Array, Array]:
+    """The log weights (R,) of consecutive groups, and the paths' lineage (segments, R).
+
+    A group's weight lies on the member that stands for it, and the others have none. The lineage
+    gives the id of each path's ancestor in each segment. A size of one changes nothing.
+    """
+    groups, dtype = ids // size, proposal.start.dtype
+    slots = jnp.arange(len(ids), dtype=np.int32)
+
+    def resample(old: tuple[Paths, Array], inputs: tuple) -> tuple[Paths, Array]:
+        paths, (size, u) = old[0], inputs
+        picked, log_mean = _resample(paths.log_weight + paths.log_share(DEFENSIVE), size, u)
+        paths = jax.tree.map(lambda x: take(x, picked), paths)
+        return paths._replace(log_weight=log_mean - paths.log_share(DEFENSIVE)), picked
+
+    def between(paths: Paths, t: Array) -> tuple[Paths, Array]:
+        u = uniform_at(seeds[1], 3 + t, groups, dtype)  # Rows 0 to 2 have other uses.
+        return update_if(size > 1, resample, (paths, slots), (size, u))
+
+    defensive = is_defensive(seeds[1], groups)
+    paths, picked = run_paths(seeds[0], proposal, 2 * ids, defensive, between)
+    ancestors = lax.scan(lambda at, row: (row[at], row[at]), slots, picked, reverse=True)[1]
+    chosen = ids % size == (uniform_at(seeds[1], 2, groups, dtype) * size).astype(size.dtype)
+    weight = paths.log_weight + paths.log_share(DEFENSIVE)
+    return jnp.where(chosen, weight, -jnp.inf), ids[ancestors]
