@@ -255,8 +255,10 @@ def _check_values(
 
 def on_device(x: Any) -> Array:
     """x as a JAX array. Under `jit` a constant stays concrete, so that it can still be checked."""
+    if isinstance(x, Array) or checks.is_traced(x):
+        return x
     with jax.ensure_compile_time_eval():
-        return x if checks.is_traced(x) else jax.device_put(x)
+        return jax.device_put(x)
 
 
 def _as_offset(offset: Any, m: int) -> Any:

@@ -149,8 +149,8 @@ def _lost_in_the_model(system: StateSpace) -> Failures:
         variance = (_product(H, cov) * H).sum(-1)
         return (eps * terms - TOLERABLE * jnp.abs(variance)) / noise
 
-    both = jnp.stack([excess(system.P0, noise), excess(system.steps.W, noise / len(H))])
-    return rounding_failure(both.reshape(2, -1).mean(1).max() > TOLERABLE)
+    both = excess(system.P0, noise).mean(), excess(system.steps.W, noise / len(H)).mean()
+    return rounding_failure(jnp.maximum(*both) > TOLERABLE)
 
 
 def _lost_in_y(problem: Problem, y: Array) -> Failures:
