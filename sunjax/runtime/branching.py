@@ -75,9 +75,8 @@ def update_if(flag: Array, update: Callable[[Tree, Any], Tree], value: Tree, ext
 
     @custom_vmap
     def run(flag: Array, value: Tree, extra: Any) -> Tree:
-        # A loop of zero or one turns. A cond would copy the value when it is left alone.
         return cpu_or_accelerator(
-            lambda: lax.fori_loop(0, flag.astype(int), lambda _, old: update(old, extra), value),
+            lambda: lax.cond(flag, update, lambda value, _: value, value, extra),
             lambda: select(flag, update(value, extra), value),
         )
 

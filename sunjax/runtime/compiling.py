@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sunjax.runtime.devices import PLATFORM, device_of, on_any_mesh
+from sunjax.runtime.devices import PLATFORM, device_of, is_cpu, on_any_mesh
 from sunjax.runtime.internals import is_eager, known_options
 from sunjax.runtime.mappings import watch_mappings
 from sunjax.runtime.waiting import one_call, wait_for
@@ -132,18 +132,20 @@ def staged(*static: str) -> Callable[[Callable[..., Tree]], Callable[..., Tree]]
 def pinned(x: Array) -> Array:
     """Finite x, computed once.
 
-    XLA repeats a chain of cheap operations inside each kernel that reads its result, however
-    long the chain is. JAX 0.10 ignores the barrier there, but never repeats a division.
+    XLA repeats a chain of cheap operations inside each kernel that reads its result, however long
+    the chain is. A barrier ends the chain on a CPU since JAX 0.11, and elsewhere a division does.
     """
-    return lax.optimization_barrier(x) if FUSES_SCANS else x / (1 + 0 * lax.stop_gradient(x))
+    if FUSES_SCANS and is_cpu():
+        return lax.optimization_barrier(x)
+    return x / (1 + 0 * lax.stop_gradient(x))
 
 
 def unfused(inputs: Tree) -> Tree:
     """A step's small inputs, read before the kernels over draws that use them.
 
-    A kernel that slices them out of a scan's arrays by itself may not be vectorised.
+    On a CPU, a kernel that slices them out of a scan's arrays by itself may not be vectorised.
     """
-    return jax.tree.map(lax.optimization_barrier, inputs)
+    return jax.tree.map(lax.optimization_barrier, inputs) if is_cpu() else inputs
 
 
 def frugal_scan(

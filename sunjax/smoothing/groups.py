@@ -15,23 +15,22 @@ from jax import Array, lax
 from sunjax.numerics.linalg import take
 from sunjax.numerics.uniforms import uniform_at
 from sunjax.runtime.branching import update_if
+from sunjax.runtime.compiling import compiled
 from sunjax.smoothing.paths import DEFENSIVE, Paths, is_defensive, run_paths
 from sunjax.smoothing.proposals import Proposal
 
 LARGEST = 512  # Sizes are powers of two up to this, so a batch holds whole groups.
 
 
-def group_size(log_weight: Array, usual: Array, most: Array) -> Array:
-    """The cheapest size up to `most`, from the log weights of single paths.
+@compiled()
+def group_size(seed: Array, log_weight: Array, most: Array) -> Array:
+    """The cheapest size up to `most`, from the log weights of the first single paths.
 
-    Those that are `usual` come from the first law. One means that groups would not pay.
+    That is about twice their variance. Groups of fewer than four do not pay.
     """
-    variance = log_weight.var(where=usual & jnp.isfinite(log_weight))
-    weight = jnp.exp(log_weight - log_weight.max())
-    uneven = weight.mean() ** 2 < 0.2 * (weight * weight).mean()
+    usual = ~is_defensive(seed, jnp.arange(len(log_weight))) & jnp.isfinite(log_weight)
     sizes = 2 ** np.arange(2, LARGEST.bit_length(), dtype=np.uint32)
-
-    return jnp.where(uneven & (sizes <= jnp.minimum(3 * variance, most)), sizes, 1).max()
+    return jnp.where(sizes <= jnp.minimum(3 * log_weight.var(where=usual), most), sizes, 1).max()
 
 
 def _resample(log_weight: Array, size: Array, u: Array) -> tuple[Array, Array]:

@@ -1,6 +1,6 @@
 """Independent draws for any model, within a stated distance of the posterior.
 
-Weighted paths of z are proposed, and rejection_control.py keeps R of them. Then θ is drawn given
+Weighted paths of z are proposed, singly or in groups, and rejection_control.py keeps R of them. Then θ is drawn given
 each survivor's z.
 """
 
@@ -52,6 +52,7 @@ from sunjax.smoothing.rejection_control import (
     take_in,
 )
 
+_UNEVEN = 15  # Weights count as uneven if one of the first is this many times their mean.
 _OVERFLOW = f"The draws overflowed. Check that G is not explosive, or {FLOAT64}."
 
 
@@ -164,13 +165,20 @@ def _choose_paths(
     ids = np.zeros((num_segments(len(proposal.centre)), count + 1), np.uint32)
     grouped = single._replace(lineage=ids)
 
+    most = limits.budget / (2 * max(count, FEWEST))
+
     def turn(carry: tuple) -> tuple:
-        _, pool, size = carry
-        more, pool, wanted = _propose(_seeds(key, size), proposal, pool, size, limits, failures)
-        return more, if_rare(wanted != size, lambda: grouped, pool), wanted
+        seeds, (_, pool, size) = _seeds(key, carry[2]), carry
+        more, pool, weight, uneven = _propose(seeds, proposal, pool, size, limits, failures)
+
+        def regroup() -> tuple[Pool, Array]:
+            new = group_size(seeds[1], weight, most)
+            return if_rare(new > 1, lambda: grouped, pool), new
+
+        return more, *if_rare(uneven, regroup, (pool, size))
 
     # Outside `jit`, the code for groups is compiled only if they turn out to be needed.
-    start = np.True_, single if is_eager() else grouped, np.uint32(1)
+    start: tuple = np.True_, single if is_eager() else grouped, np.uint32(1)
     _, pool, size = loop(lambda carry: carry[0], turn, start)
     return _seeds(key, size), pool, size
 
@@ -178,8 +186,11 @@ def _choose_paths(
 @compiled(optimised=True)
 def _propose(
     seeds: Array, proposal: Proposal, pool: Pool, size: Array, limits: Limits, failures: Failures
-) -> tuple[Array, Pool, Array]:
-    """Whether to go on, the pool after a few batches, and the size of the next groups."""
+) -> tuple[Array, Pool, Array, Array]:
+    """Propose a few batches.
+
+    Returns whether to go on, the pool, their log weights, and whether groups may do better.
+    """
     width, ok, count = _width(LARGEST), succeeded(failures), len(pool.ids) - 1
     batches = math.ceil(count / 4 / width)  # Between two looks at the distance.
 
@@ -195,11 +206,10 @@ def _propose(
     each = lax.map(weigh, ids.reshape(batches, width))
     weight, lineage = jax.tree.map(lambda x: lax.collapse(jnp.moveaxis(x, 0, -2), -2), each)
     more, larger = take_in(pool, seeds[1], weight, limits, size, lineage)
-    first = more & (pool.proposed == 0) & (size == 1)
-    most = limits.budget / (2 * max(count, FEWEST))
-    wanted = jnp.where(first, group_size(weight, ~is_defensive(seeds[1], ids), most), size)
+    over_mean = larger.heaviest[0] - larger.total + math.log(len(ids))
+    uneven = more & ok & (pool.proposed == 0) & (size == 1) & (over_mean > math.log(_UNEVEN))
     larger = larger._replace(distance=jnp.where(ok, larger.distance, 1))
-    return more & ok, larger, jnp.where(ok, wanted, size)
+    return more & ok, larger, weight, uneven
 
 
 @compiled(optimised=True)

@@ -1,0 +1,67 @@
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import sunjax
+from sunjax.smoothing import groups
+from tests import cases, oracles
+from tests.cases import key
+
+
+@pytest.mark.parametrize("size", [2, 8])
+def test_resampling_is_unbiased_and_stays_within_each_group(size):
+    log_weight = np.float32(np.random.default_rng(0).normal(size=16) + np.repeat([0, -200], 8))
+    log_weight[[2, 9]] = -np.inf
+    u = np.float32(np.arange(500) + 0.5) / 500
+    resample = jax.jit(jax.vmap(groups._resample, (None, None, 0)))
+    picked, log_mean = map(np.asarray, resample(log_weight, np.uint32(size), u))
+    weight = np.exp(np.float64(log_weight)).reshape(-1, size)
+    assert (picked // size == np.arange(16) // size).all()
+    copies = np.bincount(picked.ravel(), minlength=16) / len(u)
+    np.testing.assert_allclose(copies, (weight / weight.mean(1)[:, None]).ravel(), atol=2 / 500)
+    assert not copies[[2, 9]].any()
+    np.testing.assert_allclose(log_mean[0, ::size], np.log(weight.mean(1)), atol=1e-4)
+
+
+@pytest.mark.parametrize(("sd", "most", "size"), [(0.5, 99, 1), (2, 99, 8), (2, 5, 4), (2, 3, 1)])
+def test_groups_grow_with_the_variance_within_the_budget(sd, most, size):
+    log_weight = np.float32(sd * stats.norm.ppf((np.arange(512) + 0.5) / 512))
+    assert groups.group_size(np.zeros(2, np.uint32), log_weight, float(most)) == size
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("jit", [False, True])
+def test_counts_that_defeat_single_paths_have_the_posteriors_skew(jit):
+    # A single path's signal is Gaussian, with the right mean and variance but no skew.
+    y = np.random.default_rng(0).poisson(2.0 + np.sin(np.arange(1000) / 9)).astype(float)
+    arrays = cases.walk(len(y), W=0.3)
+    model = cases.build(arrays, outcome=sunjax.Poisson())
+    truth = oracles.quadrature(arrays, y, limit=8, points=641, factor=poisson)
+
+    def draw(key):
+        return sunjax.sample_posterior(key, model, y, 2000, tolerance=0.02)
+
+    draws = (jax.jit(draw) if jit else draw)(key())
+    assert draws.ok and draws.distance <= 0.02
+    paths = np.asarray(draws.samples[..., 0], float)
+    cases.assert_moments(draws.samples, truth.smooth_mean, truth.smooth_sd)
+    mean, sd = truth.smooth_mean[:, 0], truth.smooth_sd[:, 0]
+    skew = (truth.smooth_masses * ((truth.axis - mean[:, None]) / sd[:, None]) ** 3).sum(1).mean()
+    each = (((paths - mean) / sd) ** 3).mean(1)
+    error = each.std() / len(each) ** 0.5
+    assert abs(each.mean() - skew) < 4 * error and abs(skew) > 20 * error
+    assert len(np.unique(paths[:, 0])) > 0.99 * len(paths)  # No two share an ancestor.
+
+
+def poisson(signal, V, y):
+    return stats.poisson.pmf(y[0], np.exp(signal[:, 0]))
+
+
+@pytest.mark.slow
+def test_fifty_coefficients_that_drift_fast():
+    model = sunjax.regression(np.random.default_rng(0).normal(size=(1000, 50)), W=0.01)
+    y = sunjax.simulate(key(), model).y
+    draws, ep = sunjax.sample_posterior(key(), model, y, 500), sunjax.ep_smoother(model, y)
+    assert draws.ok and draws.distance <= 0.01
+    cases.assert_moments(draws.samples[:, -1:], ep.mean[-1:], cases.sds(ep.cov[-1:]))
