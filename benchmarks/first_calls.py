@@ -13,6 +13,7 @@ import time
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import series
 from common import KEY, clock
 
@@ -21,6 +22,28 @@ import sunjax
 
 def _filter(model, y):
     return sunjax.run_filter(KEY, model, y, sunjax.RaoBlackwell(1000))
+
+
+def _build(log_W, X):
+    return sunjax.regression(X, W=jnp.exp(log_W), P0=1.0)
+
+
+def fit_panel(X, y):
+    start = jnp.full(2, -8.0)
+    if len(X) == 1:
+        return sunjax.fit(KEY, lambda log_W: _build(log_W, X[0]), start, y[0])
+    return sunjax.fit(KEY, _build, start, y, panel=X)
+
+
+def _stream():
+    """Seconds for each call when a series arrives one step at a time, with all checks on."""
+    (model, y), method = series.simulated(1000, 1, 2), sunjax.Lookahead(1000)
+    y, state = jax.device_get(y), None
+    for t in range(len(y)):
+        start = time.perf_counter()
+        result = sunjax.run_filter(KEY, model.window(t, t + 1), y[t : t + 1], method, state=state)
+        state = jax.block_until_ready(result.state)
+        yield time.perf_counter() - start
 
 
 CALLS = {
@@ -33,7 +56,7 @@ CALLS = {
 }
 SERIES = {
     "Seattle": lambda paths: series.seattle(),
-    "CAC40": lambda paths: series.cac40(paths["cac40"]),
+    "panel of 100 × 100": lambda paths: series.panel(100, 100),
     "league": lambda paths: series.league(paths["league"]),
     "rat, 20,000, p = 5": lambda paths: series.rat(paths["rat"], 20_000, 5),
     "rat, 10,000, p = 3": lambda paths: series.rat(paths["rat"], 10_000, 3, (2**-4 / 1.6) ** 2),
@@ -49,8 +72,11 @@ def _here(name, data, paths):
             jax.block_until_ready(CALLS[name](model.window(0, n), y[:n]))
             times.append(time.perf_counter() - start)
         return {"first s": times[0], "all 50 s": sum(times), "ratio": sum(times) / times[0]}
-    model, y = SERIES[data](paths)
-    timing = clock(lambda: CALLS[name](model, y), 20)
+    if data == "one streamed step":
+        times = list(_stream())
+        return {"first s": times[0], "later s": sorted(times)[len(times) // 2]}
+    call, arguments = CALLS.get(name, fit_panel), SERIES[data](paths)
+    timing = clock(lambda: call(*arguments), 20)
     return {"first s": timing.first, "later s": timing.seconds}
 
 
@@ -87,7 +113,8 @@ def compare(options, name, data):
 
 def tables(options):
     jobs = [(name, "Seattle") for name in ["demo", *CALLS]]
-    jobs += [("ep_smoother", data) for data in ("CAC40", "league", "rat, 20,000, p = 5")]
+    jobs += [("ep_smoother", data) for data in ("league", "rat, 20,000, p = 5")]
+    jobs += [("fit", "panel of 100 × 100"), ("run_filter", "one streamed step")]
     yield (
         "Calls outside jit, with 1,000 draws or particles, float32",
         (compare(options, *job) for job in jobs[: 2 if options.quick else None]),

@@ -2,12 +2,11 @@
 
 import time
 
-import jax.numpy as jnp
 import numpy as np
 import peers
 import series
 from common import KEY, clock, measure
-from first_calls import SERIES, in_new_process
+from first_calls import SERIES, fit_panel, in_new_process
 
 import sunjax
 
@@ -36,32 +35,16 @@ def against_psytrack(options):
     yield ours
 
 
-def _build(log_W, X):
-    return sunjax.regression(X, W=jnp.exp(log_W), P0=1.0)
-
-
-def _fit(key, X, y):
-    start = jnp.full(2, -8.0)
-    if len(X) == 1:
-        return sunjax.fit(key, lambda log_W: _build(log_W, X[0]), start, y[0])
-    return sunjax.fit(key, _build, start, y, panel=X)
-
-
 def panel(units, n):
-    """Two drifting coefficients. They drift as far over each series, whatever its length."""
-    random = np.random.default_rng(0)
-    X = np.stack([np.ones((units, n)), random.normal(size=(units, n))], -1).astype(np.float32)
-    shocks = random.normal(size=X.shape) / n**0.5
-    signal = (X * (random.normal(size=(units, 1, 2)) + shocks.cumsum(1))).sum(-1)
-    y = (signal + random.normal(size=(units, n)) > 0).astype(np.float32)
-    timing = clock(lambda: _fit(KEY, X, y), 2)
+    X, y = series.panel(units, n)
+    timing = clock(lambda: fit_panel(X, y), 2)
     return {
         "units": units,
         "n": n,
         "first s": timing.first,
         "later s": timing.seconds,
         "steps": int(timing.result.num_steps),
-        "MB under jit": measure(_fit, KEY, X, y, repeats=1).megabytes,
+        "MB under jit": measure(fit_panel, X, y, repeats=1).megabytes,
         "ok": bool(timing.result.ok),
     }
 

@@ -1,8 +1,5 @@
-"""How does a filter's cost grow with n, R, m, p and k, and how long does one streamed step take?"""
+"""How does a filter's cost grow with n, R, m, p and k?"""
 
-import time
-
-import jax
 from common import KEY, measure
 from series import simulated
 
@@ -18,23 +15,6 @@ def cost(sizes):
     return {**sizes, **timing.columns, "ns per particle and step": timing.seconds / n / R * 1e9}
 
 
-def latency(method):
-    """Milliseconds per call when a series arrives one step at a time, with all checks on."""
-    model, y = simulated(300, 1, 2)
-    y, state, times = jax.device_get(y), None, []
-    for t in range(len(y)):
-        start = time.perf_counter()
-        state = sunjax.run_filter(
-            KEY, model.window(t, t + 1), y[t : t + 1], method, state=state
-        ).state
-        jax.block_until_ready(state)
-        times.append(time.perf_counter() - start)
-    return {
-        "filter": f"{type(method).__name__}({method.num_particles})",
-        "median ms": 1e3 * sorted(times)[len(y) // 2],
-    }
-
-
 def tables(options):
     changes = [
         {name: x}
@@ -42,4 +22,3 @@ def tables(options):
         for x in values[: 1 if options.quick else None]
     ]
     yield "Lookahead against size, float32", (cost(USUAL | change) for change in [{}, *changes])
-    yield "One streamed step", [latency(sunjax.Lookahead(1000))]

@@ -70,6 +70,15 @@ def league(path, n=1140):
     return sunjax.regression(X, W=W, P0=0.2), (results == 2).astype(float)
 
 
+def panel(units, n):
+    """Two drifting coefficients. They drift as far over each series, whatever its length."""
+    random = np.random.default_rng(0)
+    X = np.stack([np.ones((units, n)), random.normal(size=(units, n))], -1).astype(np.float32)
+    shocks = random.normal(size=X.shape) / n**0.5
+    signal = (X * (random.normal(size=(units, 1, 2)) + shocks.cumsum(1))).sum(-1)
+    return X, (signal + random.normal(size=(units, n)) > 0).astype(np.float32)
+
+
 def simulated(n, m, p):
     """Normal covariates, random-walk states with W = 0.01 I and P0 = 3 I, and correlated V."""
     F, unit = np.random.default_rng(0).normal(size=(n, m, p)), np.eye(p)

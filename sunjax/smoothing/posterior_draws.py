@@ -1,7 +1,7 @@
 """Independent draws for any model, within a stated distance of the posterior.
 
-Weighted paths of z are proposed, singly or in groups, and rejection_control.py keeps R of them. Then θ is drawn given
-each survivor's z.
+Weighted paths of z are proposed, singly or in groups, and rejection_control.py keeps R of them.
+Then θ is drawn given each survivor's z.
 """
 
 import math
