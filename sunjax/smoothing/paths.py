@@ -83,11 +83,12 @@ def run_paths(
     proposal: Proposal,
     ids: Array,
     defensive: Array,
-    between: Callable[[Paths, Array], tuple[Paths, Any]] = lambda paths, _: (paths, None),
+    between: Callable[[Paths, Array], tuple[Paths, Any]] | None = None,
 ) -> tuple[Paths, Any]:
     """The paths with these ids, at their end.
 
-    After each segment of the series, `between(paths, segment)` may change them and give an output.
+    After each segment of the series, `between(paths, its first step)` may change them, and give an
+    output. The segments then have a fixed length, so that padding does not move them.
     """
 
     def advance(paths: Paths, inputs: tuple) -> tuple[Paths, None]:
@@ -107,10 +108,12 @@ def run_paths(
         ), None
 
     def segment(paths: Paths, inputs: tuple) -> tuple[Paths, Any]:
-        return between(lax.scan(advance, paths, inputs[1])[0], inputs[0])
+        paths = lax.scan(advance, paths, inputs[1])[0]
+        return between(paths, inputs[0]) if between else (paths, None)
 
     n, (means, seeds) = len(proposal.centre), _begin(seed, proposal, len(ids))
-    t = _segments(n)
+    count = num_segments(n)
+    t = jnp.arange(count * (min(n, _SEGMENT) if between else -(-n // count))).reshape(count, -1)
 
     def in_segments(x: Array) -> Array:  # The steps that fill the last one are not `real`.
         return jnp.concatenate([x, x[: t.size - n]]).reshape(*t.shape, *x.shape[1:])
@@ -119,12 +122,6 @@ def run_paths(
     start = Paths(means, *jnp.zeros((2, len(ids)), means.dtype))
     # A gradient stores the paths once for each segment, and computes the steps between again.
     return frugal_scan(segment, start, (t[:, 0], (*jax.tree.map(in_segments, inputs), t < n)))
-
-
-def _segments(n: int) -> Array:
-    """The steps, as (segments, their length)."""
-    count = num_segments(n)
-    return jnp.arange(n + -n % count).reshape(count, -1)
 
 
 def num_segments(n: int) -> int:
@@ -147,11 +144,10 @@ def weigh_paths(
 def replay_paths(seed: Array, proposal: Proposal, ids: Array, defensive: Array) -> Array:
     """The z (N, d, R) of the paths with these ids: (R,), or (segments, R) if they change."""
     n = len(proposal.centre)
-    length = -(-n // num_segments(n))
 
     def advance(means: Array, inputs: tuple) -> tuple[Array, Array]:
         t, seed, step, given = unfused(inputs)
-        u = _step_uniforms(seed, step, ids if ids.ndim == 1 else ids[t // length])
+        u = _step_uniforms(seed, step, ids if ids.ndim == 1 else ids[t // _SEGMENT])
         z = pinned(_draw(step, given, means, u, defensive)[0])
         return _next_means(step, means, z), z
 

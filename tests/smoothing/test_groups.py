@@ -34,7 +34,7 @@ def test_groups_grow_with_the_variance_within_the_budget(sd, most, size):
 @pytest.mark.parametrize("jit", [False, True])
 def test_counts_that_defeat_single_paths_have_the_posteriors_skew(jit):
     # A single path's signal is Gaussian, with the right mean and variance but no skew.
-    y = np.random.default_rng(0).poisson(2.0 + np.sin(np.arange(1000) / 9)).astype(float)
+    y = np.random.default_rng(0).poisson(2.0 + np.sin(np.arange(950) / 9)).astype(float)
     arrays = cases.walk(len(y), W=0.3)
     model = cases.build(arrays, outcome=sunjax.Poisson())
     truth = oracles.quadrature(arrays, y, limit=8, points=641, factor=poisson)
