@@ -33,7 +33,7 @@ from sunjax.runtime.results import Estimate
 from sunjax.smoothing.ep import Approximation, fit_sites, no_sites, summarise
 from sunjax.smoothing.sensitivity import likelihood_gradient, without_roots
 
-MOST_FAILURES = 16
+MOST_FAILURES = 16  # More kinds than a likelihood has.
 
 
 class Objective(NamedTuple):
@@ -101,7 +101,7 @@ def as_function(objective: Objective, like: Array, free: tuple[bool, ...]) -> Ca
         model = model_at(x)
         found, sites, ep = by_ep(model, series, sites, free)
         if paths:
-            # EP's error adds up over a panel, so its gradient will be needed, and is compiled once.
+            # A panel's check mostly leads to a second search, so it uses that search's program.
             exact = by_paths(key, model, series, ep, paths, free if searching or is_panel else None)
             found = exact._replace(slopes=exact.slopes or found.slopes)
         prior, gradient = gradient_at(x, found.slopes)
@@ -199,7 +199,6 @@ def _panel_by_paths(
 
 def _chunk() -> int | None:
     """A CPU takes the units in turn, for the reason given in `map_scans`."""
-
     return 1 if FUSES_SCANS and is_cpu() else None
 
 

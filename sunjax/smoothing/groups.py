@@ -26,11 +26,14 @@ LARGEST = 512  # Sizes are powers of two up to this, so a batch holds whole grou
 def group_size(seed: Array, log_weight: Array, most: Array) -> Array:
     """The cheapest size up to `most`, from the log weights of the first single paths.
 
-    That is about twice their variance. Groups of fewer than four do not pay.
+    That is about twice their variance. Only those above the median count towards it, since a long
+    lower tail costs little. Groups of fewer than four do not pay.
     """
     usual = ~is_defensive(seed, jnp.arange(len(log_weight))) & jnp.isfinite(log_weight)
+    above = jnp.maximum(log_weight - jnp.nanmedian(jnp.where(usual, log_weight, jnp.nan)), 0)
+    variance = 2 * (above * above).mean(where=usual)
     sizes = 2 ** np.arange(2, LARGEST.bit_length(), dtype=np.uint32)
-    return jnp.where(sizes <= jnp.minimum(3 * log_weight.var(where=usual), most), sizes, 1).max()
+    return jnp.where(sizes <= jnp.minimum(3 * variance, most), sizes, 1).max()
 
 
 def _resample(log_weight: Array, size: Array, u: Array) -> tuple[Array, Array]:

@@ -164,7 +164,6 @@ def _choose_paths(
     single = empty_pool(count, proposal.start.dtype)
     ids = np.zeros((num_segments(len(proposal.centre)), count + 1), np.uint32)
     grouped = single._replace(lineage=ids)
-
     most = limits.budget / (2 * max(count, FEWEST))
 
     def turn(carry: tuple) -> tuple:
@@ -198,9 +197,8 @@ def _propose(
         if pool.lineage is not None:
             return weigh_groups(seeds, proposal, ids, size)
         defensive = is_defensive(seeds[1], ids)
-        return weigh_paths(seeds[0], proposal, 2 * ids, defensive, DEFENSIVE)[
-            0
-        ], None  # No mirrors.
+        # Even ids, so that no path mirrors another.
+        return weigh_paths(seeds[0], proposal, 2 * ids, defensive, DEFENSIVE)[0], None
 
     ids = pool.proposed + jnp.arange(batches * width, dtype=np.uint32)
     each = lax.map(weigh, ids.reshape(batches, width))
@@ -236,8 +234,7 @@ def _draw_survivors(
     def fill(chunk: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         first = jnp.minimum(chunk * width, count - width)
         own = (lax.dynamic_slice_in_dim(x, first, width, -1) for x in (2 * ids, defensive))
-        z = replay_paths(seeds[0], proposal, *own)
-        z = nan_unless(usable, z)
+        z = nan_unless(usable, replay_paths(seeds[0], proposal, *own))
         states = draw_states(substream(seeds[2], chunk), problem.system, given_z, z)
         finite = carry[1] & all_finite((states[0], states[-1]))  # The two scans end there.
         paths = states.transpose(2, 0, 1)

@@ -30,6 +30,12 @@ def test_groups_grow_with_the_variance_within_the_budget(sd, most, size):
     assert groups.group_size(np.zeros(2, np.uint32), log_weight, float(most)) == size
 
 
+def test_a_long_lower_tail_makes_no_groups():
+    log_weight = -np.float32(stats.lognorm.ppf((np.arange(512) + 0.5) / 512, 1.2))
+    assert log_weight.var() > 5
+    assert groups.group_size(np.zeros(2, np.uint32), log_weight, 99.0) == 1
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("jit", [False, True])
 def test_counts_that_defeat_single_paths_have_the_posteriors_skew(jit):
