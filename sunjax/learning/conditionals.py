@@ -19,7 +19,7 @@ from sunjax.models.observations import Problem, to_problem
 from sunjax.models.series import Series
 from sunjax.numerics.uniforms import substream, uniform_at
 from sunjax.runtime.branching import map_scans
-from sunjax.runtime.compiling import compiled, select
+from sunjax.runtime.compiling import compiled, repeated, select
 from sunjax.runtime.failures import Cause, either, succeeded
 from sunjax.smoothing.ep import Approximation, roughly_fit_sites, summarise
 from sunjax.smoothing.paths import DEFENSIVE, is_defensive, replay_paths, weigh_paths
@@ -51,7 +51,7 @@ def _for_all(tree: Any, count: int) -> Any:
     return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), tree)
 
 
-@compiled(optimised=True)
+@compiled(size=repeated)
 def approximate_all(models: DynamicProbit, series: Series, start: Sites) -> Any:
     """`Approximated` after a few sweeps from these sites. The paths are valid for any sites."""
 
@@ -78,7 +78,7 @@ def _seeds(seed: Array, ids: Array, problem: Problem) -> Array:
     return split(seeds, jnp.arange(units[0])) if units else seeds
 
 
-@compiled(optimised=True)
+@compiled(size=repeated)
 def draw_paths(seed: Array, ids: Array, at: Approximated, groups: Array) -> tuple[Array, Array]:
     """The log of the mean weight of some groups of paths, and the z of one, picked by its weight.
 
@@ -112,7 +112,7 @@ def draw_paths(seed: Array, ids: Array, at: Approximated, groups: Array) -> tupl
     return _total(log_mean), z
 
 
-@compiled(optimised=True)
+@compiled(size=repeated)
 def draw_all_states(seed: Array, ids: Array, problem: Problem, z: Array | None) -> tuple:
     """A path of the states given each z, and whether rounding swamped it."""
 

@@ -14,6 +14,7 @@ from sunjax.runtime.internals import is_eager
 
 State = TypeVar("State")
 PATIENCE = 30.0  # Seconds.
+_BRIEF = 1e-3  # A shorter wait polls without sleeping, which would add a tenth or more to it.
 _waited: ContextVar[float | None] = ContextVar("waited", default=None)
 
 
@@ -45,7 +46,8 @@ def wait_for(tree: Any) -> Any:
     waited = before = _waited.get() or 0.0
     start = time.monotonic()
     while not all(x.is_ready() for x in pending):
-        time.sleep(min((time.monotonic() - start) / 30, 0.1))
+        if (elapsed := time.monotonic() - start) > _BRIEF:
+            time.sleep(min(elapsed / 30, 0.1))
         earlier, waited = waited, before + time.monotonic() - start
         if earlier < PATIENCE <= waited:
             warn(
