@@ -31,6 +31,7 @@ _GAIN_LEFT = 0.02  # A fit has converged if the curvature promises no more than 
 # EP's error in the log likelihood and the likelihood's curvature both grow with the observations.
 # An error of this much for each moves a variance by under one percent.
 _CLOSE = 2e-5
+_ROUGH = 0.03  # EP's tolerance in the coarse search. Its likelihood is then within about 0.01.
 _FEW = 20  # With this many parameters or fewer, the curvature is always worth measuring.
 
 
@@ -92,21 +93,21 @@ def maximum_likelihood(
     function = as_function(objective, x, settings.free)
     y, count = objective.series.y, settings.num_samples
 
-    def with_paths(count: int) -> Function:
-        return lambda x, sites: function(count, True, x, sites)[:2]
+    def likelihood(**how: Any) -> Function:
+        return lambda x, sites: function(x, sites, **how)[:2]
 
     start = _begin(x, y, settings.max_steps)
-    look = functools.partial(highest_around, with_paths(0), grid=objective.grid)
-    top, fitted = _ascend(with_paths(0), sites, start, optimizer, settings, look)
+    look = functools.partial(highest_around, likelihood(tolerance=_ROUGH), grid=objective.grid)
+    top, fitted = _ascend(likelihood(), sites, start, y.size, optimizer, settings, look)
     # The check starts from no sites, since that is how EP looks for a second mode.
-    checked, _, kinds = function(count, False, top.record.best.x, sites)
+    checked, _, kinds = function(top.record.best.x, sites, count, searching=False)
     model = objective.build(unravel(top.record.best.x.astype(dtype)))
     causes = no_maximum(
         model, y, top.record.best.value, *_may_run_away(top, checked, settings.noise_is_free)
     )
     top = _compare(top, checked, y, causes)
     if count:
-        top = _ascend(with_paths(count), fitted, top, optimizer, settings)[0]
+        top = _ascend(likelihood(paths=count), fitted, top, y.size, optimizer, settings)[0]
     return _conclude(objective.params, top, kinds, causes, settings.standard_errors)
 
 
@@ -122,13 +123,14 @@ def _ascend(
     function: Function,
     sites: Any,
     top: _Top,
+    size: int,
     optimizer: Optimizer | None,
     settings: Settings,
     look: Any = None,
 ) -> tuple[_Top, Any]:
     """Search, and measure the curvature. If that promises more, search again in its units.
 
-    So too if a coarse `look` around finds a higher point.
+    So too if a coarse `look` around finds a higher point. `size` is that of y.
     """
     measured = settings.standard_errors or len(top.stderr) <= _FEW
 
@@ -137,7 +139,7 @@ def _ascend(
         start = _restart(top)
         record, sites = maximise(function, sites, *start, optimizer, settings.progress)
         wanted = measured and _has_moved(top, record.best)
-        curvature = hessian.measure(function, sites, record.best, top.curvature, wanted)
+        curvature = hessian.measure(function, sites, record.best, top.curvature, size, wanted)
         after = _assess(top, record, curvature, measured, optimizer is None)
         if look is not None and optimizer is None:
             seen = look(sites, record.best, curvature, wanted=~after.unfinished)

@@ -6,6 +6,7 @@ in what one of those closes over cannot be missed.
 """
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -69,49 +70,43 @@ class _Evaluation(NamedTuple):
 
 
 def as_function(objective: Objective, like: Array, free: tuple[bool, ...]) -> Callable[..., Any]:
-    """`function(paths, searching, x, sites)`: the point at x, EP's new sites and the failures.
+    """`function(x, sites, …)`: the point at x, EP's new sites and the failures.
 
-    x is the parameters as a vector. With no paths the likelihood is EP's. Unless `searching`, the
-    point may lack its gradient.
+    x is the parameters as a vector. With no `paths` the likelihood is EP's, to the `tolerance` of
+    `fit_sites`. Unless `searching`, the point may lack its gradient.
     """
     key, params, build, log_prior, series, _ = objective
     flat, unravel = ravel_pytree(params)
     is_panel = series.y.ndim == 3
     by_ep, by_paths = (_panel_by_ep, _panel_by_paths) if is_panel else (_by_ep, _by_paths)
 
-    def params_at(x: Array) -> Any:
-        return unravel(x.astype(flat.dtype))
+    def outputs(x: Array) -> tuple[tuple, DynamicProbit]:
+        model = build(params := unravel(x.astype(flat.dtype)))
+        return (_free_arrays(model, free), None if log_prior is None else log_prior(params)), model
 
-    model_at = _prepared(lambda x: build(params_at(x)), like)
+    def chain_rule(pull_back: Any, slopes: list[Array], prior: Array | None) -> Array:
+        return pull_back((slopes, jax.tree.map(jnp.ones_like, prior)))[0]
 
-    def chain_rule(x: Array, slopes: list[Array]) -> tuple[Array | None, Array]:
-        """The log prior, and the gradient of the objective."""
+    forward: Callable[..., Any] = functools.partial(jax.vjp, outputs, has_aux=True)
+    backward: Callable[..., Array] = chain_rule
+    if is_eager():
+        forward = traced_once(forward, like)
+        (arrays, prior), pull_back, _ = forward(like)
+        backward = traced_once(chain_rule, pull_back, arrays, prior)
 
-        def outputs(x: Array) -> tuple:
-            prior = None if log_prior is None else log_prior(params_at(x))
-            return _free_arrays(model_at(x), free), prior
-
-        (_, prior), pull_back = jax.vjp(outputs, x)
-        return prior, pull_back((slopes, jax.tree.map(jnp.ones_like, prior)))[0]
-
-    arrays = jax.eval_shape(lambda x: _free_arrays(model_at(x), free), like)
-    gradient_at = _prepared(chain_rule, like, arrays)
-
-    def function(paths: int, searching: bool, x: Array, sites: Sites) -> tuple:
-        model = model_at(x)
-        found, sites, ep = by_ep(model, series, sites, free)
+    def function(
+        x: Array, sites: Sites, paths: int = 0, searching: bool = True, tolerance: float = 0.0
+    ) -> tuple:
+        (_, prior), pull_back, model = forward(x)
+        found, sites, ep = by_ep(model, series, sites, tolerance, free)
         if paths:
             # A panel's check mostly leads to a second search, so it uses that search's program.
             exact = by_paths(key, model, series, ep, paths, free if searching or is_panel else None)
             found = exact._replace(slopes=exact.slopes or found.slopes)
-        prior, gradient = gradient_at(x, found.slopes)
+        gradient = backward(pull_back, found.slopes, prior)
         return _as_point(x, *found[:2], prior, gradient), sites, found.failures
 
     return function
-
-
-def _prepared(function: Callable[..., Any], *like: Any) -> Callable[..., Any]:
-    return traced_once(function, *like) if is_eager() else function
 
 
 def _free_arrays(model: DynamicProbit, free: tuple[bool, ...]) -> list[Array]:
@@ -129,11 +124,12 @@ def _as_point(
 
 
 def _by_ep(
-    model: DynamicProbit, series: Series, sites: Sites, free: Any
+    model: DynamicProbit, series: Series, sites: Sites, tolerance: float, free: Any
 ) -> tuple[_Evaluation, Sites, Approximation]:
     """EP's likelihood from these sites, the sites to start from next, and its fixed point."""
     problem = to_problem(model, series)
-    return _ep_slopes(model, series, problem, fit_sites(problem.system, sites), sites, free)
+    fitted = fit_sites(problem.system, sites, tolerance)
+    return _ep_slopes(model, series, problem, fitted, sites, free)
 
 
 @compiled("free", size=repeated)
@@ -175,12 +171,12 @@ def _true_slopes(
     return found._replace(slopes=_free_arrays(slopes, free))
 
 
-@compiled("free", optimised=True)
+@compiled("free", size=repeated)
 def _panel_by_ep(
-    models: DynamicProbit, series: Series, sites: Sites, free: Any
+    models: DynamicProbit, series: Series, sites: Sites, tolerance: float, free: Any
 ) -> tuple[_Evaluation, Sites, Approximation]:
     def one_unit(model: DynamicProbit, y: Array, sites: Sites) -> tuple:
-        return _by_ep(model, dataclasses.replace(series, y=y), sites, free)
+        return _by_ep(model, dataclasses.replace(series, y=y), sites, tolerance, free)
 
     each, sites, ep = in_chunks(one_unit, (models, series.y, sites), _chunk())
     return _total(each), sites, ep

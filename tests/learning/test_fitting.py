@@ -6,6 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sunjax
+from sunjax.learning import hessian
+from sunjax.learning.maximiser import Point
 from tests import cases, oracles
 from tests.cases import key
 
@@ -195,3 +197,18 @@ def test_optax_lbfgs_takes_float32_parameters_while_float64_is_on(float64):
     assert result.ok and result.params.dtype == np.float32
     default = sunjax.fit(key(), one_level, np.float32(-2), y)
     assert_allclose(result.log_likelihood.value, default.log_likelihood.value, atol=0.02)
+
+
+@pytest.mark.parametrize("n", [100, 10_000, 1_000_000])
+def test_the_curvature_in_a_log_variance_takes_two_evaluations_at_any_length(n):
+    seen = []
+
+    def log_likelihood(x, hint):  # Of n normal values whose mean square is one.
+        seen.append(x)
+        value, slope = -n * (x + jnp.exp(-x)).sum() / 2, n * jnp.expm1(-x) / 2
+        return Point(x, value, slope, 0 * value, None), hint
+
+    top = log_likelihood(jnp.zeros(1), None)[0]
+    found = hessian.measure(log_likelihood, None, top, hessian.unmeasured(top.x), n, True)
+    assert len(seen) == 3 and found.interior.all()
+    assert_allclose(found.hessian, n / 2, rtol=1e-3)
