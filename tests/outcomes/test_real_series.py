@@ -48,9 +48,10 @@ def test_the_reference_answers(name):
     assert abs(estimate.value - truth.log_likelihood) < min(0.03, 4 * estimate.stderr + 1e-3)
     assert (np.abs(sunjax.ep_smoother(model, y).mean - mean) < 0.1 * sd).all()
     assert_moments(sunjax.sample_posterior(key(), model, y, 1000).samples, mean, sd, 1e-3)
-    result, *more = cases.runs(model, y, sunjax.RaoBlackwell(MANY), count=10)
+    # The last bound asks for an sd under 0.2. The choices have 0.14, which 40 runs can tell apart.
+    result, *more = cases.runs(model, y, sunjax.RaoBlackwell(MANY), count=40)
     errors = np.array([x.log_likelihood - truth.log_likelihood for x in (result, *more)])
-    assert abs(errors.mean()) < 4 * errors.std(ddof=1) / 10**0.5 + 1e-3 < 0.25
+    assert abs(errors.mean()) < 4 * errors.std(ddof=1) / 40**0.5 + 1e-3 < 0.125
     assert (
         np.abs(result.mean - filter_mean) < 5 * filter_sd / result.ess.min() ** 0.5 + 1e-3
     ).all()
