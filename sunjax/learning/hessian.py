@@ -60,25 +60,25 @@ class _Differences(NamedTuple):
 
 
 def measure(
-    function: Function, hint: Any, top: Point, known: Curvature, size: int, wanted: Any
+    function: Function, hint: Any, top: Point, known: Curvature, observed: Any, wanted: Any
 ) -> Curvature:
     """The curvature at this point if it is wanted, and otherwise the known one.
 
-    Standard errors fall as the root of the data's `size`, and so does the first step to try.
+    Standard errors fall as the root of the number of `observed` values, and so does the first step.
     """
 
     def turn(carry: tuple) -> tuple:
         return _take_in(carry[2], top, function(carry[1], hint)[0])
 
-    first = min(0.02, 0.4 / size**0.5)
-    return loop(lambda carry: carry[0], turn, _begin(top, known, first, wanted))[2].found
+    return loop(lambda carry: carry[0], turn, _begin(top, known, observed, wanted))[2].found
 
 
 @compiled()
 def _begin(
-    top: Point, known: Curvature, first: Array, wanted: Array
+    top: Point, known: Curvature, observed: Array, wanted: Array
 ) -> tuple[Array, Array, _Differences]:
     wanted &= jnp.isfinite(top.gradient).all()
+    first = jnp.minimum(0.02, 0.4 / jnp.sqrt(observed)).astype(top.x.dtype)
     guess = jnp.where(known.interior, _AIM * known.scale, first * jnp.maximum(jnp.abs(top.x), 1))
     found = known._replace(step=jnp.where(wanted, guess, known.step))
     zero, none = jnp.zeros((), jnp.int32), jnp.zeros((), top.x.dtype)

@@ -96,41 +96,43 @@ def maximum_likelihood(
     def likelihood(**how: Any) -> Function:
         return lambda x, sites: function(x, sites, **how)[:2]
 
-    start = _begin(x, y, settings.max_steps)
+    start, observed = _begin(x, y, settings.max_steps)
     look = functools.partial(highest_around, likelihood(tolerance=_ROUGH), grid=objective.grid)
-    top, fitted = _ascend(likelihood(), sites, start, y.size, optimizer, settings, look)
+    top, fitted = _ascend(likelihood(), sites, start, observed, optimizer, settings, look)
     # The check starts from no sites, since that is how EP looks for a second mode.
     checked, _, kinds = function(top.record.best.x, sites, count, searching=False)
     model = objective.build(unravel(top.record.best.x.astype(dtype)))
     causes = no_maximum(
         model, y, top.record.best.value, *_may_run_away(top, checked, settings.noise_is_free)
     )
-    top = _compare(top, checked, y, causes)
+    top = _compare(top, checked, observed, causes)
     if count:
-        top = _ascend(likelihood(paths=count), fitted, top, y.size, optimizer, settings)[0]
+        top = _ascend(likelihood(paths=count), fitted, top, observed, optimizer, settings)[0]
     return _conclude(objective.params, top, kinds, causes, settings.standard_errors)
 
 
 @compiled("max_steps")
-def _begin(x: Array, y: Array, max_steps: int) -> _Top:
+def _begin(x: Array, y: Array, max_steps: int) -> tuple[_Top, Array]:
+    """The top before any search, and the number of observed values."""
     zero = jnp.zeros((), y.dtype)
     details = Details(Estimate(zero, zero, zero > 0), jnp.zeros(MOST_FAILURES, bool))
     point = Point(x, zero, 0 * x, zero, details)
-    return _Top(first_record(point, max_steps), hessian.unmeasured(x), x, x.sum(), zero == 0)
+    top = _Top(first_record(point, max_steps), hessian.unmeasured(x), x, x.sum(), zero == 0)
+    return top, (~jnp.isnan(y)).sum()
 
 
 def _ascend(
     function: Function,
     sites: Any,
     top: _Top,
-    size: int,
+    observed: Array,
     optimizer: Optimizer | None,
     settings: Settings,
     look: Any = None,
 ) -> tuple[_Top, Any]:
     """Search, and measure the curvature. If that promises more, search again in its units.
 
-    So too if a coarse `look` around finds a higher point. `size` is that of y.
+    So too if a coarse `look` around finds a higher point.
     """
     measured = settings.standard_errors or len(top.stderr) <= _FEW
 
@@ -139,7 +141,7 @@ def _ascend(
         start = _restart(top)
         record, sites = maximise(function, sites, *start, optimizer, settings.progress)
         wanted = measured and _has_moved(top, record.best)
-        curvature = hessian.measure(function, sites, record.best, top.curvature, size, wanted)
+        curvature = hessian.measure(function, sites, record.best, top.curvature, observed, wanted)
         after = _assess(top, record, curvature, measured, optimizer is None)
         if look is not None and optimizer is None:
             seen = look(sites, record.best, curvature, wanted=~after.unfinished)
@@ -190,11 +192,11 @@ def _assess(
 
 
 @compiled()
-def _compare(top: _Top, checked: Point, y: Array, causes: Failures) -> _Top:
+def _compare(top: _Top, checked: Point, observed: Array, causes: Failures) -> _Top:
     """The top with the true likelihood's value. It is unfinished if EP's was off."""
     record, best = top.record, top.record.best
     error = jnp.abs(checked.value - best.value) - 2 * checked.noise
-    differ = (error > _CLOSE * (~jnp.isnan(y)).sum()) & (record.steps < len(record.path))
+    differ = (error > _CLOSE * observed) & (record.steps < len(record.path))
     path = record.path + (checked.value - best.value)
     record = record._replace(best=checked._replace(gradient=best.gradient), path=path)
     return top._replace(record=record, unfinished=differ & succeeded(causes))
