@@ -19,10 +19,10 @@ from sunjax.models.observations import Problem, to_problem
 from sunjax.models.series import Series
 from sunjax.numerics.uniforms import substream, uniform_at
 from sunjax.runtime.branching import map_scans
-from sunjax.runtime.compiling import compiled, repeated, select
+from sunjax.runtime.compiling import blank_like, compiled, repeated, select
 from sunjax.runtime.failures import Cause, either, succeeded
 from sunjax.smoothing.ep import Approximation, roughly_fit_sites, summarise
-from sunjax.smoothing.paths import DEFENSIVE, is_defensive, replay_paths, weigh_paths
+from sunjax.smoothing.paths import DEFENSIVE, is_defensive, run_paths
 from sunjax.smoothing.posterior_draws import known_z, prepare_states
 from sunjax.smoothing.proposals import make_proposal
 
@@ -92,19 +92,16 @@ def draw_paths(seed: Array, ids: Array, at: Approximated, groups: Array) -> tupl
 
         def add_group(group: Array, so_far: tuple) -> tuple:
             paths = _GROUP * group + jnp.arange(_GROUP, dtype=np.int32)
-            defensive = is_defensive(other, paths)
-            weight = weigh_paths(seed, proposal, 2 * paths, defensive, DEFENSIVE)[0]
+            ends, z, _ = run_paths(seed, proposal, 2 * paths, is_defensive(other, paths))
+            weight = ends.log_weight + ends.log_share(DEFENSIVE)
             # The highest log weight plus Gumbel noise is a draw in proportion to the weights.
             score = weight - jnp.log(-jnp.log(uniform_at(other, 1, paths, dtype)))
-            best = score.max(), paths[jnp.argmax(score)]
+            best = score.max(), z[..., jnp.argmax(score), None]
             total = jnp.logaddexp(so_far[0], jax.nn.logsumexp(weight))
             return total, *select(best[0] > so_far[1], best, so_far[1:])
 
-        nothing = jnp.array(-jnp.inf, dtype)
-        total, _, path = lax.fori_loop(
-            np.int32(0), groups, add_group, (nothing, nothing, np.int32(0))
-        )
-        z = replay_paths(seed, proposal, 2 * path[None], is_defensive(other, path[None]))
+        nothing, no_z = jnp.array(-jnp.inf, dtype), jnp.zeros_like(proposal.centre)[..., None]
+        total, _, z = lax.fori_loop(np.int32(0), groups, add_group, (nothing, nothing, no_z))
         return total - jnp.log((_GROUP * groups).astype(dtype)), z
 
     seeds = _seeds(seed, ids, at.problem)
@@ -113,8 +110,10 @@ def draw_paths(seed: Array, ids: Array, at: Approximated, groups: Array) -> tupl
 
 
 @compiled(size=repeated)
-def draw_all_states(seed: Array, ids: Array, problem: Problem, z: Array | None) -> tuple:
-    """A path of the states given each z, and whether rounding swamped it."""
+def draw_all_states(
+    seed: Array, ids: Array, problem: Problem, z: Array | None, wanted: Array
+) -> tuple[Array, Array]:
+    """A path of the states given each z that is wanted, and whether rounding swamped it."""
 
     def one(seed: Array, problem: Problem, z: Array | None) -> tuple[Array, Array]:
         system, given_z, failures = prepare_states(problem, None)
@@ -122,5 +121,10 @@ def draw_all_states(seed: Array, ids: Array, problem: Problem, z: Array | None) 
         return states[..., 0], ~succeeded(failures)
 
     seeds = _seeds(seed, ids, problem)
-    states, rounded = _each(one, seeds.ndim == 3, seeds, problem, z)
+    draw = jax.jit(jax.vmap(one) if seeds.ndim == 3 else one, inline=True)
+
+    def if_wanted(wanted: Array, *given: Any) -> tuple[Array, Array]:
+        return lax.cond(wanted, lambda: draw(*given), lambda: blank_like(lambda: draw(*given)))
+
+    states, rounded = map_scans(if_wanted, wanted, seeds, problem, z)
     return states, _total(rounded) > 0

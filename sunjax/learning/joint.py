@@ -21,20 +21,31 @@ from sunjax.inputs import checks
 from sunjax.learning.adaptation import Evaluation, adapt, round_size
 from sunjax.learning.arguments import read_arguments
 from sunjax.learning.conditionals import approximate_all, draw_all_states, draw_paths
-from sunjax.learning.joint_weights import Tally, conclude, starting_failures, weigh
+from sunjax.learning.joint_survivors import Survivors, displace, no_survivors
+from sunjax.learning.joint_weights import (
+    Tally,
+    Weighed,
+    conclude,
+    count_in,
+    starting_failures,
+    weigh,
+)
 from sunjax.learning.objective import Objective, first_sites
 from sunjax.learning.parameter_proposal import ParameterProposal
 from sunjax.models.model import DynamicProbit
 from sunjax.numerics.uniforms import seed_of, substream
 from sunjax.outcomes.mixed import as_one
 from sunjax.runtime.compiling import compiled, select, staged
+from sunjax.runtime.cores import BatchLoop
 from sunjax.runtime.devices import is_cpu
 from sunjax.runtime.failures import Failures, report, succeeded
 from sunjax.runtime.internals import is_eager, traced_once
 from sunjax.runtime.progress import Status
 from sunjax.runtime.results import JointDraws
-from sunjax.runtime.waiting import expect, loop
+from sunjax.runtime.waiting import expect
 from sunjax.smoothing.rejection_control import Limits, Pool, check_limits, empty_pool
+
+_PILOT = 2**31  # The id numbers from here on are the pilot run's.
 
 
 def sample_joint(
@@ -134,19 +145,18 @@ def _sample_joint(
         each = jax.vmap(lambda x: function(unravel(x)))
         return traced_once(each, np.zeros((count, len(start)), start.dtype)) if is_eager() else each
 
-    models_at = batched(build, width)
+    models_at, rounds, proposals = batched(build, width), BatchLoop(), BatchLoop()
     prior_at, all_priors_at = (batched(lambda x: log_prior(x).sum(), n) for n in (width, size))
 
     def evaluate(x: Array, sites: Any, round_: Array) -> Evaluation:
         status.show("finding the parameters", round_ + 1)
         prior = all_priors_at(x)
 
-        def one_batch(carry: tuple) -> tuple:
-            _, first, found = carry
+        def approximate(first: Array, _: Evaluation) -> tuple:
             at = approximate_all(models_at(_batch(x, first, width)), series, sites)
-            return _record(found, first, at[2:4], at.ep.sites)
+            return at[2:4], at.ep.sites
 
-        return loop(lambda carry: carry[0], one_batch, _no_record(prior, sites, x))[2]
+        return rounds.run(approximate, _record, _no_record(prior, sites, x), range(0, size, width))
 
     found = adapt(seeds.adaptation, start, sites, all_priors_at, evaluate)
     failures = starting_failures(found)
@@ -158,42 +168,51 @@ def _sample_joint(
         return x, at, *paths
 
     groups: Any = np.int32(1)
-    if not settings.is_gaussian:  # A pilot run, on id numbers that no proposal has.
+    if not settings.is_gaussian:
 
-        def pilot(carry: tuple) -> tuple:
-            _, first, ratios = carry
-            return _fill(ratios, first, given(_ids(first, width, 2**31), groups)[2])
+        def pilot(first: Array, _: Array) -> Array:
+            return given(_ids(first + np.uint32(_PILOT), width), groups)[2]
 
-        blank: Any = np.True_, np.uint32(0), np.zeros(max(width, 64), series.y.dtype)
-        groups = _count_groups(loop(lambda carry: carry[0], pilot, blank)[2])
+        ratios: Any = np.zeros(max(width, 64), series.y.dtype)
+        groups = _count_groups(BatchLoop().run(pilot, _fill, ratios, range(0, len(ratios), width)))
 
-    def propose(carry: tuple) -> tuple:
-        (_, pool, tally), began = carry, time.monotonic()
-        x, at, log_ratio, _ = given(_ids(pool.proposed, width, 0), groups)
+    def propose(first: Array, so_far: _Run) -> tuple[Weighed, Survivors]:
+        x, at, log_ratio, z = given(ids := _ids(first, width), groups)
         weights = x, prior_at(x), at[2:], log_ratio
-        more, after, tally = weigh(seeds.priority, found.proposal, pool, tally, limits, *weights)
-        if is_eager() and more and pool.proposed == width:  # The first batch may have compiled.
-            expect((time.monotonic() - began) * 3 * settings.num_samples / width, settings.progress)
-        status.show("proposing", after.proposed, after.distance)
-        return more, after, tally
+        batch = weigh(seeds.priority, ids, found.proposal, so_far.pool, limits, *weights)
+        states = draw_all_states(seeds.states, ids, at.problem, z, batch.contends)
+        return batch, Survivors(batch.priority, x, *states)
+
+    times: list[float] = []
+
+    def keep_best(first: Array, so_far: _Run, new: tuple[Weighed, Survivors]) -> _Run:
+        more, pool, tally = count_in(seeds.priority, so_far.pool, so_far.tally, limits, new[0])
+        survivors = displace(so_far.survivors, new[1], settings.steps)
+        times.append(time.monotonic())
+        if is_eager() and len(times) == 2 and more:  # The first batch may have compiled.
+            batches = 2 * settings.num_samples / width / proposals.threads
+            expect((times[1] - times[0]) * batches, settings.progress)
+        status.show("proposing", pool.proposed, pool.distance)
+        return _Run(more, pool, tally, survivors)
 
     pool = empty_pool(settings.num_samples, series.y.dtype)
+    shape = settings.num_samples, len(range(*settings.steps)), settings.num_states
     tally = Tally(pool.total, pool.total, pool.proposed)
-    _, pool, tally = loop(lambda carry: carry[0], propose, (_is_clear(failures), pool, tally))
-    survivors = _survivors(pool, width)
-
-    def replay(carry: tuple) -> tuple:
-        (_, first, drawn), ids = carry, _batch(survivors, carry[1], width)
-        x, at, _, z = given(ids, groups)
-        states, rounded = draw_all_states(seeds.states, ids, at.problem, z)
-        status.show("drawing the states", first, total=settings.num_samples)
-        return _keep(drawn, first, (x, states, rounded), settings.steps)
-
-    blank = _is_clear(failures), np.uint32(0), _blank(start, series.y, settings)
-    x, samples, rounded = loop(lambda carry: carry[0], replay, blank)[2]
+    run = _Run(_is_clear(failures), pool, tally, no_survivors(start, series.y, shape))
+    run = proposals.run(propose, keep_best, run, range(0, _PILOT, width), lambda run: run.more)
     status.end()
-    *rest, failures = conclude(found, pool, tally, limits, failures, samples, rounded)
-    return JointDraws._make([jax.vmap(unravel)(x), samples, *rest]), failures
+    *rest, failures = conclude(found, run.pool, run.tally, limits, failures, run.survivors)
+    params = jax.vmap(unravel)(run.survivors.params)
+    return JointDraws._make([params, run.survivors.states, *rest]), failures
+
+
+class _Run(NamedTuple):
+    """The state of the loop over proposals."""
+
+    more: Array
+    pool: Pool
+    tally: Tally
+    survivors: Survivors
 
 
 class _Seeds(NamedTuple):
@@ -209,9 +228,9 @@ def _seeds(key: Array) -> _Seeds:
     return _Seeds(*jax.vmap(substream, (None, 0))(seed_of(key), jnp.arange(len(_Seeds._fields))))
 
 
-@compiled("width", "base")
-def _ids(first: Array, width: int, base: int) -> Array:
-    return np.uint32(base) + first + jnp.arange(width, dtype=np.uint32)
+@compiled("width")
+def _ids(first: Array, width: int) -> Array:
+    return first + jnp.arange(width, dtype=np.uint32)
 
 
 @compiled("width")
@@ -223,36 +242,25 @@ _draw = compiled()(ParameterProposal.draw)
 _is_clear = compiled()(succeeded)
 
 
-@compiled(donate=("whole",), optimised=True)
-def _fill(whole: Any, first: Array, part: Any) -> tuple[Array, Array, Any]:
-    """Whether rows are left, the next of them, and the arrays with these rows written."""
-    rows = first + jnp.arange(len(jax.tree.leaves(part)[0]), dtype=np.uint32)
-    whole = jax.tree.map(lambda x, new: x.at[rows].set(new, mode="drop"), whole, part)
-    return rows[-1] + 1 < len(jax.tree.leaves(whole)[0]), rows[-1] + 1, whole
+@compiled()
+def _fill(first: Array, whole: Array, part: Array) -> Array:
+    return lax.dynamic_update_slice_in_dim(whole, part, first, 0)
 
 
 @compiled()
-def _no_record(prior: Array, sites: Any, x: Array) -> tuple[Array, Array, Evaluation]:
-    nothing = jnp.full(len(x), -jnp.inf, x.dtype)
-    return (
-        jnp.array(True),
-        jnp.zeros((), np.uint32),
-        Evaluation(prior.astype(x.dtype), nothing, sites),
-    )
+def _no_record(prior: Array, sites: Any, x: Array) -> Evaluation:
+    return Evaluation(prior.astype(x.dtype), jnp.full(len(x), -jnp.inf, x.dtype), sites)
 
 
 @compiled()
-def _record(found: Evaluation, first: Array, each: tuple, sites: Any) -> tuple:
-    """`_fill` for the log posterior of a batch."""
-    likelihood, invalid = each
-    value = (likelihood + _batch(found.log_prior, first, len(invalid))).astype(
-        found.log_prior.dtype
-    )
+def _record(first: Array, found: Evaluation, batch: tuple) -> Evaluation:
+    """With a batch's log posterior filled in."""
+    (likelihood, invalid), sites = batch
+    value = likelihood.astype(found.log_prior.dtype) + _batch(found.log_prior, first, len(invalid))
     value = jnp.where(jnp.isfinite(value) & (invalid == 0), value, -jnp.inf)
     best = jax.tree.map(lambda x: x[jnp.argmax(value)], sites)
     best = select(value.max() > found.log_posterior.max(), best, found.sites)
-    *more, values = _fill(found.log_posterior, first, value)
-    return *more, Evaluation(found.log_prior, values, best)
+    return Evaluation(found.log_prior, _fill(first, found.log_posterior, value), best)
 
 
 @compiled()
@@ -261,20 +269,3 @@ def _count_groups(log_ratios: Array) -> Array:
     ratios = jnp.where(jnp.isfinite(log_ratios), log_ratios, jnp.nan)
     spread = jnp.nanmean(jnp.abs(ratios - jnp.nanmedian(ratios))) * 1.25
     return jnp.clip(jnp.ceil(8 * jnp.expm1(jnp.nan_to_num(spread) ** 2)), 1, 32).astype(np.int32)
-
-
-@compiled("width")
-def _survivors(pool: Pool, width: int) -> Array:
-    return jnp.pad(pool.survivors(), (0, -(len(pool.ids) - 1) % width), mode="edge")
-
-
-@compiled("settings", optimised=True)
-def _blank(start: Array, y: Array, settings: _Settings) -> tuple[Array, Array, Array]:
-    count, (first, stop) = settings.num_samples, settings.steps
-    states = jnp.full((count, *y.shape[:-2], stop - first, settings.num_states), jnp.nan, y.dtype)
-    return jnp.full((count, len(start)), jnp.nan, start.dtype), states, jnp.zeros(count, bool)
-
-
-@compiled("steps", donate=("drawn",), optimised=True)
-def _keep(drawn: tuple, first: Array, new: tuple, steps: tuple[int, int]) -> tuple:
-    return _fill(drawn, first, (new[0], new[1][..., slice(*steps), :], new[2]))

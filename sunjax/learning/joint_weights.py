@@ -8,11 +8,12 @@ import numpy as np
 from jax import Array
 
 from sunjax.learning.adaptation import Adaptation
+from sunjax.learning.joint_survivors import Survivors
 from sunjax.learning.parameter_proposal import ParameterProposal
-from sunjax.runtime.compiling import all_finite, compiled, nan_unless
+from sunjax.runtime.compiling import compiled, nan_unless
 from sunjax.runtime.failures import Cause, Failures, rounding_failure, succeeded
 from sunjax.runtime.results import Estimate
-from sunjax.smoothing.rejection_control import Limits, Pool, take_in
+from sunjax.smoothing.rejection_control import FEWEST, Limits, Pool, prioritise, take_in
 
 
 class Tally(NamedTuple):
@@ -23,34 +24,53 @@ class Tally(NamedTuple):
     lost: Array  # The number with a valid model and a positive prior, but no weight.
 
 
+class Weighed(NamedTuple):
+    """A batch of proposals."""
+
+    weight: Array  # Its log, as is the priority.
+    priority: Array
+    contends: Array  # Whether the priority is among the R highest so far.
+    rounded: Array
+    lost: Array
+
+
 @compiled()
 def weigh(
     seed: Array,
+    ids: Array,
     proposal: ParameterProposal,
     pool: Pool,
-    tally: Tally,
     limits: Limits,
     x: Array,
     log_prior: Array,
     each: tuple,
     log_ratio: Array | None,
-) -> tuple[Array, Pool, Tally]:
-    """`take_in` for a batch. `each` is its `Approximated[2:]`, and `log_ratio` the paths'."""
+) -> Weighed:
+    """The batch with the parameters x. `each` is its `Approximated[2:]`, `log_ratio` the paths'."""
     likelihood, invalid, rounded = each
     likelihood += 0 if log_ratio is None else log_ratio
     weight = likelihood + (log_prior - proposal.log_density(x)).astype(likelihood.dtype)
     possible = (invalid == 0) & (log_prior > -jnp.inf)
     # Only a loss near the posterior counts. Far out, the proposal's tails overflow any model.
     near = (jnp.abs(x - proposal.centre) < 3 * proposal.spread).all(1)
-    lost = (possible & near & ~(weight < jnp.inf)).sum(dtype=np.uint32)
+    lost = possible & near & ~(weight < jnp.inf)
     weight = jnp.where(possible & jnp.isfinite(weight), weight, -jnp.inf)
+    weight, priority = prioritise(pool, seed, ids, weight, limits)
+    return Weighed(weight, priority, priority > pool.priority[-1], rounded > 0, lost)
+
+
+@compiled()
+def count_in(
+    seed: Array, pool: Pool, tally: Tally, limits: Limits, batch: Weighed
+) -> tuple[Array, Pool, Tally]:
+    """`take_in`, and the tally after the batch."""
     tally = Tally(
-        jnp.logaddexp(tally.squares, jax.nn.logsumexp(2 * weight)),
-        jnp.logaddexp(tally.rounded, jax.nn.logsumexp(weight, where=rounded > 0)),
-        tally.lost + lost,
+        jnp.logaddexp(tally.squares, jax.nn.logsumexp(2 * batch.weight)),
+        jnp.logaddexp(tally.rounded, jax.nn.logsumexp(batch.weight, where=batch.rounded)),
+        tally.lost + batch.lost.sum(dtype=np.uint32),
     )
-    more, pool = take_in(pool, seed, weight, limits)
-    return more & ((pool.total > -jnp.inf) | (pool.proposed < 1000)), pool, tally
+    more, pool = take_in(pool, seed, batch.weight, limits)
+    return more & ((pool.total > -jnp.inf) | (pool.proposed < FEWEST)), pool, tally
 
 
 _IMPROPER = (
@@ -79,19 +99,20 @@ def conclude(
     tally: Tally,
     limits: Limits,
     failures: Failures,
-    samples: Array,
-    rounded: Array,
+    survivors: Survivors,
 ) -> tuple[Estimate, Array, Array, Array, Failures]:
     """The evidence, the distance, the acceptance rate, `ok` and the failures."""
     proposed, tolerance = pool.proposed.astype(pool.total.dtype), limits.tolerance
-    swamped = jnp.maximum(jnp.exp(tally.rounded - pool.total), rounded.mean()) > 2 * tolerance
+    rounded = jnp.maximum(jnp.exp(tally.rounded - pool.total), survivors.rounded.mean())
     lost = (
         "The likelihood is NaN for some likely parameters. A likelihood that is not log-concave "
         "can cause this, and so can an explosive G. Narrow the prior."
     )
-    ends = samples[..., 0, :], samples[..., -1, :]
-    later = pool.failures(limits, "use NumPyro, as the manual shows") | rounding_failure(swamped)
-    later[Cause.OVERFLOW, lost] = (tally.lost > tolerance * proposed) | ~all_finite(ends)
+    ends = jnp.isfinite(survivors.states[..., (0, -1), :]).reshape(len(survivors.states), -1)
+    overflowed = (~ends.all(1) & (survivors.priority > -jnp.inf)).any()
+    later = pool.failures(limits, "use NumPyro, as the manual shows")
+    later |= rounding_failure(rounded > 2 * tolerance)
+    later[Cause.OVERFLOW, lost] = (tally.lost > tolerance * proposed) | overflowed
     started = succeeded(failures)
     failures = {cause: started & x for cause, x in later.items()} | failures
     failures[Cause.NO_MAXIMUM, _IMPROPER] |= started & found.is_flat & ~succeeded(later)

@@ -27,13 +27,11 @@ class Status:
     def __init__(self, wanted: bool) -> None:
         self.wanted, self.shown = wanted, 0.0
 
-    def show(self, stage: str, done: Any, distance: Any = None, total: int | None = None) -> None:
+    def show(self, stage: str, done: Any, distance: Any = None) -> None:
         """Redraw it, at most ten times a second."""
         if not self.wanted or time.monotonic() < self.shown + 0.1:
             return
         text = f"{stage}: {done}" + ("" if distance is None else f", distance {distance:.3f}")
-        if total:
-            text = f"{stage}: [{'#' * (30 * int(done) // total):<30}] {done}/{total}"
         print(f"\r{text:<70}", end="", file=sys.stderr, flush=True)
         self.shown = time.monotonic()
 

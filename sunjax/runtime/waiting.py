@@ -19,9 +19,9 @@ _waited: ContextVar[float | None] = ContextVar("waited", default=None)
 
 
 @contextlib.contextmanager
-def one_call() -> Iterator[None]:
-    """The waits inside add up."""
-    token = _waited.set(0.0)
+def one_call(silent: bool = False) -> Iterator[None]:
+    """The waits inside add up, and are told of unless they are to be `silent`."""
+    token = _waited.set(PATIENCE if silent else 0.0)
     try:
         yield
     finally:
@@ -43,9 +43,15 @@ def wait_for(tree: Any) -> Any:
     """The tree, once its concrete arrays are computed."""
     arrays = (x for x in jax.tree.leaves(tree) if not isinstance(x, jax.core.Tracer))
     pending: list[Any] = [x for x in arrays if hasattr(x, "is_ready") and not x.is_ready()]
+    wait_until(lambda: all(x.is_ready() for x in pending))
+    return tree
+
+
+def wait_until(done: Callable[[], bool]) -> None:
+    """Return once that is true, and warn if the call has by then taken long."""
     waited = before = _waited.get() or 0.0
     start = time.monotonic()
-    while not all(x.is_ready() for x in pending):
+    while not done():
         if (elapsed := time.monotonic() - start) > _BRIEF:
             time.sleep(min(elapsed / 30, 0.1))
         earlier, waited = waited, before + time.monotonic() - start
@@ -56,7 +62,6 @@ def wait_for(tree: Any) -> Any:
             )
     if _waited.get() is not None:
         _waited.set(waited)
-    return tree
 
 
 def loop(unfinished: Callable[[State], Any], turn: Callable[[State], State], state: State) -> State:

@@ -74,7 +74,7 @@ def weigh_groups(seeds: Array, proposal: Proposal, ids: Array, size: Array) -> t
         return update_if(size > 1, resample, (paths, slots), (size, u))
 
     defensive = is_defensive(seeds[1], groups)
-    paths, picked = run_paths(seeds[0], proposal, 2 * ids, defensive, between)
+    paths, _, picked = run_paths(seeds[0], proposal, 2 * ids, defensive, between)
     ancestors = lax.scan(lambda at, row: (row[at], row[at]), slots, picked, reverse=True)[1]
     chosen = ids % size == (uniform_at(seeds[1], 2, groups, dtype) * size).astype(size.dtype)
     weight = paths.log_weight + paths.log_share(DEFENSIVE)

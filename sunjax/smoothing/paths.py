@@ -84,14 +84,14 @@ def run_paths(
     ids: Array,
     defensive: Array,
     between: Callable[[Paths, Array], tuple[Paths, Any]] | None = None,
-) -> tuple[Paths, Any]:
-    """The paths with these ids, at their end.
+) -> tuple[Paths, Array, Any]:
+    """The paths with these ids at their end, and their z (N, d, R).
 
     After each segment of the series, `between(paths, its first step)` may change them, and give an
     output. The segments then have a fixed length, so that padding does not move them.
     """
 
-    def advance(paths: Paths, inputs: tuple) -> tuple[Paths, None]:
+    def advance(paths: Paths, inputs: tuple) -> tuple[Paths, Array]:
         seed, step, given, centre, real = unfused(inputs)
         u = _step_uniforms(seed, step, ids)
         z, own, (t, sd) = _draw(step, given, paths.means, u, defensive)
@@ -105,11 +105,12 @@ def run_paths(
             _next_means(step, paths.means, z),
             paths.log_weight + jnp.where(real, sum_rows(correction - centre[:, None]), 0),
             paths.log_odds + jnp.where(real, sum_rows(log_odds), 0),
-        ), None
+        ), z
 
     def segment(paths: Paths, inputs: tuple) -> tuple[Paths, Any]:
-        paths = lax.scan(advance, paths, inputs[1])[0]
-        return between(paths, inputs[0]) if between else (paths, None)
+        paths, z = lax.scan(advance, paths, inputs[1])
+        paths, output = between(paths, inputs[0]) if between else (paths, None)
+        return paths, (z, output)
 
     n, (means, seeds) = len(proposal.centre), _begin(seed, proposal, len(ids))
     count = num_segments(n)
@@ -121,7 +122,9 @@ def run_paths(
     inputs = seeds, proposal.steps, (proposal.factor, proposal.sites), proposal.centre
     start = Paths(means, *jnp.zeros((2, len(ids)), means.dtype))
     # A gradient stores the paths once for each segment, and computes the steps between again.
-    return frugal_scan(segment, start, (t[:, 0], (*jax.tree.map(in_segments, inputs), t < n)))
+    segments = t[:, 0], (*jax.tree.map(in_segments, inputs), t < n)
+    paths, (z, outputs) = frugal_scan(segment, start, segments)
+    return paths, lax.collapse(z, 0, 2)[:n], outputs
 
 
 def num_segments(n: int) -> int:

@@ -4,7 +4,7 @@ Give each proposal the priority w / u, with w its weight and u uniform, and keep
 c be the next priority. Given c, that keeps each proposal with probability min(1, w / c), so the
 kept ones are independent, with a density proportional to the proposal's times min(w, c). Its total
 variation from the target is at most E(w − c)₊ / E w. More proposals raise c, and they go on until
-that bound is within the tolerance. Only a proposal's id number is stored.
+that bound is within the tolerance. The pool stores only a proposal's id number.
 """
 
 from typing import Any, NamedTuple
@@ -86,6 +86,16 @@ def empty_pool(count: int, dtype: np.dtype) -> Pool:
     return Pool(kept, kept, zeros, none[: _TAIL + 1], none[0], zeros[0], one, one < 0)
 
 
+def _allowed(pool: Pool, limits: Limits) -> Array:
+    return jnp.clip(limits.budget, max(len(pool.ids), _TAIL + 1), 2e9).astype(np.uint32)
+
+
+def prioritise(pool: Pool, seed: Array, ids: Array, weight: Array, limits: Limits) -> tuple:
+    """These proposals' log weights, which are −∞ beyond the budget, and their log priorities."""
+    weight = jnp.where(ids < _allowed(pool, limits), weight, -jnp.inf)
+    return weight, weight - jnp.log(uniform_at(seed, 1, ids, weight.dtype))
+
+
 def take_in(
     pool: Pool, seed: Array, weight: Array, limits: Limits, size: Any = 1, lineage: Any = None
 ) -> tuple[Array, Pool]:
@@ -94,9 +104,10 @@ def take_in(
     If they come in groups of this `size`, only one member of each has any weight.
     """
     count, ids = len(pool.ids) - 1, pool.proposed + jnp.arange(len(weight), dtype=np.uint32)
-    allowed = jnp.clip(limits.budget, max(count, _TAIL) + 1, 2e9).astype(np.uint32)
-    weight = jnp.where(ids < allowed, weight, -jnp.inf)
-    priority = weight - jnp.log(uniform_at(seed, 1, ids, weight.dtype))
+    (weight, priority), allowed = (
+        prioritise(pool, seed, ids, weight, limits),
+        _allowed(pool, limits),
+    )
     highest, best = lax.top_k(jnp.concatenate([pool.priority, priority]), count + 1)
     larger = pool._replace(
         priority=highest,

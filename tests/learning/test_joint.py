@@ -3,6 +3,7 @@
 import functools
 import pickle
 
+import chex
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -12,6 +13,8 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import sunjax
+from sunjax.learning.joint_survivors import Survivors, displace, no_survivors
+from sunjax.runtime import cores
 from tests import cases, oracles
 from tests.cases import key
 
@@ -172,6 +175,35 @@ def test_bands_forecasts_and_plots_give_each_draw_its_own_model(capsys):
     assert len(sunjax.plot.signal(draws, from_logs, Y, forecast=ahead).lines) == 3
     with pytest.raises(ValueError, match="draws of sample_joint"):
         sunjax.signal_bands(from_logs, draws.samples)
+
+
+def test_the_survivors_are_the_best_so_far_and_ties_go_to_the_earlier():
+    priority = np.float32(np.random.default_rng(0).permutation(48))
+    priority[[1, 2, 9]], priority[[20, 41]] = -np.inf, 39.5
+    x = np.arange(48, dtype=np.float32)
+    everyone = Survivors(priority, x[:, None], np.stack([-x, x], 1)[..., None], x % 2 == 0)
+    kept = no_survivors(x[:1], np.zeros((2, 1), np.float32), (8, 1, 1))
+    for end in range(8, 49, 8):
+        kept = displace(kept, Survivors(*(a[end - 8 : end] for a in everyone)), (1, 2))
+        best = [i for i in np.argsort(-priority[:end], stable=True)[:8] if priority[i] > -np.inf]
+        ids = np.asarray(kept.params[:, 0])
+        assert sorted(ids[~np.isnan(ids)]) == sorted(best)
+        assert_allclose(kept.states[:, 0, 0], ids)
+        assert (kept.rounded == (ids % 2 == 0)).all()
+    assert 20 in ids and 41 not in ids
+
+
+@slow
+def test_the_draws_depend_neither_on_the_cores_nor_on_their_row(monkeypatch):
+    def sample(count):
+        monkeypatch.setattr(cores, "num_cores", lambda: count)
+        start = {"W": 0.0, "V": 0.0}
+        return sunjax.sample_joint(key(), from_logs, start, Y, R, log_prior=log_prior_of_logs)
+
+    draws = sample(1)
+    chex.assert_trees_all_equal(sample(5), draws)
+    for x in draws.params["W"], draws.params["V"], draws.samples[:, -1, 0]:
+        assert stats.ks_2samp(x[: R // 3], x[-R // 3 :]).pvalue > 1e-3
 
 
 @slow
