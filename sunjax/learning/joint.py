@@ -181,13 +181,13 @@ def _sample_joint(
         weights = x, prior_at(x), at[2:], log_ratio
         batch = weigh(seeds.priority, ids, found.proposal, so_far.pool, limits, *weights)
         states = draw_all_states(seeds.states, ids, at.problem, z, batch.contends)
-        return batch, Survivors(batch.priority, x, *states)
+        return batch, Survivors(ids, batch.priority, x, *states)
 
     times: list[float] = []
 
     def keep_best(first: Array, so_far: _Run, new: tuple[Weighed, Survivors]) -> _Run:
         more, pool, tally = count_in(seeds.priority, so_far.pool, so_far.tally, limits, new[0])
-        survivors = displace(so_far.survivors, new[1], settings.steps)
+        survivors = displace(so_far.survivors, new[1], pool, settings.steps)
         times.append(time.monotonic())
         if is_eager() and len(times) == 2 and more:  # The first batch may have compiled.
             batches = 2 * settings.num_samples / width / proposals.threads

@@ -57,6 +57,12 @@ class Pool(NamedTuple):
         """Their ids, whose order has nothing to do with the draws, unlike that of priorities."""
         return jnp.sort(self.ids[:-1])
 
+    def keeps(self, ids: Array, priority: Array) -> Array:
+        """Whether these proposals are among the R best. Of equal ones, the earlier is."""
+        lowest = self.priority[-2]
+        tied = (priority == lowest) & (ids <= self.ids[-2]) & (lowest > -jnp.inf)
+        return (priority > lowest) | tied
+
     def acceptance_rate(self) -> Array:
         """Draws per proposal."""
         count = len(self.ids) - 1

@@ -4,6 +4,7 @@ import functools
 import pickle
 
 import chex
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -14,7 +15,9 @@ from scipy import special, stats
 
 import sunjax
 from sunjax.learning.joint_survivors import Survivors, displace, no_survivors
+from sunjax.numerics.uniforms import seed_of
 from sunjax.runtime import cores
+from sunjax.smoothing.rejection_control import Limits, empty_pool, prioritise, take_in
 from tests import cases, oracles
 from tests.cases import key
 
@@ -177,20 +180,23 @@ def test_bands_forecasts_and_plots_give_each_draw_its_own_model(capsys):
         sunjax.signal_bands(from_logs, draws.samples)
 
 
-def test_the_survivors_are_the_best_so_far_and_ties_go_to_the_earlier():
-    priority = np.float32(np.random.default_rng(0).permutation(48))
-    priority[[1, 2, 9]], priority[[20, 41]] = -np.inf, 39.5
-    x = np.arange(48, dtype=np.float32)
-    everyone = Survivors(priority, x[:, None], np.stack([-x, x], 1)[..., None], x % 2 == 0)
+@pytest.mark.parametrize("level", [0.0, 1e7])  # At the second, rounding makes many priorities tie.
+def test_the_survivors_are_those_of_the_pool(level):
+    weight = np.float32(level + np.random.default_rng(0).normal(size=48))
+    weight[[1, 2, 9]], ids = -np.inf, np.arange(48, dtype=np.uint32)
+    seed, limits, pool = seed_of(key()), Limits(0.01, 1e3), empty_pool(8, weight.dtype)
+    x, priority = np.float32(ids), prioritise(pool, seed, ids, weight, limits)[1]
+    everyone = Survivors(ids, priority, x[:, None], np.stack([-x, x], 1)[..., None], x % 2 == 0)
     kept = no_survivors(x[:1], np.zeros((2, 1), np.float32), (8, 1, 1))
     for end in range(8, 49, 8):
-        kept = displace(kept, Survivors(*(a[end - 8 : end] for a in everyone)), (1, 2))
-        best = [i for i in np.argsort(-priority[:end], stable=True)[:8] if priority[i] > -np.inf]
-        ids = np.asarray(kept.params[:, 0])
-        assert sorted(ids[~np.isnan(ids)]) == sorted(best)
-        assert_allclose(kept.states[:, 0, 0], ids)
-        assert (kept.rounded == (ids % 2 == 0)).all()
-    assert 20 in ids and 41 not in ids
+        pool = jax.jit(take_in)(pool, seed, weight[end - 8 : end], limits)[1]
+        kept = displace(kept, Survivors(*(a[end - 8 : end] for a in everyone)), pool, (1, 2))
+        best = [i for i in np.argsort(-priority[:end], stable=True)[:8] if weight[i] > -np.inf]
+        found = np.asarray(kept.params[:, 0])
+        assert sorted(found[~np.isnan(found)]) == sorted(best)
+        assert_allclose(kept.states[:, 0, 0], found)
+        assert (kept.rounded == (found % 2 == 0)).all()
+    assert (pool.priority[-1] == pool.priority[-2]) == (level > 0)
 
 
 @slow
