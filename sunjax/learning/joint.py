@@ -5,6 +5,7 @@ the path's weight, over the density of the parameters' proposal. The weights are
 `sample_posterior`, and their mean is the evidence.
 """
 
+import functools
 import math
 import time
 from collections.abc import Callable
@@ -22,14 +23,7 @@ from sunjax.learning.adaptation import Evaluation, adapt, round_size
 from sunjax.learning.arguments import read_arguments
 from sunjax.learning.conditionals import approximate_all, draw_all_states, draw_paths
 from sunjax.learning.joint_survivors import Survivors, displace, no_survivors
-from sunjax.learning.joint_weights import (
-    Tally,
-    Weighed,
-    conclude,
-    count_in,
-    starting_failures,
-    weigh,
-)
+from sunjax.learning.joint_weights import Tally, conclude, starting_failures, weigh
 from sunjax.learning.objective import Objective, first_sites
 from sunjax.learning.parameter_proposal import ParameterProposal
 from sunjax.models.model import DynamicProbit
@@ -104,6 +98,7 @@ def sample_joint(
             num_samples=count,
             steps=(0 if keep_states else n - 1, n),
             num_states=p,
+            order=max(p, first.num_series),
             width=_batch_width(units * objective.series.size * (p + first.num_series) ** 2),
             is_gaussian=as_one(first.outcome)._is_gaussian,
             progress=progress and is_eager(),
@@ -119,6 +114,7 @@ class _Settings(NamedTuple):
     num_samples: int
     steps: tuple[int, int]  # The start and stop of those that are kept.
     num_states: int
+    order: int  # Of the largest matrices.
     width: int  # The values of the parameters in a batch.
     is_gaussian: bool
     progress: bool
@@ -145,49 +141,55 @@ def _sample_joint(
         each = jax.vmap(lambda x: function(unravel(x)))
         return traced_once(each, np.zeros((count, len(start)), start.dtype)) if is_eager() else each
 
-    models_at, rounds, proposals = batched(build, width), BatchLoop(), BatchLoop()
+    models_at = batched(build, width)
     prior_at, all_priors_at = (batched(lambda x: log_prior(x).sum(), n) for n in (width, size))
+    rounds, pilot, proposals = (BatchLoop(settings.order) for _ in range(3))
 
     def evaluate(x: Array, sites: Any, round_: Array) -> Evaluation:
         status.show("finding the parameters", round_ + 1)
-        prior = all_priors_at(x)
-
-        def approximate(first: Array, _: Evaluation) -> tuple:
-            at = approximate_all(models_at(_batch(x, first, width)), series, sites)
-            return at[2:4], at.ep.sites
-
-        return rounds.run(approximate, _record, _no_record(prior, sites, x), range(0, size, width))
+        return rounds.run(
+            lambda first: models_at(_batch(x, first, width)),
+            lambda models: approximate_all(models, series, sites),
+            lambda first, found, at: _record(first, found, at[2:4], at.ep.sites),
+            _no_record(all_priors_at(x), sites, x),
+            range(0, size, width),
+        )
 
     found = adapt(seeds.adaptation, start, sites, all_priors_at, evaluate)
     failures = starting_failures(found)
 
-    def given(ids: Array, groups: Any) -> tuple:
-        x = _draw(found.proposal, seeds.parameters, ids)
-        at = approximate_all(models_at(x), series, found.sites)
-        paths = (None, None) if settings.is_gaussian else draw_paths(seeds.paths, ids, at, groups)
-        return x, at, *paths
+    def propose(first: Array) -> _Batch:
+        x = _draw(found.proposal, seeds.parameters, ids := _ids(first, width))
+        return _Batch(ids, x, models_at(x))
+
+    def add_paths(batch: _Batch, groups: Any) -> _Batch:
+        at = approximate_all(batch.models, series, found.sites)
+        paths = () if settings.is_gaussian else draw_paths(seeds.paths, batch.ids, at, groups)
+        return _Batch(*batch[:3], at, *paths)
 
     groups: Any = np.int32(1)
     if not settings.is_gaussian:
-
-        def pilot(first: Array, _: Array) -> Array:
-            return given(_ids(first + np.uint32(_PILOT), width), groups)[2]
-
-        ratios: Any = np.zeros(max(width, 64), series.y.dtype)
-        groups = _count_groups(BatchLoop().run(pilot, _fill, ratios, range(0, len(ratios), width)))
-
-    def propose(first: Array, so_far: _Run) -> tuple[Weighed, Survivors]:
-        x, at, log_ratio, z = given(ids := _ids(first, width), groups)
-        weights = x, prior_at(x), at[2:], log_ratio
-        batch = weigh(seeds.priority, ids, found.proposal, so_far.pool, limits, *weights)
-        states = draw_all_states(seeds.states, ids, at.problem, z, batch.contends)
-        return batch, Survivors(ids, batch.priority, x, *states)
+        blank: Any = np.zeros(max(width, 64), series.y.dtype)
+        ratios = pilot.run(
+            lambda first: propose(first + np.uint32(_PILOT)),
+            lambda batch: add_paths(batch, np.int32(1)).log_ratio,
+            _fill,
+            blank,
+            range(0, len(blank), width),
+        )
+        groups = _count_groups(ratios)
 
     times: list[float] = []
 
-    def keep_best(first: Array, so_far: _Run, new: tuple[Weighed, Survivors]) -> _Run:
-        more, pool, tally = count_in(seeds.priority, so_far.pool, so_far.tally, limits, new[0])
-        survivors = displace(so_far.survivors, new[1], pool, settings.steps)
+    def keep_best(first: Array, so_far: _Run, batch: _Batch) -> _Run:
+        (ids, x, _, at, log_ratio, z), (pool, tally) = batch, so_far[1:3]
+        weights = x, prior_at(x), at[2:], log_ratio
+        more, pool, tally, priority, enters = weigh(
+            seeds.priority, ids, found.proposal, pool, tally, limits, *weights
+        )
+        states = draw_all_states(seeds.states, ids, at.problem, z, enters)
+        new = Survivors(ids, priority, x, *states)
+        survivors = displace(so_far.survivors, new, pool, settings.steps)
         times.append(time.monotonic())
         if is_eager() and len(times) == 2 and more:  # The first batch may have compiled.
             batches = 2 * settings.num_samples / width / proposals.threads
@@ -199,11 +201,23 @@ def _sample_joint(
     shape = settings.num_samples, len(range(*settings.steps)), settings.num_states
     tally = Tally(pool.total, pool.total, pool.proposed)
     run = _Run(_is_clear(failures), pool, tally, no_survivors(start, series.y, shape))
-    run = proposals.run(propose, keep_best, run, range(0, _PILOT, width), lambda run: run.more)
+    work, firsts = functools.partial(add_paths, groups=groups), range(0, _PILOT, width)
+    run = proposals.run(propose, work, keep_best, run, firsts, lambda run: run.more)
     status.end()
     *rest, failures = conclude(found, run.pool, run.tally, limits, failures, run.survivors)
     params = jax.vmap(unravel)(run.survivors.params)
     return JointDraws._make([params, run.survivors.states, *rest]), failures
+
+
+class _Batch(NamedTuple):
+    """Proposals. The last three fields are filled in by their paths."""
+
+    ids: Array
+    x: Array  # (width, k) The parameters.
+    models: DynamicProbit
+    at: Any = None  # `Approximated`.
+    log_ratio: Any = None
+    z: Any = None
 
 
 class _Run(NamedTuple):
@@ -253,9 +267,9 @@ def _no_record(prior: Array, sites: Any, x: Array) -> Evaluation:
 
 
 @compiled()
-def _record(first: Array, found: Evaluation, batch: tuple) -> Evaluation:
+def _record(first: Array, found: Evaluation, each: tuple, sites: Any) -> Evaluation:
     """With a batch's log posterior filled in."""
-    (likelihood, invalid), sites = batch
+    likelihood, invalid = each
     value = likelihood.astype(found.log_prior.dtype) + _batch(found.log_prior, first, len(invalid))
     value = jnp.where(jnp.isfinite(value) & (invalid == 0), value, -jnp.inf)
     best = jax.tree.map(lambda x: x[jnp.argmax(value)], sites)

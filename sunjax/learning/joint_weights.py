@@ -24,53 +24,40 @@ class Tally(NamedTuple):
     lost: Array  # The number with a valid model and a positive prior, but no weight.
 
 
-class Weighed(NamedTuple):
-    """A batch of proposals."""
-
-    weight: Array  # Its log, as is the priority.
-    priority: Array
-    contends: Array  # Whether the priority is among the R highest so far.
-    rounded: Array
-    lost: Array
-
-
 @compiled()
 def weigh(
     seed: Array,
     ids: Array,
     proposal: ParameterProposal,
     pool: Pool,
+    tally: Tally,
     limits: Limits,
     x: Array,
     log_prior: Array,
     each: tuple,
     log_ratio: Array | None,
-) -> Weighed:
-    """The batch with the parameters x. `each` is its `Approximated[2:]`, `log_ratio` the paths'."""
+) -> tuple[Array, Pool, Tally, Array, Array]:
+    """`take_in` for a batch, the new tally, the batch's priorities, and which of it the pool keeps.
+
+    `each` is the batch's `Approximated[2:]`, and `log_ratio` its paths'.
+    """
     likelihood, invalid, rounded = each
     likelihood += 0 if log_ratio is None else log_ratio
     weight = likelihood + (log_prior - proposal.log_density(x)).astype(likelihood.dtype)
     possible = (invalid == 0) & (log_prior > -jnp.inf)
     # Only a loss near the posterior counts. Far out, the proposal's tails overflow any model.
     near = (jnp.abs(x - proposal.centre) < 3 * proposal.spread).all(1)
-    lost = possible & near & ~(weight < jnp.inf)
+    lost = (possible & near & ~(weight < jnp.inf)).sum(dtype=np.uint32)
     weight = jnp.where(possible & jnp.isfinite(weight), weight, -jnp.inf)
     weight, priority = prioritise(pool, seed, ids, weight, limits)
-    return Weighed(weight, priority, priority > pool.priority[-1], rounded > 0, lost)
-
-
-@compiled()
-def count_in(
-    seed: Array, pool: Pool, tally: Tally, limits: Limits, batch: Weighed
-) -> tuple[Array, Pool, Tally]:
-    """`take_in`, and the tally after the batch."""
     tally = Tally(
-        jnp.logaddexp(tally.squares, jax.nn.logsumexp(2 * batch.weight)),
-        jnp.logaddexp(tally.rounded, jax.nn.logsumexp(batch.weight, where=batch.rounded)),
-        tally.lost + batch.lost.sum(dtype=np.uint32),
+        jnp.logaddexp(tally.squares, jax.nn.logsumexp(2 * weight)),
+        jnp.logaddexp(tally.rounded, jax.nn.logsumexp(weight, where=rounded > 0)),
+        tally.lost + lost,
     )
-    more, pool = take_in(pool, seed, batch.weight, limits)
-    return more & ((pool.total > -jnp.inf) | (pool.proposed < FEWEST)), pool, tally
+    more, pool = take_in(pool, seed, weight, limits)
+    more &= (pool.total > -jnp.inf) | (pool.proposed < FEWEST)
+    return more, pool, tally, priority, pool.keeps(ids, priority)
 
 
 _IMPROPER = (

@@ -4,7 +4,6 @@ XLA runs a scan over small matrices on one core, and runs one thread's programs 
 So only programs that are called from several threads run side by side.
 """
 
-import collections
 import contextlib
 import os
 from collections.abc import Callable
@@ -15,7 +14,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from sunjax.runtime.compiling import own_rules
+from sunjax.runtime.compiling import SMALL
 from sunjax.runtime.devices import mesh_of
 from sunjax.runtime.internals import is_eager
 from sunjax.runtime.waiting import State, one_call, wait_for, wait_until
@@ -29,60 +28,67 @@ def num_cores() -> int:
 
 
 def _is_on_one_cpu(tree: Any) -> bool:
-    devices = {device for x in jax.tree.leaves(tree) for device in x.devices()}
-    return [device.platform for device in devices] == ["cpu"] and mesh_of(tree).empty
+    arrays = [x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array)]
+    devices = {device for x in arrays for device in x.devices()}
+    return [device.platform for device in devices] == ["cpu"] and mesh_of(arrays).empty
 
 
 class BatchLoop:
-    """A loop for one kind of work, which may be run several times.
+    """A loop for one kind of work on matrices up to this order. It may be run several times.
 
     The caller's thread does the very first batch alone, so the programs are traced and compiled
     there, and once. From then on, outside `jit` and on a CPU, other threads work ahead.
     """
 
-    threads = 1
+    def __init__(self, order: int) -> None:
+        # A batch of LAPACK calls holds one of XLA's threads while it waits for the others, so
+        # several at once can wait for ever.
+        self.threads, self.most = 1, min(num_cores(), _MOST_THREADS) if order <= SMALL else 1
 
     def run(
         self,
-        work: Callable[[Any, State], Any],
+        prepare: Callable[[Any], Any],
+        work: Callable[[Any], Any],
         take: Callable[[Any, State, Any], State],
         state: State,
         firsts: range,
         unfinished: Callable[[State], Any] = lambda _: True,
     ) -> State:
-        """`state = take(first, state, work(first, state))` for each of `firsts`, while unfinished.
+        """`state = take(first, state, work(prepare(first)))` for each first, while unfinished.
 
-        `work` may be given an earlier state, and the last state must not depend on which.
+        Only `work` leaves the caller's thread, so a function of the user's belongs in `prepare`.
         """
         if not is_eager():
             return lax.while_loop(
                 lambda at: (at[0] < np.uint32(firsts.stop)) & unfinished(at[1]),
-                lambda at: (at[0] + firsts.step, take(*at, work(*at))),
+                lambda at: (at[0] + firsts.step, take(*at, work(prepare(at[0])))),
                 (np.uint32(firsts.start), state),
             )[1]
         x64, device = jax.enable_x64.value, jax.default_device.value
 
-        def in_thread(first: int, state: State) -> Any:
+        def in_thread(batch: Any) -> Any:
             # JAX keeps these settings for each thread. The caller's thread tells of a long wait.
             silence = one_call(silent=True)
-            with jax.enable_x64(x64), jax.default_device(device), own_rules(), silence:
-                return wait_for(work(np.uint32(first), state))
+            with jax.enable_x64(x64), jax.default_device(device), silence:
+                return wait_for(work(batch))
 
         pool = ThreadPoolExecutor(_MOST_THREADS)
-        ahead: collections.deque[Future[Any]] = collections.deque()
+        ahead: dict[int, Future[Any]] = {}
         try:
             for i, first in enumerate(firsts):
                 if not wait_for(unfinished(state)):
                     break
-                if self.threads > 1:
-                    with contextlib.suppress(RuntimeError):  # Pools close with the main thread.
-                        for later in firsts[i + len(ahead) : i + self.threads]:
-                            ahead.append(pool.submit(in_thread, later, state))
-                wait_until(lambda: not ahead or ahead[0].done())
-                result = ahead.popleft().result() if ahead else work(np.uint32(first), state)
-                self.threads = min(num_cores(), _MOST_THREADS) if _is_on_one_cpu(result) else 1
+                for later in firsts[i : i + self.threads]:
+                    if self.threads > 1 and later not in ahead:
+                        batch = prepare(np.uint32(later))
+                        with contextlib.suppress(RuntimeError):  # Pools close with the main thread.
+                            ahead[later] = pool.submit(in_thread, batch)
+                if job := ahead.pop(first, None):
+                    wait_until(job.done)
+                result = job.result() if job else work(prepare(np.uint32(first)))
+                self.threads = self.most if _is_on_one_cpu(result) else 1
                 state = take(np.uint32(first), state, result)
-            wait_until(lambda: all(unused.done() for unused in ahead))
+            wait_until(lambda: all(unused.done() for unused in ahead.values()))
         finally:
             pool.shutdown(wait=False)  # After Ctrl-C, the batches that have begun run to their end.
         return state
