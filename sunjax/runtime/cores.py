@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 
 from sunjax.runtime.compiling import SMALL
-from sunjax.runtime.devices import mesh_of
+from sunjax.runtime.devices import is_on_one_cpu, mesh_of
 from sunjax.runtime.internals import is_eager
 from sunjax.runtime.waiting import State, one_call, wait_for, wait_until
 
@@ -27,10 +27,9 @@ def num_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _is_on_one_cpu(tree: Any) -> bool:
+def _suits_threads(tree: Any) -> bool:
     arrays = [x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array)]
-    devices = {device for x in arrays for device in x.devices()}
-    return [device.platform for device in devices] == ["cpu"] and mesh_of(arrays).empty
+    return all(map(is_on_one_cpu, arrays)) and mesh_of(arrays).empty
 
 
 class BatchLoop:
@@ -86,7 +85,7 @@ class BatchLoop:
                 if job := ahead.pop(first, None):
                     wait_until(job.done)
                 result = job.result() if job else work(prepare(np.uint32(first)))
-                self.threads = self.most if _is_on_one_cpu(result) else 1
+                self.threads = self.most if _suits_threads(result) else 1
                 state = take(np.uint32(first), state, result)
             wait_until(lambda: all(unused.done() for unused in ahead.values()))
         finally:

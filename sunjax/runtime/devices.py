@@ -35,6 +35,11 @@ def is_cpu(tree: Any = None) -> bool:
     return (PLATFORM.value or device_of(tree).platform) == "cpu"
 
 
+def is_on_one_cpu(x: Any) -> bool:
+    """Whether this JAX array is concrete, and lies on a single CPU device."""
+    return not isinstance(x, jax.core.Tracer) and [at.platform for at in x.devices()] == ["cpu"]
+
+
 def mesh_of(tree: Any) -> AbstractMesh:
     """The mesh that is set, or else one that the arrays lie on. It may be empty."""
     meshes = [jax.sharding.get_abstract_mesh()]

@@ -12,6 +12,7 @@ from jax import lax
 
 from sunjax.inputs import checks
 from sunjax.runtime.compiling import compiled
+from sunjax.runtime.devices import is_on_one_cpu
 
 
 def rounded_up(n: int, growth: float = 1.25) -> int:
@@ -39,7 +40,7 @@ def take_steps(tree: Any, start: int, stop: int, axis: int = 0) -> Any:
     def cut(x: Any) -> Any:
         if (start, stop) == (0, x.shape[axis]):
             return x
-        if stop - start == 1 or isinstance(x, np.ndarray) or not _is_on_one_cpu(x):
+        if stop - start == 1 or isinstance(x, np.ndarray) or not is_on_one_cpu(x):
             return _stretch(x, start, stop - start, axis)
         part = np.asarray(x)[(slice(None),) * axis + (slice(start, stop),)]
         return jax.device_put(part, x.sharding if x.committed else None)
@@ -50,7 +51,3 @@ def take_steps(tree: Any, start: int, stop: int, axis: int = 0) -> Any:
 @compiled("size", "axis", optimised=True)
 def _stretch(x: Any, start: int, size: int, axis: int) -> Any:
     return lax.dynamic_slice_in_dim(x, start, size, axis)
-
-
-def _is_on_one_cpu(x: Any) -> bool:
-    return not checks.is_traced(x) and [device.platform for device in x.devices()] == ["cpu"]

@@ -110,10 +110,8 @@ def take_in(
     If they come in groups of this `size`, only one member of each has any weight.
     """
     count, ids = len(pool.ids) - 1, pool.proposed + jnp.arange(len(weight), dtype=np.uint32)
-    (weight, priority), allowed = (
-        prioritise(pool, seed, ids, weight, limits),
-        _allowed(pool, limits),
-    )
+    allowed = _allowed(pool, limits)
+    weight, priority = prioritise(pool, seed, ids, weight, limits)
     highest, best = lax.top_k(jnp.concatenate([pool.priority, priority]), count + 1)
     larger = pool._replace(
         priority=highest,
