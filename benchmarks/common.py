@@ -21,6 +21,7 @@ def parser(description):
     result.add_argument("--rat", help="a CSV file with the columns right, s1, s2, c and h")
     result.add_argument("--league", help="a CSV file with the columns date, home, away and result")
     result.add_argument("--recession", help="a CSV file with the columns recession and spread")
+    result.add_argument("--seatbelts", help="a CSV file with the columns van_killed and law")
     result.add_argument(
         "--football", help="a CSV file with date, home, away, home_goals, away_goals and neutral"
     )

@@ -8,17 +8,10 @@ import sys
 import types
 from typing import Any
 
+from sunjax._pickled_reports import OLD_CLASSES, restore
 from sunjax.analysis.forecasts import FedBack, JointForecast
 from sunjax.closed_form.filtering import SUNByStep
 from sunjax.filters.state import Lag, Particles, SavedFactor, Summary
-from sunjax.frames.clock import Clock
-from sunjax.frames.design import Design
-from sunjax.frames.fits import Fit, Options, Paths
-from sunjax.frames.formulas import Coding, Term, Terms
-from sunjax.frames.priors import Parameter
-from sunjax.frames.responses import Response
-from sunjax.frames.rows import Column, FrameRows, Reader
-from sunjax.inputs.calendar import Times
 from sunjax.kalman.sites import Sites
 from sunjax.kalman.state_space import StateSpace, Steps
 from sunjax.models.notes import Notes
@@ -27,14 +20,11 @@ from sunjax.numerics.banded import Banded
 from sunjax.outcomes.intervals import Intervals, Points
 from sunjax.outcomes.mixed_factors import Choice
 from sunjax.outcomes.quadrature import Quadrature
-from sunjax.ratings.records import Record
-from sunjax.ratings.timelines import Timelines
 from sunjax.runtime.failures import Cause
 
 # Private classes that models and results hold. They pickle as `sunjax._Name`.
 _PARTS: list[type] = [Banded, Cause, FedBack, Intervals, Lag, Particles, Points, Problem, Notes]
-_PARTS += [Clock, Coding, Column, Design, Fit, JointForecast, Options, Parameter, Paths, Reader]
-_PARTS += [Record, Response, FrameRows, Term, Terms, Timelines, Times]
+_PARTS += [JointForecast]
 _PARTS += [Choice, Quadrature, SavedFactor, Schedule, Sites, StateSpace, Summary, SUNByStep]
 
 
@@ -90,7 +80,7 @@ def settle_names(package: dict[str, Any]) -> None:
     for name, part in {**{x.__name__: x for x in _PARTS}, "FactorSteps": Steps}.items():
         part.__module__, part.__qualname__ = "sunjax", f"_{name}"
         package[part.__qualname__] = part
-    package.update(_Chain=StateSpace, _Rows=Notes, _Steps=_OldSteps)
+    package.update(OLD_CLASSES, _restore=restore, _Chain=StateSpace, _Rows=Notes, _Steps=_OldSteps)
     for name in package["__all__"]:
         item = package[name]
         if isinstance(item, type) and item.__module__ != "sunjax":

@@ -23,7 +23,7 @@ STORED = Path(write.__file__).parent
 RELEASES = {"593352f": STORED, "c581666": STORED / "c581666"}
 RELEASED = {
     f"{release}:{name}": entry
-    for release, folder in RELEASES.items()
+    for release, folder in (RELEASES | {"d48cdb0": STORED / "d48cdb0"}).items()
     for name, entry in json.loads((folder / "interface.json").read_text()).items()
 }
 TRUTH = oracles.quadrature(cases.walk(len(Y), W=0.1), Y)

@@ -21,7 +21,7 @@ from sunjax.models.observations import Problem, emissions, to_problem, trials_of
 from sunjax.models.series import Series, padded, read_series, shaped_as
 from sunjax.numerics.linalg import diagonal, identity, matmul, matvec
 from sunjax.outcomes.mixed import as_one
-from sunjax.runtime.compiling import ONE_PASS, compiled, nan_unless, staged, without_derivatives
+from sunjax.runtime.compiling import compiled, nan_unless, repeated, staged, without_derivatives
 from sunjax.runtime.failures import Cause, Failures, either, report, succeeded
 from sunjax.runtime.waiting import loop
 from sunjax.smoothing.ep import Approximation, approximate
@@ -133,7 +133,7 @@ def _move(at: Emission, y: Array, mean: Array, cov: Array) -> Array:
     return jnp.linalg.norm(move, keepdims=True) if at.outcome._joint else move
 
 
-@compiled(size=ONE_PASS)
+@compiled(size=repeated)
 def _from_cavities(
     model: DynamicProbit, y: Array, problem: Problem, ep: Approximation
 ) -> tuple[LeaveOneOut, Failures, _Check]:

@@ -89,7 +89,7 @@ def summarise(particles: Particles) -> tuple[Particles, Summary, Array]:
     """The mixture with weights that sum to one, its summary, and the log of their old sum."""
     means, root, log_weights, *_ = particles
     weights, log_total, ess = normalise(log_weights)
-    mean = dot(means, weights)
+    mean = means[:, 0] + dot(means - means[:, :1], weights)  # Why, `weighted_mean` says.
     centred = means - mean[:, None]
     if len(means) <= 4:  # On CPUs a matrix-vector product beats a thin matrix product.
         products = (centred[:, None] * centred).reshape(-1, len(weights))

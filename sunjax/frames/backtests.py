@@ -9,13 +9,14 @@ import numpy as np
 from sunjax.analysis.rolling import rolling_forecasts
 from sunjax.frames.clock import time_like
 from sunjax.frames.design import make_design
-from sunjax.frames.fits import Fit, in_users_units, lengthened
-from sunjax.frames.forecasts import forecast_columns
-from sunjax.frames.rows import FrameRows
+from sunjax.frames.fits import Fit, in_float64
+from sunjax.frames.forecasts import forecast_columns, in_users_units
+from sunjax.frames.rows import FrameRows, lengthened
 from sunjax.inputs import checks
 from sunjax.inputs.extras import pd
 
 
+@in_float64()
 def backtest(fit: Fit, horizons: Any, start: Any, refit_every: int | None, level: float) -> Any:
     """`Analysis.backtest`."""
     reader, rows = fit.design.reader, fit.rows
@@ -57,9 +58,10 @@ def _from_origins(
     y, lags = (rows.y - design.centre) / design.scale, design.lags()
     back = origins[:, None] - np.arange(max(lags.values(), default=0))
     recent = np.where(back < 0, np.nan, y[np.maximum(back, 0)])
+    last = fit.draws._replace(samples=fit.states([-1]))
     arguments = design.y(later), origins - origins[0], y[target].reshape(-1, width), lags, recent
     *drawn, log_score = jax.device_get(
-        rolling_forecasts(fit.options.key(3), build, fit.draws, *arguments)
+        rolling_forecasts(fit.options.key(3), build, last, *arguments)
     )
 
     trials = rows.values["trials"][target] if "trials" in rows.values else 1

@@ -1,19 +1,29 @@
 """Joint draws for a design and its rows, and what they say in the user's units."""
 
+import contextlib
 import dataclasses
 import functools
 import sys
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-import sunjax
-from sunjax.frames.design import Design, cutpoint_names
+from sunjax.frames.design import Design
+from sunjax.frames.responses import cutpoint_names
 from sunjax.frames.rows import FrameRows
+from sunjax.frames.systems import coordinates, target_of
+from sunjax.inputs import checks
 from sunjax.inputs.warning import warn
-from sunjax.runtime.padding import extend, rounded_up
+from sunjax.learning.sampler import USABLE, sample
+from sunjax.runtime.devices import device_of
+from sunjax.runtime.failures import Cause
 from sunjax.runtime.results import JointDraws
+from sunjax.runtime.waiting import one_call
+from sunjax.smoothing.rejection_control import check_limits
+
+AIM = 0.01  # The distance that a report aims for by default.
 
 
 class Options(NamedTuple):
@@ -23,23 +33,23 @@ class Options(NamedTuple):
     num_samples: int
     seed: int
     progress: bool | None
+    tolerance: float | None = None  # With None, the wait is bounded.
+
+    def random(self, use: int) -> np.random.Generator:
+        """An independent generator for each use."""
+        return np.random.default_rng([int(self.seed) % 2**64, use])
 
     def key(self, use: int) -> Any:
-        """An independent key for each use."""
+        """The same for JAX."""
         return jax.random.fold_in(jax.random.key(self.seed), use)
 
 
-def lengthened(rows: FrameRows) -> FrameRows:
-    """The rows at a length that frames of similar size share, and with it their programs."""
-    longer = rows.take(np.minimum(np.arange(rounded_up(rows.size)), rows.size - 1))
-    return longer._replace(y=extend(rows.y, longer.size, np.nan))
-
-
-class Paths(NamedTuple):
-    """Draws (R, h) over future rows."""
-
-    y: np.ndarray
-    mean: np.ndarray  # Of y given the path. With many classes, their probabilities (R, h, K).
+@contextlib.contextmanager
+def in_float64() -> Iterator[None]:
+    """Whatever the user's setting. A TPU lacks float64, so its host computes."""
+    on_tpu = device_of(None).platform == "tpu"
+    with jax.enable_x64(True), jax.default_device("cpu" if on_tpu else jax.default_device.value):
+        yield
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,46 +59,83 @@ class Fit:
     design: Design
     rows: FrameRows
     options: Options
-    draws: JointDraws
+    draws: JointDraws  # Its samples are those of the coefficients that drift.
+    fixed: np.ndarray  # (R, k) The others.
 
     @classmethod
+    @in_float64()
+    @one_call(silent=True)
+    @np.errstate(all="ignore")
     def of(cls, design: Design, rows: FrameRows, options: Options) -> "Fit":
-        """Run `sample_joint`."""
-        longer, progress = lengthened(rows), options.progress
+        """Run the joint sampler."""
+        progress, bounded, p = options.progress, options.tolerance is None, design.drifts.sum()
         if progress is None:
             progress = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-        build = functools.partial(design.build, longer, None)
-        arguments = options.key(0), build, design.start, design.y(longer), options.num_samples
-        draws = jax.device_get(
-            sunjax.sample_joint(*arguments, log_prior=design.log_prior, progress=progress)
+        count = checks.check_num_samples(options.num_samples, rows.size * max(int(p), 1))
+        limits = check_limits(AIM if bounded else options.tolerance, None, count)
+        seed = options.random(0).integers(2**32, size=2, dtype=np.uint32)
+        draws, x, failures = sample(seed, target_of(design, rows), count, limits, bounded, progress)
+        causes = {cause for (cause, _), happened in failures.items() if happened}
+        if bounded and draws.distance <= USABLE:
+            causes -= {Cause.BUDGET, Cause.UNEVEN_WEIGHTS}
+        ok: Any = np.bool_(not causes)
+        draws = draws._replace(
+            params=coordinates(design, draws.params)[0],
+            samples=draws.samples[:, 0],
+            log_evidence=draws.log_evidence._replace(ok=ok),
+            ok=ok,
         )
-        return cls(design, rows, options, draws._replace(samples=draws.samples[:, : rows.size]))
+        if not ok:
+            warn(_why(causes, draws.distance, options.tolerance))
+        return cls(design, rows, options, draws, x[:, 0, p:])
 
-    def _states(self) -> dict[str, np.ndarray]:
-        """Each class's states (R, n, p), by the suffix that names it."""
-        each = np.split(np.asarray(self.draws.samples), len(self.design.classes), -1)
-        suffixes = ["" if x is None else f"[{x}]" for x in self.design.classes]
-        return dict(zip(suffixes, each, strict=True))
+    def states(self, steps: Any = slice(None)) -> Any:
+        """All coefficients (R, steps, p), as `Design.build` has them."""
+        drifting, drifts = self.draws.samples[:, steps], self.design.drifts
+        whole = np.empty((*drifting.shape[:2], len(drifts)), drifting.dtype)
+        whole[..., drifts], whole[..., ~drifts] = drifting, self.fixed[:, None]
+        return whole
 
-    def _origin(self, states: np.ndarray) -> np.ndarray:
-        """What the intercept (R,) gains as y and the fixed columns lose their centring."""
-        design = self.design
-        moves = np.where(
-            [x.drifts for x in design.reader.columns], 0, design.centres / design.scales
-        )
-        return design.centre - design.scale * states[:, -1, : len(moves)] @ moves
+    @functools.cached_property
+    def whole_draws(self) -> JointDraws:
+        """With a copy of each fixed coefficient at every step."""
+        return self.draws._replace(samples=self.states())
+
+    def times(self, F: np.ndarray, which: Any = True) -> np.ndarray:
+        """Loadings (n, p) times the coefficients, or times those that `which` marks, as (R, n)."""
+        drifts = self.design.drifts
+        which = np.broadcast_to(which, drifts.shape)
+        moving = self.draws.samples[..., which[drifts]]
+        fixed = self.fixed[:, which[~drifts]].astype(float) @ F[:, which & ~drifts].T
+        return fixed + np.einsum("rti,ti->rt", moving, F[:, which & drifts])
+
+    def signal(self) -> np.ndarray:
+        """(R, n, m), in the model's units."""
+        each = np.stack([self.times(F) for F in self.design.F(self.rows).swapaxes(0, 1)], -1)
+        return each + self.rows.offset[:, None] / self.design.scale
+
+    def _by_class(self) -> Iterator[tuple[str, int, np.ndarray, np.ndarray]]:
+        """The suffix of its names, its first position, its last values, and its origin (R,).
+
+        The origin is what the level gains as y and the fixed columns lose their centring.
+        """
+        design, size = self.design, len(self.design.a0)
+        moves = np.where(design.drifts[:size], 0, design.centres / design.scales)
+        each = np.split(self.states([-1])[:, 0].astype(float), len(design.classes), 1)
+        for i, (name, last) in enumerate(zip(design.classes, each, strict=True)):
+            origin = design.centre - design.scale * last @ moves
+            yield "" if name is None else f"[{name}]", i * size, last, origin
 
     def scalars(self) -> dict[str, tuple[np.ndarray, str]]:
         """The draws (R,) and the prior of each fixed coefficient and each parameter."""
         design, response, found = self.design, self.design.reader.response, {}
-        for suffix, states in self._states().items():
-            for i, column in enumerate(design.reader.columns):
-                if column.name in design.labels:
-                    value = states[:, -1, i].astype(float) * design.scale / design.scales[i]
-                    value += self._origin(states) * (column.kind == "intercept")
-                    found[column.name + suffix] = value, design.labels[column.name]
-        for x, (name, own) in zip(self.draws.params.T, design.parameters.items(), strict=False):
-            found[name] = own.unit * own.value(x.astype(float), np), own.prior
+        for suffix, _, last, origin in self._by_class():
+            for term, own in design.reader.places():
+                for i, name in enumerate(term.names if term.is_listed else (), own.start):
+                    value = last[:, i] * design.scale / design.scales[i] + origin * term.sets_level
+                    found[name + suffix] = value, design.labels[name]
+        for name, value in design.params(self.draws.params.astype(float)).items():
+            found[name] = design.parameters[name].unit * value, design.parameters[name].prior
         if response.kind == "ordinal":  # The cutpoints take the place of an intercept.
             first, *names = cutpoint_names(response.classes or [])
             gaps, position = [found.pop(x) for x in names], np.zeros(len(self.draws.params))
@@ -99,88 +146,38 @@ class Fit:
                 found[name] = (position := position + gap), f"the one before + {label}"
         return found
 
-    def coefficients(self) -> dict[str, np.ndarray]:
-        """The paths (R, n) of those that drift."""
-        return {
-            column.name + suffix: states[..., i] * (self.design.scale / self.design.scales[i])
-            for suffix, states in self._states().items()
-            for i, column in enumerate(self.design.reader.columns)
-            if column.drifts and column.kind in ("covariates", "lag")
-        }
+    def coefficients(self) -> Iterator[tuple[str, np.ndarray]]:
+        """The paths (R, n) of the covariates' coefficients that drift."""
+        design, position = self.design, np.cumsum(self.design.drifts) - 1
+        for suffix, first, *_ in self._by_class():
+            for term, own in design.reader.places():
+                for i, name in enumerate(term.names * (term.drifts & term.is_covariate), own.start):
+                    path = self.draws.samples[..., position[first + i]]
+                    yield name + suffix, path * (design.scale / design.scales[i])
 
-    def shares(self) -> dict[str, np.ndarray]:
+    def shares(self, plotted: bool = False) -> Iterator[tuple[str, np.ndarray]]:
         """Each term's share (R, n) of the signal. That of drift(x) is measured from x's mean."""
-        design, terms = self.design, self.design.reader.terms
-        found: dict[str, np.ndarray] = {}
-        columns = design.reader.columns
-        X = (self.rows.X - np.where([x.drifts for x in columns], design.centres, 0)) / design.scales
-        for suffix, states in self._states().items():
-            own: dict[str, Any] = {}
-            if terms.of_kind("trend"):
-                own["trend()"] = design.scale * states[..., len(columns)].astype(float)
-            for i, column in enumerate(columns):
-                own[column.term] = own.get(column.term, 0) + states[..., i] * (
-                    design.scale * X[:, i]
-                )
-            if terms.has_intercept:
-                own[next(iter(own))] += self._origin(states)[:, None]
-            if terms.of_kind("ar1"):
-                own["ar1()"] = design.scale * states[..., -1].astype(float)
-            found |= {name + suffix: x for name, x in own.items()}
-        if terms.of_kind("offset"):
-            found["offset"] = np.broadcast_to(self.rows.offset, self.draws.samples.shape[:2])
-        return found
-
-    def probability_bands(self, level: float) -> Any:
-        """`probability_bands` of the one series."""
-        longer = lengthened(self.rows)
-        at = np.minimum(np.arange(longer.size), self.rows.size - 1)
-        build = functools.partial(self.design.build, longer, None)
-        draws = self.draws._replace(samples=self.draws.samples[:, at])
-        bands = jax.device_get(sunjax.probability_bands(build, draws, level=level))
-        is_choice = self.design.reader.response.kind == "categorical"
-        return jax.tree.map(
-            lambda x: (x if is_choice else x[:, 0])[: self.rows.size].astype(float), bands
-        )
-
-    def paths(self, future: FrameRows) -> Paths:
-        """Forecasts from the last observed row, with the parameters' uncertainty."""
-        design, rows, lags = self.design, self.rows, self.design.lags()
-        last = int(np.flatnonzero(~np.isnan(rows.y))[-1])
-        if future.steps[0] < rows.steps[last]:
-            raise ValueError(
-                f"A forecast must come after the data, which ends at {rows.times[last]}, but "
-                f"begins at {future.times[0]}."
-            )
-        feedback: Any = {}
-        if lags:
-            at = np.r_[rows.steps[: last + 1], future.steps][
-                max(last + 1 - max(lags.values()), 0) :
-            ]
-            if design.reader.is_regular and (np.diff(at) != 1).any():
-                raise ValueError("With lag(), a forecast must follow the last values step by step.")
-            feedback = {
-                "lagged": lags,
-                "history": (rows.y[: last + 1] - design.centre) / design.scale,
-            }
-        build = functools.partial(design.build, lengthened(future), rows.steps[last])
-        start = self.draws._replace(samples=self.draws.samples[:, last, None])
-        ahead: Any = jax.device_get(sunjax.forecast(self.options.key(1), build, start, **feedback))
-        y, prob, signal = (
-            x[:, : future.size].astype(float) for x in (ahead.y, ahead.prob, ahead.signal)
-        )
-        if lags and "exposure" in future.values and not y.max() < 1e4 * (np.nanmax(rows.y) + 1):
-            warn(
-                "Some paths explode, because lag() feeds a count into the log of the next mean. So "
-                "the forecast's mean cannot be trusted. Use ar1() for the memory of counts."
-            )
-        return in_users_units(design, y, prob, signal, future.values.get("trials", 1))
+        design, reader = self.design, self.design.reader
+        X = reader.loadings(self.rows) - design.centres * design.drifts[: len(design.a0)]
+        X = np.tile(X * design.scale / design.scales, len(design.classes))
+        for suffix, first, _, origin in self._by_class():
+            for term, own in reader.places(level_first=True):
+                for name in dict.fromkeys(term.shares if term.has_panel or not plotted else ()):
+                    which = np.zeros(X.shape[1], bool)
+                    which[first:][own] = np.equal(term.shares, name)
+                    yield name + suffix, self.times(X, which) + origin[:, None] * term.sets_level
+        if any(term.adds_offset for term in reader.terms):
+            yield "offset", np.broadcast_to(self.rows.offset, self.draws.samples.shape[:2])
 
 
-def in_users_units(design: Design, y: Any, prob: Any, signal: Any, trials: Any) -> Paths:
-    """From the arrays (R, h, m, …) of a forecast."""
-    kind = design.reader.response.kind
-    if kind == "categorical":
-        return Paths(y, prob)
-    mean = {"continuous": signal, "censored": y}.get(kind, prob)[:, :, 0] * trials
-    return Paths(*(design.centre + design.scale * x for x in (y[:, :, 0], mean)))
+def _why(causes: set[Cause], distance: Any, tolerance: float | None) -> str:
+    """A failure, with remedies that the caller of a formula has."""
+    simpler = "drop a term that drifts, or give narrower priors"
+    if causes - {Cause.BUDGET, Cause.UNEVEN_WEIGHTS}:
+        return f"The likelihood overflows at likely values. Look for extreme rows, {simpler}."
+    off = f"The draws' distance from the posterior is {distance:.2g}"
+    if tolerance is None:
+        return f"{off}. Pass tolerance=0.05 to compute for longer, {simpler}."
+    if Cause.BUDGET not in causes:
+        off += ", but a few weights are so large that it may be more"
+    return f"{off}, and the budget for tolerance={tolerance:g} is spent. Raise that, {simpler}."

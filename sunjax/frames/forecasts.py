@@ -1,11 +1,129 @@
-"""The columns that describe a forecast."""
+"""From a fit's draws to the outcome: its fitted values, and paths over future rows."""
 
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from sunjax.frames.fits import Paths
-from sunjax.frames.responses import Response
+from sunjax.frames.design import Design, transition
+from sunjax.frames.fits import Fit, in_float64
+from sunjax.frames.responses import Response, emission_model
+from sunjax.frames.rows import FrameRows
 from sunjax.frames.tables import summarise
 from sunjax.inputs.checks import check_level
+from sunjax.inputs.warning import warn
+from sunjax.models.emission import Emission, each_emission, emission_of
+from sunjax.numerics import banded
+from sunjax.numerics.linalg import diagonal
+from sunjax.runtime.compiling import compiled, repeated
+
+_CHUNK = 32  # Rows at a time, so that one program serves any length.
+
+
+class Paths(NamedTuple):
+    """Draws (R, h) over future rows."""
+
+    y: np.ndarray
+    mean: np.ndarray  # Of y given the path. With many classes, their probabilities (R, h, K).
+
+
+@compiled("kind", size=repeated)
+def _outcomes(kind: str, fields: Any, values: Any, signal: Any, seeds: Any) -> tuple:
+    """The probabilities given signals (R, h, m), and with seeds (R, 2) a draw of y."""
+    _, h, m = signal.shape
+
+    def one(fields: Any, signal: Any, seed: Any) -> tuple:
+        emission = emission_of(emission_model(kind, m, fields, values), h)
+        prob = each_emission(Emission.probabilities, emission, signal)[..., 0]
+        if seed is None:
+            return (prob,)
+        keys = jax.random.split(jax.random.wrap_key_data(seed, impl="threefry2x32"), h + 1)
+        noise = jnp.sqrt(diagonal(emission.V))[..., None] * jax.random.normal(keys[0], signal.shape)
+        return prob, jax.vmap(Emission.sample)(emission, keys[1:], signal, noise)[:, 0, 0]
+
+    return jax.vmap(one)(fields, signal[..., None], seeds)
+
+
+@in_float64()
+def outcomes(fit: Fit, rows: FrameRows, signal: np.ndarray, random: Any = None) -> list[np.ndarray]:
+    """The outcome's probabilities (R, n, m, …) given these signals, and with a generator its y."""
+    design, response, (count, n, _) = fit.design, fit.design.reader.response, signal.shape
+    fields, parts = response.fields(design.params(fit.draws.params.astype(float))), []
+    for first in range(0, n, _CHUNK):
+        at = np.minimum(first + np.arange(_CHUNK if n > 1 else 1), n - 1)
+        values = {name: x[at] for name, x in design.values(rows).items()}
+        seeds = random and random.integers(2**32, size=(count, 2), dtype=np.uint32)
+        parts.append(_outcomes(response.kind, fields, values, signal[:, at], seeds))
+    return [np.concatenate(x, 1)[:, :n] for x in zip(*parts, strict=True)]
+
+
+def _future_states(fit: Fit, last: int, gaps: np.ndarray, random: Any) -> Any:
+    """The coefficients (R, h, p) that drift, from this row on."""
+    design, state, path, gap = fit.design, fit.draws.samples[:, last, :, None], [], None
+    params = design.params(fit.draws.params.astype(float))
+    for own in gaps:
+        if own != gap:
+            both = transition([x for x in design.terms if x.drifts], params, np.array([gap := own]))
+            G, W = map(banded.dense, jax.tree.map(lambda x: np.moveaxis(x[0], -1, 0), both))
+            variances, axes = np.linalg.eigh(np.nan_to_num(W))
+            root = axes * np.sqrt(variances.clip(0))[:, None]
+        path.append(state := G @ state + root @ random.normal(size=state.shape))
+    return np.stack(path, 1)[..., 0]
+
+
+def _history(fit: Fit, last: int, future: FrameRows) -> np.ndarray:
+    """The last values of the model's y, as far back as the lags reach."""
+    design, reach = fit.design, max(fit.design.lags().values())
+    rows = fit.rows.take(slice(max(last + 1 - reach, 0), last + 1))
+    in_turn = (np.diff(np.r_[rows.steps, future.steps]) == 1).all()
+    if rows.size < reach or (design.reader.is_regular and not in_turn):
+        raise ValueError("With lag(), a forecast must follow the last values step by step.")
+    for time in rows.times[np.isnan(rows.y)][:1]:
+        raise ValueError(f"With lag(), a forecast needs the value at {time}, which is missing.")
+    return (rows.y - design.centre) / design.scale
+
+
+def simulate(fit: Fit, future: FrameRows) -> Paths:
+    """Forecasts from the last observed row, with the parameters' uncertainty."""
+    design, rows, lags, random = fit.design, fit.rows, fit.design.lags(), fit.options.random(1)
+    last = int(np.flatnonzero(~np.isnan(rows.y))[-1])
+    if future.steps[0] < rows.steps[last]:
+        raise ValueError(
+            f"A forecast must come after the data, which ends at {rows.times[last]}, but "
+            f"begins at {future.times[0]}."
+        )
+    states = _future_states(fit, last, np.diff(future.steps, prepend=rows.steps[last]), random)
+    ahead = Fit(design, future, fit.options, fit.draws._replace(samples=states), fit.fixed)
+    if not lags:
+        prob, y = outcomes(fit, future, signal := ahead.signal(), random)
+        return in_users_units(design, y, prob, signal, future.values.get("trials", 1))
+
+    recent, X, steps = list(_history(fit, last, future)), design.X(future), []
+    for t in range(future.size):
+        loadings = np.tile(X[t], (len(states), 1))
+        for i, lag in lags.items():
+            loadings[:, i] = recent[-lag]
+        signal = (ahead.states([t]) * loadings[:, None]).sum(-1, keepdims=True)
+        signal += future.offset[t] / design.scale
+        steps.append((*outcomes(fit, future.take([t]), signal, random), signal))
+        recent.append(steps[-1][1][:, 0])
+    prob, y, signal = (np.concatenate(x, 1) for x in zip(*steps, strict=True))
+    if "exposure" in future.values and not y.max() < 1e4 * (np.nanmax(rows.y) + 1):
+        warn(
+            "Some paths explode, because lag() feeds a count into the log of the next mean. So "
+            "the forecast's mean cannot be trusted. Use ar1() for the memory of counts."
+        )
+    return in_users_units(design, y, prob, signal, future.values.get("trials", 1))
+
+
+def in_users_units(design: Design, y: Any, prob: Any, signal: Any, trials: Any) -> Paths:
+    """From draws of y (R, h), and of its probabilities and signal (R, h, m, …)."""
+    kind, y = design.reader.response.kind, y.reshape(y.shape[:2])
+    if kind == "categorical":
+        return Paths(y, prob)
+    mean = {"continuous": signal, "censored": y[..., None]}.get(kind, prob)[:, :, 0] * trials
+    return Paths(*(design.centre + design.scale * x for x in (y, mean)))
 
 
 def forecast_columns(response: Response, paths: Paths, level: float) -> dict[str, np.ndarray]:

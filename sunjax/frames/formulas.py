@@ -1,173 +1,54 @@
-"""The terms of a formula. formulaic parses it, and codes the covariates."""
+"""From the text of a formula to its terms. formulaic parses it."""
 
-import ast
-import dataclasses
 import re
-import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
+from sunjax.frames.coding import formula_of
+from sunjax.frames.terms import CALLED, Covariates, Intercept, Term
 
-from sunjax.frames.tables import is_categorical
-from sunjax.inputs.extras import formulaic
-
-_SPECIAL = re.compile(r"(level|trend|ar1|season|lag|drift|offset)\((.*)\)", re.DOTALL)
+_CALL = re.compile(rf"(drift|{'|'.join(CALLED)})\((.*)\)", re.DOTALL)
 
 
-class Term(NamedTuple):
-    """A part of the signal."""
-
-    name: str
-    kind: str  # "level", "trend", "ar1", "season", "lag", "offset" or "covariates".
-    drifts: bool = False
-    source: Any = None  # A season's period, a lag, or the formula of covariates or an offset.
-    harmonics: int | None = None
-
-
-class Terms(NamedTuple):
-    """A formula, taken apart."""
-
-    response: Any  # A formula.
-    terms: list[Term]
-    has_intercept: bool  # Which a level or a trend may stand in for.
-
-    def of_kind(self, *kinds: str) -> list[Term]:
-        """The terms of these kinds."""
-        return [term for term in self.terms if term.kind in kinds]
-
-    @property
-    def variables(self) -> list[str]:
-        """The columns that the right side needs."""
-        return sorted(
-            {x for term in self.of_kind("covariates", "offset") for x in variables(term.source)}
-        )
-
-
-def variables(formula: Any) -> list[str]:
-    """The columns that a formula needs."""
-    # `required_variables` leaves out those inside a transform with a memory, such as scale(x).
-    found = set()
-    for factor in (x for term in formula for x in term.factors):
-        if factor.eval_method.value == "lookup":
-            found.add(factor.expr)
-        elif factor.eval_method.value == "python":
-            found.update(re.findall("`([^`]*)`", factor.expr))
-            nodes = list(ast.walk(ast.parse(re.sub("`[^`]*`", "np", factor.expr))))
-            functions = [x.func for x in nodes if isinstance(x, ast.Call)]
-            found.update(x.id for x in nodes if isinstance(x, ast.Name) and x not in functions)
-    return sorted(found - {"np", "contr", "Treatment", "Sum", "Poly", "Helmert", "Diff"})
-
-
-def _formula(source: Any) -> Any:
-    try:
-        return formulaic.Formula(source)
-    except (formulaic.errors.FormulaicError, SyntaxError) as error:
-        raise ValueError(f"The formula cannot be read: {error}") from None
-
-
-def _special(term: Any) -> re.Match | None:
-    calls = [x.expr for x in term.factors if x.eval_method.value == "python"]
-    found = [x for x in map(_SPECIAL.fullmatch, calls) if x]
-    if found and len(term.factors) > 1:
-        raise ValueError(f"{found[0][0]} cannot be part of the interaction {term}")
-    return found[0] if found else None
-
-
-def parse(text: str) -> Terms:
-    """The terms of "y ~ …"."""
-    formula: Any = _formula(text) if isinstance(text, str) else None
+def parse(text: str) -> tuple[Any, list[Term]]:
+    """The left side of "y ~ …" as a formula, and the terms in the order of their states."""
+    formula: Any = formula_of(text) if isinstance(text, str) else None
     if not hasattr(formula, "lhs") or len(formula.lhs) != 1 or isinstance(formula.rhs, tuple):
         raise ValueError(f'formula must be like "y ~ level() + x", but is {text!r}')
-    terms = [x for term in formula.rhs if (call := _special(term)) for x in _from_call(call)]
-    levels = [x.name for x in terms if x.kind in ("level", "trend")]
+    terms, plain = _split(formula.rhs)
+    levels = [x.name for x in terms if x.sets_level]
     if len(levels) > 1:
-        raise ValueError("trend() has a level of its own, so leave level() out")
-    plain = [x for x in formula.rhs if not _special(x) and str(x) != "1"]
-    has_intercept = bool(levels) or any(str(x) == "1" for x in formula.rhs)
+        raise ValueError(f"{' and '.join(levels)} each have a level of their own, so leave one out")
+    if not levels and any(str(x) == "1" for x in formula.rhs):
+        terms.append(Intercept("Intercept"))
     if plain:
-        terms.append(Term("", "covariates", source=_formula(["1"] * has_intercept + plain)))
-    if not has_intercept and all(x.kind == "offset" for x in terms):
+        intercept = ["1"] * any(x.sets_level for x in terms)
+        terms.append(Covariates("", False, formula_of(intercept + plain)))
+    if all(x.adds_offset for x in terms):
         raise ValueError("the formula has no term to learn")
-    return Terms(formula.lhs, terms, has_intercept)
+    return formula.lhs, sorted(terms, key=lambda x: x.rank)
 
 
-def _from_call(call: re.Match) -> list[Term]:
-    name, kind, inside = call[0], call[1], call[2]
-    if kind == "offset":
-        return [Term(name, kind, source=_formula(f"0 + I({inside})"))]
-    if kind == "drift":
-        inner = [x for x in _formula(inside) if str(x) != "1"]
-        special = [x for term in inner if (call_ := _special(term)) for x in _from_call(call_)]
-        if not inner or any(x.kind not in ("lag", "season") for x in special):
+def _split(side: Any) -> tuple[list[Term], list[Any]]:
+    """The terms that are called by name, and the rest but for an intercept."""
+    terms, plain = [], []
+    for term in side:
+        calls = [_CALL.fullmatch(x.expr) for x in term.factors if x.eval_method.value == "python"]
+        call = next(filter(None, calls), None)
+        if call and len(term.factors) > 1:
+            raise ValueError(f"{call[0]} cannot be part of the interaction {term}")
+        terms += _called(*call.group(0, 1, 2)) if call else []
+        plain += [term] * (not call and str(term) != "1")
+    return terms, plain
+
+
+def _called(name: str, function: str, inside: str) -> list[Term]:
+    if function == "drift":
+        terms, plain = _split(formula_of(inside))
+        terms += [Covariates("", False, formula_of(["1", *plain]))] if plain else []
+        if not terms:
             raise ValueError(f"{name} must hold covariates, lags or seasons")
-        plain = [x for x in inner if not _special(x)]
-        rest = [Term("", "covariates", source=_formula(["1", *plain]))] if plain else []
-        return [x._replace(drifts=True) for x in special + rest]
-
-    def season(period: Any, harmonics: int | None = None, drift: bool = False) -> Term:
-        return Term(name, kind, drift, period, harmonics)
-
-    def lag(steps: int = 1) -> Term:
-        if not isinstance(steps, int) or steps < 1:
-            raise TypeError("a lag is a whole number of steps, from 1 up")
-        return Term(name, kind, source=steps)
-
-    makers = {kind: lambda: Term(name, kind), "season": season, "lag": lag}
-    try:  # A formula is code.
-        return [eval(name, {"__builtins__": {}}, makers)]
+        return [x.drifting() for x in terms]
+    try:
+        return [CALLED[function].called(name, inside)]
     except (TypeError, NameError, SyntaxError) as error:
         raise ValueError(f"The term {name} cannot be read: {error}") from None
-
-
-@dataclasses.dataclass(frozen=True)
-class Coding:
-    """How covariates become numbers. It remembers their categories and transforms for new data."""
-
-    spec: Any
-    categories: dict[str, list[Any]]
-
-    @classmethod
-    def learn(cls, formula: Any, frame: Any) -> "Coding":
-        """From the complete rows of a frame with plain columns."""
-        rows = frame[variables(formula)].dropna()
-        if not len(rows):
-            raise ValueError(f"No row has a value in each of {variables(formula)}.")
-        used = {x: rows[x].cat.remove_unused_categories() for x in rows if is_categorical(rows[x])}
-        spec = _evaluate(formula, rows.assign(**used)).model_spec
-        return cls(spec, {name: list(x.cat.categories) for name, x in used.items()})
-
-    @property
-    def columns(self) -> list[tuple[str, str]]:
-        """The name of each column but the intercept, and that of its term."""
-        names, terms = self.spec.column_names, self.spec.term_indices.items()
-        return [(names[i], str(term)) for term, own in terms for i in own if str(term) != "1"]
-
-    def __call__(self, frame: Any) -> np.ndarray:
-        """The columns (n, k), which are NaN in a row that lacks a value."""
-        rows = frame[variables(self.spec.formula)].dropna()
-        for name in rows:
-            known = self.categories.get(name)
-            if is_categorical(rows[name]) and known is None and len(rows):
-                raise ValueError(f"The column {name!r} held numbers, but now holds categories.")
-            if known is not None and len(new := rows[name][~rows[name].isin(known)]):
-                raise ValueError(f"The column {name!r} has the new category {new.iloc[0]!r}.")
-            if known is not None:
-                rows[name] = rows[name].astype("category").cat.set_categories(known)
-        coded = np.full((len(frame), len(self.columns)), np.nan)
-        if len(rows):
-            matrix = _evaluate(self.spec, rows)
-            coded[rows.index] = matrix[[name for name, _ in self.columns]].to_numpy(float)
-        return coded
-
-
-def _evaluate(formula: Any, rows: Any) -> Any:
-    mismatch = formulaic.errors.DataMismatchWarning
-    with warnings.catch_warnings(action="error", category=mismatch), np.errstate(all="ignore"):
-        try:
-            return formula.get_model_matrix(rows, na_action="ignore")
-        except mismatch as error:
-            raise ValueError(
-                f"One of the columns {list(rows)} has a new category. {error}"
-            ) from None
-        except formulaic.errors.FormulaicError as error:
-            raise ValueError(f"The formula cannot be evaluated. {error}") from None

@@ -8,8 +8,8 @@ import numpy as np
 
 from sunjax.frames.clock import time_like
 from sunjax.frames.fits import Options
-from sunjax.frames.forecasts import forecast_columns
-from sunjax.frames.reports import Analysis, Report, analyse, as_text
+from sunjax.frames.forecasts import forecast_columns, simulate
+from sunjax.frames.reports import DEFAULT_TOLERANCE, Analysis, Report, analyse, as_text
 from sunjax.frames.rows import FrameRows, read
 from sunjax.frames.tables import summarise, table_of
 from sunjax.inputs.extras import pd
@@ -31,6 +31,7 @@ def impact(
     num_samples: int = 1000,
     seed: int = 0,
     progress: bool | None = None,
+    tolerance: float = DEFAULT_TOLERANCE,
 ) -> "Impact":
     """The effect of an intervention (Brodersen and others, 2015).
 
@@ -53,6 +54,7 @@ def impact(
         num_samples: the number of independent draws.
         seed: for the random numbers.
         progress: whether to show it.
+        tolerance: the `distance` to aim for.
 
     Returns:
         An `Impact`.
@@ -73,8 +75,8 @@ def impact(
             f"impact needs values before start, {start!r}, and from there to the end. The data "
             f"runs from {rows.times[0]} to {rows.times[-1]}."
         )
-    analysis = analyse(reader, rows.take(before), Options(priors, num_samples, seed, progress))
-    return Impact(analysis, rows.take(after))
+    options = Options(priors, num_samples, seed, progress, tolerance)
+    return Impact(analyse(reader, rows.take(before), options), rows.take(after))
 
 
 class Impact(Report):
@@ -86,7 +88,7 @@ class Impact(Report):
     """
 
     def __init__(self, analysis: Analysis, after: FrameRows) -> None:
-        self.analysis, self._after, self._paths = analysis, after, analysis._fit.paths(after)
+        self.analysis, self._after, self._paths = analysis, after, simulate(analysis._fit, after)
 
     @property
     def ok(self) -> bool:

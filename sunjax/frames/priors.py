@@ -4,14 +4,15 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sunjax.inputs.checks import numpy_for
 from sunjax.runtime.compiling import compiled
 
 # Each parameter's log density is tabulated here, so that a prior need not be written in JAX.
 _GRID = np.linspace(-20, 20, 2**14 + 1)
+_STEP = _GRID[1] - _GRID[0]
 
 
 class Prior(NamedTuple):
@@ -29,9 +30,21 @@ def normal(mean: float, sd: float) -> Prior:
     )
 
 
-def exponential(mean: float) -> Prior:
-    """For an sd, this shrinks toward no drift at all (Simpson and others, 2017)."""
-    return Prior(f"Exponential(mean {mean:.3g})", lambda x: -x / mean)
+class Unknown(NamedTuple):
+    """A parameter, as a term or an outcome asks for it. The fields are those of `Parameter`."""
+
+    name: str
+    prior: Prior
+    unit: float = 1
+    low: float = 0
+    high: float | None = None
+    power: float = 0
+
+
+def unknown_sd(name: str, mean: float, unit: float = 1) -> Unknown:
+    """Its exponential prior shrinks toward no drift at all (Simpson and others, 2017)."""
+    prior = Prior(f"Exponential(mean {mean * unit:.3g})", lambda x: -x / (mean * unit))
+    return Unknown(name, prior, unit, power=0.5)
 
 
 def read_prior(name: str, given: Any) -> Prior:
@@ -66,39 +79,45 @@ class Parameter(NamedTuple):
     high: float | None
     prior: str
     table: np.ndarray  # The normalised log density of x.
+    power: float = 0  # Of the value that the sampler draws. See systems.py.
 
     @classmethod
-    def of(
-        cls, name: str, prior: Prior, unit: float, low: float = 0, high: Any = None
-    ) -> "Parameter":
-        """With this prior, cut down to the parameter's range."""
-        shape = cls(name, unit, low, high, prior.label, _GRID)
+    def of(cls, unknown: Unknown) -> "Parameter":
+        """With its prior, cut down to its range."""
+        name, prior, unit, low, high, power = unknown
+        shape = cls(name, unit, low, high, prior.label, _GRID, power)
         slope = _GRID if high is None else -np.logaddexp(0, _GRID) - np.logaddexp(0, -_GRID)
         with np.errstate(all="ignore"):
-            table = np.asarray(prior.log_density(unit * shape.value(_GRID, np)), float) + slope
+            table = np.asarray(prior.log_density(unit * shape.value(_GRID)), float) + slope
         table = np.where(np.isnan(table), -np.inf, table)
         if not np.isfinite(table.max()) or table[[0, -1]].max() > table.max() - 4:
             raise ValueError(f"The prior of {name!r} is improper, or has no mass on its scale.")
-        table -= np.logaddexp.reduce(table) + math.log(_GRID[1] - _GRID[0])
+        table -= np.logaddexp.reduce(table) + math.log(_STEP)
         return shape._replace(table=np.maximum(table, -1e30).astype(np.float32))
 
     @property
     def start(self) -> float:
-        """The prior's mode of x."""
-        return float(_GRID[self.table.argmax()])
+        """The prior's median of x."""
+        return float(_GRID[np.searchsorted(np.exp(self.table, dtype=float).cumsum(), 0.5 / _STEP)])
 
-    def value(self, x: Any, xp: Any = jnp) -> Any:
+    def value(self, x: Any) -> Any:
         """In the model's units."""
+        xp = numpy_for(x)
         if self.high is None:
             return xp.exp(x) + self.low if self.low else xp.exp(x)
         return self.low + (self.high - self.low) / (1 + xp.exp(-x))
 
 
+def look_up(tables: Any, x: Any) -> Any:
+    """The log prior of all the parameters x (…, k), from their tables (k, points)."""
+    xp, position = numpy_for(x), (x - _GRID[0]) / _STEP
+    left, rows = xp.clip(position.astype(np.int32), 0, len(_GRID) - 2), np.arange(x.shape[-1])
+    below, above = tables[rows, left], tables[rows, left + 1]
+    inside = (abs(x) < _GRID[-1]) & (xp.minimum(below, above) > -1e29)
+    return xp.where(inside, below + (position - left) * (above - below), -np.inf).sum(-1)
+
+
 @compiled()
 def log_prior(tables: Array, x: Array) -> Array:
-    """Of all the parameters x (k,), from their tables (k, points)."""
-    position = (x - _GRID[0]) / (_GRID[1] - _GRID[0])
-    left, rows = jnp.clip(position.astype(np.int32), 0, len(_GRID) - 2), jnp.arange(len(x))
-    below, above = tables[rows, left], tables[rows, left + 1]
-    inside = (jnp.abs(x) < _GRID[-1]) & (jnp.minimum(below, above) > -1e29)
-    return jnp.where(inside, below + (position - left) * (above - below), -jnp.inf).sum()
+    """`look_up` for the array interface. Pickles name it."""
+    return look_up(tables, x)

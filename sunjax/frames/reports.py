@@ -2,23 +2,33 @@
 
 import functools
 import html
+import itertools
 import textwrap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-import sunjax
+from sunjax.analysis.residuals import residuals
+from sunjax.filters.ekf import EKF
 from sunjax.frames import backtests
 from sunjax.frames.design import doubts, make_design
-from sunjax.frames.fits import Fit, Options, lengthened
-from sunjax.frames.forecasts import forecast_columns
-from sunjax.frames.rows import FrameRows, Reader, read
+from sunjax.frames.fits import AIM, Fit, Options, in_float64
+from sunjax.frames.forecasts import forecast_columns, outcomes, simulate
+from sunjax.frames.one_sided import one_sided
+from sunjax.frames.rows import FrameRows, Reader, lengthened, read
 from sunjax.frames.tables import summarise, table_of
 from sunjax.inputs.extras import arviz, pd
 from sunjax.inputs.warning import recorded, warn
 from sunjax.numerics.special import central_width
 from sunjax.runtime.results import Estimate, JointDraws
+
+
+class _Default(float):
+    """A tolerance that the user did not give."""
+
+
+DEFAULT_TOLERANCE = _Default(AIM)
 
 
 def infer(
@@ -35,6 +45,7 @@ def infer(
     num_samples: int = 1000,
     seed: int = 0,
     progress: bool | None = None,
+    tolerance: float = DEFAULT_TOLERANCE,
 ) -> "Analysis":
     """The posterior of a model that is given by a formula, for the columns of a data frame.
 
@@ -58,6 +69,8 @@ def infer(
         num_samples: the number of independent draws.
         seed: for the random numbers.
         progress: whether to show it. By default it shows in a terminal or a notebook.
+        tolerance: the `distance` to aim for. By default the wait is bounded, and `ok` is False only
+            beyond a distance of 0.1. A value that you give is pursued until the budget is spent.
 
     Returns:
         An `Analysis`.
@@ -69,18 +82,22 @@ def infer(
     """
     arguments = {"trials": trials, "exposure": exposure, "lower": lower, "upper": upper}
     reader, rows = read(formula, data, time, outcome, **arguments)
-    return analyse(reader, rows, Options(priors, num_samples, seed, progress))
+    return analyse(reader, rows, Options(priors, num_samples, seed, progress, tolerance))
 
 
 def analyse(reader: Reader, rows: FrameRows, options: Options) -> "Analysis":
     """`infer` for rows that have been read."""
+    if options.tolerance is DEFAULT_TOLERANCE:
+        options = options._replace(tolerance=None)
     design = make_design(reader, rows, options.priors)
     notes = doubts(design, rows)
     for note in notes:
         warn(note)
     with recorded() as messages:
         fit = Fit.of(design, rows, options)
-    return Analysis(fit, notes + messages[-1:] * (not fit.draws.ok))
+    for note in (bounded := one_sided(fit)):
+        warn(note)
+    return Analysis(fit, notes + bounded + messages[-1:] * (not fit.draws.ok))
 
 
 class Report:
@@ -115,6 +132,7 @@ class Analysis(Report):
         log_prior: of those parameters.
         y: as that model takes it.
         log_evidence: an `Estimate` of log p(y), in the data's units. Higher is better.
+        distance: about the most by which any probability from the draws can be off.
         ok: whether the result can be trusted.
     """
 
@@ -123,7 +141,7 @@ class Analysis(Report):
 
     @property
     def draws(self) -> JointDraws:
-        return self._fit.draws
+        return self._fit.whole_draws
 
     @property
     def build(self) -> Callable[[Any], Any]:
@@ -139,13 +157,17 @@ class Analysis(Report):
 
     @property
     def log_evidence(self) -> Estimate:
-        value, stderr, ok = self.draws.log_evidence
+        value, stderr, ok = self._fit.draws.log_evidence
         change = self._fit.design.log_scale(self._fit.rows)[self._fit.rows.usable].sum()
         return Estimate(float(value) - float(change), float(stderr), bool(ok))  # type: ignore[arg-type]
 
     @property
     def ok(self) -> bool:
-        return bool(self.draws.ok)
+        return bool(self._fit.draws.ok)
+
+    @property
+    def distance(self) -> float:
+        return float(self._fit.draws.distance)
 
     def summary(self, level: float = 0.9) -> Any:
         """A row for each fixed coefficient and each parameter. An sd of drift is that of one step.
@@ -157,11 +179,9 @@ class Analysis(Report):
         table = table_of({name: x for name, (x, _) in found.items()}, level)
         return table.assign(prior=[prior for _, prior in found.values()])
 
-    def _over_time(self, paths: dict[str, np.ndarray], level: float) -> Any:
+    def _over_time(self, paths: Iterable[tuple[str, np.ndarray]], level: float) -> Any:
         each = {
-            (name, key): x
-            for name, draws in paths.items()
-            for key, x in summarise(draws, level).items()
+            (name, key): x for name, draws in paths for key, x in summarise(draws, level).items()
         }
         return pd.DataFrame(each, self._fit.rows.times)
 
@@ -191,13 +211,14 @@ class Analysis(Report):
         """
         fit, response = self._fit, self._fit.design.reader.response
         if response.is_measured:
-            return pd.DataFrame(
-                summarise(np.sum(list(fit.shares().values()), 0), level), fit.rows.times
+            mean = fit.design.centre + fit.design.scale * fit.signal()[..., 0]
+        else:
+            mean = outcomes(fit, fit.rows, fit.signal())[0].reshape(
+                len(fit.fixed), fit.rows.size, -1
             )
-        mean, lower, _, upper = fit.probability_bands(level)
-        if response.has_many_classes:
-            return pd.DataFrame(mean, fit.rows.times, response.classes)
-        return pd.DataFrame({"mean": mean, "lower": lower, "upper": upper}, fit.rows.times)
+            if response.has_many_classes:
+                return pd.DataFrame(mean.mean(0), fit.rows.times, response.classes)
+        return pd.DataFrame(summarise(mean.reshape(mean.shape[:2]), level), fit.rows.times)
 
     def forecast(self, ahead: Any, level: float = 0.9) -> Any:
         """The `mean`, `lower` and `upper` of y itself, or each class's probability.
@@ -210,7 +231,7 @@ class Analysis(Report):
         """
         reader = self._fit.design.reader
         future = reader.future(ahead)
-        paths = self._fit.paths(future)
+        paths = simulate(self._fit, future)
         if reader.response.has_many_classes:
             return pd.DataFrame(paths.mean.mean(0), future.times, reader.response.classes)
         return pd.DataFrame(forecast_columns(reader.response, paths, level), future.times)
@@ -232,6 +253,7 @@ class Analysis(Report):
         """
         return backtests.backtest(self._fit, horizons, start, refit_every, level)
 
+    @in_float64()
     def residuals(self, level: float = 0.9) -> Any:
         """One-step `residual`s, as from `sunjax.residuals` at the parameters' medians.
 
@@ -241,10 +263,9 @@ class Analysis(Report):
         fit, longer = self._fit, lengthened(self._fit.rows)
         model = fit.design.build(longer, None, np.median(fit.draws.params, 0))
         # The particles of the default filter collapse on many fixed coefficients with wide priors.
-        fixed = sum(not x.drifts for x in fit.design.reader.columns) * len(fit.design.classes)
-        method = sunjax.EKF() if fixed > 2 else None
-        found = sunjax.residuals(fit.options.key(2), model, fit.design.y(longer), method)
-        log_prob, value = (np.asarray(x, float)[: fit.rows.size] for x in found[:2])
+        method = EKF() if fit.fixed.shape[1] > 2 else None
+        found = residuals(fit.options.key(2), model, fit.design.y(longer), method)
+        log_prob, value = (np.array(x, float)[: fit.rows.size] for x in found[:2])
         outside = np.abs(value) > central_width(level)
         log_prob -= fit.design.log_scale(fit.rows)
         return pd.DataFrame(
@@ -261,16 +282,12 @@ class Analysis(Report):
         from sunjax.plot import reports  # Which needs matplotlib.
 
         fit, response = self._fit, self._fit.design.reader.response
-        shares, paths = self.components(level), self.coefficients(level)
-        panels = {
-            name: shares[name]
-            for name in shares.columns.unique(0)
-            if not name.startswith(("drift(", "Intercept"))
-        }
-        panels |= {
-            f"coefficient of {x[6:].replace(')[', ' [') if x.endswith(']') else x[6:-1]}": paths[x]
-            for x in paths.columns.unique(0)
-        }
+        paths = [
+            (f"coefficient of {x[6:].replace(')[', ' [') if x.endswith(']') else x[6:-1]}", path)
+            for x, path in fit.coefficients()
+        ]
+        each = itertools.chain(fit.shares(plotted=True), paths)
+        panels = {name: pd.DataFrame(summarise(x, level)) for name, x in each}
         name, y, forecast = response.name, fit.rows.y, None
         if ahead is not None:
             forecast = self.forecast(ahead, level)
@@ -286,7 +303,7 @@ class Analysis(Report):
     def to_arviz(self) -> Any:
         """The draws as ArviZ takes them, as one chain: `summary`'s rows, and the components."""
         fit = self._fit
-        paths = {f"share of {x}": draws for x, draws in fit.shares().items()} | fit.coefficients()
+        paths = {f"share of {x}": draws for x, draws in fit.shares()} | dict(fit.coefficients())
         draws = {name: x for name, (x, _) in fit.scalars().items()} | paths
         posterior = {name.replace("/", "∕"): x[None] for name, x in draws.items()}
         options = {
@@ -302,11 +319,12 @@ class Analysis(Report):
         return [reader.formula, f"{reader.response.name}: {reader.response}", span]
 
     def _verdict(self) -> list[str]:
-        draws = self.draws
         trusted = (
-            f"The computation can be trusted: its {len(draws.params):,} draws are independent, and "
-            f"no probability is off by more than about {draws.distance:.2g}."
+            f"The computation can be trusted: its {len(self._fit.fixed):,} draws are independent, "
+            f"and no probability is off by more than about {self.distance:.2g}."
         )
+        if self._fit.options.tolerance is None and self.distance > AIM:
+            trusted += f" To wait for a closer answer, pass tolerance={AIM}."
         return [
             trusted if self.ok else "The computation FAILED, so do not trust these figures.",
             *self._notes,

@@ -1,26 +1,43 @@
 """The left side of a formula: which outcome it is, and how its values are coded."""
 
 import dataclasses
+import itertools
 from typing import Any
 
 import numpy as np
 
-import sunjax
+from sunjax.frames.priors import Prior, Unknown, unknown_sd
 from sunjax.frames.tables import is_categorical
+from sunjax.inputs.checks import numpy_for
 from sunjax.inputs.extras import pd
+from sunjax.models.model import DynamicProbit
+from sunjax.outcomes.bernoulli import Bernoulli
+from sunjax.outcomes.binary import Binary
+from sunjax.outcomes.binomial import Binomial
+from sunjax.outcomes.categorical import Categorical
+from sunjax.outcomes.censored import Censored
+from sunjax.outcomes.continuous import Continuous
+from sunjax.outcomes.negative_binomial import NegativeBinomial
+from sunjax.outcomes.ordinal import Ordinal
+from sunjax.outcomes.poisson import Poisson
+from sunjax.outcomes.student import StudentT
 
-# Each outcome, with the arguments that it takes and its description.
-OUTCOMES = {
-    "binary": ((), "yes or no, with a probit link"),
-    "logit": ((), "yes or no, with a logit link"),
-    "ordinal": ((), "ordered classes, with a probit link"),
-    "categorical": ((), "unordered classes, with a probit link"),
-    "continuous": ((), "measurements with normal noise"),
-    "student": ((), "measurements with Student's t noise"),
-    "censored": (("lower", "upper"), "censored measurements with normal noise"),
-    "poisson": (("exposure",), "Poisson counts, with a log link"),
-    "negative_binomial": (("exposure",), "negative binomial counts, with a log link"),
-    "binomial": (("trials",), "successes among trials, with a probit link"),
+# Each outcome, with the arguments that it takes, its description and its class.
+OUTCOMES: dict[str, tuple[tuple[str, ...], str, Any]] = {
+    "binary": ((), "yes or no, with a probit link", Binary),
+    "logit": ((), "yes or no, with a logit link", Bernoulli),
+    "ordinal": ((), "ordered classes, with a probit link", Ordinal),
+    "categorical": ((), "unordered classes, with a probit link", Categorical),
+    "continuous": ((), "measurements with normal noise", Continuous),
+    "student": ((), "measurements with Student's t noise", StudentT),
+    "censored": (("lower", "upper"), "censored measurements with normal noise", Censored),
+    "poisson": (("exposure",), "Poisson counts, with a log link", Poisson),
+    "negative_binomial": (
+        ("exposure",),
+        "negative binomial counts, with a log link",
+        NegativeBinomial,
+    ),
+    "binomial": (("trials",), "successes among trials, with a probit link", Binomial),
 }
 _DEFAULTS = {"exposure": 1.0, "lower": -np.inf, "upper": np.inf, "trials": np.nan}
 
@@ -96,28 +113,53 @@ class Response:
         """The rough centre and spread of the signal less its offset, from the observed rows."""
         if self.is_measured:
             rest = np.clip(y, values.get("lower", -np.inf), values.get("upper", np.inf)) - offset
-            return float(rest.mean()), float(rest.std()) or float(abs(rest[0])) or 1.0
+            if not np.ptp(rest) > 1e-15 * abs(rest[0]):
+                raise ValueError(
+                    f"{self.name!r} is constant in the rows that are fitted, at {rest[0]:g} beyond "
+                    "any offset, so it says nothing about its noise or its terms."
+                )
+            return float(rest.mean()), float(rest.std())
         if "exposure" in values:
             some, exposure = values["exposure"] > 0, values["exposure"] * np.exp(offset)
             rates = np.log((y[some] + 0.5) / exposure[some])
             return float(np.log((y.sum() + 0.5) / exposure.sum())), max(float(rates.std()), 0.1)
         return -float(offset.mean()), 1.6 if self.kind == "logit" else 1.0
 
-    def outcome(self, params: dict[str, Any], values: dict[str, np.ndarray], cuts: Any) -> Any:
-        """The model's outcome, where everything is in the model's units."""
-        makers = {
-            "binary": sunjax.Binary,
-            "logit": sunjax.Bernoulli,
-            "ordinal": lambda: sunjax.Ordinal(cuts),
-            "categorical": sunjax.Categorical,
-            "continuous": sunjax.Continuous,
-            "student": lambda: sunjax.StudentT(params["df"], params["sd(noise)"]),
-            "censored": sunjax.Censored,
-            "poisson": sunjax.Poisson,
-            "negative_binomial": lambda **x: sunjax.NegativeBinomial(params["concentration"], **x),
-            "binomial": sunjax.Binomial,
-        }
-        return makers[self.kind](**values)  # type: ignore[operator]
+    def sides(self, y: np.ndarray, values: dict[str, np.ndarray]) -> np.ndarray:
+        """(n, m): −1 where y bounds a signal only from above, 1 only from below, and else 0."""
+        if self.kind == "categorical":
+            return 2 * (y[:, None] == np.arange(len(self.classes or []))) - 1
+        top = len(self.classes) - 1 if self.classes else values.get("trials", np.inf)
+        lower = values.get("lower", -np.inf) if self.is_measured else 0
+        return (1 * (y >= values.get("upper", top)) - (y <= lower))[:, None]
+
+    def parameters(self, scale: float) -> list[Unknown]:
+        """With their default priors."""
+        found = [unknown_sd("sd(noise)", 1, scale)] * self.is_measured
+        if self.kind == "student":
+            prior = Prior("2 + Gamma(2, rate 0.1)", lambda x: np.log(x - 2) - x / 10)
+            found.append(Unknown("df", prior, low=2))
+        if self.kind == "negative_binomial":  # One over its root is like an sd.
+            prior = Prior("1 / Exponential(mean 1)²", lambda x: -(x**-0.5) - 1.5 * np.log(x))
+            found.append(Unknown("concentration", prior, power=-0.25))
+        gaps = cutpoint_names(self.classes or [])[1:] if self.kind == "ordinal" else []
+        return found + [unknown_sd(name, 3) for name in gaps]
+
+    def fields(self, params: dict[str, Any]) -> dict[str, Any]:
+        """The outcome's arguments and V (B, …) that follow from parameters (B,)."""
+        if self.kind == "student":
+            return {"df": params["df"], "scale": params["sd(noise)"]}
+        if self.kind == "ordinal" and (names := cutpoint_names(self.classes or [])[1:]):
+            gaps = [0 * params[names[0]], *(params[name] for name in names)]
+            return {"cutpoints": numpy_for(gaps).stack(gaps, 1).cumsum(1)}
+        if self.kind == "negative_binomial":
+            return {"concentration": params["concentration"]}
+        return {"V": params["sd(noise)"] ** 2} if self.is_measured else {}
+
+    def check(self, values: dict[str, np.ndarray]) -> None:
+        """Refuse arguments that the outcome cannot have, such as a negative exposure."""
+        if values:
+            OUTCOMES["poisson" if "exposure" in values else self.kind][2](**values)
 
     def __str__(self) -> str:
         text = OUTCOMES[self.kind][1]
@@ -127,6 +169,19 @@ class Response:
                 return f"{text}: {between.join(map(str, self.classes))}"
             return f"{text}, where yes is {self.classes[1]!r}"
         return text
+
+
+def cutpoint_names(classes: list[Any]) -> list[str]:
+    """The name of the boundary between each class and the next."""
+    return [f"cutpoint({low}|{high})" for low, high in itertools.pairwise(classes)]
+
+
+def emission_model(kind: str, m: int, fields: Any, values: Any, offset: Any = None) -> Any:
+    """A model whose m states are the signal itself, for one value of `Response.fields`."""
+    unit = np.eye(m)
+    arguments = ({"cutpoints": [0.0]} if kind == "ordinal" else {}) | fields | values
+    V, outcome = arguments.pop("V", 1.0), OUTCOMES[kind][2](**arguments)
+    return DynamicProbit(unit, unit, 0.0, V, 0 * unit[0], unit, offset=offset, outcome=outcome)
 
 
 def _guess(y: Any, is_integer: bool, given: dict[str, Any]) -> str:

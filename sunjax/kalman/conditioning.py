@@ -5,10 +5,11 @@ Inverting I + PB, or differentiating that inverse, rounds on the scale of P. So 
 from a root of P, and the derivatives from closed forms in those values.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -25,6 +26,7 @@ from sunjax.numerics.linalg import (
     symmetric,
 )
 from sunjax.runtime.compiling import own_rules
+from sunjax.runtime.internals import is_eager
 
 
 class Combined(NamedTuple):
@@ -46,7 +48,7 @@ def _solve(law: Combined, message: Message, damping: ArrayLike) -> Combined:
     return Combined(mean + matvec(root, x), root, shift + matvec(basis, x), basis)
 
 
-def _combine(mean: Array, root: Array, message: Message) -> Combined:
+def combine(mean: Array, root: Array, message: Message) -> Combined:
     """N(mean, root root') times a message.
 
     From a vague law, one step rounds on that law's scale and may lose a pivot. So a slightly
@@ -55,6 +57,30 @@ def _combine(mean: Array, root: Array, message: Message) -> Combined:
     given = Combined(mean, root, jnp.zeros_like(mean), identity(root))
     dampings = jnp.array([16 * jnp.finfo(mean.dtype).eps, 0], mean.dtype)
     return lax.scan(lambda law, x: (_solve(law, message, x), None), given, dampings)[0]
+
+
+def combine_at_hand(mean: Any, root: Any, message: Message) -> tuple:
+    """`combine` over a first axis: the mean, the root, and `Conditioned.log_overlap`.
+
+    Outside `jit` it compiles nothing, since in NumPy's float64 one step is enough.
+    """
+    if not is_eager():
+        x = jax.vmap(combine)(mean, root, message)
+        return x.mean, x.root, jnp.log(diagonal(x.basis)).sum(1) - (x.shift**2).sum(1) / 2
+    root, B, beta = (np.ascontiguousarray(x, float) for x in (root, *message))
+    precision = root.mT @ B @ root + (unit := np.eye(root.shape[-1]))
+    try:
+        basis = np.linalg.inv(np.linalg.cholesky(precision * (1 + 1e-15 * unit))).mT
+    except np.linalg.LinAlgError:  # Overflow or rounding has spoilt a member, which gets NaN.
+        if len(mean) == 1:
+            return mean * np.nan, root, np.full(1, np.nan)
+        each = zip(*(np.array_split(x, 2) for x in (mean, root, B, beta)), strict=True)
+        halves = (combine_at_hand(a, S, Message(*own)) for a, S, *own in each)
+        return tuple(map(np.concatenate, zip(*halves, strict=True)))
+    root = root @ basis
+    x = root.mT @ (beta[..., None] - B @ mean[..., None])
+    log_overlap = np.log(np.diagonal(basis, 0, 1, 2)).sum(1) - ((basis @ x) ** 2).sum((1, 2)) / 2
+    return mean + (root @ x)[..., 0], root, log_overlap
 
 
 class Conditioned(NamedTuple):
@@ -80,7 +106,7 @@ def log_normaliser(start: Conditioned, twisted: Twisted) -> Array:
 
 @jax.custom_jvp
 def _condition(a: Array, P: Array, S: Array, message: Message) -> Conditioned:
-    (B, beta), (mean, root, shift, basis) = message, _combine(a, S, message)
+    (B, beta), (mean, root, shift, basis) = message, combine(a, S, message)
     cov = gram(root)
     prior_share, r = identity(P) - matmul(cov, B), beta - matvec(B, mean)
     log_overlap = jnp.log(diagonal(basis)).sum() - (shift**2).sum() / 2

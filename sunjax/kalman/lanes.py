@@ -1,4 +1,4 @@
-"""Smoothing in parallel over time, for accelerators.
+"""Smoothing in parallel over time, which gives one series a batch.
 
 The series is cut into about √n stretches of consecutive steps, called *lanes*. Each has its own x,
 the state before it, so all can be filtered at once. A lane then comes down to a law of its last
@@ -15,36 +15,35 @@ from sunjax.kalman.messages import Kernel, Message
 from sunjax.kalman.recursions import Filtered, Later
 from sunjax.kalman.state_space import StateSpace
 from sunjax.numerics.linalg import diagonal, identity, invert, matmul, matvec, symmetric
-from sunjax.runtime.compiling import FUSES_SCANS, Tree
+from sunjax.runtime.compiling import Tree
 
 
-def suit_a_cpu(n: int, p: int, states: bool) -> bool:
-    """Before JAX 0.11, only the smallest loops became one kernel, and the rest were slow."""
-    return not FUSES_SCANS and (p > 2 or states) and p <= 16 and n >= 512
-
-
-def split(tree: Tree, n: int) -> Tree:
-    """Arrays (n, …) as (lanes, steps, …). Zeros fill the last lane, and say nothing."""
-    count = min(2 ** (n.bit_length() // 2), 256)
+def split(tree: Tree, n: int, count: int) -> Tree:
+    """Arrays (n, …) as (steps, …, lanes). Zeros fill the last lane, and say nothing."""
 
     def one(x: Array) -> Array:
         filled = jnp.pad(x, [(0, -n % count)] + [(0, 0)] * (x.ndim - 1))
-        return filled.reshape(count, -1, *x.shape[1:])
+        return jnp.moveaxis(filled.reshape(count, -1, *x.shape[1:]), 0, -1)
 
     return jax.tree.map(one, tree)
 
 
 def merge(tree: Tree, n: int) -> Tree:
     """The inverse of `split`."""
-    return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:n], tree)
+    return jax.tree.map(lambda x: lax.collapse(jnp.moveaxis(x, -1, 0), 0, 2)[:n], tree)
 
 
 def join(system: StateSpace, ends: Filtered, own: Array) -> tuple[tuple, tuple]:
     """For each lane, the mean and covariance of x and `Later` at its end. Also `Start`'s fields.
 
-    `own` is each lane's message, as a quadratic form in (x, 1) without its last row.
+    `ends` and `own` are each lane's last state and message, as `run_forward` gives them.
     """
-    p = len(system.a0)
+    p, ends = len(system.a0), jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), ends)
+    if len(own) == 1:
+        message = Message(symmetric(own[0, :, :p]), -own[0, :, p])
+        x = condition_start(system, message)
+        conditioning = jnp.abs(diagonal(message.precision) * diagonal(x.cov)).max()
+        return (x.mean[:, None], x.cov[..., None], None), (x, message, x.log_overlap, conditioning)
 
     def backward(later: Array, lane: tuple[Array, Array, Array]) -> tuple[Array, tuple]:
         a, P, own = lane
@@ -73,4 +72,5 @@ def join(system: StateSpace, ends: Filtered, own: Array) -> tuple[tuple, tuple]:
     log_evidence = -((at_mean * matvec(ends.P, at_mean)).sum() + log_determinant.sum()) / 2
     conditioning = jnp.abs(diagonal(earlier[..., :p]) * diagonal(cov)).max()
     laws = mean, symmetric(cov), Later(r, symmetric(later[..., :p]))
+    laws = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), laws)
     return laws, (start, message, log_evidence + start.log_overlap, conditioning)

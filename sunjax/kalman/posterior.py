@@ -1,7 +1,7 @@
 """What the smoother knows about one step: cavities, evidence, moments and gradient.
 
 Each is a formula given x, averaged over x. By now every mean acts on (x − E x, 1), so its last
-column is the mean itself.
+column is the mean itself. Every array has one batch axis after those that are shown.
 """
 
 from typing import NamedTuple
@@ -14,7 +14,13 @@ from sunjax.kalman.recursions import Filtered, Later, Smoothed, Update
 from sunjax.kalman.sites import Cavities, Sites
 from sunjax.kalman.state_space import Steps
 from sunjax.numerics import banded
-from sunjax.numerics.linalg import diagonal, identity, invert, matmul, matvec, symmetric
+from sunjax.numerics.batched import T, diagonal, identity, matvec, mul, symmetric, total
+from sunjax.numerics.linalg import invert
+
+
+def log_evidence(update: Update, v: Array) -> Array:
+    """A step's term of log E Π sites, from its innovation (m,) at E x. It cannot cancel."""
+    return -(total(v * matvec(update.F_inverse, v)) + update.log_determinant) / 2
 
 
 class Posterior(NamedTuple):
@@ -27,13 +33,13 @@ class Posterior(NamedTuple):
     later: Later
     smoothed: Smoothed
     x_cov: Array
-    term_size: Array  # From `term_sizes`.
+    term_size: tuple  # From `term_sizes`.
     before: Filtered
     after: Filtered
 
     def _covariance(self, A: Array, B: Array) -> Array:
         """Of the two means, as x varies."""
-        return matmul(matmul(A[:, :-1], self.x_cov), B[:, :-1].T)
+        return mul(mul(A[:, :-1], self.x_cov), T(B[:, :-1]))
 
     def _second_moment(self, A: Array, B: Array) -> Array:
         return A[:, -1:] * B[:, -1] + self._covariance(A, B)
@@ -45,9 +51,9 @@ class Posterior(NamedTuple):
     def cavities(self) -> Cavities:
         """The law of each z without its own site. No sharp site is subtracted to find it."""
         at, E = self.update, self.update.site_share
-        passed = matmul(E, self._reduction())
-        variance = (E * at.S - passed * E).sum(1)
-        share = diagonal(E) + (passed * at.F_inverse.T).sum(1)  # 1 − precision × variance.
+        passed = mul(E, self._reduction())
+        variance = total(T(E * at.S - passed * E))
+        share = diagonal(E) + total(T(passed) * at.F_inverse)  # 1 − precision × variance.
         # The share is lost only where the cavity is so vague that it does not matter.
         share = jnp.maximum(share, jnp.finfo(share.dtype).eps * diagonal(E))
         mean = self.sites.location - matvec(E, self.smoothed.residual[:, -1]) / share
@@ -57,34 +63,33 @@ class Posterior(NamedTuple):
     def joint_cavity(self) -> tuple[Array, Array]:
         """The mean (m,) and covariance (m, m) of z without any site of this step."""
         at, reduction = self.update, self._reduction()
-        undo = invert(identity(reduction) + matmul(reduction, at.F_inverse))[0]
+        undo = jax.vmap(invert, -1, -1)(identity(reduction) + mul(reduction, at.F_inverse))[0]
         mean = self.sites.location - matvec(undo, self.smoothed.residual[:, -1])
-        return mean, at.S - matmul(undo, reduction)
+        return mean, at.S - mul(undo, reduction)
 
     def log_evidence(self) -> Array:
-        """This step's term of log E Π sites. Taken at E x, it is small and cannot cancel."""
-        v = self.v[:, -1]
-        return -((v * matvec(self.update.F_inverse, v)).sum() + self.update.log_determinant) / 2
+        """This step's term of log E Π sites."""
+        return log_evidence(self.update, self.v[:, -1])
 
     def _mean(self) -> Array:
-        return self.after.a + matmul(self.after.P, self.later.r)
+        return self.after.a + mul(self.after.P, self.later.r)
 
     def state(self) -> tuple[Array, Array]:
         """The mean (p,) and covariance (p, p) of the state."""
         mean, P = self._mean(), self.after.P
-        cov = P - matmul(matmul(P, self.later.N), P) + self._covariance(mean, mean)
+        cov = P - mul(mul(P, self.later.N), P) + self._covariance(mean, mean)
         return mean[:, -1], symmetric(cov)
 
     def gradient(self) -> Steps:
         """Of the log evidence, in the step's matrices (Koopman and Shephard, 1992)."""
         step, at, ((r, N), _, _, u, D) = self.step, self.update, self.smoothed
-        GP = banded.times(step.G, self.before.P)
-        earlier_mean = self.before.a + matmul(GP.T, r)
-        cross = at.M.T - matmul(matmul(at.M.T, self.later.N), self.after.P)
+        GP, like = banded.move(step.G, self.before.P), jax.vmap(banded.like, -1, -1)
+        earlier_mean = self.before.a + mul(T(GP), r)
+        cross = T(at.M) - mul(mul(T(at.M), self.later.N), self.after.P)
         return jax.tree.map(jnp.zeros_like, step)._replace(
-            G=banded.like(step.G, self._second_moment(r, earlier_mean) - matmul(N, GP)),
-            W=banded.like(step.W, (self._second_moment(r, r) - N) / 2),
-            H=self._second_moment(u, self._mean()) - matmul(at.F_inverse, cross),
+            G=like(step.G, self._second_moment(r, earlier_mean) - mul(N, GP)),
+            W=like(step.W, (self._second_moment(r, r) - N) / 2),
+            H=self._second_moment(u, self._mean()) - mul(at.F_inverse, cross),
             V=(self._second_moment(u, u) - D) / 2,
             offset=u[:, -1],
         )
@@ -101,14 +106,13 @@ class Posterior(NamedTuple):
         return jnp.sqrt(weight) * mean + weight * sd**2 + through_x + loss
 
 
-def term_sizes(state: Filtered, step: Steps, update: Update) -> Array:
-    """What an update's rounding depends on, as (3, m).
+def term_sizes(state: Filtered, step: Steps, update: Update) -> tuple[Array, Array, Array]:
+    """What an update's rounding depends on.
 
-    These are the sum of the sizes of the terms of H a, the same of H √diag(P), and the largest
+    These are the sum (m,) of the sizes of the terms of H a, the same of H √diag(P), and the largest
     factor by which a state's variance fell without the help of Joseph's form.
     """
-    K, variance = update.K, jnp.abs(state.P.ravel()[:: len(state.P) + 1])
-    removed = (K * update.M).sum(1) * (1 - (K * step.H.T).sum(1)) ** 2
-    loss = jnp.where(removed > 0, removed / (variance + banded.diagonal(step.W)), 0).max()
-    sizes = matvec(jnp.abs(step.H), jnp.stack([jnp.abs(state.a[:, -1]), jnp.sqrt(variance)]))
-    return jnp.concatenate([sizes, jnp.full_like(sizes[:1], loss)])
+    K, variance, size = T(update.K), jnp.abs(diagonal(state.P)), jnp.abs(step.H)
+    removed = total(K * T(update.M)) * (1 - total(K * step.H)) ** 2
+    loss = jnp.where(removed > 0, removed / (variance + diagonal(banded.unfolded(step.W))), 0)
+    return matvec(size, jnp.abs(state.a[:, -1])), matvec(size, jnp.sqrt(variance)), loss.max(0)

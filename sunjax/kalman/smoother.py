@@ -1,10 +1,8 @@
 """The Kalman smoother for a system times sites: filter, find the law of x, and smooth back.
 
-A CPU runs each pass as one scan, and x is θ_0. An accelerator runs the same passes over stretches
-of the series side by side. See lanes.py.
+Both passes work on a batch, which is the last axis. For one series that is its lanes.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,15 +12,24 @@ import numpy as np
 from jax import Array, lax
 
 from sunjax.kalman import lanes
-from sunjax.kalman.conditioning import Conditioned, condition_start
+from sunjax.kalman.conditioning import Conditioned
 from sunjax.kalman.messages import Message
 from sunjax.kalman.posterior import Posterior, term_sizes
-from sunjax.kalman.recursions import Filtered, Later, backward, forward, start_from_x
+from sunjax.kalman.recursions import (
+    Filtered,
+    Later,
+    Update,
+    backward,
+    forward,
+    last_column,
+    start_from_x,
+)
 from sunjax.kalman.sites import Sites
 from sunjax.kalman.state_space import StateSpace, Steps
-from sunjax.numerics.linalg import diagonal, matmul, matvec, sum_of_products, symmetric
+from sunjax.numerics import batched
+from sunjax.numerics.linalg import einsum, matmul, symmetric
 from sunjax.runtime.branching import cpu_or_accelerator
-from sunjax.runtime.compiling import Tree
+from sunjax.runtime.compiling import SMALL, Tree
 
 
 class Start(NamedTuple):
@@ -48,59 +55,108 @@ def smooth(
     """`read` of each step's posterior, with time first. It needs `states` if it looks at those."""
     steps, (n, _, p) = system.steps._replace(factor=None), system.shape
 
-    def in_one_scan() -> tuple[Tree, Start]:
-        end, each, own = _filter(steps, sites, states)
-        message = Message(symmetric(own[:, :p]), -own[:, p])
-        x = condition_start(system, message)
-        nothing = Later(jnp.zeros_like(end.a), jnp.zeros_like(end.P))
-        conditioning = jnp.abs(diagonal(message.precision) * diagonal(x.cov)).max()
-        found = _smooth_back(steps, sites, each, x.mean, x.cov, nothing, read)
-        return found, Start(x, message, x.log_overlap, conditioning)
+    def keep(at: Forward) -> Forward:
+        return at if states else at._replace(before=None, after=None)
 
-    def in_lanes() -> tuple[Tree, Start]:
-        inputs = lanes.split((steps, sites), n)
-        ends, each, own = jax.vmap(functools.partial(_filter, states=states))(*inputs)
+    def in_lanes(count: int) -> tuple[Tree, Start]:
+        inputs = lanes.split((steps, sites), n, count)
+        ends, each, own = run_forward(*inputs, None, keep)
         laws, start = lanes.join(system, ends, own)
-        found = jax.vmap(functools.partial(_smooth_back, read=read))(*inputs, each, *laws)
-        return lanes.merge(found, n), Start(*start)
+        return lanes.merge(run_backward(*inputs, each, read, *laws), n), Start(*start)
 
-    return cpu_or_accelerator(in_lanes if lanes.suit_a_cpu(n, p, states) else in_one_scan, in_lanes)
+    # On a CPU, lanes repay their compiling only on a long series, and a large matrix fills it.
+    count = min(2 ** (n.bit_length() // 2), 256)
+    if n >= 256 and p <= SMALL:
+        return in_lanes(count)
+    return cpu_or_accelerator(lambda: in_lanes(1), lambda: in_lanes(count))
 
 
-def _filter(steps: Steps, sites: Sites, states: bool) -> tuple[Filtered, tuple, Array]:
-    """The last state, what the smoother needs of each step, and the message about x.
+class Forward(NamedTuple):
+    """What the filter leaves of each step."""
 
-    The message is the quadratic form Σ v'F⁻¹v in (x, 1), without its last row.
+    update: Update
+    v: Array
+    term_size: Any
+    before: Any
+    after: Any
+
+
+def scan_steps(
+    step: Callable[..., tuple], carry: Tree, inputs: Any, reverse: bool = False
+) -> tuple:
+    """`lax.scan`, where an input of one step serves all. Without states it needs no loop."""
+    n = max(map(len, jax.tree.leaves(inputs)))
+
+    def turn(carry: Tree, own: Any) -> tuple:
+        return step(carry, *jax.tree.map(lambda x, own: x[0] if own is None else own, inputs, own))
+
+    varying = jax.tree.map(lambda x: x if len(x) == n else None, inputs)
+    if not jax.tree.leaves(carry)[0].size:
+        return carry, jax.vmap(lambda own: turn(carry, own)[1])(varying)
+    return lax.scan(turn, carry, varying, reverse=reverse)
+
+
+def run_forward(
+    steps: Steps, sites: Sites, X: Array | None, keep: Callable[[Forward], Forward]
+) -> tuple[Filtered, Forward, Array]:
+    """The last state, what to `keep` of each step, and the message about x.
+
+    The sites must fill the batch. The message is the quadratic form Σ v'F⁻¹v in (x, 1) without its
+    last row, and has the batch first.
     """
-    p = steps.H.shape[-1]
+    p = steps.H.shape[2]
 
-    def one_step(before: Filtered, inputs: tuple[Steps, Sites]) -> tuple[Filtered, tuple]:
-        after, update, v = forward(before, *inputs)
-        term_size = lax.stop_gradient(term_sizes(after, inputs[0], update))
-        return after, (update, v, term_size, (before[:2], after[:2]) if states else None)
+    def one_step(before: Filtered, step: Steps, *seen: Any) -> tuple[Filtered, Forward]:
+        after, update, v = forward(before, step, *seen)
+        term_size = lax.stop_gradient(term_sizes(after, step, update)) if p else None
+        return after, keep(Forward(update, v, term_size, before[:2], after[:2]))
 
-    end, each = lax.scan(one_step, start_from_x(p, steps.H.dtype), (steps, sites))
-    update, v = each[:2]
-    rows = (x.reshape(-1, x.shape[-1]) for x in (v[..., :p], matmul(update.F_inverse, v)))
-    return end, each, sum_of_products(*rows)
+    first = start_from_x(p, p + 1 if X is None else X.shape[2], sites.location[0, 0])
+    end, each = scan_steps(one_step, first, (steps, sites, X))
+    columns = None if p or X is None else -X  # Without states, the whole batch shares these.
+    return end, each, _message(each.update.F_inverse, each.v, columns)
 
 
-def _smooth_back(
-    steps: Steps, sites: Sites, each: tuple, mean: Array, cov: Array, later: Later, read: Any
-) -> Any:
-    """`read` of each step, from the law of x and from what comes after the last step."""
+def _message(F_inverse: Array, v: Array, columns: Array | None) -> Array:
+    """Σ v'F⁻¹v, a stretch at a time, which fits the cache and keeps rounding from piling up."""
+    size = min(len(v), 128)
+
+    def add(total: Array, first: Any) -> tuple[Array, None]:
+        start = jnp.minimum(first, len(v) - size)
+        weight, own, left = (
+            lax.dynamic_slice_in_dim(x, start, size)
+            for x in (F_inverse, v, v if columns is None else columns)
+        )
+        new = (start + jnp.arange(size) >= first).reshape(-1, *[1] * (v.ndim - 1))
+        right = jax.vmap(batched.mul)(jnp.where(new, weight, 0), own)
+        return total + einsum("tmi...,tmj...->...ij", left[:, :, :-1], right), None
+
+    nothing = jnp.zeros((*v.shape[3:], v.shape[2] - 1, v.shape[2]), v.dtype)
+    return lax.scan(add, nothing, np.arange(0, len(v), size, dtype=np.int32))[0]
+
+
+def run_backward(
+    steps: Steps,
+    sites: Sites,
+    each: Forward,
+    read: Callable[[Posterior], Tree],
+    mean: Array,
+    cov: Array,
+    later: Later | None = None,
+) -> Tree:
+    """`read` of each step, from the law of x and from anything that comes after the last step."""
 
     def centred(A: Array) -> Array:
         """A mean that acts on (x, 1), as one that acts on (x − E x, 1)."""
-        last = np.arange(len(mean) + 1) == len(mean)
-        return A + jnp.where(last, matvec(A[:, :-1], mean)[:, None], 0)
+        return A + jnp.where(last_column(A), batched.matvec(A[:, :-1], mean)[:, None], 0)
 
-    def one_step(later: Later, inputs: tuple) -> tuple[Later, Any]:
-        step, sites, (update, v, term_size, states) = inputs
-        earlier, smoothed = backward(later, step, update, v := centred(v))
-        both: Any = [Filtered(centred(a), P) for a, P in states] if states else [None, None]
-        posterior = Posterior(step, sites, update, v, later, smoothed, cov, term_size, *both)
-        return earlier, read(posterior)
+    def one_step(later: Later, step: Steps, sites: Sites, at: Forward) -> tuple[Later, Any]:
+        earlier, smoothed = backward(later, step, at.update, v := centred(at.v))
+        both = [x and Filtered(centred(x[0]), x[1]) for x in (at.before, at.after)]
+        known = at.update, v, later, smoothed, cov, at.term_size
+        return earlier, read(Posterior(step, sites, *known, *both))
 
-    last = later._replace(r=centred(later.r))
-    return lax.scan(one_step, last, (steps, sites, each), reverse=True)[1]
+    if later is None:
+        nothing = jnp.zeros((steps.H.shape[2], *each.v.shape[2:]), mean.dtype)
+        later = Later(nothing, nothing[:, : len(nothing)])
+    return scan_steps(one_step, later._replace(r=centred(later.r)), (steps, sites, each), True)[1]

@@ -30,7 +30,7 @@ class Steps(NamedTuple):
     @property
     def noise_sd(self) -> Array:
         """The standard deviation (m,) of each z, were the state before it known."""
-        moved = banded.times(self.W_root, self.H.mT, transpose=True)
+        moved = banded.times(banded.transposed(self.W_root), self.H.mT)
         return jnp.sqrt((moved**2).sum(-2) + diagonal(self.V))
 
 

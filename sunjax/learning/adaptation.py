@@ -7,26 +7,17 @@ moves to the prior times EP's likelihood. So it needs no derivatives, and can fi
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sunjax.kalman.sites import Sites
-from sunjax.learning.parameter_proposal import ParameterProposal, around, refit
+from sunjax.learning.parameter_proposal import ParameterProposal, around, refit, tempered
+from sunjax.numerics.importance import effective_size
 from sunjax.numerics.uniforms import substream
-from sunjax.runtime.compiling import compiled, select
-from sunjax.runtime.waiting import loop
+from sunjax.runtime.compiling import select
+from sunjax.runtime.waiting import loop, namespace
 
-_MAX_ROUNDS, _PATIENCE = 40, 4
+_MAX_ROUNDS, _PATIENCE, _REMEMBERED = 60, 4, 4
 _REACH = 5  # A vague prior is followed this many times max(1, |start|) from the start.
-
-
-class Evaluation(NamedTuple):
-    """Of N points."""
-
-    log_prior: Array
-    log_posterior: Array  # Up to a constant, and −∞ where the model is invalid.
-    sites: Sites | None  # EP's at the highest point.
 
 
 class Adaptation(NamedTuple):
@@ -34,12 +25,13 @@ class Adaptation(NamedTuple):
 
     proposal: ParameterProposal
     best: Array  # The highest point of the round.
-    sites: Any
+    memory: Any  # What the likelihood keeps from round to round.
+    sample: tuple  # The points and weights of the last few rounds that were near the target.
     rounds: Array
     record: Array  # The highest power of the weights so far. One means that they were even.
-    stalled: Array  # Rounds since it or the highest posterior density rose.
-    highest: Array
-    start: Array  # (2,) The log prior and log posterior at the start.
+    stalled: Array  # Rounds since it, the next or the proposal's spread rose.
+    highest: Array  # The highest weighted mean of the log posterior in any round.
+    start: Array  # The log prior at the start.
     is_flat: Array  # Whether the prior does not fall off, along some axis.
     is_improper: Array  # Whether the posterior does not either.
     unfinished: Array
@@ -53,78 +45,88 @@ def round_size(k: int) -> int:
 def adapt(
     seed: Array,
     start: Array,
-    sites: Any,
     log_prior: Callable[[Array], Array],
-    evaluate: Callable[[Array, Any, Array], Evaluation],
+    log_likelihood: Callable[[Array, Array, Any, Array], tuple[Array, Any]],
+    memory: Any,
 ) -> Adaptation:
-    """`evaluate(points, sites, round)` gives the posterior. There are `round_size` points."""
+    """`log_likelihood(points, spread, memory, round)` also returns its new memory."""
+    xp, k = namespace(), len(start)
+    scale, zero, lowest, no = xp.maximum(abs(start), 1), np.int32(0), xp.array(-np.inf), np.False_
 
-    def to_prior(at: Adaptation) -> Adaptation:
-        x = _points(seed, at, start)
-        return _after_round(at, x, _guarded(x, start, log_prior(x), at.sites))
+    nowhere = xp.tile(start, (_REMEMBERED * (round_size(k) - 4 * k - 2), 1))
 
-    def to_posterior(at: Adaptation) -> Adaptation:
-        x = _points(seed, at, start)
-        return _after_round(at, x, evaluate(x, at.sites, at.rounds))
+    def nearness(x: Array, *_: Any) -> tuple[Array, None]:
+        return -(((x - start) / (_REACH * scale)) ** 2).sum(1) / 2, None
 
-    def unfinished(at: Adaptation) -> Array:
-        return at.unfinished
+    def run(proposal: ParameterProposal, likelihood: Callable[..., tuple], memory: Any) -> Any:
+        def one_round(at: Adaptation) -> Adaptation:
+            x = _points(seed, at, start)
+            value, memory = likelihood(x, at.proposal.spread, at.memory, at.rounds)
+            prior = log_prior(x)
+            both = (xp.where(xp.isfinite(a), a, -np.inf) for a in (prior, prior + value))
+            return _after_round(at._replace(memory=memory), x, *both)
 
-    near_prior = loop(unfinished, to_prior, _begin(start, sites, None))
-    return loop(unfinished, to_posterior, _begin(start, sites, near_prior.proposal))
+        first = (
+            proposal,
+            start,
+            memory,
+            (nowhere, 0 * nowhere[:, 0]),
+            zero,
+            lowest,
+            zero,
+            lowest,
+            lowest,
+            no,
+            no,
+            ~no,
+        )
+        return loop(lambda at: at.unfinished, one_round, Adaptation._make(first))
+
+    return run(run(around(start, xp.diag(scale)), nearness, None).proposal, log_likelihood, memory)
 
 
-@compiled()
-def _begin(start: Array, sites: Any, proposal: ParameterProposal | None) -> Adaptation:
-    zero, lowest, no = jnp.zeros((), np.int32), jnp.array(-jnp.inf, start.dtype), jnp.array(False)
-    proposal = proposal or around(start, jnp.maximum(jnp.abs(start), 1))
-    return Adaptation(
-        proposal, start, sites, zero, lowest, zero, lowest, jnp.stack([lowest] * 2), no, no, ~no
-    )
-
-
-@compiled()
 def _points(seed: Array, at: Adaptation, start: Array) -> Array:
     """The start, the best point, that point moved far and very far along each axis, and draws."""
-    k, steps = len(start), jnp.diag(jnp.maximum(20 * at.proposal.spread, 20))
-    probes = at.best + jnp.concatenate([steps, -steps, 1e4 * steps, -1e4 * steps])
-    ids = jnp.arange(round_size(k) - 4 * k - 2)
-    drawn = at.proposal.draw(substream(seed, at.rounds), ids)
-    return jnp.concatenate([start[None], at.best[None], probes, drawn])
+    xp, k = namespace(), len(start)
+    steps = xp.diag(xp.maximum(20 * at.proposal.spread, 20))
+    probes = at.best + xp.concatenate([steps, -steps, 1e4 * steps, -1e4 * steps])
+    drawn = at.proposal.draw(substream(seed, at.rounds), np.arange(round_size(k) - 4 * k - 2))
+    return xp.concatenate([start[None], at.best[None], probes, drawn])
 
 
-@compiled()
-def _guarded(x: Array, start: Array, log_prior: Array, sites: Any) -> Evaluation:
-    distance = (x - start) / (_REACH * jnp.maximum(jnp.abs(start), 1))
-    log_prior = jnp.where(jnp.isfinite(log_prior), log_prior, -jnp.inf).astype(x.dtype)
-    return Evaluation(log_prior, log_prior - (distance**2).sum(1) / 2, sites)
-
-
-@compiled()
-def _after_round(at: Adaptation, x: Array, found: Evaluation) -> Adaptation:
-    k, (prior, posterior) = x.shape[1], (v.astype(x.dtype) for v in found[:2])
+def _after_round(at: Adaptation, x: Array, prior: Array, posterior: Array) -> Adaptation:
+    xp, k = namespace(), x.shape[1]
     far, very_far, drawn = slice(2, 2 * k + 2), slice(2 * k + 2, 4 * k + 2), slice(4 * k + 2, None)
-    best, highest = x[jnp.argmax(posterior)], posterior.max()
+    best = x[xp.argmax(posterior)]
     log_weights = posterior[drawn] - at.proposal.log_density(x[drawn])
-    proposal, power = refit(at.proposal, x[drawn], log_weights, best)
+    (weights, power), size = tempered(log_weights), len(log_weights)
+    points, old = xp.concatenate([x[drawn], at.sample[0][:-size]]), at.sample[1][:-size]
+    proposal = refit(at.proposal, points, xp.append(weights, old), power < 0.5)
+    usable = ((weights > 0).sum() > 6 * k + 6) & xp.isfinite(proposal.roots).all()
+    proposal = select(usable, proposal, around(best, at.proposal.roots[0] / 3))
+    power, mean = xp.where(usable, power, 0), weights @ xp.where(weights > 0, posterior[drawn], 0)
+    highest = xp.where(usable, mean / weights.sum(), xp.minimum(posterior.max(), -1e30))
+    sample = points, xp.append(weights * (power > 0.5), old)
 
     # A proper density falls faster than 1 / distance.
     is_flat = prior[very_far] > prior[far] - np.log(1e4)
     is_improper = (is_flat & (posterior[far] > posterior[1] - 12)).any()
-    progress = (power > 1.3 * at.record) | (highest > at.highest + 1) | (power == 0)
-    stalled, rounds = jnp.where(progress, 0, at.stalled + 1), at.rounds + 1
+    progress = (power > 1.3 * at.record) | (highest > at.highest + 0.5) | (power == 0)
+    progress |= (proposal.spread > 1.3 * at.proposal.spread).any()
+    stalled, rounds = xp.where(progress, 0, at.stalled + 1), at.rounds + 1
     # The last fit must come from a sample that had even weights, and sites from a round before.
-    even = (power == 1) & (at.record > 0.3)
-    unfinished = ~even & (stalled < _PATIENCE) & (rounds < _MAX_ROUNDS) & (highest > -jnp.inf)
+    even = (effective_size(log_weights) > 0.75 * 0.92**k * size) & (at.record > 0.3)
+    unfinished = ~even & (stalled < _PATIENCE) & (rounds < _MAX_ROUNDS) & (highest > -np.inf)
     return Adaptation(
         proposal=proposal,
         best=best,
-        sites=select(highest > -jnp.inf, found.sites, at.sites),
+        memory=at.memory,
+        sample=sample,
         rounds=rounds,
-        record=jnp.maximum(power, at.record),
+        record=xp.maximum(power, at.record),
         stalled=stalled,
-        highest=jnp.maximum(highest, at.highest),
-        start=jnp.stack([prior[0], posterior[0]]),
+        highest=xp.maximum(highest, at.highest),
+        start=prior[0],
         is_flat=is_flat.any(),
         is_improper=is_improper,
         unfinished=unfinished,

@@ -1,130 +1,174 @@
-"""The work of `sample_joint` given the parameters, for a batch of their values at once.
+"""The Gaussian approximation of the states, for a batch of values of the parameters at once.
 
-Models have a first axis of parameter values, and for a panel a second one of units.
+The batch is the last axis, and an array that does not vary along it or along time has length one
+there. For a panel it runs over the units within each value.
 """
 
-import dataclasses
-from collections.abc import Callable
+import functools
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from sunjax.kalman.simulation_smoother import draw_states
-from sunjax.kalman.sites import Sites
-from sunjax.models.model import DynamicProbit
-from sunjax.models.observations import Problem, to_problem
-from sunjax.models.series import Series
-from sunjax.numerics.uniforms import substream, uniform_at
-from sunjax.runtime.branching import map_scans
-from sunjax.runtime.compiling import blank_like, compiled, repeated, select
-from sunjax.runtime.failures import Cause, either, succeeded
-from sunjax.smoothing.ep import Approximation, roughly_fit_sites, summarise
-from sunjax.smoothing.paths import DEFENSIVE, is_defensive, run_paths
-from sunjax.smoothing.posterior_draws import known_z, prepare_states
-from sunjax.smoothing.proposals import make_proposal
+from sunjax.kalman.conditioning import combine_at_hand
+from sunjax.kalman.messages import Message
+from sunjax.kalman.posterior import Posterior
+from sunjax.kalman.sites import Sites, log_site_integral
+from sunjax.kalman.smoother import Forward, run_backward, run_forward
+from sunjax.kalman.state_space import Steps
+from sunjax.models.observations import Problem
+from sunjax.runtime.compiling import compiled, repeated, select
+from sunjax.runtime.waiting import at_hand, loop, namespace
+from sunjax.smoothing.ep import Sweep, guess_sites, update_sites
 
-_GROUP = 8  # Paths that are drawn together.
+_MOST_SWEEPS = 40
 
 
-class Approximated(NamedTuple):
-    """EP's answer for each value of the parameters. The last three are summed over the units."""
+class Systems(NamedTuple):
+    """A model given y, for each value. x is its first state, and then its columns' coefficients."""
 
-    problem: Problem
-    ep: Approximation
-    log_likelihood: Array
-    invalid: Array  # How many of the models are.
-    rounded: Array  # How many are beyond this precision.
+    a0: Any  # (q, B) The mean of x.
+    root: Any  # (q, q, B) Of its covariance.
+    steps: Steps
+    X: Array | None  # (n, d, q + 1, 1) The columns, at the places of their coefficients in (x, 1).
+    guess: Any  # From y alone. For measurements they are exact.
+    log_constant: Array  # (n, B) Takes the log mean of the factors to log p(y). −∞ if invalid.
+    basis: Array | None = None  # (p, p, B) The model's state is this times the system's.
 
-
-def _each(function: Callable[..., Any], is_panel: bool, *arguments: Any) -> Any:
-    return map_scans(jax.vmap(function) if is_panel else function, *arguments)
-
-
-def _total(x: Array) -> Array:
-    return x.reshape(len(x), -1).sum(1)
-
-
-def _for_all(tree: Any, count: int) -> Any:
-    return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), tree)
-
-
-@compiled(size=repeated)
-def approximate_all(models: DynamicProbit, series: Series, start: Sites) -> Any:
-    """`Approximated` after a few sweeps from these sites. The paths are valid for any sites."""
-
-    def one(model: DynamicProbit, y: Array, start: Sites) -> Approximated:
-        problem = to_problem(model, dataclasses.replace(series, y=y))
-        ep = summarise(problem, roughly_fit_sites(problem.system, start))[0]
-        failures = either(problem.failures, ep.lost_to_rounding())
-        invalid, rounded = (
-            ~succeeded({key: x for key, x in failures.items() if key[0] == cause})
-            for cause in (Cause.INPUT, Cause.ROUNDING)
-        )
-        return Approximated(
-            problem, ep, (ep.log_terms + problem.log_constant).sum(), invalid, rounded
-        )
-
-    each = _each(one, series.y.ndim == 3, models, *_for_all((series.y, start), len(models.a0)))
-    return Approximated(each.problem, each.ep, *map(_total, each[2:]))
+    @classmethod
+    def of(cls, problem: Problem) -> "Systems":
+        """One member, without columns."""
+        system, steps = problem.system, problem.system.steps._replace(W_root=None)
+        constant = problem.log_constant
+        constant += steps.factor.log_height().sum(1) if steps.factor.is_gaussian else 0
+        guess = guess_sites(system)
+        return cls(system.a0, system.P0_root, steps, None, guess, constant, problem.basis)
 
 
-def _seeds(seed: Array, ids: Array, problem: Problem) -> Array:
-    """One for each value of the parameters and each unit."""
-    seeds, units = jax.vmap(substream, (None, 0))(seed, ids), problem.system.a0.shape[1:-1]
-    split = jax.vmap(jax.vmap(substream, (None, 0)), (0, None))
-    return split(seeds, jnp.arange(units[0])) if units else seeds
+class Gaussian(NamedTuple):
+    """The systems times their sites, after the filter."""
+
+    each: Forward  # Its `after` is only P.
+    mean: Array  # (q, B) Of x.
+    root: Array  # (q, q, B)
+    log_evidence: Array  # (B,) log E Π sites, plus the systems' constants.
 
 
 @compiled(size=repeated)
-def draw_paths(seed: Array, ids: Array, at: Approximated, groups: Array) -> tuple[Array, Array]:
-    """The log of the mean weight of some groups of paths, and the z of one, picked by its weight.
+def _forward(steps: Steps, sites: Sites, X: Array | None) -> tuple[Forward, Array]:
+    return run_forward(steps, sites, X, lambda at: Forward(*at[:2], None, None, at.after[1]))[1:]
 
-    That mean is an unbiased estimate of the likelihood over EP's. A draw of the parameters with it
-    in its weight, together with the picked path, is exact (Andrieu, Doucet and Holenstein, 2010).
+
+def filter_all(systems: Systems, sites: Sites) -> Gaussian:
+    """The forward pass, whose one program serves every outcome, and the law of x."""
+    each, own = _forward(systems.steps._replace(factor=None), sites, systems.X)
+    xp, (own, at, v, *prior) = namespace(), at_hand((own, each.update, each.v, *systems[:2]))
+    a0, root = (xp.broadcast_to(xp.moveaxis(x, -1, 0), (len(own), *x.shape[:-1])) for x in prior)
+    *law, log_overlap = combine_at_hand(a0, root, Message(own[..., :-1], -own[..., -1]))
+    mean, root = (xp.moveaxis(x, 0, -1).astype(v.dtype) for x in law)
+    v = xp.einsum("tdib,ib->tdb", v[:, :, :-1], mean.copy()) + v[:, :, -1]  # Nothing cancels here.
+    terms = xp.einsum("tib,tijb,tjb->tb", v, at.F_inverse, v) + at.log_determinant
+    return Gaussian(
+        each, mean, root, log_overlap + (at_hand(systems.log_constant) - terms / 2).sum(0, float)
+    )
+
+
+class Fitted(NamedTuple):
+    """EP after some sweeps."""
+
+    sweep: Sweep
+    # For each z, the share of its cavity's variance that is not noise, and `Tilted.tail_share`.
+    shares: tuple[Array, Array]
+    log_evidence: Array  # (B,) EP's.
+    mismatch: Array  # (B,) Of the sites before the last sweep. It is zero at EP's fixed point.
+    moved: Array  # (B,) The most that a z moved in it, in its own sds.
+    turn: Any
+
+    def flattened(self) -> Sites:
+        """Sites for drawing paths: less precise where a factor is flat on one side.
+
+        A Gaussian falls off too fast there, which gives the weights a heavy tail. But the more
+        degrees of freedom such sites pin down, the more it costs to loosen them all.
+        """
+        (sites, mean, sd, *_), (from_states, tail_share) = self[:2]
+        unlike = (1 - tail_share) ** 2 * from_states
+        degrees = (unlike**2 * sites.precision * sd**2 * from_states).sum((0, 1))
+        lost = unlike * namespace().minimum(0.85, 2 / (degrees + 1e-9) ** 0.5)
+        moved = (sites.location - mean) * lost / (1 - lost)  # This keeps the slope at the mean.
+        return Sites(sites.precision * (1 - lost), sites.location + moved)
+
+
+@compiled(size=repeated)
+def _tilted(steps: Steps, sites: Sites, each: Forward, mean: Array, cov: Array) -> tuple:
+    """The backward pass: the cavities, and their products with the factors."""
+    plain, each = steps._replace(factor=None), each._replace(after=None)
+    cavities = run_backward(plain, sites, each, Posterior.cavities, mean, cov)
+    tilted = steps.factor.tilted(cavities, sites)
+    if not steps.factor.is_log_concave:  # Without negative sites, every value has a proper law.
+        weak = -1e-2 * tilted.site.precision
+        own = Sites(weak, tilted.mean + tilted.slope / weak)
+        tilted = tilted._replace(site=select(weak > 0, own, tilted.site))
+    correction = tilted.log_mass - log_site_integral(cavities, sites)
+    return cavities.sd, tilted._replace(log_mass=correction, slope=None)
+
+
+def _sweep(systems: Systems, at: Fitted) -> Fitted:
+    xp, sites, found = namespace(), at.sweep.sites, filter_all(systems, at.sweep.sites)
+    cov = xp.moveaxis(found.root.T.mT @ found.root.T, 0, -1)
+    sd, tilted = at_hand(_tilted(systems.steps, sites, *found[:2], cov))
+    after, moved = update_sites(at.sweep, tilted, at.turn)
+    sharpening = (tilted.site.precision - sites.precision) * tilted.sd**2
+    mismatch = ((after.change * tilted.sd) ** 2 + sharpening**2 / 2).sum((0, 1), float)
+    # Sites that are far off can make the evidence far too high.
+    evidence = found.log_evidence + tilted.log_mass.sum((0, 1), float) - mismatch
+    noise = xp.diagonal(at_hand(systems.steps.V), 0, 1, 2).mT
+    shares = xp.maximum(1 - noise / sd**2, 0), tilted.tail_share
+    return Fitted(after, shares, evidence, mismatch, moved.max((0, 1)).astype(float), at.turn + 1)
+
+
+def fit_all(systems: Systems, start: Sites, sweeps: Any = None, cold: Any = False) -> Fitted:
+    """So many sweeps from these sites, or by default until the likely values have converged.
+
+    Many weak sites can each be nearly right, and together far off. So from a `cold` start the
+    signals must also have come to rest.
     """
+    xp = namespace()
 
-    def one(seed: Array, problem: Problem, ep: Approximation) -> tuple[Array, Array]:
-        proposal, other = make_proposal(problem.system, ep), substream(seed, np.int32(-1))
-        dtype = proposal.start.dtype
+    def unfinished(at: Fitted) -> Any:
+        if sweeps is not None:
+            return at.turn < sweeps
+        evidence = xp.where(xp.isfinite(at.log_evidence), at.log_evidence, -np.inf)
+        likely = evidence + at.mismatch >= evidence.max() - 15
+        unsettled = likely & ((at.mismatch > 0.05) | (cold & (at.moved > 0.03)))
+        more = (unsettled.sum() > 0.1 * likely.sum()) & (at.turn < _MOST_SWEEPS * (1 + 4 * cold))
+        return more | (at.turn == 0)
 
-        def add_group(group: Array, so_far: tuple) -> tuple:
-            paths = _GROUP * group + jnp.arange(_GROUP, dtype=np.int32)
-            ends, z, _ = run_paths(seed, proposal, 2 * paths, is_defensive(other, paths))
-            weight = ends.log_weight + ends.log_share(DEFENSIVE)
-            # The highest log weight plus Gumbel noise is a draw in proportion to the weights.
-            score = weight - jnp.log(-jnp.log(uniform_at(other, 1, paths, dtype)))
-            best = score.max(), z[..., jnp.argmax(score), None]
-            total = jnp.logaddexp(so_far[0], jax.nn.logsumexp(weight))
-            return total, *select(best[0] > so_far[1], best, so_far[1:])
-
-        nothing, no_z = jnp.array(-jnp.inf, dtype), jnp.zeros_like(proposal.centre)[..., None]
-        total, _, z = lax.fori_loop(np.int32(0), groups, add_group, (nothing, nothing, no_z))
-        return total - jnp.log((_GROUP * groups).astype(dtype)), z
-
-    seeds = _seeds(seed, ids, at.problem)
-    log_mean, z = _each(one, seeds.ndim == 3, seeds, at.problem, at.ep)
-    return _total(log_mean), z
+    zeros, none = xp.zeros_like(start.precision), xp.zeros(start.precision.shape[-1])
+    first = Sweep(start, zeros, zeros, zeros, zeros + 1)
+    unswept = Fitted(first, (zeros, zeros), none, none, none, np.int32(0))
+    return loop(unfinished, functools.partial(_sweep, systems), unswept)
 
 
-@compiled(size=repeated)
-def draw_all_states(
-    seed: Array, ids: Array, problem: Problem, z: Array | None, wanted: Array
-) -> tuple[Array, Array]:
-    """A path of the states given each z that is wanted, and whether rounding swamped it."""
+class Bank(NamedTuple):
+    """EP's sites at one batch of values. Any other value starts from those of the nearest."""
 
-    def one(seed: Array, problem: Problem, z: Array | None) -> tuple[Array, Array]:
-        system, given_z, failures = prepare_states(problem, None)
-        states = draw_states(seed, system, given_z, known_z(system) if z is None else z)
-        return states[..., 0], ~succeeded(failures)
+    x: Array  # (width, k) NaN where there are none.
+    sites: Sites  # (n, d, B)
+    flattened: Sites
 
-    seeds = _seeds(seed, ids, problem)
-    draw = jax.jit(jax.vmap(one) if seeds.ndim == 3 else one, inline=True)
+    def nearest(self, x: Array, spread: Array, sites: Sites) -> Sites:
+        """Of either kind of its sites, those for these values."""
+        xp, size = namespace(), sites.precision.shape[-1]
+        width = min(len(x), size)  # Systems that no parameter changes have one member.
+        distance = (((x[:width, None] - self.x[:width]) / spread) ** 2).sum(-1)
+        own = xp.where(xp.isnan(distance), np.inf, distance).argmin(1)
+        members = (own[:, None] * (size // width) + np.arange(size // width)).ravel()
+        return Sites(*(xp.take(known, members, 2) for known in sites))
 
-    def if_wanted(wanted: Array, *given: Any) -> tuple[Array, Array]:
-        return lax.cond(wanted, lambda: draw(*given), lambda: blank_like(lambda: draw(*given)))
-
-    states, rounded = map_scans(if_wanted, wanted, seeds, problem, z)
-    return states, _total(rounded) > 0
+    def renewed(self, x: Array, fitted: Fitted) -> "Bank":
+        """The bank of a batch that was just fitted, unless none of it is of use."""
+        xp, width = namespace(), min(len(x), len(fitted.mismatch))
+        mismatch = (fitted.mismatch + 0 * fitted.log_evidence).reshape(width, -1).max(1)
+        usable = mismatch < 1 + 2 * xp.where(xp.isnan(mismatch), np.inf, mismatch).min()
+        sites = fitted.sweep.sites, fitted.flattened()
+        return select(usable.any(), Bank(xp.where(usable[:, None], x, np.nan), *sites), self)

@@ -1,15 +1,9 @@
-"""Independent draws of the parameters and the states together.
+"""`sample_joint`: the joint sampler, for the user's own `build` and prior."""
 
-A proposal is a value of the parameters, and a path of z given it. Its weight is the prior times
-the path's weight, over the density of the parameters' proposal. The weights are capped as in
-`sample_posterior`, and their mean is the evidence.
-"""
-
-import functools
+import dataclasses
 import math
-import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,27 +13,23 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from sunjax.inputs import checks
-from sunjax.learning.adaptation import Evaluation, adapt, round_size
 from sunjax.learning.arguments import read_arguments
-from sunjax.learning.conditionals import approximate_all, draw_all_states, draw_paths
-from sunjax.learning.joint_survivors import Survivors, displace, no_survivors
-from sunjax.learning.joint_weights import Tally, conclude, starting_failures, weigh
-from sunjax.learning.objective import Objective, first_sites
-from sunjax.learning.parameter_proposal import ParameterProposal
+from sunjax.learning.conditionals import Systems
+from sunjax.learning.objective import Objective
+from sunjax.learning.sampler import Target, batch_width, sample
 from sunjax.models.model import DynamicProbit
-from sunjax.numerics.uniforms import seed_of, substream
-from sunjax.outcomes.mixed import as_one
-from sunjax.runtime.compiling import compiled, select, staged
-from sunjax.runtime.cores import BatchLoop
-from sunjax.runtime.devices import is_cpu
-from sunjax.runtime.failures import Failures, report, succeeded
+from sunjax.models.observations import Problem, to_problem
+from sunjax.models.series import Series
+from sunjax.numerics.uniforms import seed_of
+from sunjax.runtime.compiling import compiled, staged
+from sunjax.runtime.failures import Cause, Failures, either, report, rounding_failure, succeeded
 from sunjax.runtime.internals import is_eager, traced_once
-from sunjax.runtime.progress import Status
-from sunjax.runtime.results import JointDraws
-from sunjax.runtime.waiting import expect
-from sunjax.smoothing.rejection_control import Limits, Pool, check_limits, empty_pool
+from sunjax.runtime.results import Estimate, JointDraws
+from sunjax.runtime.waiting import at_hand
+from sunjax.smoothing.ep import FittedSites, guess_sites, summarise
+from sunjax.smoothing.rejection_control import Limits, check_limits
 
-_PILOT = 2**31  # The id numbers from here on are the pilot run's.
+_CHECKED = 16  # Draws, whose models are checked for rounding.
 
 
 def sample_joint(
@@ -94,192 +84,85 @@ def sample_joint(
             raise ValueError(f"log_prior must be finite at the starting params, but is {prior}")
         units, p = math.prod(objective.series.y.shape[:-2]), first.num_states
         count = checks.check_num_samples(num_samples, units * (n if keep_states else 1) * p)
-        settings = _Settings(
-            num_samples=count,
-            steps=(0 if keep_states else n - 1, n),
-            num_states=p,
-            order=max(p, first.num_series),
-            width=_batch_width(units * objective.series.size * (p + first.num_series) ** 2),
-            is_gaussian=as_one(first.outcome)._is_gaussian,
-            progress=progress and is_eager(),
-        )
-        sites, limits = first_sites(first, objective), check_limits(tolerance, max_proposals, count)
-        draws = report(_sample_joint(objective, sites, limits, settings))
+        width = batch_width(units * objective.series.size * (p + first.num_series) ** 2)
+        settings = count, width, 0 if keep_states else n - 1, n, progress and is_eager()
+        limits = check_limits(tolerance, max_proposals, count)
+        draws = report(_sample_joint(objective, limits, settings))
         if not checks.is_traced(draws) and draws.ok:  # For its look at the prior of the states.
             given.model_at(jax.tree.map(lambda x: np.asarray(x)[0], draws.params))
         return draws
 
 
-class _Settings(NamedTuple):
-    num_samples: int
-    steps: tuple[int, int]  # The start and stop of those that are kept.
-    num_states: int
-    order: int  # Of the largest matrices.
-    width: int  # The values of the parameters in a batch.
-    is_gaussian: bool
-    progress: bool
-
-
-def _batch_width(size: int) -> int:
-    """A power of two up to 128, for values that each take arrays of this size."""
-    room = 2**21 if is_cpu() else 2**25
-    return 2 ** min(max(room // size, 1).bit_length() - 1, 7)
-
-
 @staged("settings")
+@jax.default_matmul_precision("highest")  # For the sampler's own small products.
 def _sample_joint(
-    objective: Objective, sites: Any, limits: Limits, settings: _Settings
+    objective: Objective, limits: Limits, settings: tuple
 ) -> tuple[JointDraws, Failures]:
-    objective = jax.tree.map(lax.stop_gradient, objective)
-    key, params, build, log_prior, series, _ = objective
-    assert log_prior is not None
-    (start, unravel), width, seeds = ravel_pytree(params), settings.width, _seeds(key)
-    status, size = Status(settings.progress), round_size(len(start))
-    expect(0, settings.progress)
+    key, params, build, log_prior, series, _ = jax.tree.map(lax.stop_gradient, objective)
+    (start, unravel), (count, width, first, n, progress) = ravel_pytree(params), settings
 
-    def batched(function: Callable[[Any], Any], count: int) -> Callable[[Array], Any]:
+    def batched(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
         each = jax.vmap(lambda x: function(unravel(x)))
-        return traced_once(each, np.zeros((count, len(start)), start.dtype)) if is_eager() else each
+        like = np.zeros((width, len(start)), start.dtype)
+        each = traced_once(each, like) if is_eager() else each
+        return lambda x: each(x.astype(start.dtype))
 
-    models_at = batched(build, width)
-    prior_at, all_priors_at = (batched(lambda x: log_prior(x).sum(), n) for n in (width, size))
-    rounds, pilot, proposals = (BatchLoop(settings.order) for _ in range(3))
-
-    def evaluate(x: Array, sites: Any, round_: Array) -> Evaluation:
-        status.show("finding the parameters", round_ + 1)
-        return rounds.run(
-            lambda first: models_at(_batch(x, first, width)),
-            lambda models: approximate_all(models, series, sites),
-            lambda first, found, at: _record(first, found, at[2:4], at.ep.sites),
-            _no_record(all_priors_at(x), sites, x),
-            range(0, size, width),
-        )
-
-    found = adapt(seeds.adaptation, start, sites, all_priors_at, evaluate)
-    failures = starting_failures(found)
-
-    def propose(first: Array) -> _Batch:
-        x = _draw(found.proposal, seeds.parameters, ids := _ids(first, width))
-        return _Batch(ids, x, models_at(x))
-
-    def add_paths(batch: _Batch, groups: Any) -> _Batch:
-        at = approximate_all(batch.models, series, found.sites)
-        paths = () if settings.is_gaussian else draw_paths(seeds.paths, batch.ids, at, groups)
-        return _Batch(*batch[:3], at, *paths)
-
-    groups: Any = np.int32(1)
-    if not settings.is_gaussian:
-        blank: Any = np.zeros(max(width, 64), series.y.dtype)
-        ratios = pilot.run(
-            lambda first: propose(first + np.uint32(_PILOT)),
-            lambda batch: add_paths(batch, np.int32(1)).log_ratio,
-            _fill,
-            blank,
-            range(0, len(blank), width),
-        )
-        groups = _count_groups(ratios)
-
-    times: list[float] = []
-
-    def keep_best(first: Array, so_far: _Run, batch: _Batch) -> _Run:
-        (ids, x, _, at, log_ratio, z), (pool, tally) = batch, so_far[1:3]
-        weights = x, prior_at(x), at[2:], log_ratio
-        more, pool, tally, priority, enters = weigh(
-            seeds.priority, ids, found.proposal, pool, tally, limits, *weights
-        )
-        states = draw_all_states(seeds.states, ids, at.problem, z, enters)
-        new = Survivors(ids, priority, x, *states)
-        survivors = displace(so_far.survivors, new, pool, settings.steps)
-        times.append(time.monotonic())
-        if is_eager() and len(times) == 2 and more:  # The first batch may have compiled.
-            batches = 2 * settings.num_samples / width / proposals.threads
-            expect((times[1] - times[0]) * batches, settings.progress)
-        status.show("proposing", pool.proposed, pool.distance)
-        return _Run(more, pool, tally, survivors)
-
-    pool = empty_pool(settings.num_samples, series.y.dtype)
-    shape = settings.num_samples, len(range(*settings.steps)), settings.num_states
-    tally = Tally(pool.total, pool.total, pool.proposed)
-    run = _Run(_is_clear(failures), pool, tally, no_survivors(start, series.y, shape))
-    work, firsts = functools.partial(add_paths, groups=groups), range(0, _PILOT, width)
-    run = proposals.run(propose, work, keep_best, run, firsts, lambda run: run.more)
-    status.end()
-    *rest, failures = conclude(found, run.pool, run.tally, limits, failures, run.survivors)
-    params = jax.vmap(unravel)(run.survivors.params)
-    return JointDraws._make([params, run.survivors.states, *rest]), failures
+    models_at, prior_at = batched(build), batched(lambda x: log_prior(x).sum())
+    target = Target(
+        systems_at=lambda x: _systems(models_at(x), series),
+        log_prior=lambda x: at_hand(prior_at(x)).astype(x.dtype),
+        start=at_hand(start).astype(float),
+        width=width,
+        steps=slice(first, n),
+        units=math.prod(series.y.shape[:-2]),
+    )
+    draws, _, failures = sample(at_hand(seed_of(key)), target, count, limits, False, progress)
+    rounded = _rounded(models_at(draws.params[np.arange(width) % count]), series)
+    failures |= rounding_failure(at_hand(rounded))
+    ok, dtype, (value, stderr, _) = succeeded(failures), series.y.dtype, draws.log_evidence
+    draws = JointDraws(
+        jax.vmap(unravel)(draws.params.astype(start.dtype)),
+        draws.samples if series.y.ndim == 3 else draws.samples[:, 0],
+        Estimate(value.astype(dtype), stderr.astype(dtype), ok),
+        draws.distance.astype(dtype),
+        draws.acceptance_rate.astype(dtype),
+        ok,
+    )
+    return jax.device_put(draws), failures
 
 
-class _Batch(NamedTuple):
-    """Proposals. The last three fields are filled in by their paths."""
+def _problems(models: DynamicProbit, series: Series) -> Problem:
+    """With a first axis that runs over the values, and within each over a panel's units."""
 
-    ids: Array
-    x: Array  # (width, k) The parameters.
-    models: DynamicProbit
-    at: Any = None  # `Approximated`.
-    log_ratio: Any = None
-    z: Any = None
+    def one(model: DynamicProbit, y: Array) -> Problem:
+        return to_problem(model, dataclasses.replace(series, y=y))
 
-
-class _Run(NamedTuple):
-    """The state of the loop over proposals."""
-
-    more: Array
-    pool: Pool
-    tally: Tally
-    survivors: Survivors
+    if series.y.ndim == 2:
+        return jax.vmap(one, (0, None))(models, series.y)
+    each = jax.vmap(jax.vmap(one), (0, None))(models, series.y)
+    return jax.tree.map(lambda x: lax.collapse(x, 0, 2), each)
 
 
-class _Seeds(NamedTuple):
-    adaptation: Array
-    parameters: Array
-    paths: Array
-    priority: Array
-    states: Array
+def _happened(failures: Failures, cause: Cause) -> Array:
+    return ~succeeded({key: x for key, x in failures.items() if key[0] == cause})
 
 
 @compiled()
-def _seeds(key: Array) -> _Seeds:
-    return _Seeds(*jax.vmap(substream, (None, 0))(seed_of(key), jnp.arange(len(_Seeds._fields))))
+def _systems(models: DynamicProbit, series: Series) -> Systems:
+    def one(problem: Problem) -> Systems:
+        found, invalid = Systems.of(problem), _happened(problem.failures, Cause.INPUT)
+        return found._replace(log_constant=jnp.where(invalid, -jnp.inf, found.log_constant))
 
-
-@compiled("width")
-def _ids(first: Array, width: int) -> Array:
-    return first + jnp.arange(width, dtype=np.uint32)
-
-
-@compiled("width")
-def _batch(x: Array, first: Array, width: int) -> Array:
-    return lax.dynamic_slice_in_dim(x, first, width)
-
-
-_draw = compiled()(ParameterProposal.draw)
-_is_clear = compiled()(succeeded)
+    return jax.vmap(one, out_axes=-1)(_problems(models, series))
 
 
 @compiled()
-def _fill(first: Array, whole: Array, part: Array) -> Array:
-    return lax.dynamic_update_slice_in_dim(whole, part, first, 0)
+def _rounded(models: DynamicProbit, series: Series) -> Array:
+    """Whether the model of any of a few draws is beyond this precision."""
 
+    def one(problem: Problem) -> Array:
+        ep = summarise(problem, FittedSites(guess_sites(problem.system), jnp.array(True)))[0]
+        return _happened(either(problem.failures, ep.lost_to_rounding()), Cause.ROUNDING)
 
-@compiled()
-def _no_record(prior: Array, sites: Any, x: Array) -> Evaluation:
-    return Evaluation(prior.astype(x.dtype), jnp.full(len(x), -jnp.inf, x.dtype), sites)
-
-
-@compiled()
-def _record(first: Array, found: Evaluation, each: tuple, sites: Any) -> Evaluation:
-    """With a batch's log posterior filled in."""
-    likelihood, invalid = each
-    value = likelihood.astype(found.log_prior.dtype) + _batch(found.log_prior, first, len(invalid))
-    value = jnp.where(jnp.isfinite(value) & (invalid == 0), value, -jnp.inf)
-    best = jax.tree.map(lambda x: x[jnp.argmax(value)], sites)
-    best = select(value.max() > found.log_posterior.max(), best, found.sites)
-    return Evaluation(found.log_prior, _fill(first, found.log_posterior, value), best)
-
-
-@compiled()
-def _count_groups(log_ratios: Array) -> Array:
-    """Enough groups of paths for their mean weight to vary by about a third."""
-    ratios = jnp.where(jnp.isfinite(log_ratios), log_ratios, jnp.nan)
-    spread = jnp.nanmean(jnp.abs(ratios - jnp.nanmedian(ratios))) * 1.25
-    return jnp.clip(jnp.ceil(8 * jnp.expm1(jnp.nan_to_num(spread) ** 2)), 1, 32).astype(np.int32)
+    some = jax.tree.map(lambda x: x[:: -(-len(x) // _CHECKED)], _problems(models, series))
+    return lax.map(one, some).any()

@@ -26,7 +26,7 @@ from sunjax.models.observations import Problem, to_problem, to_system
 from sunjax.models.series import Series
 from sunjax.outcomes.mixed import as_one
 from sunjax.runtime.batches import in_chunks
-from sunjax.runtime.compiling import FUSES_SCANS, compiled, nan_unless, repeated, select
+from sunjax.runtime.compiling import compiled, nan_unless, repeated, select
 from sunjax.runtime.devices import is_cpu
 from sunjax.runtime.failures import Cause, Failures, either, succeeded
 from sunjax.runtime.internals import is_eager, traced_once
@@ -194,8 +194,8 @@ def _panel_by_paths(
 
 
 def _chunk() -> int | None:
-    """A CPU takes the units in turn, for the reason given in `map_scans`."""
-    return 1 if FUSES_SCANS and is_cpu() else None
+    """A CPU is quicker if it takes the units in turn."""
+    return 1 if is_cpu() else None
 
 
 def _total(units: _Evaluation) -> _Evaluation:

@@ -163,7 +163,7 @@ def _lost_in_y(problem: Problem, y: Array) -> Failures:
     return rounding_failure(too_much_rounding(jnp.finfo(y.dtype).eps / 2 * size / steps.noise_sd))
 
 
-def _in_basis(model: DynamicProbit, series: Series, basis: Array | None) -> Problem:
+def in_basis(model: DynamicProbit, series: Series, basis: Array | None) -> Problem:
     """The problem in this basis, without its failures."""
     y, length, schedule, outcome = series.y, series.length, None, as_one(model.outcome)
     trials, trial = trials_of(model, y), jnp.zeros(len(y), np.int32)
@@ -200,7 +200,7 @@ def _in_basis(model: DynamicProbit, series: Series, basis: Array | None) -> Prob
 
 def to_system(model: DynamicProbit, series: Series, basis: Array | None) -> StateSpace:
     """The system of `to_problem`, for a basis that is known."""
-    return _in_basis(model, series, basis).system
+    return in_basis(model, series, basis).system
 
 
 def _size(model: DynamicProbit, series: Series, **_: bool) -> int:
@@ -213,7 +213,7 @@ def to_problem(model: DynamicProbit, series: Series, centred: bool = True) -> Pr
 
     If `centred`, the system's state may have a basis of its own, and G and W may be `Banded`.
     """
-    problem = _in_basis(model, series, None)
+    problem = in_basis(model, series, None)
     system = lax.stop_gradient(problem.system)
     failures = _invalid(model, series.y, system) | _lost_in_the_model(system)
     failures = either(failures, _lost_in_y(problem, series.y))
@@ -222,5 +222,5 @@ def to_problem(model: DynamicProbit, series: Series, centred: bool = True) -> Pr
     elif series.collinear and len(model.a0) > 1:
         rows = system.steps.H / jnp.sqrt(_noise(system.steps))[..., None]
         variance = diagonal(system.P0) + banded.diagonal(system.steps.W).sum(0)
-        problem = _in_basis(model, series, choose_basis(rows, stored(model)["G"], variance))
+        problem = in_basis(model, series, choose_basis(rows, stored(model)["G"], variance))
     return problem._replace(failures=failures)

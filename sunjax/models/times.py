@@ -43,16 +43,16 @@ def repeated(G: Any, W: Any, gaps: Any) -> tuple[Any, Any]:
     return moved, spread
 
 
-def _power(base: Any, gaps: Any) -> tuple[Any, Any]:
+def power(base: Any, gaps: Any) -> tuple[Any, Any]:
     """base^gap, and 1 + base + … + base^(gap − 1), which keeps its digits near base = 1."""
     xp = checks.numpy_for((base, gaps))
     rate = xp.log(abs(xp.where(base == 0, 1, base)))
     sign = xp.where(base < 0, xp.where(gaps % 1 == 0, 1 - 2 * (gaps % 2), np.nan), 1)
     at_zero = xp.where(gaps == 0, 1, xp.where(gaps == 1, base, 0))
-    power = xp.where(base == 0, at_zero, sign * xp.exp(gaps * rate))
+    raised = xp.where(base == 0, at_zero, sign * xp.exp(gaps * rate))
     near = (base > 0) & (abs(rate) * (1 + gaps) < 1e-6)
-    total = xp.where(base > 0, xp.expm1(gaps * rate), power - 1) / xp.where(near, 1, base - 1)
-    return power, xp.where(near, gaps * (1 + (gaps - 1) * (base - 1) / 2), total)
+    total = xp.where(base > 0, xp.expm1(gaps * rate), raised - 1) / xp.where(near, 1, base - 1)
+    return raised, xp.where(near, gaps * (1 + (gaps - 1) * (base - 1) / 2), total)
 
 
 def over_gaps(G: Any, W: Any, gaps: Any) -> tuple[Any, Any]:
@@ -68,4 +68,4 @@ def over_gaps(G: Any, W: Any, gaps: Any) -> tuple[Any, Any]:
     if known and (g == 1).all():
         return G, jax.tree.map(lambda x: gaps * x, W)
     pairs = banded.like(W, g[:, None] * g)
-    return Banded(_power(g, gaps)[0]), jax.tree.map(lambda g, W: _power(g, gaps)[1] * W, pairs, W)
+    return Banded(power(g, gaps)[0]), jax.tree.map(lambda g, W: power(g, gaps)[1] * W, pairs, W)

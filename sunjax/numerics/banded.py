@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from sunjax.inputs.checks import is_traced, numpy_for
-from sunjax.numerics import linalg
+from sunjax.numerics import batched, linalg
 
 
 @jax.tree_util.register_dataclass
@@ -106,25 +106,42 @@ def diagonal(A: Matrix) -> Array:
     return A.bands[..., len(A.offsets) // 2, :] if isinstance(A, Banded) else linalg.diagonal(A)
 
 
-def times(A: Matrix, X: Array, transpose: bool = False) -> Array:
-    """A @ X, or A' @ X."""
+def move(A: Matrix, X: Array, transpose: bool = False) -> Array:
+    """A @ X, or A' @ X. Here and in the next two, any batch axes come last, as in batched.py."""
     if not isinstance(A, Banded):
-        return linalg.matmul(A.mT if transpose else A, X)
-    bands = ((A.bands[..., i, :, None], k) for i, k in enumerate(A.offsets))
+        return batched.mul(batched.T(A) if transpose else A, X)
+    bands = ((a[:, None], i - len(A.bands) // 2) for i, a in enumerate(A.bands))
     first, *rest = (
-        _shifted(a * X, -k, -2) if transpose else a * _shifted(X, k, -2) for a, k in bands
+        _shifted(a * X, -k, -X.ndim) if transpose else a * _shifted(X, k, -X.ndim) for a, k in bands
     )
     return sum(rest, first)
 
 
 def sandwich(A: Matrix, X: Array, transpose: bool = False) -> Array:
     """A X A', or A' X A."""
-    return times(A, times(A, X, transpose).mT, transpose).mT
+    return batched.T(move(A, batched.T(move(A, X, transpose)), transpose))
+
+
+def unfolded(A: Matrix) -> Array:
+    """A as an array."""
+    if not isinstance(A, Banded):
+        return A
+    return move(A, batched.identity(batched.T(A.bands)))
+
+
+def times(A: Matrix, X: Array) -> Array:
+    """A @ X."""
+    if not isinstance(A, Banded):
+        return linalg.matmul(A, X)
+    first, *rest = (A.bands[..., i, :, None] * _shifted(X, k, -2) for i, k in enumerate(A.offsets))
+    return sum(rest, first)
 
 
 def root(A: Matrix) -> Matrix:
     """An S with S S' = A, which may be singular. NaN if A is not a covariance."""
     if not isinstance(A, Banded):
+        if A.shape[-1] == 1:
+            return root(Banded(A)).bands
         return jax.vmap(linalg.psd_root)(A) if A.ndim == 3 else linalg.psd_root(A)
 
     def safe_root(x: Array) -> Array:

@@ -2,11 +2,24 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from sunjax.runtime.failures import Cause, Failures
+from sunjax.runtime.waiting import namespace
+
+
+def log_sum(log_weights: Array) -> Array:
+    """The log of the sum of the weights, along the last axis."""
+    xp, top = namespace(), log_weights.max(-1)
+    top = xp.where(xp.isfinite(top), top, 0)
+    return top + xp.log(xp.exp(log_weights - top[..., None]).sum(-1))
+
+
+def effective_size(log_weights: Array) -> Array:
+    """Of the weights along the last axis."""
+    weights = namespace().exp(log_weights - log_weights.max(-1, keepdims=True))
+    return weights.sum(-1) ** 2 / (weights * weights).sum(-1)
 
 
 def log_mean(log_weights: Array, control: Array | None = None) -> tuple[Array, Array]:
@@ -29,10 +42,9 @@ def log_mean(log_weights: Array, control: Array | None = None) -> tuple[Array, A
 
 def uneven_weights(log_weights: Array, remedy: str) -> Failures:
     """An estimate that rests on a handful of its draws, and whose error is therefore unknown."""
-    weights = jnp.exp(log_weights - log_weights.max())
-    effective = weights.sum() ** 2 / (weights * weights).sum()
+    few = effective_size(log_weights) < min(30, len(log_weights) / 4)
     message = f"A few draws carry nearly all the weight, so the estimate is unreliable. {remedy}"
-    return {(Cause.UNEVEN_WEIGHTS, message): effective < min(30, len(weights) / 4)}
+    return {(Cause.UNEVEN_WEIGHTS, message): few}
 
 
 class Tail(NamedTuple):
@@ -44,18 +56,18 @@ class Tail(NamedTuple):
 
     def mean_beyond(self, level: Array) -> Array:
         """E(w − level)₊ for a weight in the tail, taken as no lighter than an exponential."""
-        k = jnp.clip(self.shape, 0.01, 0.8)
+        k = namespace().clip(self.shape, 0.01, 0.8)
         return self.scale / (1 - k) * (1 + k * (level - self.threshold) / self.scale) ** (1 - 1 / k)
 
 
 def fit_tail(heaviest: Array) -> Tail:
     """The tail of the largest weights, in falling order, by Zhang and Stephens (2009)."""
-    threshold, count = heaviest[-1], len(heaviest) - 1
+    xp, threshold, count = namespace(), heaviest[-1], len(heaviest) - 1
     x = heaviest[:-1] - threshold + 1e-6 * heaviest[0]  # Equal weights have a tiny, light tail.
-    grid = 1 - jnp.sqrt(40 / (jnp.arange(40, dtype=x.dtype) + 0.5))
+    grid = 1 - xp.sqrt(40 / (xp.arange(40, dtype=x.dtype) + 0.5))
     theta = 1 / x[0] + grid / (3 * x[3 * count // 4])
-    shapes = jnp.log1p(-theta[:, None] * x).mean(1)
-    profile = jnp.nan_to_num(count * (jnp.log(-theta / shapes) - shapes - 1), nan=-jnp.inf)
-    best = (jax.nn.softmax(profile) * theta).sum()
-    shape = jnp.log1p(-best * x).mean()
+    shapes = xp.log1p(-theta[:, None] * x).mean(1)
+    profile = xp.nan_to_num(count * (xp.log(-theta / shapes) - shapes - 1), nan=-xp.inf)
+    best = (xp.exp(profile - log_sum(profile)) * theta).sum()
+    shape = xp.log1p(-best * x).mean()
     return Tail(threshold, -shape / best, (count * shape + 5) / (count + 10))

@@ -41,10 +41,14 @@ def matvec(A: Array, x: Array) -> Array:
     return (A * x[..., None, :]).sum(-1)
 
 
-def sum_of_products(A: Array, B: Array) -> Array:
-    """A' @ B for very many rows. They are summed in groups, so that rounding does not pile up."""
-    A, B = (jnp.pad(x, ((0, -len(x) % 128), (0, 0))).reshape(-1, 128, x.shape[1]) for x in (A, B))
-    return einsum("gki,gkj->gij", A, B).sum(0)
+def weighted_mean(draws: Array, weights: Array) -> Array:
+    """Over the last axis, for weights that sum to one.
+
+    XLA may add the terms one by one. Nearly equal ones then all round the same way, which at a
+    million draws costs up to 1%. A second pass, over the deviations, takes that error off.
+    """
+    rough = (draws * weights).sum(-1)
+    return rough + dot(draws - rough[..., None], weights)
 
 
 def gram(S: Array) -> Array:

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from sunjax.numerics.special import upper_quantile
 from sunjax.runtime.compiling import pinned
+from sunjax.runtime.waiting import at_hand, namespace
 
 _STRATA = 127  # A prime, so that every multiplier permutes the strata.
 _LATTICE_DIMENSIONS = 32
@@ -21,16 +22,21 @@ def seed_of(key: Array) -> Array:
     return jax.random.bits(jax.random.clone(key), (2,), np.uint32)
 
 
-@jax.jit
 def threefry(seed: Array, row: ArrayLike, column: ArrayLike) -> tuple[Array, Array]:
     """Two random words for each (row, column): Threefry-2x32 (Salmon et al., 2011).
 
     This is JAX's own generator with the rounds unrolled, which is several times faster on CPUs.
     Any entry can be computed again from its counters, so draws need not be stored.
     """
+    xp = namespace()
+    row, column = (xp.asarray(x).astype(np.uint32) for x in (row, column))
+    with np.errstate(over="ignore"):
+        return (_rounds if xp is np else _compiled_rounds)(at_hand(seed), row, column)
+
+
+def _rounds(seed: Array, row: Array, column: Array) -> tuple[Array, Array]:
     words = seed[0], seed[1], seed[0] ^ seed[1] ^ np.uint32(0x1BD11BDA)
-    left = jnp.asarray(row).astype(np.uint32) + words[0]
-    right = jnp.asarray(column).astype(np.uint32) + words[1]
+    left, right = row + words[0], column + words[1]
     for group in range(1, 6):
         for bits in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
             left = left + right
@@ -40,14 +46,17 @@ def threefry(seed: Array, row: ArrayLike, column: ArrayLike) -> tuple[Array, Arr
     return left, right
 
 
+_compiled_rounds = jax.jit(_rounds)  # So that it is traced once for each shape.
+
+
 def substream(seed: Array, index: ArrayLike) -> Array:
     """An independent seed for each index, like `jax.random.fold_in`."""
-    return jnp.stack(threefry(seed, np.uint32(0xFFFFFFFF), index))
+    return namespace().stack(threefry(seed, np.uint32(0xFFFFFFFF), index))
 
 
 def _to_unit(word: Array, dtype: DTypeLike, below: ArrayLike = 0.5) -> Array:
     value = ((word >> 1).astype(np.int32).astype(dtype) + below) * 2.0**-31
-    return jnp.minimum(value, 1 - float(jnp.finfo(dtype).epsneg))
+    return namespace().minimum(value, 1 - float(jnp.finfo(dtype).epsneg))
 
 
 def uniform_at(seed: Array, row: ArrayLike, column: ArrayLike, dtype: DTypeLike) -> Array:
@@ -90,6 +99,12 @@ def stratified_uniforms(seed: Array, shape: tuple[int, int], dtype: DTypeLike) -
 def to_normal(u: Array) -> Array:
     """Standard normals from uniforms."""
     return pinned(upper_quantile(pinned(u)))
+
+
+def box_muller(u: Array, v: Array) -> Array:
+    """Standard normals from pairs of uniforms, which NumPy can compute too."""
+    xp = namespace()
+    return xp.sqrt(-2 * xp.log(u)) * xp.cos(2 * math.pi * v)
 
 
 @functools.cache

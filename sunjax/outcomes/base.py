@@ -10,7 +10,7 @@ from jax import Array
 
 from sunjax.kalman.sites import Cavities
 from sunjax.numerics.intervals import HUGE, in_units
-from sunjax.numerics.linalg import diagonal, dot, matvec
+from sunjax.numerics.linalg import diagonal, matvec, weighted_mean
 from sunjax.numerics.sequential import per_draw
 from sunjax.numerics.tails import upper_tail
 from sunjax.outcomes.intervals import Intervals
@@ -117,7 +117,7 @@ class Outcome(Validation, Scoring):
     def _mixture_probabilities(self, mean: Array, cov: Array, weights: Array) -> Any:
         """The same, averaged over the means."""
         each = self._probabilities(mean, cov)
-        return jax.tree.map(lambda x: jnp.minimum(dot(x, weights), 1), each)
+        return jax.tree.map(lambda x: jnp.minimum(weighted_mean(x, weights), 1), each)
 
     def _log_probability(self, y: Array, mean: Array, cov: Array, V: Array) -> Array:
         """log p(y) of each series, if z is N(mean, cov), of which V is noise."""
@@ -137,7 +137,7 @@ class Outcome(Validation, Scoring):
         t = (at.origin[:, None] - sign[:, None] * means) / sd
         log_prob = jax.nn.logsumexp(factor.tilted(Cavities(t, sd)).log_mass, 1, weights)
         end = jnp.minimum(t + in_units(factor.with_width(sd).width, sd), 40)
-        near, far = (dot(upper_tail(x), weights) for x in (jnp.minimum(-t, 40), end))
+        near, far = (weighted_mean(upper_tail(x), weights) for x in (jnp.minimum(-t, 40), end))
         return log_prob + at.log_constant, *jnp.where(
             sign > 0, jnp.stack([near, far]), jnp.stack([far, near])
         )

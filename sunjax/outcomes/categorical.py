@@ -11,11 +11,11 @@ from sunjax.numerics.linalg import (
     apply,
     cholesky,
     diagonal,
-    dot,
     invert_lower,
     matmul,
     sum_rows,
     symmetric,
+    weighted_mean,
 )
 from sunjax.numerics.sequential import draw_in_order
 from sunjax.numerics.tails import log_tail, tail_decay
@@ -108,7 +108,7 @@ class Categorical(Outcome):
     def _mixture_probabilities(self, mean: Array, cov: Array, weights: Array) -> Array:
         # Each estimate is unbiased, so many means need only one point each.
         points = 1 if len(weights) >= 256 else _points(len(cov))
-        prob = dot(self._chances(mean, cov, points), weights)
+        prob = weighted_mean(self._chances(mean, cov, points), weights)
         return prob / prob.sum()
 
     def _log_probability(self, y: Array, mean: Array, cov: Array, V: Array) -> Array:

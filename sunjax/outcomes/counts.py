@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from sunjax.numerics.linalg import diagonal, dot
+from sunjax.numerics.linalg import diagonal, weighted_mean
 from sunjax.outcomes.likelihood import Likelihood
 from sunjax.outcomes.validation import NOT_NEGATIVE, is_class
 
@@ -41,4 +41,4 @@ class Counts(Likelihood):
         return self.mean(mean.T + diagonal(cov) / 2).T
 
     def _mixture_probabilities(self, mean: Array, cov: Array, weights: Array) -> Array:
-        return dot(self._probabilities(mean, cov), weights)
+        return weighted_mean(self._probabilities(mean, cov), weights)

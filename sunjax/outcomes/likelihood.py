@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from sunjax.inputs import checks
 from sunjax.kalman.sites import Cavities
-from sunjax.numerics.linalg import diagonal, dot, identity
+from sunjax.numerics.linalg import diagonal, dot, identity, weighted_mean
 from sunjax.numerics.sequential import per_draw
 from sunjax.numerics.uniforms import stratified_uniforms, to_normal
 from sunjax.outcomes.base import Observed, Outcome, draw_signals
@@ -157,11 +157,14 @@ class Likelihood(Outcome):
 
     def _mixture_probabilities(self, mean: Array, cov: Array, weights: Array) -> Array:
         if len(weights) < 1000:
-            return dot(self._probabilities(mean, cov), weights)
+            return weighted_mean(self._probabilities(mean, cov), weights)
         # Many means need only one point each, and its mirror image.
         u = stratified_uniforms(jnp.zeros(2, np.uint32), (len(mean), len(weights)), mean.dtype)
         noise = jnp.sqrt(jnp.maximum(diagonal(cov), 0))[:, None] * to_normal(u)
-        return dot((self.mean((mean + noise).T) + self.mean((mean - noise).T)).T, weights) / 2
+        return (
+            weighted_mean((self.mean((mean + noise).T) + self.mean((mean - noise).T)).T, weights)
+            / 2
+        )
 
     def _log_probability(self, y: Array, mean: Array, cov: Array, V: Array) -> Array:
         factor = self._factor(y)
@@ -171,7 +174,7 @@ class Likelihood(Outcome):
     def _tails(
         self, key: Array, y: Array, means: Array, cov: Array, weights: Array, V: Array
     ) -> Any:
-        factor, centre = self._factor(y), dot(means, weights)
+        factor, centre = self._factor(y), weighted_mean(means, weights)
         within = diagonal(cov) + jnp.finfo(y.dtype).eps * factor.variance
         sd = jnp.sqrt(within + dot((means - centre[:, None]) ** 2, weights))
         site = settle(factor, Cavities((factor.origin - centre) / sd, sd)).site

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from sunjax.inputs import checks
 from sunjax.numerics.intervals import HUGE
-from sunjax.numerics.linalg import diagonal, dot
+from sunjax.numerics.linalg import diagonal, weighted_mean
 from sunjax.numerics.tails import upper_tail
 from sunjax.outcomes.base import Observed, Outcome, between
 from sunjax.outcomes.scoring import tally_classes
@@ -110,7 +110,7 @@ class Ordinal(Outcome):
         return _after_crossing(*self._sides(mean, cov))
 
     def _mixture_probabilities(self, mean: Array, cov: Array, weights: Array) -> Array:
-        averages = (dot(x, weights)[..., None] for x in self._sides(mean, cov))
+        averages = (weighted_mean(x, weights)[..., None] for x in self._sides(mean, cov))
         return _after_crossing(*averages)[..., 0]
 
     def _sample(self, key: Array, z: Array, signal: Array, V: Array) -> Array:

@@ -115,7 +115,8 @@ class Quadrature(Factor):
         mean, sd = centre + spread * shift, spread * jnp.sqrt(variance)
         ends = jnp.stack([(slope - slopes[i]) / (z[i] - mean) for i in (0, 16)]).min(0)
         tail_share = jnp.where((precision > 0) & (ends > 0), jnp.minimum(ends / precision, 1), 0)
-        return Tilted(log_mass, mean, sd, self._site(mean, sd, slope, precision), slope, tail_share)
+        site = self._site(mean, spread, slope, precision)  # Far from home, sd is far too small.
+        return Tilted(log_mass, mean, sd, site, slope, tail_share)
 
     def _from_moments(self, cavity: Cavities) -> Tilted:
         """`tilted`, for a likelihood that knows its own moments."""
@@ -128,7 +129,7 @@ class Quadrature(Factor):
 
     def _site(self, mean: Array, sd: Array, slope: Array, precision: Array) -> Sites:
         """The site with this slope at the mean. A straight line has no location, so it is bent."""
-        least = 1e-3 * slope**2 / (1 + (slope * sd) ** 2)
+        least = (1e-3 if sd.dtype == np.float32 else 1e-7) * slope**2 / (1 + (slope * sd) ** 2)
         lowest = -jnp.inf if self.is_log_concave else -least
         precision = jnp.where((lowest < precision) & (precision < least), least, precision)
         precision = jnp.where(self.precision > 0, precision, 0)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from sunjax.runtime.compiling import FUSES_SCANS, Tree, own_rules, select
+from sunjax.runtime.compiling import Tree, own_rules, select
 from sunjax.runtime.devices import PLATFORM
 from sunjax.runtime.internals import is_eager
 from sunjax.runtime.waiting import wait_for
@@ -35,19 +35,6 @@ def cpu_or_accelerator(cpu: Callable[[], Tree], accelerator: Callable[[], Tree])
     if PLATFORM.value is None:
         return lax.platform_dependent(cpu=cpu, default=accelerator)
     return cpu() if PLATFORM.value == "cpu" else accelerator()
-
-
-def map_scans(function: Callable[..., Tree], *batches: Any) -> Tree:
-    """`jax.vmap(function)(*batches)` for scans over small matrices.
-
-    A CPU takes the members in turn, if that lets each scan become one kernel.
-    """
-    if not FUSES_SCANS:
-        return jax.vmap(function)(*batches)
-    function = jax.jit(function, inline=True)  # One trace serves both forms.
-    return cpu_or_accelerator(
-        lambda: lax.map(lambda x: function(*x), batches), lambda: jax.vmap(function)(*batches)
-    )
 
 
 def if_rare(flag: Array, compute: Callable[[], Tree], usual: Tree) -> Tree:

@@ -13,7 +13,7 @@ from jax import Array, lax
 from sunjax.runtime.devices import PLATFORM, device_of, is_cpu, on_any_mesh
 from sunjax.runtime.internals import is_eager, known_options
 from sunjax.runtime.mappings import watch_mappings
-from sunjax.runtime.waiting import one_call, wait_for
+from sunjax.runtime.waiting import namespace, one_call, wait_for
 
 Tree = TypeVar("Tree")
 
@@ -51,16 +51,11 @@ _CPU_OPTIONS: list[dict[str, Any]] = [
     {"xla_backend_optimization_level": 1} | _QUICK,
     {"xla_cpu_prefer_vector_width": 512},  # By default XLA leaves half of an AVX-512 vector idle.
 ]
-# From JAX 0.11 on, a scan over small matrices becomes one kernel, and optimising that pays.
-FUSES_SCANS = jax.__version_info__ >= (0, 11)
 
 
 def repeated(*_: Any) -> float:
     """The `size` of a program whose scans run so often that no series is short."""
     return float("inf")
-
-
-ONE_PASS = repeated if FUSES_SCANS else None  # The `size` of a program that scans once.
 
 
 def compiled(
@@ -137,7 +132,7 @@ def pinned(x: Array) -> Array:
     XLA repeats a chain of cheap operations inside each kernel that reads its result, however long
     the chain is. A barrier ends the chain on a CPU since JAX 0.11, and elsewhere a division does.
     """
-    if FUSES_SCANS and is_cpu():
+    if jax.__version_info__ >= (0, 11) and is_cpu():
         return lax.optimization_barrier(x)
     return x / (1 + 0 * lax.stop_gradient(x))
 
@@ -183,8 +178,8 @@ def without_derivatives(tree: Tree, refusal: str) -> Tree:
 
 
 def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
-    """`jnp.where` over two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    """`where` over two pytrees."""
+    return jax.tree.map(functools.partial(namespace().where, condition), if_true, if_false)
 
 
 def nan_unless(ok: Array, tree: Tree) -> Tree:

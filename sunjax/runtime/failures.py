@@ -7,13 +7,12 @@ A compiled core returns its result and a `Failures` dictionary. The public funct
 import enum
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from sunjax.inputs.warning import warn
 from sunjax.runtime.compiling import Tree
-from sunjax.runtime.waiting import wait_for
+from sunjax.runtime.waiting import namespace, wait_for
 
 
 class Cause(enum.IntEnum):
@@ -61,7 +60,7 @@ def either(first: Failures, second: Failures) -> Failures:
 
 def succeeded(failures: Failures) -> Array:
     """The `ok` flag."""
-    return ~jnp.stack(list(failures.values())).any()
+    return ~namespace().stack(list(failures.values())).any()
 
 
 def report(outcome: tuple[Tree, Failures]) -> Tree:

@@ -7,6 +7,8 @@ from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from sunjax.inputs.warning import warn
@@ -71,3 +73,24 @@ def loop(unfinished: Callable[[State], Any], turn: Callable[[State], State], sta
     while wait_for(unfinished(state)):
         state = turn(state)
     return state
+
+
+def scan(step: Callable[[State, Any], tuple], state: State, inputs: Any) -> tuple[State, Any]:
+    """`lax.scan` over one array. Outside `jit` it is Python's, and NumPy stacks the outputs."""
+    if not is_eager():
+        return lax.scan(step, state, inputs)
+    outputs = []
+    for x in inputs:
+        state, output = step(state, x)
+        outputs.append(output)
+    return state, jax.tree.map(lambda *x: np.stack(x), *outputs)
+
+
+def namespace() -> Any:
+    """For keeping books: NumPy outside `jit`, which compiles nothing, and else `jax.numpy`."""
+    return np if is_eager() else jnp
+
+
+def at_hand(tree: Any) -> Any:
+    """The arrays as `namespace` takes them."""
+    return jax.tree.map(np.asarray, wait_for(tree)) if is_eager() else tree

@@ -20,7 +20,7 @@ from sunjax.kalman.state_space import StateSpace
 from sunjax.models.observations import Problem
 from sunjax.numerics.linalg import diagonal, identity, largest, matmul, matvec
 from sunjax.outcomes.factors import Tilted, is_observed
-from sunjax.runtime.compiling import ONE_PASS, compiled, repeated, select
+from sunjax.runtime.compiling import compiled, repeated, select
 from sunjax.runtime.failures import (
     FLOAT64,
     TOLERABLE,
@@ -30,6 +30,7 @@ from sunjax.runtime.failures import (
     too_much_rounding,
 )
 from sunjax.runtime.iterating import Tolerances, iterate
+from sunjax.runtime.waiting import namespace
 
 _MAX_SWEEPS = 1000
 _UNDAMPED = 40  # After this many sweeps the longest step shrinks, which breaks any cycle.
@@ -62,7 +63,7 @@ def no_sites(shape: tuple[int, ...], dtype: np.dtype) -> Sites:
     return Sites(unknown, unknown)
 
 
-class _Sweep(NamedTuple):
+class Sweep(NamedTuple):
     """The state of the loop."""
 
     sites: Sites
@@ -73,30 +74,16 @@ class _Sweep(NamedTuple):
     log_terms: Any = None  # As in `Approximation`, if the factor is not log-concave.
 
 
-def _guess(system: StateSpace) -> Sites:
+def guess_sites(system: StateSpace) -> Sites:
+    """First sites, from y alone."""
     guess = system.steps.factor.first_site(system.steps.noise_sd)
     return guess._replace(precision=jnp.where(is_observed(system.steps), guess.precision, 0))
 
 
-def _unswept(system: StateSpace, sites: Sites) -> _Sweep:
+def _unswept(system: StateSpace, sites: Sites) -> Sweep:
     zeros = jnp.zeros_like(sites.precision)
     log_terms = None if system.steps.factor.is_log_concave else zeros[:, 0]
-    return _Sweep(sites, zeros, zeros, zeros, zeros + 1, log_terms)
-
-
-def roughly_fit_sites(system: StateSpace, start: Sites) -> FittedSites | None:
-    """`fit_sites`, only until better sites would hardly make the paths' weights more even."""
-    if system.steps.factor.is_gaussian:
-        return None
-
-    def sweep(last: _Sweep, turn: Array) -> tuple[_Sweep, Array]:
-        after = _sweep(system, last, turn)[0]
-        return after, jnp.where(after.sd.any(), ((after.change * after.sd) ** 2).sum(), 1)
-
-    first = _unswept(system, select(jnp.isnan(start.precision), _guess(system), start))
-    return FittedSites(
-        iterate(sweep, first, Tolerances(0.2, 0.2), 16, system.a0.dtype)[0].sites, jnp.array(True)
-    )
+    return Sweep(sites, zeros, zeros, zeros, zeros + 1, log_terms)
 
 
 @compiled(size=repeated)
@@ -105,9 +92,9 @@ def _sweep_until_converged(system: StateSpace, start: Sites, tolerance: Array) -
     steps, dtype = system.steps, system.a0.dtype
     tight = (1e-4, 1e-2) if dtype == jnp.float32 else (1e-9, 1e-5)
     tolerances = Tolerances(*(jnp.maximum(x, tolerance) for x in tight))
-    guess = _guess(system)
+    guess = guess_sites(system)
 
-    def run(sites: Sites) -> tuple[_Sweep, Array]:
+    def run(sites: Sites) -> tuple[Sweep, Array]:
         sweep = functools.partial(_sweep, system)
         return iterate(sweep, _unswept(system, sites), tolerances, _MAX_SWEEPS, dtype, _PATIENCE)
 
@@ -118,7 +105,7 @@ def _sweep_until_converged(system: StateSpace, start: Sites, tolerance: Array) -
 
     # There may be several modes. Weak first sites ignore outliers, and sharp ones follow them. A
     # third start follows only what the best answer so far ignores.
-    def attempt(i: Array, best: tuple[_Sweep, Array]) -> tuple[_Sweep, Array]:
+    def attempt(i: Array, best: tuple[Sweep, Array]) -> tuple[Sweep, Array]:
         sharp = (i == 1) | ((i == 2) & (best[0].sites.precision < 0.1 * guess.precision))
         own = guess._replace(precision=jnp.where(sharp, guess.precision, 1e-3 * guess.precision))
         end, converged = run(select(cold, own, start))
@@ -133,7 +120,7 @@ def _sweep_until_converged(system: StateSpace, start: Sites, tolerance: Array) -
     return FittedSites(end.sites, converged)
 
 
-def _rivals(best: _Sweep, other: _Sweep) -> Array:
+def _rivals(best: Sweep, other: Sweep) -> Array:
     """Whether there is a stretch in which the other answer differs, and is about as likely."""
     apart = (jnp.abs(other.mean - best.mean) > 0.5 * best.sd).any(1)
     gain = jnp.cumsum(jnp.pad(other.log_terms - best.log_terms, (1, 0)))
@@ -142,31 +129,36 @@ def _rivals(best: _Sweep, other: _Sweep) -> Array:
     return (ends & (gain[1:] - gain[begins] > -_NEGLIGIBLE)).any()
 
 
-def _sweep(system: StateSpace, last: _Sweep, turn: Array) -> tuple[_Sweep, Array]:
-    """Smooth, and refit all sites. Also returns how far the z moved, in their own sds."""
+def update_sites(last: Sweep, tilted: Tilted, turn: Array) -> tuple[Sweep, Array]:
+    """Move the sites toward those that match. Also returns how far each z moved, in its own sds."""
+    xp, sites, (_, mean, sd, target, *_) = namespace(), last.sites, tilted
+    # Sites that move together can overshoot together. One that swings back takes shorter steps.
+    change = target.precision * (target.location - mean) - sites.precision * (sites.location - mean)
+    swings = (change * last.change < 0) & (abs(change) > 0.5 * abs(last.change))
+    step = xp.where(swings, xp.maximum(last.step * 0.6, 1e-3), last.step * 1.15)
+    step = xp.minimum(step, _UNDAMPED / xp.maximum(turn, _UNDAMPED).astype(step.dtype))
+    kept = (1 - step) * sites.precision
+    precision = kept + step * target.precision
+    share = kept / xp.where(precision == 0, 1, precision)
+    following = Sites(precision, target.location + share * (sites.location - target.location))
+
+    moved = (abs(mean - last.mean) + abs(sd - last.sd)) / sd
+    moved = xp.maximum(moved, abs(change) * sd * (step < 1))  # Short steps must not hide it.
+    return Sweep(following, mean, sd, change, step), moved
+
+
+def _sweep(system: StateSpace, last: Sweep, turn: Array) -> tuple[Sweep, Array]:
+    """Smooth, and refit all sites. Also returns how far any z moved."""
     sites, factor = last.sites, system.steps.factor
     (cavities, evidence), start = smooth(
         system, sites, lambda at: (at.cavities(), at.log_evidence())
     )
-    log_mass, mean, sd, target, *_ = factor.tilted(cavities, sites)
-
-    # Sites that move together can overshoot together. One that swings back takes shorter steps.
-    change = target.precision * (target.location - mean) - sites.precision * (sites.location - mean)
-    swings = (change * last.change < 0) & (jnp.abs(change) > 0.5 * jnp.abs(last.change))
-    step = jnp.where(swings, jnp.maximum(last.step * 0.6, 1e-3), last.step * 1.15)
-    step = jnp.minimum(step, _UNDAMPED / jnp.maximum(turn, _UNDAMPED).astype(step.dtype))
-    kept = (1 - step) * sites.precision
-    precision = kept + step * target.precision
-    share = kept / jnp.where(precision == 0, 1, precision)
-    following = Sites(precision, target.location + share * (sites.location - target.location))
-
-    moved = (jnp.abs(mean - last.mean) + jnp.abs(sd - last.sd)) / sd
-    moved = jnp.maximum(moved, jnp.abs(change) * sd * (step < 1))  # Short steps must not hide it.
-    most = largest(moved)
+    tilted = factor.tilted(cavities, sites)
+    following, moved = update_sites(last, tilted, turn)
     if factor.is_log_concave:
-        return _Sweep(following, mean, sd, change, step), most
-    log_terms = _log_terms(evidence, log_mass - log_site_integral(cavities, sites), start)
-    after = _Sweep(following, mean, sd, change, step, log_terms), most
+        return following, largest(moved)
+    log_terms = _log_terms(evidence, tilted.log_mass - log_site_integral(cavities, sites), start)
+    after = following._replace(log_terms=log_terms), largest(moved)
     # Negative precisions can add up to a law without a variance. Then halve them, and go slower.
     negative = sites.precision < 0
     weaker = Sites(sites.precision / 2, 2 * sites.location - last.mean)
@@ -265,6 +257,6 @@ def approximate(problem: Problem, start: Sites | None = None, tolerance: float =
     return _approximation(problem, fit_sites(problem.system, start, tolerance))
 
 
-@compiled(size=ONE_PASS)
+@compiled(size=repeated)
 def _approximation(problem: Problem, fitted: FittedSites | None) -> Approximation:
     return summarise(lax.stop_gradient(problem), fitted)[0]

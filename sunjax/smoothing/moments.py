@@ -15,9 +15,9 @@ from sunjax.models.model import DynamicProbit
 from sunjax.models.observations import Problem, to_problem
 from sunjax.models.series import Series, padded, read_series
 from sunjax.numerics.banded import sandwich
-from sunjax.numerics.linalg import diagonal, symmetric
+from sunjax.numerics.batched import diagonal, symmetric
 from sunjax.runtime.branching import if_rare
-from sunjax.runtime.compiling import ONE_PASS, compiled, nan_unless, own_rules, staged
+from sunjax.runtime.compiling import compiled, nan_unless, own_rules, repeated, staged
 from sunjax.runtime.failures import Failures, either, report, succeeded
 from sunjax.runtime.padding import take_steps
 from sunjax.smoothing.ep import FittedSites, fit_sites, summarise
@@ -79,19 +79,19 @@ def fixed_point(problem: Problem) -> tuple[FixedPoint, Array, Array, Failures]:
     return if_rare(doubtful, lambda: _by_messages(problem, point), point), *rest
 
 
-@compiled(size=ONE_PASS)
+@compiled(size=repeated)
 def _read_off(problem: Problem, fitted: FittedSites | None) -> tuple:
     """`fixed_point`, and whether any covariance is a small difference of large ones."""
 
     def read(at: Posterior) -> tuple:
         mean, cov = at.state()
         cancels = diagonal(at.after.P) > _MOST_CANCELLED * diagonal(cov)
-        return in_models_basis(mean, cov, problem.basis), cancels.any()
+        return (mean, cov), cancels.any(0)
 
-    ep, (moments, cancels), _ = summarise(problem, fitted, read)
+    ep, ((mean, cov), cancels), _ = summarise(problem, fitted, read)
     failures = either(problem.failures, ep.failures(problem.system))
     ok, log_likelihood = succeeded(failures), (ep.log_terms + problem.log_constant).sum()
-    answer = nan_unless(ok, (*moments, log_likelihood))
+    answer = nan_unless(ok, (*in_models_basis(mean, cov, problem.basis), log_likelihood))
     error = ep.rounding_error(problem.system) if fitted is None else None
     return (FixedPoint(ep.sites, *answer), error, ok, failures), ok & cancels.any()
 

@@ -5,7 +5,6 @@ factor that it stands for, so on long runs of one outcome that law's weights are
 second, defensive law has flatter sites, and so covers those tails (Owen and Zhou, 2000).
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +18,6 @@ from sunjax.kalman.sites import Sites, log_site_integral, sequential_cavities
 from sunjax.kalman.state_space import StateSpace
 from sunjax.numerics.banded import sandwich
 from sunjax.numerics.linalg import cholesky, diagonal, identity, matmul, matvec, symmetric
-from sunjax.runtime.branching import map_scans
 from sunjax.runtime.compiling import compiled, frugal_scan
 from sunjax.smoothing.ep import Approximation
 
@@ -103,7 +101,7 @@ def make_proposal(system: StateSpace, ep: Approximation) -> Proposal:
     kept = _defensive_share(system, ep, tilted.tail_share)
     sites = Sites(jnp.stack([precision, kept * precision]), jnp.stack([location, location]))
     slopes = jnp.stack([jnp.zeros_like(precision), (1 - kept) * tilted.slope])
-    first, twisted = map_scans(functools.partial(backward_pass, system), sites, slopes)
+    first, twisted = jax.vmap(backward_pass, (None, 0, 0))(system, sites, slopes)
     tempered = jax.tree.map(lambda x: jnp.stack([x[0], x[1] + _TEMPERING * (x[0] - x[1])]), first)
     starts = jax.vmap(condition_start, (None, 0))(system, tempered)
     # Without noise, earlier z can determine a later one. A little keeps its variance positive.
@@ -111,7 +109,7 @@ def make_proposal(system: StateSpace, ep: Approximation) -> Proposal:
     extra = jnp.where(noiseless, jnp.finfo(location.dtype).eps ** 0.5 * tilted.sd**2, 0)
     noise = twisted.emission.cov + extra[..., None] * identity(system.steps.V)
     twisted = twisted._replace(emission=twisted.emission._replace(cov=noise))
-    steps = map_scans(_filter, starts.cov, twisted, sites.precision, sites.slope + slopes)
+    steps = jax.vmap(_filter)(starts.cov, twisted, sites.precision, sites.slope + slopes)
     steps = jax.tree.map(lambda x: x.swapaxes(0, 1), steps)
     normaliser = jax.vmap(log_normaliser)(starts, twisted)[0]
     centre = tilted.log_mass - log_site_integral(ep.cavities, ep.sites)

@@ -9,16 +9,16 @@ that bound is within the tolerance. The pool stores only a proposal's id number.
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from sunjax.inputs import checks
-from sunjax.numerics.importance import fit_tail
+from sunjax.numerics.importance import fit_tail, log_sum
 from sunjax.numerics.linalg import take
 from sunjax.numerics.uniforms import uniform_at
 from sunjax.runtime.failures import Cause, Failures
+from sunjax.runtime.waiting import namespace
 from sunjax.truncated.rejection import check_budget
 
 _TAIL = 96  # The largest weights, to which the tail is fitted.
@@ -55,18 +55,12 @@ class Pool(NamedTuple):
 
     def survivors(self) -> Array:
         """Their ids, whose order has nothing to do with the draws, unlike that of priorities."""
-        return jnp.sort(self.ids[:-1])
-
-    def keeps(self, ids: Array, priority: Array) -> Array:
-        """Whether these proposals are among the R best. Of equal ones, the earlier is."""
-        lowest = self.priority[-2]
-        tied = (priority == lowest) & (ids <= self.ids[-2]) & (lowest > -jnp.inf)
-        return (priority > lowest) | tied
+        return namespace().sort(self.ids[:-1])
 
     def acceptance_rate(self) -> Array:
         """Draws per proposal."""
         count = len(self.ids) - 1
-        return count / jnp.maximum(self.proposed, count).astype(self.total.dtype)
+        return count / namespace().maximum(self.proposed, count).astype(self.total.dtype)
 
     def failures(self, limits: Limits, alternative: str) -> Failures:
         """Why the draws may be further off than the tolerance."""
@@ -92,14 +86,12 @@ def empty_pool(count: int, dtype: np.dtype) -> Pool:
     return Pool(kept, kept, zeros, none[: _TAIL + 1], none[0], zeros[0], one, one < 0)
 
 
-def _allowed(pool: Pool, limits: Limits) -> Array:
-    return jnp.clip(limits.budget, max(len(pool.ids), _TAIL + 1), 2e9).astype(np.uint32)
-
-
-def prioritise(pool: Pool, seed: Array, ids: Array, weight: Array, limits: Limits) -> tuple:
-    """These proposals' log weights, which are −∞ beyond the budget, and their log priorities."""
-    weight = jnp.where(ids < _allowed(pool, limits), weight, -jnp.inf)
-    return weight, weight - jnp.log(uniform_at(seed, 1, ids, weight.dtype))
+def _highest(x: Array, count: int) -> tuple[Array, Array]:
+    """The highest entries in falling order, and their positions."""
+    if namespace() is jnp:
+        return lax.top_k(x, count)
+    best: Any = np.argsort(-x, stable=True)[:count]
+    return x[best], best
 
 
 def take_in(
@@ -109,33 +101,36 @@ def take_in(
 
     If they come in groups of this `size`, only one member of each has any weight.
     """
-    count, ids = len(pool.ids) - 1, pool.proposed + jnp.arange(len(weight), dtype=np.uint32)
-    allowed = _allowed(pool, limits)
-    weight, priority = prioritise(pool, seed, ids, weight, limits)
-    highest, best = lax.top_k(jnp.concatenate([pool.priority, priority]), count + 1)
+    xp, count = namespace(), len(pool.ids) - 1
+    ids = pool.proposed + xp.arange(len(weight), dtype=np.uint32)
+    allowed = xp.clip(limits.budget, max(count, _TAIL) + 1, 2e9).astype(np.uint32)
+    weight = xp.where(ids < allowed, weight, -np.inf)
+    priority = weight - xp.log(uniform_at(seed, 1, ids, weight.dtype))
+    highest, best = _highest(xp.concatenate([pool.priority, priority]), count + 1)
     larger = pool._replace(
         priority=highest,
-        weight=jnp.concatenate([pool.weight, weight])[best],
-        ids=jnp.concatenate([pool.ids, ids])[best],
-        heaviest=lax.top_k(jnp.concatenate([pool.heaviest, weight]), _TAIL + 1)[0],
-        total=jnp.logaddexp(pool.total, jax.nn.logsumexp(weight)),
-        proposed=jnp.minimum(ids[-1] + 1, allowed),
-        lineage=lineage if lineage is None else take(jnp.hstack([pool.lineage, lineage]), best),
+        weight=xp.concatenate([pool.weight, weight])[best],
+        ids=xp.concatenate([pool.ids, ids])[best],
+        heaviest=_highest(xp.concatenate([pool.heaviest, weight]), _TAIL + 1)[0],
+        total=xp.logaddexp(pool.total, log_sum(weight)),
+        proposed=xp.minimum(ids[-1] + 1, allowed),
+        lineage=lineage if lineage is None else take(xp.hstack([pool.lineage, lineage]), best),
     )
     pool = _assess(larger, larger.proposed.astype(weight.dtype) / size)
-    too_few = (pool.proposed < FEWEST * size) | (highest[-1] == -jnp.inf)
+    too_few = (pool.proposed < FEWEST * size) | (highest[-1] == -xp.inf)
     doubtful = too_few | pool.heavy | (pool.distance > limits.tolerance)
-    return doubtful & (pool.proposed < allowed) & ~jnp.isnan(pool.total), pool
+    return doubtful & (pool.proposed < allowed) & ~xp.isnan(pool.total), pool
 
 
 def _assess(pool: Pool, count: Array) -> Pool:
     """Estimate E(w − c)₊ from the weights seen, with a margin for noise and for those unseen."""
+    xp = namespace()
     cap, weights, heaviest = (
-        jnp.exp(x - pool.total) * count for x in (pool.priority[-1], pool.weight, pool.heaviest)
+        xp.exp(x - pool.total) * count for x in (pool.priority[-1], pool.weight, pool.heaviest)
     )
-    excess, tail = jnp.maximum(weights - cap, 0), fit_tail(heaviest)
-    unseen = _TAIL * tail.mean_beyond(jnp.maximum(cap, heaviest[0])) + 2
-    bound = (excess.sum() + 2.5 * jnp.sqrt((excess * excess).sum()) + unseen) / count
+    excess, tail = xp.maximum(weights - cap, 0), fit_tail(heaviest)
+    unseen = _TAIL * tail.mean_beyond(xp.maximum(cap, heaviest[0])) + 2
+    bound = (excess.sum() + 2.5 * xp.sqrt((excess * excess).sum()) + unseen) / count
     # Weights that all lie near their mean have no tail to speak of, whatever its shape.
     heavy = (tail.shape > 0.7) & (heaviest[0] > 3)
-    return pool._replace(distance=jnp.where(bound < 1, bound, 1), heavy=heavy)
+    return pool._replace(distance=xp.where(bound < 1, bound, 1), heavy=heavy)

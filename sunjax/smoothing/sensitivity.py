@@ -97,10 +97,7 @@ def fixed_point_tangent(sites: Sites, problem: Problem, change: StateSpace) -> F
         return (jnp.stack(target) - jnp.stack(moved)) / units
 
     def moments(system: StateSpace, sites: Sites) -> tuple[Array, Array]:
-        def read(at: Posterior) -> tuple[Array, Array]:
-            return in_models_basis(*at.state(), problem.basis)
-
-        return smooth(system, sites, read, states=True)[0]
+        return in_models_basis(*smooth(system, sites, Posterior.state, True)[0], problem.basis)
 
     nudge = still = jnp.zeros_like(units)
     if not system.steps.factor.is_gaussian:

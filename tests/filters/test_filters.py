@@ -47,6 +47,15 @@ def test_multivariate_error_shrinks_towards_the_exact_answer(kind, name):
     assert np.sqrt((many**2).mean() / (few**2).mean()) < 0.4
 
 
+@pytest.mark.slow
+def test_a_million_equal_particles_average_to_their_value():
+    unit, start = np.eye(3), np.array([0.21, 300.3, -0.4])
+    model = sunjax.DynamicProbit(unit * [1, 1e-3, 1], unit, 0 * unit, unit, start, 0 * unit)
+    result = sunjax.run_filter(key(), model, np.ones((1, 3)), RaoBlackwell(10**6))
+    assert_allclose(result.predictive_prob[0], special.ndtr(start * [1, 1e-3, 1]), rtol=1e-6)
+    assert_allclose(result.mean[0], start, rtol=1e-6)
+
+
 @pytest.mark.parametrize("name", ["drifting", "cac40_241", "boat_race"])
 @pytest.mark.parametrize("kind", [Bootstrap, Optimal, RaoBlackwell, Lookahead])
 @pytest.mark.precision

@@ -202,7 +202,7 @@ def test_a_users_prior_is_in_the_users_units():
 def test_data_is_never_evaluated():
     code = "__import__('os').abort()"
     design, _ = arrays(TIDY.assign(g=TIDY.g.replace("b", code), **{code: 1}), "y ~ g")
-    assert code in design.reader.codings[0].categories["g"]
+    assert code in design.reader.terms[1].coding.categories["g"]
 
 
 def test_a_missing_extra_gets_its_command():

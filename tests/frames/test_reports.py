@@ -5,6 +5,7 @@ import pickle
 import subprocess
 import sys
 
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -116,6 +117,21 @@ def test_names_stay_text_and_a_pickle_forecasts_in_a_new_process(tmp_path):
     )
     found = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path)
     assert_allclose(float(found), result.forecast(future).upper.item(), rtol=1e-5)
+
+
+def test_a_report_is_in_float64_and_leaves_the_setting_alone():
+    assert nile().draws.samples.dtype == np.float64 and jnp.ones(1).dtype == np.float32
+    assert nile().distance == nile().draws.distance <= 0.01
+
+
+def test_a_plot_compiles_at_most_three_programs():
+    result = sunjax.infer(
+        "y ~ level() + lag(1)", {"y": sunjax.datasets.seattle_rain().y[:60]}, num_samples=123
+    )
+    with cases.count_compilations() as compiled:
+        result.plot(60)
+    plt.close("all")
+    assert 1 <= len(compiled) <= 3
 
 
 def test_arviz_gets_the_summarys_rows():

@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 from scipy import linalg
 
 import sunjax
-from sunjax.kalman import lanes
 from sunjax.kalman.sites import Sites
 from sunjax.kalman.smoother import smooth
 from sunjax.kalman.state_space import StateSpace, Steps
@@ -85,16 +84,15 @@ def test_moments_evidence_and_gradient_match_dense_algebra(unoptimised, float64,
 
 
 @pytest.mark.slow
-def test_a_cpu_scans_over_all_steps_and_an_accelerator_over_few(monkeypatch):
-    monkeypatch.setattr(lanes, "FUSES_SCANS", True)
-    model, y = sunjax.level(0.1), np.ones(4096)
-    program = jax.jit(sunjax.loo).trace(model, y)
+@pytest.mark.parametrize(("n", "on_a_cpu", "on_a_gpu"), [(200, 200, 16), (4096, 64, 64)])
+def test_a_long_series_runs_in_lanes_and_on_an_accelerator_any(n, on_a_cpu, on_a_gpu):
+    program = jax.jit(sunjax.loo).trace(sunjax.level(0.1), np.ones(n))
 
     def longest_loop(platform):
         text = program.lower(lowering_platforms=(platform,)).as_text()
         return max(map(int, re.findall(r"cond \{\s+%\w+ = stablehlo.constant dense<(\d+)>", text)))
 
-    assert longest_loop("cpu") == 4096 and longest_loop("cuda") == 64
+    assert longest_loop("cpu") == on_a_cpu and longest_loop("cuda") == on_a_gpu
 
 
 @pytest.mark.parametrize("count", [1, 3])

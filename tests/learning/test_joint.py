@@ -14,10 +14,6 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import sunjax
-from sunjax.learning.joint_survivors import Survivors, displace, no_survivors
-from sunjax.numerics.uniforms import seed_of
-from sunjax.runtime import cores
-from sunjax.smoothing.rejection_control import Limits, empty_pool, prioritise, take_in
 from tests import cases, oracles
 from tests.cases import key
 
@@ -180,34 +176,14 @@ def test_bands_forecasts_and_plots_give_each_draw_its_own_model(capsys):
         sunjax.signal_bands(from_logs, draws.samples)
 
 
-@pytest.mark.parametrize("level", [0.0, 1e7])  # At the second, rounding makes many priorities tie.
-def test_the_survivors_are_those_of_the_pool(level):
-    weight = np.float32(level + np.random.default_rng(0).normal(size=48))
-    weight[[1, 2, 9]], ids = -np.inf, np.arange(48, dtype=np.uint32)
-    seed, limits, pool = seed_of(key()), Limits(0.01, 1e3), empty_pool(8, weight.dtype)
-    x, priority = np.float32(ids), prioritise(pool, seed, ids, weight, limits)[1]
-    everyone = Survivors(ids, priority, x[:, None], np.stack([-x, x], 1)[..., None], x % 2 == 0)
-    kept = no_survivors(x[:1], np.zeros((2, 1), np.float32), (8, 1, 1))
-    for end in range(8, 49, 8):
-        pool = jax.jit(take_in)(pool, seed, weight[end - 8 : end], limits)[1]
-        kept = displace(kept, Survivors(*(a[end - 8 : end] for a in everyone)), pool, (1, 2))
-        best = [i for i in np.argsort(-priority[:end], stable=True)[:8] if weight[i] > -np.inf]
-        found = np.asarray(kept.params[:, 0])
-        assert sorted(found[~np.isnan(found)]) == sorted(best)
-        assert_allclose(kept.states[:, 0, 0], found)
-        assert (kept.rounded == (found % 2 == 0)).all()
-    assert (pool.priority[-1] == pool.priority[-2]) == (level > 0)
-
-
 @slow
-def test_the_draws_depend_neither_on_the_cores_nor_on_their_row(monkeypatch):
-    def sample(count):
-        monkeypatch.setattr(cores, "num_cores", lambda: count)
+def test_a_key_fixes_the_draws_and_their_row_says_nothing():
+    def sample():
         start = {"W": 0.0, "V": 0.0}
         return sunjax.sample_joint(key(), from_logs, start, Y, R, log_prior=log_prior_of_logs)
 
-    draws = sample(1)
-    chex.assert_trees_all_equal(sample(5), draws)
+    draws = sample()
+    chex.assert_trees_all_equal(sample(), draws)
     for x in draws.params["W"], draws.params["V"], draws.samples[:, -1, 0]:
         assert stats.ks_2samp(x[: R // 3], x[-R // 3 :]).pvalue > 1e-3
 
@@ -224,6 +200,58 @@ def test_a_panel_under_jit_pooled_over_parts(unoptimised):
     likelihood = sum(log_likelihood(own, np.exp(x))[0] for own in (Y[:10], Y[10:20]))
     assert draws.samples.shape == (1000, 2, 1, 1)
     assert_on_grid(draws, [x], likelihood + stats.norm.logpdf(x), 0.02)
+
+
+def with_an_idle_parameter(model, y, count=R):
+    return sunjax.sample_joint(key(), lambda _: model, 0.0, y, count, log_prior=norm.logpdf)
+
+
+@slow
+def test_correlated_series_with_every_matrix_varying_match_quadrature():
+    model, y, truth = cases.padded_case("general")
+    draws = with_an_idle_parameter(model, y)
+    assert draws.ok
+    assert abs(draws.log_evidence.value - truth.log_likelihood) < 4 * draws.log_evidence.stderr
+    cases.assert_moments(draws.samples, truth.smooth_mean, truth.smooth_sd)
+
+
+@slow
+@pytest.mark.parametrize("name", cases.singular_cases())
+def test_singular_models_match_brute_force(name):
+    arrays, y = cases.singular_cases()[name]
+    draws = with_an_idle_parameter(cases.build(arrays), y)
+    assert draws.ok
+    cases.assert_same_law(draws.samples, cases.brute_force_singular(name)[0])
+
+
+@slow
+def test_binary_units_under_jit_and_vmap_match_quadrature(unoptimised):
+    y, x = np.array([[1, 1, 1, 1, 1, 1], [0, 1, 0, 0, np.nan, 1]]), np.linspace(-5, 4, 46)
+
+    def sample(key):
+        build, options = lambda x, _: one_level(x), {"log_prior": norm.logpdf, "panel": np.ones(2)}
+        return sunjax.sample_joint(key, build, 0.0, y, 1000, **options)
+
+    both = jax.jit(jax.vmap(sample))(jax.random.split(key(), 2))
+    likelihood = [
+        sum(
+            oracles.quadrature(
+                cases.walk(6, W), own, limit=12 + 12 * W**0.5, points=501
+            ).log_likelihood
+            for own in y
+        )
+        for W in np.exp(x)
+    ]
+    for i in range(2):
+        draws = jax.tree.map(lambda a, i=i: a[i], both)
+        assert_on_grid(draws, [x], np.array(likelihood) + stats.norm.logpdf(x), 0.2)
+
+
+@slow
+def test_measurements_that_float32_cannot_hold_are_flagged():
+    build, y = lambda x: measured(jnp.exp(x)).replace(a0=[1e7]), Y + 1e7
+    with pytest.warns(sunjax.SunjaxWarning, match="Rounding"):
+        assert not sunjax.sample_joint(key(), build, 0.0, y, 100, log_prior=norm.logpdf).ok
 
 
 def assert_as_reference(draws, name):

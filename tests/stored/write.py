@@ -3,13 +3,15 @@
     PYTHONPATH=<checkout of 54e94af> python write.py format_1.npz
     PYTHONPATH=<checkout of 593352f> python write.py format_2.npz release.pickle interface.json
     PYTHONPATH=<checkout of c581666> python write.py c581666
+    PYTHONPATH=<checkout of d48cdb0> python write.py d48cdb0
 
-format_3.npz is from the commit that added it. The last line writes a folder.
+format_3.npz is from the commit that added it. The last two lines write folders.
 
 The files stand for what users hold, so they are never written again by later code.
 """
 
 import functools
+import gzip
 import inspect
 import json
 import pickle
@@ -18,6 +20,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pandas as pd
 
 import sunjax
 
@@ -124,6 +127,97 @@ def write_release(folder):
     write_interface(folder / "interface.json")
 
 
+def table():
+    """48 rows at uneven times, some of them repeated, with a y of each kind."""
+    random, n = np.random.default_rng(0), 48
+    x, z = random.normal(10, 2, n), random.normal(size=n)
+    signal = np.cumsum(random.normal(0, 0.15, n)) + 0.3 * (x - 10)
+    noisy = signal + random.normal(size=n)
+    return pd.DataFrame(
+        {
+            "uneven": np.cumsum(random.choice([0, 1, 1, 1, 1, 2.5], n)),
+            "month": pd.date_range("2020-01-01", periods=n, freq="MS"),
+            "x": x,
+            "z": z,
+            "g": random.choice(list("abc"), n),
+            "size": random.integers(5, 30, n),
+            "amount": np.where(np.arange(n) == 7, np.nan, 100 + 8 * noisy),
+            "yes": noisy > 0,
+            "grade": pd.cut(noisy, [-99, -0.6, 0.6, 99], labels=["low", "mid", "high"]),
+            "choice": np.array(list("uvw"))[np.argmax([0 * z, noisy, z], 0)],
+            "count": random.poisson(np.exp(1 + signal / 2)),
+            "hits": random.binomial(5, 1 / (1 + np.exp(-signal))),
+        }
+    )
+
+
+# Each outcome, and each term. The first two have every kind of state between them.
+REPORTS = {
+    "continuous": ("amount ~ ar1() + x + trend() + season(4) + drift(z) + lag(1)", "month", {}),
+    "poisson": (
+        "count ~ g + level() + season('year', harmonics=1, drift=True) + offset(z / 9)",
+        "month",
+        {"exposure": "size"},
+    ),
+    "binary": ("yes ~ level() + x", "uneven", {}),
+    "logit": ("yes ~ trend() + x", "uneven", {}),
+    "ordinal": ("grade ~ x + ar1()", "uneven", {}),
+    "categorical": ("choice ~ level() + z", "uneven", {}),
+    "student": ("amount ~ level() + x", "uneven", {"priors": {"x": (2, 1), "sd(level)": (1, 0.5)}}),
+    "censored": ("amount ~ trend() + x", "uneven", {"lower": 95, "upper": 108}),
+    "negative_binomial": ("count ~ level() + x", "uneven", {}),
+    "binomial": ("hits ~ x + g", "uneven", {"trials": 5}),
+}
+
+
+def report(outcome, num_samples):
+    formula, time, options = REPORTS[outcome]
+    return sunjax.infer(
+        formula, table(), time=time, outcome=outcome, num_samples=num_samples, **options
+    )
+
+
+def as_arrays(frame):
+    """A table in a form that does not depend on the version of pandas."""
+    return list(frame.columns), frame.select_dtypes("number").to_numpy()
+
+
+def answers(outcome):
+    """A small result, what it gave, and the summaries of 4,000 draws."""
+    small, large = report(outcome, 25), report(outcome, 4000)
+    x, ahead = small.draws.params[0], table()[:3].drop(columns=["uneven", "month"])
+    model = small.build(x)
+    return small, {
+        "tables": [as_arrays(f()) for f in (small.summary, small.components, small.fitted)],
+        "draws": (small.draws.params, small.draws.samples[:, ::8]),
+        "model": (model.labels, [np.asarray(leaf) for leaf in jax.tree.leaves(model)]),
+        "log_prior": float(small.log_prior(x)),
+        "y": small.y,
+        "rows": [list(large.summary().index), list(large.summary().prior)],
+        "posterior": [as_arrays(x)[1] for x in (large.summary(), large.forecast(ahead))],
+        "states": (large.draws.samples.mean(0), large.draws.samples.std(0)),
+        "evidence": tuple(large.log_evidence),
+    }
+
+
+def write_reports(folder):
+    """The interface, results of each kind, and their answers."""
+    folder.mkdir()
+    write_interface(folder / "interface.json")
+    objects, gave = {}, {}
+    for outcome in REPORTS:
+        with jax.enable_x64(outcome == "student"):  # In float32 the release failed on it.
+            objects[outcome], gave[outcome] = answers(outcome)
+    options = {"start": "2023-06", "time": "month", "num_samples": 25}
+    effect = objects["impact"] = sunjax.impact("amount ~ level() + x", table(), **options)
+    games = ["Ada", "Bo", ("Ada", "Cy"), "Cy"], ["Bo", "Cy", "Di", "Ada"], [2, 1, 0, 2]
+    ratings = objects["ratings"] = sunjax.rate(*games, times=table().month[:4], W=0.01, P0=1)
+    gave |= {"impact": as_arrays(effect.summary()), "ratings": as_arrays(ratings.table())}
+    objects["functions"] = objects["binary"].build, objects["binary"].log_prior
+    for name, value in ("reports", objects), ("answers", gave):
+        (folder / f"{name}.pickle.gz").write_bytes(gzip.compress(pickle.dumps(value)))
+
+
 def write_interface(path):
     lines = (f"{json.dumps(name)}: {json.dumps(x)}" for name, x in interface().items())
     path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
@@ -131,7 +225,9 @@ def write_interface(path):
 
 if __name__ == "__main__":
     for path in map(Path, sys.argv[1:]):
-        if not path.suffix:
+        if path.name == "d48cdb0":
+            write_reports(path)
+        elif not path.suffix:
             write_release(path)
         elif path.name == "format_3.npz":  # The top class is out of reach, so the law is the same.
             sunjax.save_state(path, filtered(outcome=sunjax.Ordinal([0, 50])).state)

@@ -1,0 +1,22 @@
+"""The terms of a formula. To add one, write its class in a file here and list it below."""
+
+from sunjax.frames.terms.autoregression import Autoregression
+from sunjax.frames.terms.base import Term
+from sunjax.frames.terms.covariates import Covariates
+from sunjax.frames.terms.intercept import Intercept
+from sunjax.frames.terms.lag import Lag
+from sunjax.frames.terms.level import Level
+from sunjax.frames.terms.offset import Offset
+from sunjax.frames.terms.season import Season
+from sunjax.frames.terms.trend import Trend
+
+# By the name under which a formula calls them. Pickles use these names too.
+CALLED: dict[str, type[Term]] = {
+    "level": Level,
+    "trend": Trend,
+    "ar1": Autoregression,
+    "season": Season,
+    "lag": Lag,
+    "offset": Offset,
+}
+IMPLIED: dict[str, type[Term]] = {"intercept": Intercept, "covariates": Covariates}

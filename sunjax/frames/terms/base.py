@@ -1,0 +1,162 @@
+"""What every term gives: its coefficients, their prior, and how they move.
+
+A term's share of the signal is its loadings times its coefficients. Those that drift are states of
+the Kalman filter, and the others are its columns. The defaults here are those of a regression whose
+coefficients are fixed, or follow random walks.
+"""
+
+import dataclasses
+import functools
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from sunjax.frames.clock import Clock
+from sunjax.frames.priors import Unknown, unknown_sd
+
+Entries = dict[tuple[int, int], Any]  # The entries of a matrix that are not zero.
+
+
+class Reading(NamedTuple):
+    """Rows in time order, as they are read."""
+
+    frame: Any
+    times: Any
+    clock: Clock
+    positions: np.ndarray  # What a lag counts in.
+    y: np.ndarray
+    needed: np.ndarray  # Which must have all their values.
+
+
+class Scales(NamedTuple):
+    """Of the data. The model's y is (y − centre) / scale, and the rest is in the model's units."""
+
+    centre: float
+    scale: float
+    centred: bool  # Whether a term takes up the means of the covariates.
+    middle: float  # Of the signal.
+    spread: float
+    wide: float  # The sd of a coefficient, for one sd of its covariate.
+    span: float  # In steps.
+    whole_steps: bool
+
+    @property
+    def drift(self) -> float:
+        """The sd of a step with which a walk moves by twice the spread over the series."""
+        return 2 * self.spread / self.span**0.5
+
+
+@dataclasses.dataclass(frozen=True)
+class Term:
+    """A part of the signal, with s coefficients."""
+
+    name: str
+    drifts: bool = False
+
+    rank: ClassVar[int] = 1  # The states of `Analysis.build` are in this order.
+    sets_level: ClassVar[bool] = False  # Whether it takes up the mean of the signal.
+    adds_offset: ClassVar[bool] = False
+    is_covariate: ClassVar[bool] = False  # Whether its columns are the data's own.
+    loadings: ClassVar[tuple[float, ...]] = ()  # If they never change. It then has no `columns`.
+
+    @classmethod
+    def called(cls, name: str, inside: str) -> Self:
+        """From its text in a formula, and the text of its arguments."""
+        scope = {"__builtins__": {}, "term": functools.partial(cls.of, name)}
+        return eval(f"term({inside})", scope)  # A formula is code.
+
+    @classmethod
+    def of(cls, name: str, *arguments: Any, **keywords: Any) -> Self:
+        """From its arguments. A TypeError says that they are wrong."""
+        if arguments or keywords:
+            raise TypeError("it takes no arguments")
+        return cls(name, True)
+
+    def drifting(self) -> Self:
+        """The term inside `drift()`."""
+        raise ValueError(f"drift() must hold covariates, lags or seasons, but holds {self.name}")
+
+    # Reading rows.
+
+    @property
+    def variables(self) -> list[str]:
+        """The frame's columns that it needs."""
+        return []
+
+    @property
+    def labelled(self) -> list[str]:
+        """Those of them that hold categories."""
+        return []
+
+    @property
+    def feedback(self) -> int:
+        """If its column is an earlier y, by how many steps."""
+        return 0
+
+    def learnt(self, frame: Any, clock: Clock) -> Self:
+        """With what it must remember of the data, to read new rows in the same way."""
+        return self
+
+    def columns(self, at: Reading) -> np.ndarray:
+        """Its loadings (n, s), in the user's units."""
+        return np.ones((len(at.y), len(self.names) - len(self.loadings)))
+
+    def offset(self, at: Reading) -> Any:
+        """A known part of the signal."""
+        return 0.0
+
+    # Names.
+
+    @property
+    def names(self) -> list[str]:
+        """Of its coefficients."""
+        return [self.name]
+
+    @property
+    def shares(self) -> list[str]:
+        """For each coefficient, the component that it is part of."""
+        return [self.name] * len(self.names)
+
+    @property
+    def is_listed(self) -> bool:
+        """Whether its coefficients have rows in the summary, and take a user's prior."""
+        return not self.drifts
+
+    @property
+    def has_panel(self) -> bool:
+        """Whether a plot shows its share. For a covariate that drifts it shows the coefficient."""
+        return not (self.drifts and self.is_covariate)
+
+    # The prior.
+
+    def standardised(self, X: np.ndarray, data: Scales) -> tuple[Any, Any, Any]:
+        """The centre and scale of each of its columns, and the size that is left after them."""
+        return 0.0, 1.0, 1.0
+
+    def first_law(self, sizes: np.ndarray, data: Scales) -> tuple[Any, Any]:
+        """The mean and sd of the coefficients' first values."""
+        return data.middle * self.sets_level, data.wide / sizes
+
+    def first_sd(self, params: dict[str, Any]) -> Any:
+        """A factor on that sd."""
+        return 1.0
+
+    def directions(self, X: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, list[str]]:
+        """The signals that only a wide prior holds back, with their names."""
+        return X, self.names if self.is_covariate else self.shares
+
+    @property
+    def sd_names(self) -> list[str]:
+        """For each coefficient, the parameter that is the sd of its step."""
+        return [f"sd({name})" for name in self.names]
+
+    def parameters(self, sizes: np.ndarray, units: np.ndarray, data: Scales) -> list[Unknown]:
+        """With their default priors. `units` take the coefficients to the user's."""
+        each = zip(self.sd_names, sizes, units, strict=True) if self.drifts else ()
+        return [unknown_sd(name, data.drift / size, unit) for name, size, unit in each]
+
+    def transition(self, params: dict[str, Any], gaps: np.ndarray) -> tuple[Entries, Entries]:
+        """G and W over gaps (n, 1), for parameters (B,) of NumPy or of JAX."""
+        sds = [params[name] if self.drifts else 0.0 for name in self.sd_names]
+        G: Entries = {(i, i): 1.0 for i in range(len(sds))}
+        return G, {(i, i): gaps * sd**2 for i, sd in enumerate(sds)}
