@@ -25,7 +25,9 @@ def seattle(n, _):
 def vans(n, path):
     """Van drivers killed in Britain (Durbin and Koopman, 2012), or a like series."""
     law, level = 1.0 * (np.arange(n) >= 169), np.cumsum(RANDOM.normal(0, 0.025, n))
-    frame = pd.DataFrame({"van_killed": RANDOM.poisson(np.exp(2.3 + level - 0.3 * law)), "law": law})
+    frame = pd.DataFrame(
+        {"van_killed": RANDOM.poisson(np.exp(2.3 + level - 0.3 * law)), "law": law}
+    )
     frame = (pd.read_csv(path) if path else frame).rename(columns={"van_killed": "y"})
     return "y ~ level() + season(12) + law", frame, {"outcome": "poisson"}
 
@@ -111,7 +113,9 @@ def by_nuts(formula, frame, options):
             signal += sd * numpyro.sample("steps", laws.Normal().expand(y.shape)).cumsum()
             log_odds = jax.scipy.special.log_ndtr(signal) - jax.scipy.special.log_ndtr(-signal)
             is_count = "law" in frame
-            law = laws.Poisson(jax.numpy.exp(signal)) if is_count else laws.BernoulliLogits(log_odds)
+            law = (
+                laws.Poisson(jax.numpy.exp(signal)) if is_count else laws.BernoulliLogits(log_odds)
+            )
         numpyro.sample("y", law, obs=y)
 
     kernel = numpyro.infer.NUTS(model)
