@@ -31,7 +31,8 @@ from sunjax.filters.optimal import Optimal
 from sunjax.filters.state import FilterState
 from sunjax.filters.storage import load_state, save_state
 from sunjax.frames.impacts import Impact, impact
-from sunjax.frames.reports import Analysis, infer
+from sunjax.frames.inference import infer
+from sunjax.frames.reports import Analysis
 from sunjax.learning.fitting import fit
 from sunjax.learning.joint import sample_joint
 from sunjax.learning.likelihood import log_marginal_likelihood

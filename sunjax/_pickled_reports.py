@@ -14,7 +14,7 @@ import numpy as np
 
 from sunjax.frames import terms
 from sunjax.frames.clock import Clock
-from sunjax.frames.coding import Coding
+from sunjax.frames.coding import Coding, variables
 from sunjax.frames.design import Design
 from sunjax.frames.fits import Fit, Options
 from sunjax.frames.forecasts import Paths
@@ -58,7 +58,7 @@ for _kind in _KINDS.values():
     copyreg.pickle(_kind, _store)
 
 
-def _reader(codings: dict, waves: dict, columns: Any, **fields: Any) -> Reader:
+def _reader(codings: dict, waves: dict, columns: Any, is_regular: bool, **fields: Any) -> Reader:
     """Version 1 told terms by a word, and kept what they had learnt beside them."""
     _, old, has_intercept = fields.pop("terms")
     found: list[terms.Term] = []
@@ -66,13 +66,24 @@ def _reader(codings: dict, waves: dict, columns: Any, **fields: Any) -> Reader:
         if kind == "season":
             found.append(terms.Season(name, drifts, source, harmonics, waves[i]))
         elif kind == "lag":
-            found.append(terms.Lag(f"drift({name})" if drifts else name, drifts, source))
+            found.append(terms.Lag(f"drift({name})" if drifts else name, drifts, source, True))
         else:
-            own = (drifts, source, codings[i]) if i in codings else (True,)
+            own = (drifts, source, codings[i], True) if i in codings else (True,)
             found.append(_KINDS[kind](name, *own))
     if has_intercept and not any(x.sets_level for x in found):
         found.append(terms.Intercept("Intercept"))
-    return Reader(terms=sorted(found, key=lambda x: x.rank), **fields)
+    found.sort(key=lambda x: x.rank)
+    return Reader(terms=found, past=None, counts_rows=not is_regular, **fields)
+
+
+def _coding(spec: Any, categories: dict) -> Coding:
+    return Coding(spec, categories, variables(spec.formula, ()))
+
+
+def _record(names: dict, first: np.ndarray, second: np.ndarray, *rest: Any) -> Record:
+    """Its sides were padded with −1."""
+    both, sizes = np.c_[first, second], np.c_[(first >= 0).sum(1), (second >= 0).sum(1)]
+    return Record(names, both[both >= 0], sizes, *rest)
 
 
 def _design(**fields: Any) -> Design:
@@ -103,7 +114,13 @@ def _old_class(convert: Callable[..., Any]) -> type:
     return Old
 
 
-_CONVERTERS: dict[str, Any] = {"Reader": _reader, "Design": _design, "Fit": _fit}
-_CONVERTERS |= {x.__name__: x for x in _AS_BEFORE}
+_CONVERTERS: dict[str, Any] = {x.__name__: x for x in _AS_BEFORE}
+_CONVERTERS |= {
+    "Coding": _coding,
+    "Record": _record,
+    "Reader": _reader,
+    "Design": _design,
+    "Fit": _fit,
+}
 _CONVERTERS |= dict.fromkeys(["Column", "Term", "Terms"], lambda *values: values)
 OLD_CLASSES = {f"_{name}": _old_class(convert) for name, convert in _CONVERTERS.items()}

@@ -6,6 +6,7 @@ Run `python -m sunjax.demo`.
 import argparse
 import importlib.util
 import os
+import sys
 import time
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,7 @@ def _keep_compiled_programs() -> None:
     """Turn on JAX's persistent cache, so that the next run does not compile."""
     if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "sunjax"
+        folder /= "python{}.{}".format(*sys.version_info)  # Each compresses it in its own way.
         jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 

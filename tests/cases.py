@@ -8,6 +8,7 @@ import contextlib
 import functools
 import json
 import os
+import warnings
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -236,3 +237,11 @@ def count_compilations(wanted=lambda name: True):
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def said(function, *arguments, **options):
+    """The result of a call, and the warnings that sunjax gave, as one text."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", sunjax.SunjaxWarning)
+        result = function(*arguments, **options)
+    return result, " ".join(str(x.message) for x in caught)

@@ -23,22 +23,28 @@ def _evenly(x: np.ndarray, ahead: int) -> np.ndarray:
     return x[-1] + gap * np.arange(1, ahead + 1)
 
 
+def _last_day(month: np.ndarray) -> np.ndarray:
+    return (month + np.timedelta64(1, "M")).astype("M8[D]") - np.timedelta64(1, "D")
+
+
+def in_later_months(x: np.ndarray, ahead: np.ndarray) -> np.ndarray:
+    """Monthly dates go on to these many months after their last, at their usual day."""
+    days, months = x.astype("M8[D]"), x.astype("M8[M]")
+    rules = (
+        _last_day,
+        lambda month: np.minimum(month + (days - months).max(), _last_day(month)),
+        lambda month: np.busday_offset(_last_day(month), 0, "backward"),
+        lambda month: np.busday_offset(month.astype("M8[D]"), 0, "forward"),
+    )
+    day_of = min(rules, key=lambda rule: abs(rule(months) - days).sum())
+    return day_of(months[-1] + ahead.astype("m8[M]")) + (x[-1] - days[-1])
+
+
 def _next_dates(x: np.ndarray, ahead: int) -> np.ndarray:
-    days, months = x.astype("datetime64[D]"), x.astype("datetime64[M]")
-    clock, later = x[-1] - days[-1], _evenly(months, ahead)
-
-    def last_day(month: np.ndarray) -> np.ndarray:
-        return (month + np.timedelta64(1, "M")).astype("datetime64[D]") - np.timedelta64(1, "D")
-
-    if len(np.unique(months)) == len(x):  # Monthly or rarer: try each usual day of the month.
-        for day_of in (
-            last_day,
-            lambda month: month + (days[-1] - months[-1]),
-            lambda month: np.busday_offset(last_day(month), 0, "backward"),
-            lambda month: np.busday_offset(month.astype("datetime64[D]"), 0, "forward"),
-        ):
-            if (day_of(months) == days).all():
-                return day_of(later) + clock
+    days, months = x.astype("M8[D]"), x.astype("M8[M]")
+    clock = x[-1] - days[-1]
+    if len(np.unique(months)) == len(x) and (in_later_months(x, months - months[-1]) == x).all():
+        return in_later_months(x, _evenly(months, ahead) - months[-1])
     daily = len(x) > 1 and np.diff(days).min().astype(int) in (1, 3)
     if daily and np.is_busday(days).all() and np.ptp(days).astype(int) >= len(days):
         return np.busday_offset(days[-1], np.arange(1, ahead + 1)) + clock

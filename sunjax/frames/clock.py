@@ -1,158 +1,96 @@
-"""The times of a frame's rows, and the data's own step between them."""
+"""How the times of a frame count in steps, which lags, seasons, drift and horizons all go by."""
 
 import dataclasses
-import re
-import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from sunjax.analysis.timeline import continued
-from sunjax.frames.tables import column_of
+from sunjax.analysis.timeline import in_later_months
+from sunjax.frames.steps import (
+    DAY,
+    JITTER,
+    day_and_time,
+    even_grid,
+    is_whole,
+    opening_times,
+    usual_gap,
+)
+from sunjax.frames.times import are_dates, like_these
 from sunjax.inputs.calendar import positions, read_times
 from sunjax.inputs.extras import pd
+from sunjax.inputs.warning import warn
 
 _DAYS = {"day": 1, "week": 7, "month": 30.44, "quarter": 91.31, "year": 365.25}
 
 
-def times_of(frame: Any, time: Any) -> Any:
-    """The rows' times as an index, or None if the frame has none."""
-    index = frame.index
-    if time is not None:
-        column = column_of(frame, time)
-    elif index.nlevels == 1 and (index.name is not None or index.dtype.kind not in "iu"):
-        column = pd.Series(index, name=index.name)
-    else:
-        return None
-    name = "the index" if column.name is None else f"the column {column.name!r}"
-    if column.isna().any():
-        raise ValueError(f"The time is missing in row {column.isna().argmax()} of {name}.")
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        column = column.astype(column.dtype.categories.dtype)
-    kind = pd.api.types.infer_dtype(column)
-    if kind in ("integer", "floating", "mixed-integer-float"):
-        numbers = np.array(column.tolist())
-        if not ((numbers % 1 == 0) & (numbers > 1.8e7) & (numbers < 2.2e7)).all():
-            return pd.Index(numbers, name=column.name)
-        column, kind = column.astype(int).astype(str), "string"  # Such as 20240131.
-    if kind in ("period", "timedelta", "timedelta64"):
-        return pd.Index(column)
-    return _parse(column.str.strip(), name) if kind == "string" else _as_dates(column, name)
-
-
-def _as_dates(column: Any, name: str) -> Any:
-    try:
-        return pd.DatetimeIndex(column)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"The times in {name} must be numbers or dates: {error}") from None
-
-
-def _parse(text: Any, name: str) -> Any:
-    """Dates as text, if they can be read in only one way."""
-    remedy = "Convert it with pandas.to_datetime and a format."
-    if not (dated := text.str.contains(r"\d{4}")).all():
-        raise ValueError(
-            f"In {name}, {text[~dated].iloc[0]!r} is no date with a full year. {remedy}"
-        )
-    zoned = bool(text.str.contains(r":\d\d(?:\.\d+)? ?(?:Z|[-+]\d\d:?\d\d)$").all())
-    formats, readings = ["ISO8601"], []
-    with warnings.catch_warnings(action="ignore"):
-        for day_first in False, not re.match(r"\d{4}", text.iloc[0]):
-            guess = pd.tseries.api.guess_datetime_format
-            formats += [guess(x, dayfirst=day_first) for x in text.iloc[[0, len(text) // 2, -1]]]
-        if not text.str.match(
-            r"\d\d?\D\d\d?\D"
-        ).any():  # The month has a name, or follows the year.
-            formats.append("mixed")
-        for form in filter(None, dict.fromkeys(formats)):
-            try:
-                mixed_zones = zoned and text.str[-6:].nunique() > 1
-                readings.append(
-                    pd.DatetimeIndex(pd.to_datetime(text, format=form, utc=mixed_zones))
-                )
-            except ValueError:
-                continue
-    if not readings:
-        raise ValueError(
-            f"The dates in {name}, such as {text.iloc[0]!r}, have no one format. {remedy}"
-        )
-    for other in readings[1:]:
-        if (differ := other != readings[0]).any():
-            raise ValueError(
-                f"The dates in {name} are ambiguous: in {text[differ].iloc[0]!r} the day or the "
-                f"month may come first. {remedy}"
-            )
-    return readings[0]
-
-
-def time_like(times: Any, value: Any, name: str) -> Any:
-    """One time of the user's, such as "2020-03", in a form that compares with these."""
-    try:
-        if isinstance(times, pd.PeriodIndex):
-            return pd.Period(value, times.freq)
-        if isinstance(times, pd.TimedeltaIndex):
-            return pd.Timedelta(value)
-        if not isinstance(times, pd.DatetimeIndex):
-            return float(value)
-        if isinstance(value, str | int | np.integer):
-            value = _parse(pd.Series([str(value)]), name)[0]
-        stamp = pd.Timestamp(getattr(value, "start_time", value))
-        return stamp.tz_localize(times.tz) if stamp.tz is None else stamp.tz_convert(times.tz)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be a time like the data's {times[0]}: {error}") from None
-
-
 @dataclasses.dataclass(frozen=True)
 class Clock:
-    """How times count in steps. A step is the most common gap between the data's times."""
+    """A step is the usual gap between the data's times."""
 
     times: Any  # The data's, in order.
     unit: str  # "month", "day", "working day", or "" for numbers.
-    step: float
+    step: float = 1.0
+    days: tuple[int, ...] = (0, 1, 2, 3, 4)  # The working days, from Monday.
+    hours: tuple[int, ...] = ()  # Their opening times in microseconds. Each is then a step.
+    origin: float | None = None  # If the times are only near an even grid, its first point.
 
     @classmethod
-    def of(cls, times: Any) -> "Clock":
-        """The clock of sorted times."""
-        read, unit = read_times("time", times), ""
-        if read.wall.dtype.kind in "mM":
-            days, unit = positions(read, "day")[0], "day"
-        if read.wall.dtype.kind == "M":
-            daily = (days % 1 == 0).all() and (np.diff(days) == 1).mean() > 0.5 * (
-                np.diff(days) > 0
-            ).mean()
-            if (positions(read, "month")[0] % 1 == 0).all():
-                unit = "month"
-            elif daily and days[-1] > 14 and np.is_busday(read.wall.astype("M8[D]")).all():
-                unit = "working day"
-        gaps = np.diff(np.unique(cls(times, unit, 1.0).steps(times)))
-        if not len(gaps):
-            return cls(times, unit, 1.0)
-        kinds = np.round(np.log(gaps), 6)
-        values, counts = np.unique(kinds, return_counts=True)
-        usual = gaps[kinds == values[counts.argmax()]] if counts.max() > len(gaps) / 10 else gaps
-        return cls(times, unit, float(np.median(usual)))
+    def of(cls, times: Any, counts: Mapping[str, float]) -> "Clock":
+        """The clock of sorted times, for terms that count these numbers of steps."""
+        read = read_times("time", times)
+        unit = "day" if read.wall.dtype.kind in "mM" else ""
+        if are_dates(times) and (positions(read, "month")[0] % 1 == 0).all():
+            unit = "month"
+        step = usual_gap(at := cls(times, unit)._positions(times))
+        if unit == "day" and are_dates(times) and (opening := opening_times(read.wall)):
+            working = cls(times, "working day", 1.0, *opening)
+            # A term that counts the calendar's own day, week or year needs the calendar's steps.
+            lengths = np.array([*counts.values()], float)
+            spans, own = lengths * step, np.isin(lengths, working._cycles_in_steps())
+            calendar = np.isclose(spans, 7) | (abs(spans - 365) < 1.1)
+            calendar |= np.isclose(spans, 1) & bool(working.hours)
+            if usual_gap(working._positions(times)) == 1 and (own.any() or not calendar.any()):
+                return working
+        grid = None if is_whole((at - at[0]) / step).all() else even_grid(at, step)
+        return cls(times, unit, grid[0], origin=grid[1]) if grid else cls(times, unit, step)
 
     def _read(self, times: Any) -> Any:
+        """The data's times, and then these."""
         try:
             return read_times("time", self.times.append(times))
         except (TypeError, ValueError):
             raise ValueError(f"The new times must be like the data's {self.times[-1]}.") from None
 
-    def steps(self, times: Any) -> np.ndarray:
-        """These times in steps since the data's first."""
+    def _positions(self, times: Any) -> np.ndarray:
+        """In the unit, since the data's first time."""
         read = self._read(times)
         if self.unit == "working day":
-            days = read.wall.astype("M8[D]")
-            at = np.busday_count(days[0], days)
+            at = self._opened(read.wall)[0]
         else:
             at = positions(read, self.unit or "day")[0]
-        steps = (at[len(self.times) :] - at[0]) / self.step
-        return np.where(np.abs(steps - steps.round()) < 1e-6, steps.round(), steps)
+        return at[len(self.times) :] - at[0]
+
+    def _opened(self, wall: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """How many opening times came before each time, and whether it is one."""
+        day, time = day_and_time(wall)
+        count = day // 7 * len(self.days) + np.searchsorted(self.days, day % 7)
+        is_open = np.isin(day % 7, self.days)
+        if not self.hours:
+            return count, is_open
+        count = count * len(self.hours) + is_open * np.searchsorted(self.hours, time)
+        return count, is_open & np.isin(time, self.hours)
+
+    def steps(self, times: Any) -> np.ndarray:
+        """These times in steps since the data's first."""
+        steps = (self._positions(times) - (self.origin or 0)) / self.step
+        slack = 1e-6 if self.origin is None else JITTER
+        return np.where(np.abs(steps - steps.round()) < slack, steps.round() + 0.0, steps)
 
     def cycles(self, times: Any, period: float | str) -> np.ndarray:
         """These times in periods, which are a number of steps or a name from the calendar."""
-        if not isinstance(period, str):
-            return self.steps(times) / period
+        if not isinstance(period, str) or (self.hours and period in ("day", "week")):
+            return self.steps(times) / self.steps_in(period)
         return positions(self._read(times), period)[1][len(self.times) :]
 
     def steps_in(self, period: float | str) -> float:
@@ -163,31 +101,99 @@ class Clock:
             raise ValueError(
                 f"season({period!r}) needs dates as the time, and one of {list(_DAYS)} or a number"
             )
-        days = {"month": _DAYS["month"], "day": 1, "working day": 1.4}[self.unit]
+        days = _DAYS.get(self.unit) or 7 / len(self.days) / max(len(self.hours), 1)
+        if self.hours and period == "day":
+            return len(self.hours)
         return round(_DAYS[period] / days / self.step, 1)
+
+    def _cycles_in_steps(self) -> list[int]:
+        """The day, the week and the year, where they are whole numbers of steps."""
+        names = {"": [], "month": ["year"]}.get(self.unit, ["day", "week"])
+        return [int(x) for x in map(self.steps_in, names) if x > 1 and x % 1 == 0]
+
+    def later(self, steps: np.ndarray) -> Any:
+        """The times that are these whole numbers of steps after the data's last."""
+        times, last = self.times, self.times[-1:]
+        ahead, wall = steps * self.step, read_times("time", times).wall
+        if self.unit == "month":
+            return like_these(in_later_months(np.unique(wall), ahead.round().astype(int)), times)
+        if self.origin is not None:  # From the grid, and not from the last time beside it.
+            ahead = ahead + self.origin + self.steps(last) * self.step - self._positions(last)
+        if not self.unit:
+            digits = next((k for k in range(10) if (wall.round(k) == wall).all()), 15)
+            ahead = ahead.round(digits) if self.origin is not None else ahead
+            whole = times.dtype.kind in "iu" and (ahead % 1 == 0).all()
+            return pd.Index(wall[-1] + (ahead.astype(int) if whole else ahead), name=times.name)
+        day, time = day_and_time(wall)
+        usual = np.sort(time)[[len(time) // 2]]
+        if self.unit == "working day":
+            count, hour = np.divmod(self._opened(wall[-1:])[0] + steps, max(len(self.hours), 1))
+            weeks, weekday = np.divmod(count, len(self.days))
+            day, time = 7 * weeks + np.take(self.days, weekday), np.take(self.hours or usual, hour)
+        elif are_dates(times) and (self.step % 1 == 0 or not np.ptp(time)):
+            day = day[-1] + ahead.round().astype(int)  # Whole days keep the time of day.
+            time = time[-1:] if self.origin is None else usual
+        else:
+            gaps = pd.to_timedelta(ahead, "D").round("us")
+            if isinstance(times, pd.PeriodIndex):
+                return like_these(wall[-1] + gaps, times)
+            return (times[-1] + gaps).rename(times.name)
+        return like_these(((day - 3) * DAY + time).astype("M8[us]"), times)
 
     def following(self, count: int) -> Any:
         """The times of the steps after the data's last."""
-        times, ahead = self.times.unique(), np.arange(1, count + 1)
-        if not self.unit:
-            later = times[-1] + ahead * self.step
-            return pd.Index(
-                later.astype(times.dtype) if self.step % 1 == 0 else later, name=times.name
+        if self.origin is not None and self.unit == "day" and self.step > 2 and self.step % 1:
+            warn(
+                f"The data's dates are only about {self} apart, so those of the forecast are "
+                "rough. To choose them, pass a frame with the future times."
             )
-        if isinstance(times, pd.PeriodIndex):
-            gap = int(np.diff(times.asi8).min()) if len(times) > 1 else 1
-            return pd.PeriodIndex([times[-1] + gap * i for i in ahead], name=times.name)
-        if isinstance(times, pd.DatetimeIndex) and self.unit != "day":
-            later = pd.DatetimeIndex(
-                continued(times.tz_localize(None).to_numpy(), count)[len(times) :]
+        return self.later(np.arange(1, count + 1))
+
+    def check_open(self, times: Any) -> None:
+        """Warn of new times on a day, or at an hour, that the data never has."""
+        if self.unit == "working day":
+            for time in times[~self._opened(read_times("time", times).wall)[1]][:1]:
+                warn(f"The data has no time like {time}, so it counts as the next that it has.")
+
+    def doubts(self, counts: Mapping[str, float]) -> list[str]:
+        """In words, why terms that count these numbers of steps may not mean what they seem to."""
+        steps, found = np.unique(self.steps(self.times)), []
+        if counts and len(steps) > 1 and is_whole(np.diff(steps)).mean() < 0.95:
+            found.append(
+                f"{', '.join(counts)} count{'s' * (len(counts) == 1)} steps of {self}, but the "
+                "times are not whole steps apart. Name a season's period, as in season('year'), "
+                "or round the times. To count rows, number them and pass that column as time."
             )
-            return later.tz_localize(times.tz).rename(times.name)
-        gap = pd.Timedelta(days=self.step).round("us")
-        if getattr(times, "tz", None) and self.step % 1 == 0:  # Whole days keep the time of day.
-            gap = pd.DateOffset(days=int(self.step))
-        return pd.Index([times[-1] + gap * int(i) for i in ahead], name=times.name)
+        for length in self._cycles_in_steps():
+            rows = np.bincount((steps % length).astype(int))
+            usual = int((rows > rows.max() / 4).sum())
+            for name in (x for x in counts if 1 < counts[x] == usual < length):
+                found.append(
+                    f"Nearly all rows lie in {usual} of every {length} steps, but {name} counts "
+                    f"all steps, with a row or without. Write {length} in it."
+                )
+        if str(getattr(self.times, "tz", None)) == "UTC" and self.unit != "month":
+            day, time = day_and_time(np.unique(read_times("time", self.times).wall))
+            shifts = np.diff(np.unique(time)) * 24 / DAY
+            if shifts.tolist() in ([1], [23]) and len(np.unique(day)) > 0.9 * len(day):
+                found.append(
+                    "The times seem to be local days that were taken to UTC, where they may fall "
+                    "on the day before. Convert them to their own time zone."
+                )
+        return found
+
+    def text(self, times: Any) -> list[str]:
+        """These times for a report, with their hours if any of the data's has one."""
+        finest = self.times[:1]
+        if isinstance(self.times, pd.DatetimeIndex):
+            finest = self.times[[day_and_time(self.times.tz_localize(None).to_numpy())[1].argmax()]]
+        return list(finest.append(times).astype(str)[1:])
 
     def __str__(self) -> str:
+        if self.hours:
+            return f"1 of the {len(self.hours)} times of day, on {len(self.days)} days a week"
         if self.unit == "day" and self.step < 1:
             return str(pd.Timedelta(days=self.step).round("ms").to_pytimedelta())
-        return f"{self.step:g} {self.unit}{'s' * (self.step != 1 and bool(self.unit))}".strip()
+        size = f"{self.step:g}" if self.origin is None else f"{self.step:.4g}"
+        text = f"{size} {self.unit}{'s' * (size != '1' and bool(self.unit))}".strip()
+        return text + f", {len(self.days)} a week" * (self.days != Clock.days)

@@ -13,9 +13,10 @@ import jax
 import numpy as np
 
 from sunjax.frames import priors
+from sunjax.frames.left_side import Transform, transform_of
 from sunjax.frames.priors import Parameter, normal, read_prior, unknown_sd
 from sunjax.frames.responses import emission_model
-from sunjax.frames.rows import FrameRows, Reader
+from sunjax.frames.rows import FrameRows, Reader, counts_of
 from sunjax.frames.terms.base import Entries, Scales, Term
 from sunjax.inputs import checks
 from sunjax.inputs.calendar import gaps_between
@@ -82,10 +83,16 @@ class Design:
         """The outcome's arguments as the model takes them."""
         return {name: (x - self.centre) / self.scale for name, x in rows.values.items()}
 
-    def log_scale(self, rows: FrameRows) -> np.ndarray:
+    def log_scale(self, rows: FrameRows, units: Transform | None = None) -> np.ndarray:
         """What each row's log probability in the model's units exceeds that in the user's by."""
         lower, upper = rows.values.get("lower", -np.inf), rows.values.get("upper", np.inf)
-        return np.log(self.scale) * ((lower < rows.y) & (rows.y < upper))
+        has_density = (lower < rows.y) & (rows.y < upper) & self.reader.response.is_measured
+        change = np.log(self.scale) + (units.log_slope(rows.y) if units else 0)
+        return np.where(has_density, change, 0)
+
+    def units(self, original: bool) -> Transform:
+        """The way from the response to its `original` column, or else to itself."""
+        return transform_of(self.reader.formula, self.reader.response.name, original)
 
     def X(self, rows: FrameRows) -> np.ndarray:
         """The loadings of one class as the model takes them."""
@@ -161,7 +168,8 @@ def _scales(reader: Reader, rows: FrameRows, centred: bool) -> Scales:
         middle, spread, wide = 0.0, 1.0, _WIDE_IF_MEASURED
     whole = bool((reader.clock.steps(reader.clock.times) % 1 == 0).all())
     span = float(rows.steps[-1] - rows.steps[0]) + 1
-    return Scales(centre, scale, centred, middle, spread, wide, span, whole)
+    drifts = centred and any(x.sets_level and x.drifts for x in reader.terms)
+    return Scales(centre, scale, centred, drifts, middle, spread, wide, span, whole)
 
 
 def make_design(reader: Reader, rows: FrameRows, given: Mapping[str, Any] | None) -> Design:
@@ -177,7 +185,12 @@ def make_design(reader: Reader, rows: FrameRows, given: Mapping[str, Any] | None
     for term, own in reader.places(level_first=True):
         centres[own], scales[own], sizes[own] = term.standardised(X[:, own], data)
         a0[own], sd0[own] = term.first_law(sizes[own], data)
-        unknowns += term.parameters(sizes[own], data.scale / scales[own], data)
+        moved = sizes[own]
+        if term.drifts and term.is_covariate and data.centred and not data.level_drifts:
+            # The intercept, which is first, makes up for the first value times the column's mean.
+            means = (X[:, own].mean(0) - centres[own]) / scales[own]
+            sd0[0], moved = np.linalg.norm([sd0[0], *means * sd0[own]]), np.hypot(moved, means)
+        unknowns += term.parameters(moved, data.scale / scales[own], data)
 
     for term, own in reader.places():
         for i, name in enumerate(term.names if term.is_listed else (), own.start):
@@ -197,8 +210,17 @@ def make_design(reader: Reader, rows: FrameRows, given: Mapping[str, Any] | None
 
 
 def doubts(design: Design, rows: FrameRows) -> list[str]:
-    """Columns that the data cannot tell from the others, in words. An exact fit is refused."""
-    rows, found, kept = rows.take(rows.usable), [], []
+    """In words, terms that may mislead, or that the data cannot tell apart.
+
+    An exact fit is refused.
+    """
+    found, kept = design.reader.clock.doubts(counts_of(design.terms)), []
+    if 2 * rows.usable.sum() < (observed := (~np.isnan(rows.y)).sum()):
+        found.append(
+            f"Only {rows.usable.sum():,} of {observed:,} values have the earlier ones that their "
+            f"lags need, in steps of {design.reader.clock}. The others are left out."
+        )
+    rows = rows.take(rows.usable)
     X, has_level = design.X(rows), any(x.sets_level for x in design.terms)
     for term, own in design.reader.places():
         signals, names = term.directions(X[:, own], rows.steps)

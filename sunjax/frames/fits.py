@@ -61,6 +61,7 @@ class Fit:
     options: Options
     draws: JointDraws  # Its samples are those of the coefficients that drift.
     fixed: np.ndarray  # (R, k) The others.
+    failure: str = ""  # Its cause and remedy.
 
     @classmethod
     @in_float64()
@@ -85,9 +86,9 @@ class Fit:
             log_evidence=draws.log_evidence._replace(ok=ok),
             ok=ok,
         )
-        if not ok:
-            warn(_why(causes, draws.distance, options.tolerance))
-        return cls(design, rows, options, draws, x[:, 0, p:])
+        if failure := "" if ok else _why(causes, draws.distance, options.tolerance):
+            warn(failure)
+        return cls(design, rows, options, draws, x[:, 0, p:], failure)
 
     def states(self, steps: Any = slice(None)) -> Any:
         """All coefficients (R, steps, p), as `Design.build` has them."""
@@ -156,16 +157,22 @@ class Fit:
                     yield name + suffix, path * (design.scale / design.scales[i])
 
     def shares(self, plotted: bool = False) -> Iterator[tuple[str, np.ndarray]]:
-        """Each term's share (R, n) of the signal. That of drift(x) is measured from x's mean."""
+        """Each term's share (R, n) of the signal. When `plotted`, the fixed covariates have one."""
         design, reader = self.design, self.design.reader
         X = reader.loadings(self.rows) - design.centres * design.drifts[: len(design.a0)]
         X = np.tile(X * design.scale / design.scales, len(design.classes))
+        places = [x for x in reader.places(level_first=True) if x[0].has_panel or not plotted]
+        fixed = {x for term, _ in places if term.is_covariate for x in term.shares}
+        parts: dict[str, list[int]] = {}
+        for term, own in places:
+            together = plotted and term.is_covariate and len(fixed) > 1
+            for i, name in enumerate(term.shares, own.start):
+                parts.setdefault(f"{len(fixed)} covariates" if together else name, []).append(i)
+        levels = [term.shares[0] for term in reader.terms if term.sets_level]
         for suffix, first, _, origin in self._by_class():
-            for term, own in reader.places(level_first=True):
-                for name in dict.fromkeys(term.shares if term.has_panel or not plotted else ()):
-                    which = np.zeros(X.shape[1], bool)
-                    which[first:][own] = np.equal(term.shares, name)
-                    yield name + suffix, self.times(X, which) + origin[:, None] * term.sets_level
+            for name, positions in parts.items():
+                which = np.isin(np.arange(X.shape[1]) - first, positions)
+                yield name + suffix, self.times(X, which) + origin[:, None] * (name in levels)
         if any(term.adds_offset for term in reader.terms):
             yield "offset", np.broadcast_to(self.rows.offset, self.draws.samples.shape[:2])
 

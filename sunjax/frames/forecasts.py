@@ -8,9 +8,11 @@ import numpy as np
 
 from sunjax.frames.design import Design, transition
 from sunjax.frames.fits import Fit, in_float64
+from sunjax.frames.left_side import Transform
 from sunjax.frames.responses import Response, emission_model
 from sunjax.frames.rows import FrameRows
-from sunjax.frames.tables import summarise
+from sunjax.frames.summaries import firm_mean, summarise
+from sunjax.frames.terms.lag import rows_before
 from sunjax.inputs.checks import check_level
 from sunjax.inputs.warning import warn
 from sunjax.models.emission import Emission, each_emission, emission_of
@@ -58,35 +60,48 @@ def outcomes(fit: Fit, rows: FrameRows, signal: np.ndarray, random: Any = None) 
     return [np.concatenate(x, 1)[:, :n] for x in zip(*parts, strict=True)]
 
 
+def moves(design: Design, params: dict[str, Any], gaps: np.ndarray, count: int) -> list[np.ndarray]:
+    """G and a root of W (count, gaps, p, p), for the coefficients that drift."""
+    both = transition([x for x in design.terms if x.drifts], params, gaps)
+    G, W = map(banded.dense, jax.tree.map(lambda x: np.moveaxis(x, -1, 0), both))
+    variances, axes = np.linalg.eigh(np.nan_to_num(W))
+    both = G, axes * np.sqrt(variances.clip(0))[..., None, :]
+    return [np.broadcast_to(x, (count, len(gaps), *G.shape[2:])) for x in both]
+
+
 def _future_states(fit: Fit, last: int, gaps: np.ndarray, random: Any) -> Any:
     """The coefficients (R, h, p) that drift, from this row on."""
     design, state, path, gap = fit.design, fit.draws.samples[:, last, :, None], [], None
     params = design.params(fit.draws.params.astype(float))
     for own in gaps:
         if own != gap:
-            both = transition([x for x in design.terms if x.drifts], params, np.array([gap := own]))
-            G, W = map(banded.dense, jax.tree.map(lambda x: np.moveaxis(x[0], -1, 0), both))
-            variances, axes = np.linalg.eigh(np.nan_to_num(W))
-            root = axes * np.sqrt(variances.clip(0))[:, None]
-        path.append(state := G @ state + root @ random.normal(size=state.shape))
+            G, root = moves(design, params, np.array([gap := own]), len(state))
+        path.append(state := G[:, 0] @ state + root[:, 0] @ random.normal(size=state.shape))
     return np.stack(path, 1)[..., 0]
 
 
-def _history(fit: Fit, last: int, future: FrameRows) -> np.ndarray:
-    """The last values of the model's y, as far back as the lags reach."""
-    design, reach = fit.design, max(fit.design.lags().values())
-    rows = fit.rows.take(slice(max(last + 1 - reach, 0), last + 1))
-    in_turn = (np.diff(np.r_[rows.steps, future.steps]) == 1).all()
-    if rows.size < reach or (design.reader.is_regular and not in_turn):
-        raise ValueError("With lag(), a forecast must follow the last values step by step.")
-    for time in rows.times[np.isnan(rows.y)][:1]:
-        raise ValueError(f"With lag(), a forecast needs the value at {time}, which is missing.")
-    return (rows.y - design.centre) / design.scale
+def _sources(fit: Fit, last: int, future: FrameRows) -> dict[int, np.ndarray]:
+    """For each lag, the rows that it looks back to, counted from the data's first."""
+    reader, rows, found = fit.design.reader, fit.rows.take(slice(last + 1)), {}
+    if (np.diff(steps := np.r_[rows.steps, future.steps]) == 0).any():
+        raise ValueError("With lag(), a forecast needs one row for each time, after the data.")
+    is_known = np.r_[~np.isnan(rows.y), np.ones(future.size, bool), False]
+    for i, lag in fit.design.lags().items():
+        found[i] = rows_before(reader.counted(steps), lag)[rows.size :]
+        for t in np.flatnonzero(~is_known[found[i]])[:1]:
+            ahead = future.steps[t] - lag - reader.clock.steps(reader.clock.times[-1:])
+            (time,) = reader.clock.later(ahead.round().astype(int))
+            remedy = "Fill it in" if future.steps[t] - lag < steps[last] else "Add a row for it"
+            raise ValueError(
+                f"For {future.times[t]}, lag({lag}) needs the value at {time}, which is missing. "
+                f"{remedy}, or use ar1(), which needs no values."
+            )
+    return found
 
 
 def simulate(fit: Fit, future: FrameRows) -> Paths:
     """Forecasts from the last observed row, with the parameters' uncertainty."""
-    design, rows, lags, random = fit.design, fit.rows, fit.design.lags(), fit.options.random(1)
+    design, rows, random = fit.design, fit.rows, fit.options.random(1)
     last = int(np.flatnonzero(~np.isnan(rows.y))[-1])
     if future.steps[0] < rows.steps[last]:
         raise ValueError(
@@ -95,24 +110,29 @@ def simulate(fit: Fit, future: FrameRows) -> Paths:
         )
     states = _future_states(fit, last, np.diff(future.steps, prepend=rows.steps[last]), random)
     ahead = Fit(design, future, fit.options, fit.draws._replace(samples=states), fit.fixed)
-    if not lags:
+    if not design.lags():
         prob, y = outcomes(fit, future, signal := ahead.signal(), random)
         return in_users_units(design, y, prob, signal, future.values.get("trials", 1))
 
-    recent, X, steps = list(_history(fit, last, future)), design.X(future), []
+    sources, values, X, steps = (
+        _sources(fit, last, future),
+        [*rows.y[: last + 1]],
+        design.X(future),
+        [],
+    )
     for t in range(future.size):
         loadings = np.tile(X[t], (len(states), 1))
-        for i, lag in lags.items():
-            loadings[:, i] = recent[-lag]
+        for i, source in sources.items():
+            loadings[:, i] = (values[source[t]] - design.centres[i]) / design.scales[i]
         signal = (ahead.states([t]) * loadings[:, None]).sum(-1, keepdims=True)
         signal += future.offset[t] / design.scale
         steps.append((*outcomes(fit, future.take([t]), signal, random), signal))
-        recent.append(steps[-1][1][:, 0])
+        values.append(design.centre + design.scale * steps[-1][1][:, 0])
     prob, y, signal = (np.concatenate(x, 1) for x in zip(*steps, strict=True))
     if "exposure" in future.values and not y.max() < 1e4 * (np.nanmax(rows.y) + 1):
         warn(
-            "Some paths explode, because lag() feeds a count into the log of the next mean. So "
-            "the forecast's mean cannot be trusted. Use ar1() for the memory of counts."
+            "Some paths explode, because lag() feeds a count into the log of the next mean. Use "
+            "the median, or ar1() for the memory of counts."
         )
     return in_users_units(design, y, prob, signal, future.values.get("trials", 1))
 
@@ -126,11 +146,19 @@ def in_users_units(design: Design, y: Any, prob: Any, signal: Any, trials: Any) 
     return Paths(*(design.centre + design.scale * x for x in (y, mean)))
 
 
-def forecast_columns(response: Response, paths: Paths, level: float) -> dict[str, np.ndarray]:
-    """The mean and interval of y, or for yes or no of its probability. Classes count from 0."""
+def forecast_columns(
+    response: Response, paths: Paths, level: float, units: Transform
+) -> dict[str, np.ndarray]:
+    """The mean, interval and median of y, or for yes or no of its probability.
+
+    Classes count from 0.
+    """
     if response.kind in ("binary", "logit"):
-        return summarise(paths.mean, level)
-    lower, upper = np.quantile(paths.y, check_level(level), axis=0, method="nearest")
-    mean = paths.mean.mean(0)
-    mean = mean @ np.arange(mean.shape[-1]) if response.has_many_classes else mean
-    return {"mean": mean, "lower": lower, "upper": upper}
+        return summarise(paths.mean, level) | {"median": np.median(paths.mean, 0)}
+    y, levels = units.back(paths.y), [*check_level(level), 0.5]
+    lower, upper, median = np.quantile(y, levels, axis=0, method="nearest")
+    if response.has_many_classes:
+        mean = paths.mean.mean(0) @ np.arange(paths.mean.shape[-1])
+    else:
+        mean = firm_mean(paths.mean if units.is_linear else y, response.negligible)
+    return {"mean": mean, "lower": lower, "upper": upper, "median": median}

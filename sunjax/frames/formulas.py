@@ -1,54 +1,113 @@
 """From the text of a formula to its terms. formulaic parses it."""
 
+import ast
 import re
 from typing import Any
 
-from sunjax.frames.coding import formula_of
+from sunjax.frames.coding import formula_of, variables
 from sunjax.frames.terms import CALLED, Covariates, Intercept, Term
+from sunjax.inputs.extras import formulaic
+from sunjax.inputs.warning import warn
 
 _CALL = re.compile(rf"(drift|{'|'.join(CALLED)})\((.*)\)", re.DOTALL)
+_BRACKET = re.compile(r"""`[^`]*`|'[^']*'|"[^"]*"|(?<![\w.])drift\(|[()]""")
 
 
-def parse(text: str) -> tuple[Any, list[Term]]:
+def parse(text: str, columns: list[str]) -> tuple[Any, list[Term]]:
     """The left side of "y ~ …" as a formula, and the terms in the order of their states."""
-    formula: Any = formula_of(text) if isinstance(text, str) else None
-    if not hasattr(formula, "lhs") or len(formula.lhs) != 1 or isinstance(formula.rhs, tuple):
+    formula: Any = _read(text, columns) if isinstance(text, str) else None
+    if not hasattr(formula, "lhs") or isinstance(formula.rhs, tuple):
         raise ValueError(f'formula must be like "y ~ level() + x", but is {text!r}')
-    terms, plain = _split(formula.rhs)
+    if [len(x.factors) for x in formula.lhs] != [1]:
+        raise ValueError(
+            f"The left side of the formula must be one column or one expression, but is "
+            f"{formula.lhs}. Write arithmetic inside I(), as in I(a * b)."
+        )
+    columns = [x for x in columns if x not in variables(formula.lhs, columns)]
+    calls, plain = _split(formula.rhs)
+    terms = [_called(*x) for x in calls if x[1] != "drift"]
     levels = [x.name for x in terms if x.sets_level]
     if len(levels) > 1:
         raise ValueError(f"{' and '.join(levels)} each have a level of their own, so leave one out")
-    if not levels and any(str(x) == "1" for x in formula.rhs):
-        terms.append(Intercept("Intercept"))
-    if plain:
-        intercept = ["1"] * any(x.sets_level for x in terms)
-        terms.append(Covariates("", False, formula_of(intercept + plain)))
+    has_intercept = not levels and any(str(x) == "1" for x in formula.rhs)
+    one = ["1"] * bool(levels or has_intercept)  # With it, categories lose their first class.
+    terms = [x for call in calls for x in _terms_of(call, one, columns)]
+    terms += [Intercept("Intercept")] * has_intercept
+    terms += [Covariates("", False, formula_of(one + plain))] if plain else []
     if all(x.adds_offset for x in terms):
         raise ValueError("the formula has no term to learn")
     return formula.lhs, sorted(terms, key=lambda x: x.rank)
 
 
-def _split(side: Any) -> tuple[list[Term], list[Any]]:
-    """The terms that are called by name, and the rest but for an intercept."""
-    terms, plain = [], []
+def _read(text: str, columns: list[str]) -> Any:
+    """What drift() holds is a formula and not Python, so it is put in quotes for later."""
+    quoted, done, depth, start = "", 0, 0, 0
+    for found in _BRACKET.finditer(text):
+        if not depth and found[0] == "drift(":
+            depth, start = 1, found.end()
+        elif depth and found[0][-1] in "()":
+            depth += 1 if found[0][-1] == "(" else -1
+            if not depth:
+                quoted += text[done:start] + repr(text[start : found.start()])
+                done = found.start()
+    formula = formula_of(quoted := quoted + text[done:], columns)
+    _check_arithmetic(formulaic.parser.DefaultFormulaParser().get_ast(quoted))
+    return formula
+
+
+def _check_arithmetic(node: Any) -> tuple[list[str], bool]:
+    """A formula's operators combine terms, so what was meant as arithmetic would vanish.
+
+    Returns the factors under this node of the syntax tree, and whether it holds a sum.
+    """
+    if not hasattr(node, "operator"):
+        return [str(node)] * (node.kind.value != "value"), False
+    symbol, sides = node.operator.symbol, [_check_arithmetic(x) for x in node.args]
+    factors = [x for side in sides for x in side[0]] + ["."] * (symbol == ".")
+    is_sum = symbol in ("+", "-", ".") or any(side[1] for side in sides)
+    is_power = symbol in ("**", "^") and len(factors) == 1
+    if not is_sum and (is_power or (symbol in "*:" and len(set(factors)) < len(factors))):
+        x = max(factors, key=factors.count)
+        raise ValueError(
+            f"In a formula, {symbol} makes interactions, and that of {x} with itself is only {x}. "
+            f"For a power, write I({x}**2)."
+        )
+    if symbol == "-" and len(sides) == 2 and "." not in factors:
+        for x in sorted(set(sides[1][0]) - set(sides[0][0]))[:1]:
+            warn(
+                f"In a formula, - takes a term out, and {x} was not in. For a difference, write "
+                f"I(… - {x})."
+            )
+    return factors, is_sum
+
+
+def _split(side: Any) -> tuple[list[tuple[str, str, str]], list[Any]]:
+    """Each call's text, function and arguments, and the other terms but for an intercept."""
+    called: list[Any] = []
+    plain = []
     for term in side:
         calls = [_CALL.fullmatch(x.expr) for x in term.factors if x.eval_method.value == "python"]
         call = next(filter(None, calls), None)
         if call and len(term.factors) > 1:
-            raise ValueError(f"{call[0]} cannot be part of the interaction {term}")
-        terms += _called(*call.group(0, 1, 2)) if call else []
+            raise ValueError(f"{call[1]}() cannot be part of the interaction {term}")
+        called += [call.group(0, 1, 2)] if call else []
         plain += [term] * (not call and str(term) != "1")
-    return terms, plain
+    return called, plain
 
 
-def _called(name: str, function: str, inside: str) -> list[Term]:
-    if function == "drift":
-        terms, plain = _split(formula_of(inside))
-        terms += [Covariates("", False, formula_of(["1", *plain]))] if plain else []
-        if not terms:
-            raise ValueError(f"{name} must hold covariates, lags or seasons")
-        return [x.drifting() for x in terms]
+def _terms_of(call: tuple[str, str, str], one: list[str], columns: list[str]) -> list[Term]:
+    if call[1] != "drift":
+        return [_called(*call)]
+    calls, plain = _split(_read(inside := ast.literal_eval(call[2]), columns))
+    terms = [x for own in calls for x in _terms_of(own, one, columns)]
+    terms += [Covariates("", False, formula_of(one + plain))] if plain else []
+    if not terms:
+        raise ValueError(f"drift({inside}) must hold covariates, lags or seasons")
+    return [x.drifting() for x in terms]
+
+
+def _called(name: str, function: str, inside: str) -> Term:
     try:
-        return [CALLED[function].called(name, inside)]
+        return CALLED[function].called(name, inside)
     except (TypeError, NameError, SyntaxError) as error:
         raise ValueError(f"The term {name} cannot be read: {error}") from None

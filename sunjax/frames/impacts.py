@@ -6,13 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from sunjax.frames.clock import time_like
 from sunjax.frames.fits import Options
-from sunjax.frames.forecasts import forecast_columns, simulate
-from sunjax.frames.reports import DEFAULT_TOLERANCE, Analysis, Report, analyse, as_text
+from sunjax.frames.forecasts import Paths, forecast_columns, in_users_units, outcomes, simulate
+from sunjax.frames.inference import DEFAULT_TOLERANCE, analyse
+from sunjax.frames.left_side import transform_of
+from sunjax.frames.reports import Analysis
 from sunjax.frames.rows import FrameRows, read
-from sunjax.frames.tables import summarise, table_of
+from sunjax.frames.summaries import (
+    Report,
+    about_loose_means,
+    as_text,
+    summarise,
+    table_of,
+    with_warning,
+)
+from sunjax.frames.times import is_from, is_until
 from sunjax.inputs.extras import pd
+from sunjax.inputs.warning import held_back
 
 
 def impact(
@@ -32,6 +42,7 @@ def impact(
     seed: int = 0,
     progress: bool | None = None,
     tolerance: float = DEFAULT_TOLERANCE,
+    original: bool = False,
 ) -> "Impact":
     """The effect of an intervention (Brodersen and others, 2015).
 
@@ -43,7 +54,7 @@ def impact(
         formula: as in `infer`. Leave the intervention itself out.
         data: a pandas or polars frame, with rows before and after.
         start: the first time that is affected.
-        end: the last time to count. By default the data's last.
+        end: the last time to count, by default the data's last. A day or a month counts in full.
         time: as in `infer`, and so are the rest.
         outcome: any but "ordinal" and "categorical".
         trials: for a binomial.
@@ -55,6 +66,7 @@ def impact(
         seed: for the random numbers.
         progress: whether to show it.
         tolerance: the `distance` to aim for.
+        original: whether to undo `np.log(y)`, `np.log1p(y)` or `np.sqrt(y)` in each draw.
 
     Returns:
         An `Impact`.
@@ -68,15 +80,16 @@ def impact(
     reader, rows = read(formula, data, time, outcome, **arguments)
     if reader.response.has_many_classes:
         raise ValueError("impact needs a y that adds up. Make one class a column of yes or no.")
-    before = rows.times < time_like(rows.times, start, "start")
-    after = ~before & (True if end is None else rows.times <= time_like(rows.times, end, "end"))
+    transform_of(formula, reader.response.name, original)  # Which refuses before the long wait.
+    before = ~is_from(rows.times, start)
+    after = ~before & (True if end is None else is_until(rows.times, end))
     if not rows.usable[before].any() or np.isnan(rows.y[after]).all():
         raise ValueError(
             f"impact needs values before start, {start!r}, and from there to the end. The data "
             f"runs from {rows.times[0]} to {rows.times[-1]}."
         )
     options = Options(priors, num_samples, seed, progress, tolerance)
-    return Impact(analyse(reader, rows.take(before), options), rows.take(after))
+    return Impact(analyse(reader, rows.take(before), options), rows.take(after), original=original)
 
 
 class Impact(Report):
@@ -87,8 +100,11 @@ class Impact(Report):
         ok: whether the result can be trusted.
     """
 
-    def __init__(self, analysis: Analysis, after: FrameRows) -> None:
-        self.analysis, self._after, self._paths = analysis, after, simulate(analysis._fit, after)
+    _original = False
+
+    def __init__(self, analysis: Analysis, after: FrameRows, *, original: bool = False) -> None:
+        self.analysis, self._original, self._after = analysis, original, after.take(after.shown)
+        self._paths = Paths(*(x[:, after.shown] for x in simulate(analysis._fit, after)))
 
     @property
     def ok(self) -> bool:
@@ -97,61 +113,91 @@ class Impact(Report):
     def summary(self, level: float = 0.9) -> Any:
         """Observed less forecast: on "average", "cumulative", and "relative" to the forecast.
 
-        `positive` is the probability that it is above zero.
+        `positive` is the probability that it is above zero. `observed` and the columns that begin
+        with `forecast` are the two sides of the difference. A transformed y has no "relative" row,
+        unless it is in its `original` units.
 
         Args:
             level: the probability between `lower` and `upper`.
         """
-        seen = ~np.isnan(self._after.y)
-        forecast = self._paths.y[:, seen].sum(1)
-        total = self._after.y[seen].sum() - forecast
-        relative = (total / np.where(forecast == 0, np.nan, np.abs(forecast)))[forecast != 0]
-        rows = {"average": total / seen.sum(), "cumulative": total, "relative": relative}
-        rows["relative"] = relative if len(relative) > 1 else np.full(2, np.nan)
-        return table_of(rows, level).assign(positive=(total > 0).mean() + (total == 0).mean() / 2)
+        return with_warning(*self._summary(level))
 
+    @np.errstate(all="ignore")
+    def _summary(self, level: float) -> tuple[Any, list[str]]:
+        units, seen = self.analysis._fit.design.units(self._original), ~np.isnan(self._after.y)
+        observed, forecast = (
+            units.back(x[..., seen]).sum(-1) for x in (self._after.y, self._paths.y)
+        )
+        total, share = (
+            observed - forecast,
+            np.array([1 / seen.sum(), 1, np.nan][: 2 + units.has_ratios]),
+        )
+        rows = {"average": total * share[0], "cumulative": total}
+        if units.has_ratios:
+            rows["relative"] = np.nan_to_num(total / abs(forecast))
+        (sides,) = table_of({"": forecast}, level)[["mean", "lower", "upper"]].to_numpy()
+        names = "observed", "forecast", "forecast_lower", "forecast_upper"
+        more = {name: x * share for name, x in zip(names, [observed, *sides], strict=True)}
+        table = table_of(rows, level, positive=(total > 0).mean() + (total == 0).mean() / 2, **more)
+        if not (units.has_ratios and forecast.min() <= 0 <= forecast.max()):
+            return table, about_loose_means(table)
+        columns = ["lower", "upper", "median"] * int(sides[1] <= 0 <= sides[2])
+        table.loc["relative", ["mean", "sd", *columns]] = np.nan
+        zero = "The forecast's total may be zero, so the effect relative to it has no mean."
+        return table, [*about_loose_means(table[:2]), f"{zero} Use the other rows."]
+
+    @np.errstate(all="ignore")
     def effects(self, level: float = 0.9) -> Any:
         """At each time, the `observed` value, and the `mean`, `lower` and `upper` of the effect.
 
-        The columns that begin with `forecast_` and `cumulative_` give the same for those.
+        The columns that begin with `forecast_` and `cumulative_` give the same for those, and
+        `median` is the effect's.
 
         Args:
             level: the probability between `lower` and `upper`.
         """
-        y, response = self._after.y, self.analysis._fit.design.reader.response
-        columns = {"observed": y, **summarise(y - self._paths.y, level)}
-        for name, found in (
-            ("forecast", forecast_columns(response, self._paths, level)),
-            ("cumulative", summarise(np.nancumsum(y - self._paths.y, 1), level)),
-        ):
-            columns |= {f"{name}_{key}": x for key, x in found.items()}
-        return pd.DataFrame(columns, self._after.times)
+        design = self.analysis._fit.design
+        response, units = design.reader.response, design.units(self._original)
+        y, drawn = units.back(self._after.y), units.back(self._paths.y)
+        forecast = forecast_columns(response, self._paths, level, units)
+        loose, total = 0 * forecast["mean"], np.nancumsum(y - drawn, 1)  # NaN where that mean is.
+        columns = {"observed": y, **summarise(y - drawn, level)}
+        columns |= {f"forecast_{key}": forecast[key] for key in ("mean", "lower", "upper")}
+        columns |= {f"cumulative_{key}": x for key, x in summarise(total, level).items()}
+        columns["mean"] += loose
+        columns["cumulative_mean"] += np.cumsum(np.where(np.isnan(y), 0, loose))
+        columns["median"] = np.median(y - drawn, 0)
+        return with_warning(pd.DataFrame(columns, self._after.times))
 
     def plot(self, level: float = 0.9) -> Any:
-        """The data with the forecast, the effect at each time, and its sum. Returns the axes.
+        """The data with the fit and the forecast, their difference, and its sum. Returns the axes.
 
         Args:
             level: the probability inside each band.
         """
         from sunjax.plot import reports  # Which needs matplotlib.
 
-        fit = self.analysis._fit
-        fitted = self.analysis.fitted(level).mul(fit.rows.values.get("trials", 1), axis=0)
-        return reports.impact(
-            fit.design.reader.response.name, fit.rows.y, fitted, self.effects(level), level
-        )
+        fit, design = self.analysis._fit, self.analysis._fit.design
+        units, shown, signal = design.units(self._original), fit.rows.shown, fit.signal()
+        trials = fit.rows.values.get("trials", np.ones(fit.rows.size))
+        fitted = self.analysis.fitted(level, original=self._original).mul(trials[shown], axis=0)
+        prob, y = outcomes(fit, fit.rows, signal, fit.options.random(4))
+        drawn, y = in_users_units(design, y, prob, signal, trials).y, units.back(fit.rows.y)
+        before = self.analysis._by_row(summarise(y - units.back(drawn), level))
+        with held_back():
+            after = self.effects(level)
+        return reports.impact(units.name, y[shown], fitted, before, after, level)
 
     def __repr__(self) -> str:
-        first, last = self._after.times[[0, -1]].astype(str)
-        effect = f"Observed less forecast, from {first} to {last}. Intervals hold 90%."
-        verdict = [textwrap.fill(x, 100) for x in self.analysis._verdict()]
-        return "\n".join(
-            [
-                *self.analysis._heading(),
-                "",
-                effect,
-                as_text(self.summary().round({"positive": 3})),
-                "",
-                *verdict,
-            ]
+        design, (table, notes) = self.analysis._fit.design, self._summary(0.9)
+        first, last = design.reader.clock.text(self._after.times[[0, -1]])
+        effect = (
+            f"{design.units(self._original).name}, observed less forecast: "
+            f"{(~np.isnan(self._after.y)).sum():,} values from {first} to {last}.\n"
+            "Intervals hold 90%."
         )
+        table = table.drop(columns=["forecast_lower", "forecast_upper"]).round({"positive": 3})
+        if "relative" not in table.index:
+            notes.append("For the effect in y's own units, and as a ratio, pass original=True.")
+        notes = [textwrap.fill(x, 100) for x in self.analysis._verdict() + notes]
+        return "\n".join([*self.analysis._heading(), "", effect, as_text(table), "", *notes])

@@ -1,5 +1,7 @@
 """Finding the coefficients that the data bound on one side only, as a class of zero counts does."""
 
+import dataclasses
+
 import numpy as np
 
 from sunjax.frames.fits import Fit
@@ -14,12 +16,12 @@ def one_sided(fit: Fit) -> list[str]:
     if not sides.any():
         return []
     # A drifting coefficient counts by its mean over time, since its steps have their own prior.
-    constant = fit.states([0])[:, 0]
-    constant[:, design.drifts] = fit.draws.samples.mean(1)
-    F = design.F(fit.rows)[usable]
+    means = fit.draws._replace(samples=fit.draws.samples.mean(1, keepdims=True))
+    still = dataclasses.replace(fit, rows=fit.rows.take([usable.argmax()]), draws=means)
+    constant, F = still.states()[:, 0], design.F(fit.rows)[usable]
     draws = {name: x for name, (x, _) in fit.scalars().items() if name not in design.parameters}
     if levels := [term.name for term in design.terms if term.sets_level and term.drifts]:
-        draws |= {name: x.mean(1) for name, x in fit.shares() if name.startswith(levels[0])}
+        draws |= {name: x[:, 0] for name, x in still.shares() if name.startswith(levels[0])}
     found: dict[str, list[str]] = {"above": [], "below": []}
     for name, x in draws.items():
         shift = F @ ((x - x.mean()) @ constant / (len(x) * x.std() or np.inf))

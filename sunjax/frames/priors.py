@@ -56,6 +56,8 @@ def read_prior(name: str, given: Any) -> Prior:
         return normal(float(given.mean()), float(given.std()))
     if kind == "Normal" and hasattr(given, "loc"):
         return normal(float(given.loc), float(given.scale))
+    if kind.endswith("Normal") and hasattr(given, "standard_deviation"):
+        return normal(float(given.mean()), float(given.standard_deviation()))
     if hasattr(given, "logpdf"):
         arguments = [f"{x:g}" for x in getattr(given, "args", ())]
         arguments += [f"{key}={x:g}" for key, x in getattr(given, "kwds", {}).items()]
@@ -92,7 +94,11 @@ class Parameter(NamedTuple):
         table = np.where(np.isnan(table), -np.inf, table)
         if not np.isfinite(table.max()) or table[[0, -1]].max() > table.max() - 4:
             raise ValueError(f"The prior of {name!r} is improper, or has no mass on its scale.")
-        table -= np.logaddexp.reduce(table) + math.log(_STEP)
+        cells = (table[1:] + table[:-1]) / 2  # As in `look_up`, one with an end outside is empty.
+        if not np.isfinite(cells).any():
+            raise ValueError(f"The prior of {name!r} is too narrow. Give it an sd of 1% or more.")
+        ends = np.logaddexp(table[1:], table[:-1])[np.isfinite(cells)]
+        table -= np.logaddexp.reduce(ends) + math.log(_STEP / 2)
         return shape._replace(table=np.maximum(table, -1e30).astype(np.float32))
 
     @property

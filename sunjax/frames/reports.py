@@ -1,10 +1,10 @@
-"""`infer`, and the report that it returns."""
+"""The report that `infer` returns."""
 
 import functools
-import html
+import importlib.metadata
 import itertools
 import textwrap
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -12,116 +12,28 @@ import numpy as np
 from sunjax.analysis.residuals import residuals
 from sunjax.filters.ekf import EKF
 from sunjax.frames import backtests
-from sunjax.frames.design import doubts, make_design
-from sunjax.frames.fits import AIM, Fit, Options, in_float64
-from sunjax.frames.forecasts import forecast_columns, outcomes, simulate
-from sunjax.frames.one_sided import one_sided
-from sunjax.frames.rows import FrameRows, Reader, lengthened, read
-from sunjax.frames.tables import summarise, table_of
+from sunjax.frames.fits import AIM, Fit, in_float64
+from sunjax.frames.forecasts import Paths, forecast_columns, outcomes, simulate
+from sunjax.frames.rows import FrameRows, lengthened
+from sunjax.frames.summaries import (
+    Report,
+    about_loose_means,
+    as_text,
+    summarise,
+    table_of,
+    with_warning,
+)
+from sunjax.inputs.calendar import read_times
 from sunjax.inputs.extras import arviz, pd
-from sunjax.inputs.warning import recorded, warn
+from sunjax.inputs.warning import held_back
 from sunjax.numerics.special import central_width
 from sunjax.runtime.results import Estimate, JointDraws
 
 
-class _Default(float):
-    """A tolerance that the user did not give."""
-
-
-DEFAULT_TOLERANCE = _Default(AIM)
-
-
-def infer(
-    formula: str,
-    data: Any,
-    *,
-    time: str | None = None,
-    outcome: str | None = None,
-    trials: float | str | None = None,
-    exposure: float | str | None = None,
-    lower: float | str | None = None,
-    upper: float | str | None = None,
-    priors: Mapping[str, Any] | None = None,
-    num_samples: int = 1000,
-    seed: int = 0,
-    progress: bool | None = None,
-    tolerance: float = DEFAULT_TOLERANCE,
-) -> "Analysis":
-    """The posterior of a model that is given by a formula, for the columns of a data frame.
-
-    Beside formulaic's own terms there are `level()`, `trend()`, `ar1()`, `season(12)`,
-    `season("year", harmonics=3, drift=True)`, `drift(x)`, `lag(1)` and `offset(x)`. The formula is
-    code, and is evaluated, so take it from no one whom you do not trust. The data is not.
-
-    Args:
-        formula: such as "sales ~ trend() + season(12) + np.log(price)".
-        data: a pandas or polars frame, in any order.
-        time: the column of times. By default the index, if it has a name or holds dates, and
-            otherwise the order of the rows.
-        outcome: "binary", "logit", "ordinal", "categorical", "continuous", "student", "censored",
-            "poisson", "negative_binomial" or "binomial". By default the column's type decides.
-        trials: for a binomial: a number, or the name of a column.
-        exposure: the same, for counts.
-        lower: the same, for the limit of censored values.
-        upper: the same.
-        priors: by the names in `summary`, in the data's units. Each is a pair (mean, sd), a
-            distribution of scipy.stats or NumPyro, or a log density. A coefficient's is normal.
-        num_samples: the number of independent draws.
-        seed: for the random numbers.
-        progress: whether to show it. By default it shows in a terminal or a notebook.
-        tolerance: the `distance` to aim for. By default the wait is bounded, and `ok` is False only
-            beyond a distance of 0.1. A value that you give is pursued until the budget is spent.
-
-    Returns:
-        An `Analysis`.
-
-    Example:
-        >>> frame = {"rain": sunjax.datasets.seattle_rain().y[:60]}
-        >>> list(sunjax.infer("rain ~ level() + lag(1)", frame).summary().index)
-        ['lag(1)', 'sd(level)']
-    """
-    arguments = {"trials": trials, "exposure": exposure, "lower": lower, "upper": upper}
-    reader, rows = read(formula, data, time, outcome, **arguments)
-    return analyse(reader, rows, Options(priors, num_samples, seed, progress, tolerance))
-
-
-def analyse(reader: Reader, rows: FrameRows, options: Options) -> "Analysis":
-    """`infer` for rows that have been read."""
-    if options.tolerance is DEFAULT_TOLERANCE:
-        options = options._replace(tolerance=None)
-    design = make_design(reader, rows, options.priors)
-    notes = doubts(design, rows)
-    for note in notes:
-        warn(note)
-    with recorded() as messages:
-        fit = Fit.of(design, rows, options)
-    for note in (bounded := one_sided(fit)):
-        warn(note)
-    return Analysis(fit, notes + bounded + messages[-1:] * (not fit.draws.ok))
-
-
-class Report:
-    """A result that prints as text. In a notebook too, so no name in the data becomes HTML."""
-
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(repr(self))}</pre>"
-
-
-def as_text(table: Any) -> str:
-    """A table with three digits of each row's sd, or more."""
-    shown = table.astype(object)
-    for name, row in table.iterrows():
-        size = row["sd"] if 0 < row["sd"] < np.inf else 1
-        digits = max(1 - int(np.floor(np.log10(size))), 0)
-        for column in "mean", "sd", "lower", "upper":
-            shown.loc[name, column] = (
-                f"{row[column]:.{digits}f}" if digits < 8 else f"{row[column]:.2e}"
-            )
-    return shown.to_string()
-
-
 class Analysis(Report):
     """What `infer` found. Its tables are pandas frames, in the data's own units.
+
+    Tables over the data are in time order, and rows at one time are in the order of its frame.
 
     The attributes are the way down to the array interface. There the covariates and a measured y
     are centred and scaled, and the parameters are a vector of unconstrained numbers.
@@ -172,18 +84,25 @@ class Analysis(Report):
     def summary(self, level: float = 0.9) -> Any:
         """A row for each fixed coefficient and each parameter. An sd of drift is that of one step.
 
+        A mean is NaN if a few huge draws make most of it. The `median` then serves.
+
         Args:
             level: the probability between `lower` and `upper`.
         """
+        return with_warning(self._summary(level))
+
+    def _summary(self, level: float) -> Any:
         found = self._fit.scalars()
-        table = table_of({name: x for name, (x, _) in found.items()}, level)
-        return table.assign(prior=[prior for _, prior in found.values()])
+        draws, priors = {name: x for name, (x, _) in found.items()}, [x for _, x in found.values()]
+        return table_of(draws, level, prior=priors)
+
+    def _by_row(self, values: Any, columns: Any = None) -> Any:
+        rows = self._fit.rows
+        return pd.DataFrame(values, rows.times, columns).iloc[rows.shown]
 
     def _over_time(self, paths: Iterable[tuple[str, np.ndarray]], level: float) -> Any:
-        each = {
-            (name, key): x for name, draws in paths for key, x in summarise(draws, level).items()
-        }
-        return pd.DataFrame(each, self._fit.rows.times)
+        each = ((name, summarise(draws, level)) for name, draws in paths)
+        return self._by_row({(name, key): x for name, own in each for key, x in own.items()})
 
     def components(self, level: float = 0.9) -> Any:
         """Each term's share of the signal, with the columns (term, "mean" or "lower" or "upper").
@@ -201,43 +120,79 @@ class Analysis(Report):
         """
         return self._over_time(self._fit.coefficients(), level)
 
-    def fitted(self, level: float = 0.9) -> Any:
+    def fitted(self, level: float = 0.9, *, original: bool = False) -> Any:
         """The outcome's mean or probability with its interval, or each class's probability.
 
         For censored values it is the mean before censoring.
 
         Args:
             level: the probability between `lower` and `upper`.
+            original: whether to undo `np.log(y)`, `np.log1p(y)` or `np.sqrt(y)` in each draw.
         """
         fit, response = self._fit, self._fit.design.reader.response
         if response.is_measured:
             mean = fit.design.centre + fit.design.scale * fit.signal()[..., 0]
         else:
-            mean = outcomes(fit, fit.rows, fit.signal())[0].reshape(
-                len(fit.fixed), fit.rows.size, -1
-            )
+            mean = outcomes(fit, fit.rows, fit.signal())[0]
+            mean = mean.reshape(len(fit.fixed), fit.rows.size, -1)
             if response.has_many_classes:
-                return pd.DataFrame(mean.mean(0), fit.rows.times, response.classes)
-        return pd.DataFrame(summarise(mean.reshape(mean.shape[:2]), level), fit.rows.times)
+                return self._by_row(mean.mean(0), response.classes)
+        mean = fit.design.units(original).back(mean.reshape(mean.shape[:2]))
+        return self._by_row(summarise(mean, level))
 
-    def forecast(self, ahead: Any, level: float = 0.9) -> Any:
-        """The `mean`, `lower` and `upper` of y itself, or each class's probability.
+    def _paths(self, ahead: Any) -> tuple[FrameRows, Paths]:
+        """In the order of the caller's rows."""
+        future = self._fit.design.reader.future(ahead)
+        back = np.argsort(future.order)
+        return future.take(back), Paths(*(x[:, back] for x in simulate(self._fit, future)))
 
-        For yes or no, all three are of the probability.
+    def forecast(self, ahead: Any, level: float = 0.9, *, original: bool = False) -> Any:
+        """The `mean`, `lower`, `upper` and `median` of y itself, or each class's probability.
+
+        For yes or no, all four are of the probability. A mean may be NaN, as in `summary`.
 
         Args:
-            ahead: a number of steps, or a frame with the future covariates, and perhaps times.
+            ahead: a number of steps, or a frame with the future covariates, and perhaps times. The
+                table has its rows, in its order.
             level: the probability between `lower` and `upper`.
+            original: as in `fitted`.
         """
-        reader = self._fit.design.reader
-        future = reader.future(ahead)
-        paths = simulate(self._fit, future)
-        if reader.response.has_many_classes:
-            return pd.DataFrame(paths.mean.mean(0), future.times, reader.response.classes)
-        return pd.DataFrame(forecast_columns(reader.response, paths, level), future.times)
+        response, units = self._fit.design.reader.response, self._fit.design.units(original)
+        future, paths = self._paths(ahead)
+        if response.has_many_classes:
+            return pd.DataFrame(paths.mean.mean(0), future.times, response.classes)
+        columns = forecast_columns(response, paths, level, units)
+        return with_warning(pd.DataFrame(columns, future.times))
+
+    def simulate(self, ahead: Any, *, original: bool = False) -> Any:
+        """Draws of the future y, one path in each column. Any total or chance follows from them.
+
+        Yes or no is 1 or 0, and other classes have their own names.
+
+        Args:
+            ahead: as in `forecast`, whose rows the table has.
+            original: as in `fitted`.
+
+        Example:
+            >>> frame = {"rain": sunjax.datasets.seattle_rain().y[:60]}
+            >>> result = sunjax.infer("rain ~ level() + lag(1)", frame)
+            >>> result.simulate(7).sum().shape  # Wet days in the next week, for each draw.
+            (1000,)
+        """
+        response, units = self._fit.design.reader.response, self._fit.design.units(original)
+        future, paths = self._paths(ahead)
+        y = units.back(paths.y.T)
+        y = np.array(response.classes)[y.astype(int)] if response.has_many_classes else y
+        return pd.DataFrame(y, future.times).rename_axis(columns="draw")
 
     def backtest(
-        self, horizons: Any, *, start: Any, refit_every: int | None = None, level: float = 0.9
+        self,
+        horizons: Any,
+        *,
+        start: Any,
+        refit_every: int | None = None,
+        level: float = 0.9,
+        original: bool = False,
     ) -> Any:
         """Forecasts from each time since `start`, beside what then happened.
 
@@ -250,8 +205,10 @@ class Analysis(Report):
             start: the time of the first origin.
             refit_every: the number of origins between fits. By default there is only the first.
             level: the probability between `lower` and `upper`.
+            original: as in `fitted`. `observed` and `log_score` are then in those units too.
         """
-        return backtests.backtest(self._fit, horizons, start, refit_every, level)
+        units = self._fit.design.units(original)
+        return backtests.backtest(self._fit, horizons, start, refit_every, level, units)
 
     @in_float64()
     def residuals(self, level: float = 0.9) -> Any:
@@ -260,17 +217,22 @@ class Analysis(Report):
         Args:
             level: a residual is `outside` if it lies beyond this central share of the normal.
         """
-        fit, longer = self._fit, lengthened(self._fit.rows)
-        model = fit.design.build(longer, None, np.median(fit.draws.params, 0))
-        # The particles of the default filter collapse on many fixed coefficients with wide priors.
-        method = EKF() if fit.fixed.shape[1] > 2 else None
-        found = residuals(fit.options.key(2), model, fit.design.y(longer), method)
-        log_prob, value = (np.array(x, float)[: fit.rows.size] for x in found[:2])
-        outside = np.abs(value) > central_width(level)
-        log_prob -= fit.design.log_scale(fit.rows)
-        return pd.DataFrame(
-            {"residual": value, "log_prob": log_prob, "outside": outside}, fit.rows.times
+        fit, design = self._fit, self._fit.design
+        # The fit's own order at one time goes by y, which would bias each residual.
+        longer = lengthened(rows := fit.rows.take(fit.rows.shown))
+        with held_back():  # Their remedies are for those who call them themselves.
+            model = design.build(longer, None, np.median(fit.draws.params, 0))
+            given = fit.options.key(2), model, design.y(longer)
+            # Particles can collapse on fixed coefficients with wide priors.
+            if fit.fixed.shape[1] > 2 or not (found := residuals(*given)).ok:
+                found = residuals(*given, EKF())
+        log_prob, value = (np.array(x, float)[: rows.size] for x in found[:2])
+        columns = {"residual": value, "log_prob": log_prob - design.log_scale(rows)}
+        table = pd.DataFrame(columns | {"outside": abs(value) > central_width(level)}, rows.times)
+        failed = (
+            "The filter overflowed, so these residuals cannot be trusted. Look for extreme rows."
         )
+        return with_warning(table, [failed] * (not found.ok))
 
     def plot(self, ahead: Any = None, level: float = 0.9) -> Any:
         """The data with the fit, and a panel for each component. Returns the figure's axes.
@@ -287,13 +249,15 @@ class Analysis(Report):
             for x, path in fit.coefficients()
         ]
         each = itertools.chain(fit.shares(plotted=True), paths)
-        panels = {name: pd.DataFrame(summarise(x, level)) for name, x in each}
-        name, y, forecast = response.name, fit.rows.y, None
+        panels = {name: self._by_row(summarise(x, level)) for name, x in each}
+        name, rows, forecast = response.name, fit.rows.take(fit.rows.shown), None
         if ahead is not None:
-            forecast = self.forecast(ahead, level)
-        if "trials" in fit.rows.values:  # Both as shares.
+            with held_back():  # The plot shows the median where the mean is NaN.
+                forecast = self.forecast(ahead, level).sort_index(kind="stable")
+        y = rows.y
+        if "trials" in rows.values:  # Both as shares.
             name += ", as a share of the trials"
-            y = y / np.where(fit.rows.values["trials"] > 0, fit.rows.values["trials"], np.nan)
+            y = y / np.where(rows.values["trials"] > 0, rows.values["trials"], np.nan)
             if forecast is not None:
                 forecast = forecast.div(fit.design.reader.future(ahead).values["trials"], axis=0)
         return reports.analysis(
@@ -302,19 +266,25 @@ class Analysis(Report):
 
     def to_arviz(self) -> Any:
         """The draws as ArviZ takes them, as one chain: `summary`'s rows, and the components."""
-        fit = self._fit
+        fit, shown = self._fit, self._fit.rows.shown
         paths = {f"share of {x}": draws for x, draws in fit.shares()} | dict(fit.coefficients())
-        draws = {name: x for name, (x, _) in fit.scalars().items()} | paths
+        draws = {name: x for name, (x, _) in fit.scalars().items()}
+        draws |= {name: x[:, shown] for name, x in paths.items()}
         posterior = {name.replace("/", "∕"): x[None] for name, x in draws.items()}
+        # ArviZ needs plain labels that do not repeat.
+        times = pd.Series(read_times("time", fit.rows.times).wall)
+        if not times.is_unique:
+            times = times.astype(str) + " #" + (times.groupby(times).cumcount() + 1).astype(str)
         options = {
-            "coords": {"time": fit.rows.times.rename("time")},
+            "coords": {"time": times.to_numpy()},
             "dims": {x.replace("/", "∕"): ["time"] for x in paths},
         }
-        return arviz.from_dict({"posterior": posterior}, **options)
+        from_dict, is_old = arviz.from_dict, importlib.metadata.version("arviz").startswith("0.")
+        return from_dict(posterior if is_old else {"posterior": posterior}, **options)
 
     def _heading(self) -> list[str]:
         reader, rows = self._fit.design.reader, self._fit.rows
-        first, last = rows.times[[0, -1]].astype(str)
+        first, last = reader.clock.text(rows.times[[0, -1]])
         span = f"{rows.usable.sum():,} values from {first} to {last}, in steps of {reader.clock}"
         return [reader.formula, f"{reader.response.name}: {reader.response}", span]
 
@@ -332,13 +302,6 @@ class Analysis(Report):
 
     def __repr__(self) -> str:
         evidence = "Log evidence {:.2f} ± {:.2f}. Intervals hold 90%.".format(*self.log_evidence)
-        table = [as_text(summary), ""] if len(summary := self.summary()) else []
-        return "\n".join(
-            [
-                *self._heading(),
-                "",
-                *table,
-                evidence,
-                *(textwrap.fill(x, 100) for x in self._verdict()),
-            ]
-        )
+        table = [as_text(summary), ""] if len(summary := self._summary(0.9)) else []
+        notes = (textwrap.fill(x, 100) for x in self._verdict() + about_loose_means(summary))
+        return "\n".join([*self._heading(), "", *table, evidence, *notes])

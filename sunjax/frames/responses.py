@@ -10,6 +10,7 @@ from sunjax.frames.priors import Prior, Unknown, unknown_sd
 from sunjax.frames.tables import is_categorical
 from sunjax.inputs.checks import numpy_for
 from sunjax.inputs.extras import pd
+from sunjax.inputs.warning import warn
 from sunjax.models.model import DynamicProbit
 from sunjax.outcomes.bernoulli import Bernoulli
 from sunjax.outcomes.binary import Binary
@@ -70,6 +71,8 @@ class Response:
         )
         if classes is None and is_categorical(y):
             raise ValueError(f"outcome={kind!r} needs numbers, but {y.name!r} holds categories")
+        if kind in ("binary", "logit") and is_categorical(y) and not y.cat.ordered:
+            _say_which_is_yes(y.name, classes)
         return cls(y.name, kind, classes, {x: given.get(x, _DEFAULTS[x]) for x in takes})
 
     @property
@@ -83,6 +86,11 @@ class Response:
         return self.kind in ("ordinal", "categorical")
 
     @property
+    def negligible(self) -> float:
+        """An error in the mean of y that cannot matter. A bounded y has no huge draws."""
+        return 0 if self.is_measured else 0.1 if "exposure" in self.arguments else np.inf
+
+    @property
     def columns(self) -> list[str]:
         """Those that hold its arguments."""
         return [x for x in self.arguments.values() if isinstance(x, str)]
@@ -94,17 +102,24 @@ class Response:
         codes = pd.Index(self.classes).get_indexer(y.astype(object))
         return np.where(codes < 0, np.nan, codes)
 
-    def values(self, frame: Any) -> dict[str, np.ndarray]:
-        """Each argument (n,). An empty limit is none."""
+    def values(self, frame: Any, times: Any) -> dict[str, np.ndarray]:
+        """Each argument (n,), checked. An empty limit is none."""
         found = {}
         for name, x in self.arguments.items():
             if is_categorical(frame[x]) if isinstance(x, str) else np.ndim(x):
                 raise ValueError(f"{name} must be a number, or the name of a column of numbers")
-            found[name] = (
-                frame[x].to_numpy(float) if isinstance(x, str) else np.full(len(frame), float(x))
-            )
+            own = frame[x].to_numpy(float) if isinstance(x, str) else np.full(len(frame), float(x))
             if name in ("lower", "upper"):
-                found[name] = np.where(np.isnan(found[name]), _DEFAULTS[name], found[name])
+                found[name] = own = np.where(np.isnan(own), _DEFAULTS[name], own)
+                rule, bad = "above lower", (name == "upper") & (own <= found["lower"])
+            else:
+                found[name], rule = own, f"a {'whole' if name == 'trials' else 'finite'} number"
+                bad = (own < 0) | np.isinf(own) | ((name == "trials") & (np.floor(own) < own))
+                rule, bad = rule + " from 0 up", bad | (np.isnan(own) & (not isinstance(x, str)))
+            if bad.any():
+                raise ValueError(
+                    f"{name}={x!r} must be {rule}, but is {own[bad][0]:g} at {times[bad][0]}."
+                )
         return found
 
     def location(
@@ -156,11 +171,6 @@ class Response:
             return {"concentration": params["concentration"]}
         return {"V": params["sd(noise)"] ** 2} if self.is_measured else {}
 
-    def check(self, values: dict[str, np.ndarray]) -> None:
-        """Refuse arguments that the outcome cannot have, such as a negative exposure."""
-        if values:
-            OUTCOMES["poisson" if "exposure" in values else self.kind][2](**values)
-
     def __str__(self) -> str:
         text = OUTCOMES[self.kind][1]
         if self.classes is not None and self.classes != [0, 1]:
@@ -195,7 +205,8 @@ def _guess(y: Any, is_integer: bool, given: dict[str, Any]) -> str:
             return kind
     if is_categorical(y) and y.cat.ordered and len(y.cat.categories) > 2:
         return "ordinal"
-    if y.nunique() == 2 or set(y.dropna()) <= {0, 1}:
+    declares_two = is_categorical(y) and len(y.cat.categories) == 2
+    if declares_two or y.nunique() == 2 or set(y.dropna()) <= {0, 1}:
         return "binary"
     if is_categorical(y):
         return "categorical"
@@ -205,6 +216,14 @@ def _guess(y: Any, is_integer: bool, given: dict[str, Any]) -> str:
             "'negative_binomial', 'binomial', 'ordinal', 'categorical', 'continuous' or 'student'."
         )
     return "continuous"
+
+
+def _say_which_is_yes(name: str, classes: Any) -> None:
+    if isinstance(classes[1], str):
+        warn(
+            f"In {name!r}, {classes[1]!r} counts as 1 and {classes[0]!r} as 0. To choose, make it "
+            f"true or false, or pandas.Categorical(…, categories={classes}, ordered=True)."
+        )
 
 
 def _classes(y: Any, kind: str) -> list[Any]:

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from sunjax.inputs.checks import check_level
 from sunjax.inputs.columns import categories_of
 from sunjax.inputs.extras import pd
+from sunjax.inputs.labels import alike
 from sunjax.inputs.warning import warn
 
 _NUMBER = r"[-+−(]?[$€£¥]?\s?[-−]?[\d.,'’\s]*\d[\d.,'’\s]*([eE][-+]?\d+)?\s?[%$€£¥)-]?"
@@ -29,16 +29,36 @@ def as_pandas(data: Any) -> Any:
 
 def _from_polars(column: Any) -> Any:
     found = categories_of(column)
+    if found is None and column.dtype.is_integer():
+        return pd.array(column.to_list(), "Int64")
+    if found is None and (zone := getattr(column.dtype, "time_zone", None)):
+        return pd.DatetimeIndex(column.to_numpy(), tz="UTC").tz_convert(zone)
     if found is None:
-        return pd.Series(column.to_list())
+        values = pd.Series(column.to_list())
+        # Unlike pandas, polars reads a number as text if a space follows the separator.
+        is_padded = str(column.dtype) == "String" and column.str.contains(r"^ +-?[\d.]* *$").all()
+        return pd.to_numeric(values.str.strip()) if is_padded else values
     codes = np.nan_to_num(found.codes, nan=-1).astype(int)
     return pd.Categorical.from_codes(codes, found.names, found.ordered)
 
 
+def without_empty_rows(frame: Any) -> Any:
+    """Spreadsheets leave some, which may begin with spaces."""
+    empty = frame.iloc[:, 1:].isna().all(axis=1).to_numpy(copy=True)
+    empty[empty] = [pd.isna(x) or not str(x).strip() for x in frame.iloc[empty, 0]]
+    return frame if empty.all() else frame[~empty]
+
+
+def names_in(frame: Any) -> list[Any]:
+    """Of the columns, and of the levels of the index. A file's header may have stray spaces."""
+    names = [*frame.columns, *filter(None, frame.index.names)]
+    return [x.strip() if isinstance(x, str) else x for x in names]
+
+
 def column_of(frame: Any, name: Any) -> Any:
     """The one column, or level of the index, with this name."""
-    if name not in frame.columns:  # A file's header may have stray spaces.
-        frame = frame.rename(columns=lambda x: x.strip() if isinstance(x, str) else x)
+    if name not in frame.columns:
+        frame = frame.set_axis(names_in(frame)[: frame.shape[1]], axis=1)
     count = list(frame.columns).count(name)
     if count > 1:
         raise ValueError(f"The data has {count} columns named {name!r}.")
@@ -53,6 +73,13 @@ def plain_columns(frame: Any, names: Iterable[Any], as_labels: Iterable[Any] = (
     """These columns, each as floats or as categories. Those `as_labels` may look like numbers."""
     columns = {name: _plain(column_of(frame, name), name in as_labels) for name in names}
     return pd.DataFrame(columns, index=range(len(frame)))
+
+
+def stacked(first: Any, second: Any) -> Any:
+    """The rows of two frames with the same plain columns."""
+    labelled = [x for x in first if is_categorical(first[x]) or is_categorical(second[x])]
+    both = pd.concat([x.astype(dict.fromkeys(labelled, object)) for x in (first, second)])
+    return both.astype(dict.fromkeys(labelled, "category")).reset_index(drop=True)
 
 
 def _plain(column: Any, as_labels: bool) -> Any:
@@ -74,25 +101,11 @@ def _plain(column: Any, as_labels: bool) -> Any:
             f"{(odd if len(odd) else text.dropna()).iloc[0]!r}. Convert it with pandas.to_numeric, "
             "or the options of read_csv, or if they are labels, with astype('category')."
         )
-    labels = text.dropna().drop_duplicates()
-    keys = labels.str.normalize("NFKC").str.casefold().str.rstrip(".")
-    if len(alike := labels[keys.duplicated(keep=False)]):
-        warn(f"The column {column.name!r} has {list(alike)}, which count as different categories.")
+    if similar := alike(text.dropna().unique()):
+        warn(f"The column {column.name!r} has {similar}, which count as different categories.")
     return text.astype(object).where(text.notna(), np.nan).astype("category")
 
 
 def is_categorical(column: Any) -> bool:
     """Whether a plain column holds categories."""
     return isinstance(column.dtype, pd.CategoricalDtype)
-
-
-def summarise(draws: np.ndarray, level: float) -> dict[str, np.ndarray]:
-    """The mean and the central interval of draws (R, …)."""
-    lower, upper = np.quantile(draws, check_level(level), axis=0)
-    return {"mean": draws.mean(0, dtype=float), "lower": lower, "upper": upper}
-
-
-def table_of(draws: Mapping[str, np.ndarray], level: float) -> Any:
-    """A row for each of these sets of draws (R,)."""
-    rows = [{"sd": x.std(ddof=1), **summarise(x, level)} for x in draws.values()]
-    return pd.DataFrame(rows, list(draws), ["mean", "sd", "lower", "upper"], float)

@@ -56,6 +56,12 @@ def read_times(name: str, times: Any, zone: datetime.tzinfo | None = None) -> Ti
     """Times in any form that users hold them in. `zone` is the wall clock's, if not their own."""
     if checks.is_traced(times):
         return Times(jnp.asarray(times), jnp.asarray(times))
+    column = getattr(times, "array", times)  # pandas converts its own far sooner than Python.
+    if hasattr(column, "to_timestamp") and np.ndim(column):
+        return read_times(name, column.to_timestamp().to_numpy())
+    if getattr(getattr(column, "dtype", None), "tz", None):
+        both = column.tz_convert(None), column.tz_convert(zone or column.tz).tz_localize(None)
+        return Times(both[0].to_numpy(), both[1].to_numpy(), column.tz)
     zoned = getattr(getattr(times, "dtype", None), "time_zone", None)  # polars' would turn to UTC.
     array = np.array(times.to_list(), object) if zoned else np.asarray(times)
     entries = array.ravel().tolist() if array.dtype.kind in "OU" else []

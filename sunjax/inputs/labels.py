@@ -1,6 +1,8 @@
-"""Noticing when pandas objects do not line up. Rows are always matched by position."""
+"""Noticing labels that do not line up, or that look alike. Rows are always matched by position."""
 
 import collections
+import unicodedata
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -40,3 +42,11 @@ def check_order(first: str, ours: Any, second: str, theirs: Any) -> None:
             f"have {ours[i]!r} and {theirs[i]!r}. They are matched by position, so reorder one."
         )
         warn(message)
+
+
+def alike(labels: Iterable[Any]) -> list[Any]:
+    """Those of these different labels that agree but for case, spaces, a final point or type."""
+    each: dict[str, list[Any]] = collections.defaultdict(list)
+    for x in labels:
+        each[" ".join(unicodedata.normalize("NFKC", str(x)).casefold().split()).rstrip(".")] += [x]
+    return [x for same in each.values() if len(same) > 1 for x in same]

@@ -12,8 +12,8 @@ _record: ContextVar[list[str] | None] = ContextVar("record", default=None)
 
 
 @contextlib.contextmanager
-def recorded() -> Iterator[list[str]]:
-    """A list that gets the message of each warning, which is given as usual too."""
+def held_back() -> Iterator[list[str]]:
+    """A list that gets the message of each warning, which is then not given."""
     messages: list[str] = []
     token = _record.set(messages)
     try:
@@ -25,7 +25,7 @@ def recorded() -> Iterator[list[str]]:
 def warn(message: str) -> None:
     """Warn, at the line of the user's code that called the library."""
     if (messages := _record.get()) is not None:
-        messages.append(message)
+        return messages.append(message)
     frame, level, outermost = inspect.currentframe(), 1, 1
     while frame is not None:
         if str(frame.f_globals.get("__package__")).partition(".")[0] == "sunjax":

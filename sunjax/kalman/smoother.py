@@ -65,10 +65,12 @@ def smooth(
         return lanes.merge(run_backward(*inputs, each, read, *laws), n), Start(*start)
 
     # On a CPU, lanes repay their compiling only on a long series, and a large matrix fills it.
+    # Like lanes round alike, which adds up over a slow state's memory. So a CPU takes few.
     count = min(2 ** (n.bit_length() // 2), 256)
-    if n >= 256 and p <= SMALL:
+    on_cpu = min(count, 32) if n >= 256 and p <= SMALL else 1
+    if on_cpu == count:
         return in_lanes(count)
-    return cpu_or_accelerator(lambda: in_lanes(1), lambda: in_lanes(count))
+    return cpu_or_accelerator(lambda: in_lanes(on_cpu), lambda: in_lanes(count))
 
 
 class Forward(NamedTuple):

@@ -86,7 +86,7 @@ def scales(cov: Array) -> Array:
 
 def apply(A: Array, draws: Array) -> Array:
     """A @ draws, for draws (columns, R). Narrow products become multiply-adds on long vectors."""
-    if A.shape[-1] > 6:
+    if not 0 < A.shape[-1] <= 6:
         return dot(A, draws)
     total = A[..., 0, None] * draws[..., 0, None, :]
     for i in range(1, A.shape[-1]):

@@ -13,7 +13,7 @@ from sunjax.analysis.residuals import Residuals
 from sunjax.analysis.scores import read_forecasts, tally
 from sunjax.filters.driver import FilterResult
 from sunjax.inputs import checks
-from sunjax.plot.axes import draw_legend, new_axes, time_axis
+from sunjax.plot.axes import draw_legend, new_axes, plain_text, time_axis
 
 
 def _events(outcome: Any, prob: Any, y: Any) -> list[np.ndarray]:
@@ -75,9 +75,17 @@ def calibration(
         error = 2 * np.array([np.std((happened - forecasts)[x]) for x in groups]) / np.sqrt(size)
         ax.set(xlabel="forecast mean", ylabel="observed mean")
     ax.axline((expected[0], expected[0]), slope=1, color="0.7", linewidth=1)
-    ax.errorbar(expected, observed, error, fmt="o", markersize=4, linewidth=1, label=label)
+    ax.errorbar(
+        expected,
+        observed,
+        error,
+        fmt="o",
+        markersize=4,
+        linewidth=1,
+        label=label and plain_text(label),
+    )
     if dates is not None:
-        ax.set_title("{} to {}".format(*np.asarray(dates)[[0, -1]]), fontsize="medium")
+        ax.set_title(plain_text("{} to {}".format(*np.asarray(dates)[[0, -1]])), fontsize="medium")
     if label is not None:
         draw_legend(ax)
     return ax
@@ -106,7 +114,7 @@ def diagnostics(
     x, share = time_axis(ax, dates, len(ess)), ess / len(result.state.summary.weights)
     name = f"lowest {ess.min():,.0f}{'' if result.ok else ', not ok'}"
     name = f"{label}: {name}" if label else name
-    (line,) = ax.plot(x, share, linewidth=0.9, label=name)
+    (line,) = ax.plot(x, share, linewidth=0.9, label=plain_text(name))
     ax.plot(x[ess.argmin()], share.min(), "o", color=line.get_color())
     ax.set(ylim=(0, 1.03), ylabel="effective share of particles")
     draw_legend(ax)

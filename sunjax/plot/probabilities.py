@@ -13,7 +13,7 @@ from sunjax.inputs import checks
 from sunjax.outcomes.binary import Binary
 from sunjax.outcomes.categorical import Categorical
 from sunjax.outcomes.mixed import as_one
-from sunjax.plot.axes import draw_band, draw_legend, new_axes, one_column, time_axis
+from sunjax.plot.axes import draw_band, draw_legend, new_axes, one_column, plain_text, time_axis
 
 
 def _one_series(bands: Any, series: int) -> Any:
@@ -134,7 +134,9 @@ def classes(
     names = names or [str(x) for x in (categories if len(categories) == count else range(count))]
     x = time_axis(ax, dates, n, len(whole) - n)
     colours = plt.get_cmap("viridis_r")(np.linspace(0.05, 0.85, count))
-    ax.stackplot(x, whole.T, labels=names, colors=colours, linewidth=0)
+    ax.stackplot(
+        x, whole.T, labels=[plain_text(str(x)) for x in names], colors=colours, linewidth=0
+    )
     if forecast is not None:
         ax.axvline(x[n - 1], color="white", linewidth=1)
     if y is not None:

@@ -28,6 +28,8 @@ def _band(
     ax: Axes, x: np.ndarray, table: Any, colour: str, label: str = "", prefix: str = ""
 ) -> None:
     mean, lower, upper = (table[prefix + name].to_numpy() for name in ("mean", "lower", "upper"))
+    if prefix + "median" in table and np.isnan(mean).any():  # Too few draws pin the mean down.
+        mean, label = table[prefix + "median"].to_numpy(), label and f"{label}: the median"
     ax.plot(
         x,
         mean,
@@ -114,14 +116,18 @@ def analysis(
     return axes
 
 
-def impact(name: str, y: np.ndarray, fitted: Any, effects: Any, level: float) -> list[Axes]:
-    """The data with the forecast, the effect, and the cumulative effect."""
+def impact(
+    name: str, y: np.ndarray, fitted: Any, before: Any, effects: Any, level: float
+) -> list[Axes]:
+    """The data with the forecast, their difference `before` the start and after, and its sum."""
     top, middle, bottom = axes = _panels([1.8, 1.2, 1.2])
     x, later = _axis(axes, fitted, effects)
     _data(top, np.r_[x, later], np.r_[y, effects.observed], False)
     _band(top, x, fitted, "C0", "fit")
     _band(top, later, effects, "C1", f"forecast, with its {level:.0%} band", "forecast_")
+    _band(middle, x, before, "C0")
     _band(middle, later, effects, "C2")
+    bottom.plot(x, np.zeros(len(x)), color="C0", linewidth=1.2)
     _band(bottom, later, effects, "C2", prefix="cumulative_")
     for ax, title in zip(
         axes, (name, "effect: observed less forecast", "cumulative effect"), strict=True

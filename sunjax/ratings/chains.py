@@ -16,11 +16,18 @@ from sunjax.numerics.linalg import matmul
 from sunjax.runtime.branching import cpu_or_accelerator
 
 
-class Chains(NamedTuple):
-    """The order of the A appearances. The last four are in that order."""
+class Appearances(NamedTuple):
+    """Who plays in which game. An empty place has the player −1 and the sign 0."""
 
-    place: Array  # (slots, n) Where each side's members stand in it.
-    source: Array  # The inverse: the position in `place`, flattened.
+    players: Any  # (A,)
+    sign: Any  # 1 on the first side, and −1 on the second.
+    game: Any
+
+
+class Chains(NamedTuple):
+    """The A appearances, by competitor and time."""
+
+    source: Array  # Each one's position when they go game by game.
     gap: Array  # The time since the competitor's last game.
     first: Array  # The position of that competitor's first appearance,
     last: Array  # and of the last one.
@@ -41,19 +48,18 @@ def running_maximum(x: Any) -> Any:
 
 
 def make_chains(players: Any, times: Any) -> Chains:
-    """From the numbers (slots, n) of the competitors in games that are in time order.
+    """From the competitors' numbers (A,) and their times, which are in order.
 
-    An empty slot is −1, and becomes a chain of its own.
+    An empty place is −1, and becomes a chain of its own.
     """
-    xp, (slots, n) = checks.numpy_for((players, times)), players.shape
-    at = xp.arange(slots * n, dtype=np.int32)
-    order = xp.argsort(players.T.ravel(), stable=True).astype(np.int32)
-    source, who = order % slots * n + order // slots, players.T.ravel()[order]
+    xp = checks.numpy_for((players, times))
+    at, source = xp.arange(len(players), dtype=np.int32), xp.argsort(players, stable=True)
+    who = players[source]
     begins = xp.concatenate([np.ones(1, bool), who[1:] != who[:-1]]) | (who < 0)
-    gap = xp.where(begins, 0, xp.diff(times[order // slots], prepend=times[:1]))
+    gap = xp.where(begins, 0, xp.diff(times[source], prepend=times[:1]))
     first = running_maximum(xp.where(begins, at, 0))
     last = -running_maximum(xp.where(xp.roll(begins, -1), -at, -len(at))[::-1])[::-1]
-    return Chains(xp.argsort(source).astype(np.int32).reshape(slots, n), source, gap, first, last)
+    return Chains(source.astype(np.int32), gap, first, last)
 
 
 def messages(chains: Chains, sites: Array, W: Array, P0: Array) -> tuple[Array, Array]:

@@ -5,40 +5,48 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sunjax.numerics.linalg import dot
-from sunjax.ratings.games import probabilities, update
-from sunjax.ratings.propagation import Games, Parameters, results_of
+from sunjax.ratings.games import predictions, site_for, weigh
+from sunjax.ratings.propagation import Games, Parameters, known_signal, results_of
 from sunjax.runtime.compiling import compiled
 
 
 @compiled(optimised=True)
 def predictive_prob(games: Games, params: Parameters) -> Array:
     """Each game's probabilities (n, …), given only the games at earlier times."""
-    chains, (W, P0), (slots, n) = games.chains, params[:2], games.sign.shape
-    results = results_of(games, params)
-    # The filter's rows go game by game. The last one stays zero, for a skill without a past.
-    row = chains.source % n * slots + chains.source // n
-    before = jnp.where(chains.begins, n * slots, jnp.roll(row, 1))[chains.place]
-    noise = chains.variances(W, P0)[chains.place]
+    chains, (W, P0), n, size = games.chains, params[:2], len(games.y), len(games.sign)
+    at = jnp.arange(size, dtype=np.int32)
+    # The scan goes through the appearances game by game. It keeps each skill's moments before its
+    # game in a table, and after those each game's slope and curvature. The table's last row stays
+    # as it is, for a skill without a past.
+    past = jnp.roll(chains.source, 1), size + jnp.roll(games.game, 1)
+    past_rows = jnp.where(chains.begins[:, None], size + n, jnp.stack(past, 1))
+    past_sign = jnp.where(chains.begins, 0, jnp.roll(games.sign, 1))
+    given = games.sign, games.game, past_sign, chains.variances(W, P0), past_rows
+    *each, past_rows = (x[jnp.zeros_like(at).at[chains.source].set(at)] for x in given)
+    results = jax.tree.map(lambda x: x[each[1]], results_of(games, params))
+    goes_on = jnp.append(False, each[1][1:] == each[1][:-1])
 
-    def one_game(carry: tuple[Array, Array], inputs: tuple) -> tuple[tuple[Array, Array], None]:
-        (moments, last), (t, game, noise, following) = carry, inputs
-        mean, variance = last[:, 0], last[:, 1] + noise
-        site = update(game, mean, variance)[0]
+    def one_appearance(carry: tuple, inputs: tuple) -> tuple[tuple, None]:
+        (table, past, so_far), (i, sign, game, past_sign, noise, result, goes_on, rows) = (
+            carry,
+            inputs,
+        )
+        (mean, variance), (slope, curvature) = past
+        site = site_for(past_sign, slope, curvature, mean, variance + (past_sign == 0))
         kept = 1 / (1 + site[0] * variance)
-        after = jnp.stack([(mean + site[1] * variance) * kept, variance * kept], 1)
-        moments = lax.dynamic_update_slice_in_dim(moments, after, t * slots, 0)
-        return (moments, moments[following]), None  # Read first, the array would be copied.
+        moments = jnp.stack([(mean + site[1] * variance) * kept, variance * kept + noise])
+        so_far = goes_on * so_far + moments * jnp.stack([sign, sign**2])
+        # What a game says is right once its last member has come.
+        for row, x in (i, moments), (size + game, jnp.stack(weigh(result, *so_far)[1:])):
+            table = lax.dynamic_update_index_in_dim(table, x, row, 0)
+        return (table, table[rows], so_far), None  # Read first, the table would be copied.
 
-    start = jnp.zeros((n * slots + 1, 2), W.dtype), jnp.zeros((slots, 2), W.dtype)
-    each = jnp.arange(n, dtype=np.int32), results, noise, jnp.roll(before, -1, 1)
-    moments = lax.scan(one_game, start, jax.tree.map(lambda x: x.T, each))[0][0]
+    start = tuple(jnp.zeros(shape, W.dtype) for shape in ((size + n + 1, 2), (2, 2), 2))
+    inputs = at, *each, results, goes_on, jnp.roll(past_rows, -1, 0)
+    table = lax.scan(one_appearance, start, inputs)[0][0]
 
     # Each skill is taken from before the competitor's first game at this very time.
-    at = jnp.arange(n * slots, dtype=np.int32)
-    opener = lax.cummax(jnp.where(chains.begins | (chains.gap > 0), at, 0))[chains.place]
-    source = chains.source[opener]
-    mean, variance = jnp.moveaxis(moments[before.ravel()[source]], -1, 0)
-    variance += noise.ravel()[source]
-    signal = dot(games.X, params.coefficients) + (games.sign * mean).sum(0)
-    return probabilities(params.outcome._over_time(n), signal, (games.sign**2 * variance).sum(0))
+    opener = lax.cummax(jnp.where(chains.begins | (chains.gap > 0), at, 0))
+    mean, variance = games.difference(*table[chains.source[opener]].T)
+    outcome = params.outcome._over_time(n)
+    return predictions(outcome, mean + known_signal(games, params), variance, params.V)

@@ -11,10 +11,9 @@ from sunjax.outcomes.factors import settle
 
 
 class Results(NamedTuple):
-    """Of one game, or of all with the games last. A fixture's factor is flat."""
+    """Of one game, or of all. A fixture's factor is flat."""
 
-    sign: Array  # (slots,) 1 on the first side, −1 on the second, and 0 in an empty slot.
-    offset: Array  # X β
+    offset: Array  # The part of the signal that is known.
     scale: Array  # The factor takes scale · z − origin.
     origin: Array
     factor: Any
@@ -23,48 +22,46 @@ class Results(NamedTuple):
     played: Array
 
 
-def read_results(outcome: Any, y: Array, sign: Array, offset: Array) -> Results:
+def read_results(outcome: Any, y: Array, offset: Array, V: Array) -> Results:
     """For an outcome whose leaves have an axis of games."""
 
     def one(outcome: Any, y: Array) -> tuple:
-        unit = jnp.ones((1, 1), y.dtype)
-        at = outcome._observed(y[None], unit, jnp.zeros((), int))
+        at = outcome._observed(y[None], V[None, None], jnp.zeros((), int))
         found = at.map, at.origin, at.factor, at.log_constant, outcome._trials(y[None]) > 0
         return jax.tree.map(lambda x: x.reshape(()), found)
 
     scale, origin, factor, log_constant, matters = jax.vmap(one)(
         outcome, jnp.where(jnp.isnan(y), 0, y)
     )
-    played, noise = matters & ~jnp.isnan(y), jnp.full_like(y, outcome._has_intervals)
+    played, noise = matters & ~jnp.isnan(y), jnp.full_like(y, V * outcome._has_intervals)
     offset, origin = (jnp.where(played, x, 0) for x in (offset, origin))
-    return Results(sign, offset, scale, origin, factor.where(played), log_constant, noise, played)
+    return Results(offset, scale, origin, factor.where(played), log_constant, noise, played)
 
 
-def update(game: Results, mean: Array, variance: Array) -> tuple[Array, Array]:
-    """The sites (2, slots) that match each skill's tilted moments, and the log of the tilted mass.
+def weigh(game: Results, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
+    """A game's log probability if the difference in skill is normal with these moments.
 
-    The skills' cavities are independent, with these moments (slots,).
+    Also its slope in that mean, and minus its curvature.
     """
-    z = game.offset + (game.sign * mean).sum(0)
-    sd = jnp.abs(game.scale) * jnp.sqrt(
-        game.noise + (game.sign**2 * variance).sum(0) + ~game.played
-    )
-    tilted = settle(
-        game.factor, Cavities(jnp.where(game.played, (game.origin - game.scale * z) / sd, 0), sd)
-    )
-    # The slope of the log mass in each skill's mean, and minus its curvature.
-    loading, precision = jnp.where(game.played, game.sign * game.scale, 0), tilted.site.precision
-    slope = loading * tilted.slope
-    curvature = jnp.maximum(loading**2 * precision / (1 + precision * sd**2), -1 / variance)
-    sites = jnp.stack([curvature, slope + curvature * mean]) / (1 - curvature * variance)
-    return sites, jnp.where(game.played, tilted.log_mass + game.log_constant, 0)
+    sd = jnp.abs(game.scale) * jnp.sqrt(game.noise + variance + ~game.played)
+    t = (game.origin - game.scale * (game.offset + mean)) / sd
+    tilted = settle(game.factor, Cavities(jnp.where(game.played, t, 0), sd))
+    loading, precision = jnp.where(game.played, game.scale, 0), tilted.site.precision
+    log_mass = jnp.where(game.played, tilted.log_mass + game.log_constant, 0)
+    return log_mass, loading * tilted.slope, loading**2 * precision / (1 + precision * sd**2)
 
 
-def probabilities(outcome: Any, mean: Array, variance: Array) -> Array:
-    """The outcome's probabilities (n, …), if the signal of each game has these moments."""
+def site_for(sign: Array, slope: Array, curvature: Array, mean: Array, variance: Array) -> Array:
+    """The site (2, …) that gives a skill with this cavity its tilted moments."""
+    curvature = jnp.maximum(sign**2 * curvature, -1 / variance)
+    return jnp.stack([curvature, sign * slope + curvature * mean]) / (1 - curvature * variance)
+
+
+def predictions(outcome: Any, mean: Array, variance: Array, V: Array) -> Array:
+    """The outcome's probabilities (n, …) for signals with these moments, or a margin's mean."""
 
     def one(outcome: Any, mean: Array, variance: Array) -> Array:
-        cov = variance + outcome._noise(jnp.ones((1, 1), mean.dtype))
+        cov = variance + outcome._noise(V[None, None])
         return outcome._probabilities(mean[None, None], cov)[0, ..., 0]
 
-    return jax.vmap(one)(outcome, mean, variance)
+    return mean if outcome._is_gaussian else jax.vmap(one)(outcome, mean, variance)

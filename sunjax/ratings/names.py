@@ -15,36 +15,23 @@ def as_list(name: str, side: Any) -> list[Any]:
     return list(values)
 
 
-def _is_missing(name: Any) -> bool:
-    return name is None or type(name).__name__ == "NAType" or name != name or name == ""
+def is_missing(name: Any) -> bool:
+    """Whether a name is none."""
+    if isinstance(name, str | np.ndarray):
+        return isinstance(name, str) and not name.strip()
+    return name is None or type(name).__name__ == "NAType" or name != name
 
 
-def number(name: str, side: list[Any], known: dict[Any, int]) -> np.ndarray:
-    """The numbers (n, members) of a side, with −1 for an empty place. New names join `known`."""
-    is_team = (
-        [isinstance(x, tuple | list) for x in side]
-        if set(map(type, side)) & {tuple, list}
-        else None
-    )
+def number(name: str, side: list[Any], known: dict[Any, int]) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers of a side's members, game after game, and its sizes. New names join `known`."""
     sizes, flat = np.ones(len(side), int), side
-    if is_team:
-        teams = [x if many else (x,) for x, many in zip(side, is_team, strict=True)]
+    if set(map(type, side)) & {tuple, list, np.ndarray}:
+        teams = [x.tolist() if isinstance(x, np.ndarray) else x for x in side]
+        teams = [x if isinstance(x, tuple | list) else (x,) for x in teams]
         sizes, flat = np.array([len(x) for x in teams]), list(itertools.chain.from_iterable(teams))
     for new in sorted(set(flat) - known.keys(), key=repr):
-        if _is_missing(new):
-            row = np.repeat(np.arange(len(side)), sizes)[list(map(_is_missing, flat)).index(True)]
+        if is_missing(new):
+            row = np.repeat(np.arange(len(side)), sizes)[list(map(is_missing, flat)).index(True)]
             raise ValueError(f"{name} has no name in row {row}.")
         known[new] = len(known)
-    numbers = np.full((len(side), max(sizes.max(), 1)), -1, np.int32)
-    numbers[np.arange(numbers.shape[1]) < sizes[:, None]] = np.fromiter(
-        map(known.__getitem__, flat), np.int32
-    )
-    return numbers
-
-
-def stacked(old: np.ndarray, new: np.ndarray) -> np.ndarray:
-    """The rows of both, with room for the larger teams."""
-    width = max(old.shape[1], new.shape[1])
-    return np.concatenate(
-        [np.pad(x, ((0, 0), (0, width - x.shape[1])), constant_values=-1) for x in (old, new)]
-    )
+    return np.fromiter(map(known.__getitem__, flat), np.int32), sizes

@@ -7,6 +7,7 @@ error and not on a small step. docs/methods.md derives it.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,7 +15,7 @@ from jax import Array, lax
 from sunjax.numerics.anderson import History, accelerate, no_history
 from sunjax.numerics.linalg import dot
 from sunjax.ratings.chains import Chains, log_integral, messages, prior_norm
-from sunjax.ratings.games import Results, read_results, update
+from sunjax.ratings.games import Results, read_results, site_for, weigh
 from sunjax.runtime.compiling import compiled, select
 from sunjax.runtime.waiting import loop
 
@@ -25,31 +26,47 @@ class Games(NamedTuple):
     """n games in time order."""
 
     chains: Chains
-    sign: Array  # (slots, n) As in `Results`.
+    sign: Array  # (A,) As in `Appearances`, in the order of the chains.
+    game: Array
     y: Array
     X: Array  # (n, k)
 
+    def total(self, x: Array) -> Array:
+        """The sum (n,) of x (A,) over each game's appearances."""
+        return jax.ops.segment_sum(x, self.game, len(self.y))
+
+    def difference(self, mean: Array, variance: Array) -> tuple[Array, Array]:
+        """The moments of first's skill less second's, if the members' are independent."""
+        return self.total(self.sign * mean), self.total(self.sign**2 * variance)
+
 
 class Parameters(NamedTuple):
-    """All that a fit could learn."""
+    """All that a fit could learn. The chains hold each skill less a0."""
 
     W: Any
     P0: Any
+    V: Any
+    a0: Any
     coefficients: Any
     outcome: Any
+
+
+def known_signal(games: Games, params: Parameters) -> Array:
+    """X β, and what a side gains by being larger."""
+    return dot(games.X, params.coefficients) + params.a0 * games.total(games.sign)
 
 
 def results_of(games: Games, params: Parameters) -> Results:
     """The games as factors."""
     outcome = params.outcome._over_time(len(games.y))
-    return read_results(outcome, games.y, games.sign, dot(games.X, params.coefficients))
+    return read_results(outcome, games.y, known_signal(games, params), params.V)
 
 
-def _refit(chains: Chains, results: Results, cavity: Array) -> tuple[Array, Array]:
-    """`update` for all games, from and to the order of the chains."""
-    variance = 1 / cavity[0][chains.place]
-    sites, log_mass = update(results, cavity[1][chains.place] * variance, variance)
-    return jnp.stack([x.ravel()[chains.source] for x in sites]), log_mass
+def _refit(games: Games, results: Results, cavity: Array) -> tuple[Array, Array]:
+    """The sites (2, A) that match each skill's tilted moments, and each game's log tilted mass."""
+    moments = cavity[1] / cavity[0], 1 / cavity[0]
+    log_mass, slope, curvature = weigh(results, *games.difference(*moments))
+    return site_for(games.sign, slope[games.game], curvature[games.game], *moments), log_mass
 
 
 class Progress(NamedTuple):
@@ -88,11 +105,12 @@ def _begin(sites: Array) -> _Sweeps:
 def _some_sweeps(games: Games, params: Parameters, state: _Sweeps, tolerance: Array) -> tuple:
     games, params = lax.stop_gradient((games, params))
     chains, results, (W, P0) = games.chains, results_of(games, params), params[:2]
-    step = 1.6 / len(games.sign)  # All members of a game move at once, and would overshoot.
+    # All members of a game move at once, and would overshoot.
+    step = 1.6 / jnp.maximum(games.total(games.sign**2), 2)[games.game]
 
     def sweep(at: _Sweeps) -> _Sweeps:
         cavity = jnp.add(*messages(chains, at.sites, W, P0))
-        change, marginal = _refit(chains, results, cavity)[0] - at.sites, cavity + at.sites
+        change, marginal = _refit(games, results, cavity)[0] - at.sites, cavity + at.sites
         force, widening = change[1] - change[0] * marginal[1] / marginal[0], change[0] / marginal[0]
         error = jnp.maximum(
             prior_norm(chains, chains.variances(W, P0), force), jnp.abs(widening).max()
@@ -126,7 +144,7 @@ def log_likelihood(games: Games, params: Parameters, sites: Array) -> Array:
     sites = lax.stop_gradient(sites)
     forward, backward = messages(games.chains, sites, params.W, params.P0)
     cavity = forward + backward
-    log_mass = _refit(games.chains, results_of(games, params), cavity)[1]
+    log_mass = _refit(games, results_of(games, params), cavity)[1]
     # The chains' own evidence, less each site's mean under its cavity.
     predicted, left_out = forward[1] / forward[0], cavity[1] / cavity[0]
     heights = (predicted - left_out) * (sites[1] - sites[0] * (predicted + left_out) / 2)

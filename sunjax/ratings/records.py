@@ -7,19 +7,36 @@ import numpy as np
 from sunjax.inputs import checks
 from sunjax.inputs.calendar import Times, check_unit, positions, read_times
 from sunjax.inputs.columns import check_numeric
-from sunjax.ratings.names import as_list, number, stacked
+from sunjax.inputs.dates import as_dates
+from sunjax.ratings.chains import Appearances
+from sunjax.ratings.names import as_list, is_missing, number
 
 
 class Record(NamedTuple):
     """Games in the order of their rows."""
 
     names: dict[Any, int]
-    first: np.ndarray  # (n, members)
-    second: np.ndarray
+    players: np.ndarray  # (A,) Game after game, and in each the first side before the second.
+    sizes: np.ndarray  # (n, 2) Of the sides.
     times: Times
     unit: str
     X: np.ndarray  # (n, k)
     columns: list[Any] | None  # Of X.
+
+    @property
+    def rows(self) -> np.ndarray:
+        """The game (A,) of each appearance."""
+        return np.repeat(np.arange(len(self.sizes), dtype=np.int32), self.sizes.sum(1))
+
+    def appearances(self) -> Appearances:
+        """In the same order."""
+        signs = np.repeat(np.tile([1.0, -1.0], len(self.sizes)), self.sizes.ravel())
+        return Appearances(self.players, signs, self.rows)
+
+    def read_times(self, name: str, times: Any) -> Times:
+        """Further times, read as these were."""
+        are_dates = self.times.wall.dtype.kind == "M"
+        return read_times(name, as_dates(name, times, are_dates), self.times.zone)
 
     def when(self, later: Times | None = None) -> np.ndarray:
         """The games' times in the unit, or other times on the same scale."""
@@ -29,7 +46,7 @@ class Record(NamedTuple):
 
     def followed_by(self, more: "Record") -> "Record":
         """The games of both, where the second was read `after` this one."""
-        sides = stacked(self.first, more.first), stacked(self.second, more.second)
+        sides = np.r_[self.players, more.players], np.r_[self.sizes, more.sizes]
         times, X = _joined(self.times, more.times), np.concatenate([self.X, more.X])
         return Record(more.names, *sides, times, self.unit, X, self.columns)
 
@@ -55,10 +72,28 @@ def read_record(
     )
     if (n := len(sides[0])) != len(sides[1]):
         raise ValueError(f"first has {n} games, but second has {len(sides[1])}")
-    numbers = number("first", sides[0], names), number("second", sides[1], names)
-    read = read_times("times", times, after.times.zone if after else None)
-    checks.check_shape("times", read.wall, (n,), *[()] * bool(after))
-    read = Times(np.broadcast_to(read.universal, n), np.broadcast_to(read.wall, n), read.zone)
+    # Spreadsheets leave empty rows. Such a game has no players, and any time.
+    empty = [i for i, x in enumerate(sides[0]) if is_missing(x) and is_missing(sides[1][i])]
+    if 0 < len(empty) < n and np.shape(times) == (n,):
+        own = np.arange(n)
+        own[empty] = np.setdiff1d(own, empty)[0]
+        times = (
+            times.iloc[own]
+            if hasattr(times, "iloc")
+            else (times if hasattr(times, "shape") else np.array(times))[own]
+        )
+        for i in empty:
+            sides[0][i] = sides[1][i] = ()
+    numbers, sizes = zip(
+        number("first", sides[0], names), number("second", sides[1], names), strict=True
+    )
+    rows = np.concatenate([np.repeat(np.arange(n), x) for x in sizes])
+    players = np.concatenate(numbers)[np.argsort(rows, stable=True)]
+    if after:
+        read = after.read_times("times", np.repeat([times], n) if np.ndim(times) == 0 else times)
+    else:
+        read = read_times("times", as_dates("times", times))
+    checks.check_shape("times", read.wall, (n,))
     checks.check_entries("times", read.wall, ~np.isfinite(read.wall), "be known")
 
     check_numeric("X", X)
@@ -69,6 +104,7 @@ def read_record(
     if design.shape != (n, k):
         found = "is missing" if X is None else f"has {design.shape}"
         raise ValueError(f"X must have shape {(n, k)}, but {found}")
+    design = np.where(sizes[0][:, None] > 0, design, 0)
     if after and after.columns and columns and set(columns) == set(after.columns):
         design = design[:, [columns.index(x) for x in after.columns]]
-    return Record(names, *numbers, read, unit, design, columns)
+    return Record(names, players, np.stack(sizes, 1), read, unit, design, columns)

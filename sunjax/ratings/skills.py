@@ -1,5 +1,6 @@
 """`smooth_skills`: ratings as a pure function of arrays."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -13,11 +14,12 @@ from sunjax.models.series import check_values
 from sunjax.outcomes.base import Outcome
 from sunjax.outcomes.binary import Binary
 from sunjax.outcomes.mixed import Mixed, as_one
-from sunjax.ratings.chains import make_chains, messages
+from sunjax.ratings.chains import Appearances, make_chains, messages
 from sunjax.ratings.filtering import predictive_prob
 from sunjax.ratings.propagation import Games, Parameters, Progress, fit_sites, log_likelihood
 from sunjax.runtime.compiling import compiled, derivative_only_if, nan_unless, own_rules, staged
 from sunjax.runtime.failures import FLOAT64, Cause, Failures, report, succeeded
+from sunjax.runtime.padding import extend
 
 TOLERANCE = 0.01
 
@@ -28,7 +30,8 @@ class Skills(NamedTuple):
     Attributes:
         mean: (n, 2) of each side's skill at each game, given all games.
         sd: (n, 2).
-        predictive_prob: (n, …) each game's probabilities, given the games at earlier times.
+        predictive_prob: (n, …) each game's probabilities, or its expected margin, given the games
+            at earlier times.
         log_likelihood: EP's value. It alone has derivatives.
         error: a bound on how far any mean is from convergence, in posterior sds.
         ok: whether that is within the tolerance, and the input valid.
@@ -86,11 +89,16 @@ def smooth_skills(
         if side.dtype.kind not in "iu":
             raise ValueError(f"{name} must hold integers. For names, use rate.")
     times, X = checks.as_array("times", times), xp.broadcast_to(offset, y.shape)[:, None]
-    outcome = check_games([x.reshape(len(y), -1) for x in sides], y, times, X, outcome)
-    check_variances(W, P0)
-    games, order = arrange([x.reshape(len(y), -1) for x in sides], y, times, X, len(y))
-    params = Parameters(W, P0, np.ones(1, y.dtype), outcome_in_order(outcome, order, y.dtype))
-    start = np.zeros((2, games.sign.size), y.dtype)
+    sides = [x.reshape(len(y), -1) for x in sides]
+    players = checks.numpy_for(sides).concatenate(sides, 1).astype(np.int32)
+    sign = (players >= 0) * np.repeat([1, -1], [x.shape[1] for x in sides]).astype(y.dtype)
+    rows = np.repeat(np.arange(len(y), dtype=np.int32), players.shape[1])
+    who = Appearances(players.ravel(), sign.ravel(), rows)
+    outcome = check_games(who, y, times, X, outcome)
+    check_variances(W=W, P0=P0)
+    games, order, _ = arrange(who, y, times, X, len(y), len(rows))
+    one, start = np.ones((), y.dtype), np.zeros((2, len(rows)), y.dtype)
+    params = Parameters(W, P0, one, 0 * one, one[None], outcome_in_order(outcome, order, y.dtype))
     return report(_smooth_skills(games, params, start, tolerance, order))
 
 
@@ -104,9 +112,10 @@ def _smooth_skills(
     )[:2]
 
 
-def check_variances(W: Any, P0: Any) -> None:
-    """Either may be None."""
-    for name, x, least in ("W", W, 0), ("P0", P0, 1e-30):
+def check_variances(**variances: Any) -> None:
+    """Any may be None. Only W may be zero."""
+    for name, x in variances.items():
+        least = 0 if name == "W" else 1e-30
         if x is not None:
             checks.check_shape(name, x := checks.as_parameter(name, x), ())
             if not checks.is_traced(x) and not least <= x < np.inf:
@@ -123,41 +132,52 @@ def check_outcome(outcome: Any) -> Outcome:
     return outcome
 
 
-def check_games(sides: list[Any], y: Any, times: Any, X: Any, outcome: Any) -> Outcome:
+def check_games(who: Appearances, y: Any, times: Any, X: Any, outcome: Any) -> Outcome:
     """Refuse a concrete row that cannot be. Returns the outcome."""
     outcome = check_outcome(outcome)
     checks.check_shape("times", times, y.shape)
     checks.check_finite(times=times, X=X)
     outcome._check_steps(len(y))
     check_values(outcome, 1, y)
-    if not checks.is_traced(sides):
-        players = np.sort(np.concatenate(sides, 1), 1)
-        twice = ((players[:, 1:] == players[:, :-1]) & (players[:, 1:] >= 0)).any(1)
-        empty = (sides[0] < 0).all(1) | (sides[1] < 0).all(1)
-        for bad, fault in (
-            (twice, "a competitor appears twice"),
-            (empty, "a side has no competitor"),
+    if not checks.is_traced(who):
+        players, sign, game = (np.asarray(x)[np.asarray(who.players) >= 0] for x in who)
+        order = np.lexsort([players, game])
+        again = (np.diff(players[order]) == 0) & (np.diff(game[order]) == 0)
+        sizes = np.bincount(2 * game + (sign < 0), minlength=2 * len(y)).reshape(-1, 2)
+        is_empty = ~sizes.any(1) & (checks.is_traced(y) or np.isnan(y))
+        for rows, fault in (
+            (game[order][1:][again], "a competitor appears twice"),
+            (np.flatnonzero(~sizes.all(1) & ~is_empty), "a side has no competitor"),
         ):
-            if bad.any():
-                raise ValueError(f"In row {bad.argmax()} {fault}.")
+            if len(rows):
+                raise ValueError(f"In row {rows[0]} {fault}.")
     return outcome
 
 
-def arrange(sides: list[Any], y: Any, times: Any, X: Any, size: int) -> tuple[Games, Any]:
-    """The games in time order, followed by empty ones up to this size, and each one's row."""
-    xp, n = checks.numpy_for((sides, times)), len(y)
-    players = xp.concatenate(sides, 1).astype(np.int32).T
+def arrange(
+    who: Appearances, y: Any, times: Any, X: Any, size: int, places: int
+) -> tuple[Games, Any, Any]:
+    """The games in time order, with empty games and places up to these sizes.
+
+    Also each game's row, and each appearance's position in `who`.
+    """
+    xp, n, count = checks.numpy_for((who, times)), len(y), len(who.game)
     # At one time the order is by the contents, so that the given one does not matter.
-    ties = [] if checks.is_traced((sides, times, y, X)) else [y, *X.T]
-    order = xp.lexsort([*ties, *players, times]).astype(np.int32)
-    order, real = xp.concatenate([order, xp.full(size - n, order[-1])]), np.arange(size) < n
-    players, times = xp.where(real, players[:, order], -1), times[order] - times[order[0]]
-    side = np.repeat([1, -1], [x.shape[1] for x in sides])[:, None]
-    chains = make_chains(players, times)
+    ties = [] if checks.is_traced((y, X)) else [y, *X.T]
+    sums = functools.partial(xp.bincount, **{"minlength" if xp is np else "length": n})
+    ties += [sums(who.game, who.sign**k * (who.players + 1)) for k in (1, 2)]
+    order = xp.lexsort([*(ties if xp is np else ties[-2:]), times]).astype(np.int32)
+    game = xp.argsort(order).astype(np.int32)[who.game]
+    own, real = extend(xp.argsort(game, stable=True), places), np.arange(places) < count
+    players, sign = (
+        xp.where(real, xp.asarray(x)[own], fill) for x, fill in zip(who, (-1, 0), strict=False)
+    )
+    chains = make_chains(players, (times[order] - times[order[0]])[game[own]])
+    chains, order = chains._replace(gap=chains.gap.astype(y.dtype)), extend(order, size)
     each = checks.numpy_for((order, y, X))
-    y, X = each.where(real, each.asarray(y)[order], np.nan).astype(y.dtype), each.asarray(X)[order]
-    chains = chains._replace(gap=chains.gap.astype(y.dtype))
-    return Games(chains, (side * (players >= 0)).astype(y.dtype), y, X), order
+    y = each.where(np.arange(size) < n, each.asarray(y)[order], np.nan).astype(y.dtype)
+    sign, own = sign[chains.source].astype(y.dtype), own[chains.source]
+    return Games(chains, sign, game[own], y, each.asarray(X)[order]), order, own
 
 
 def outcome_in_order(outcome: Outcome, order: Any, dtype: np.dtype) -> Outcome:
@@ -173,10 +193,10 @@ def conclude(
     """The result in the rows' own order, its failures, and both messages (2, 2, A)."""
     value = log_likelihood(games, params, found.sites)
     both = jnp.stack(messages(games.chains, found.sites, params.W, params.P0))
-    precision, slope = (both.sum(0) + found.sites)[:, games.chains.place]
+    precision, slope = both.sum(0) + found.sites
     mean, variance = (
-        jnp.stack([jnp.where(games.sign == side, x, 0).sum(0) for side in (1, -1)], 1)
-        for x in (slope / precision, 1 / precision)
+        jnp.stack([games.total(jnp.where(games.sign == side, x, 0)) for side in (1, -1)], 1)
+        for x in (params.a0 + slope / precision, 1 / precision)
     )
     outcome, (W, P0) = params.outcome._over_time(len(order)), params[:2]
     valid = (
@@ -184,17 +204,17 @@ def conclude(
         & (W >= 0)
         & (P0 > 0)
     )
-    game = games.chains.source % len(order)
-    valid &= (games.chains.begins | (game != jnp.roll(game, 1))).all() & jnp.isfinite(
-        games.chains.gap
-    ).all()
+    valid &= (games.chains.begins | (games.game != jnp.roll(games.game, 1))).all()
+    valid &= jnp.isfinite(games.chains.gap).all()
     invalid = (
         "A result, a time, W or P0 is invalid, or someone plays twice in a game. Call outside jit."
     )
     unconverged = (
         "The ratings did not converge. A likelihood that is not log-concave can cause this, and so "
-        f"can a huge P0. With very many games for each competitor, {FLOAT64}."
+        "can a huge P0."
     )
+    if games.y.dtype != np.float64:
+        unconverged += f" With very many games for each competitor, {FLOAT64}."
     failures = {
         (Cause.INPUT, invalid): ~valid,
         (Cause.NO_CONVERGENCE, unconverged): ~((found.error <= tolerance) & jnp.isfinite(value)),

@@ -56,6 +56,7 @@ def as_text(form):
         TIDY.assign(date=TIDY.date.dt.strftime("%Y%m%d").astype(int)),
         *map(as_text, ["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%Y", "%d %B %Y", "%Y-%m", "%b %Y"]),
         pl.read_csv(io.StringIO(TIDY.to_csv(index=False)), try_parse_dates=True).reverse(),
+        pl.read_csv(io.StringIO(TIDY.to_csv(index=False).replace(",", ", ") + "  \n\n")),
         pl.read_csv(io.StringIO(TIDY.to_csv(index=False))).cast({"g": pl.Categorical}),
     ],
 )
@@ -113,7 +114,7 @@ def test_the_step_and_the_next_time_follow_the_calendar(times, following, step):
     ("y", "kind"),
     [
         (TIDY.y > 5, "binary"),
-        (TIDY.g.replace("c", "a"), "binary"),
+        (np.where(TIDY.y > 5, "yes", "no"), "binary"),
         (pd.Categorical(TIDY.g, ordered=True), "ordinal"),
         (TIDY.g, "categorical"),
         (TIDY.y / 2, "continuous"),

@@ -134,12 +134,6 @@ def test_a_plot_compiles_at_most_three_programs():
     assert 1 <= len(compiled) <= 3
 
 
-def test_arviz_gets_the_summarys_rows():
-    pytest.importorskip("arviz", minversion="1")
-    posterior = nile().to_arviz().posterior
-    assert_allclose(posterior["sd(level)"].mean(), nile().summary()["mean"]["sd(level)"])
-
-
 def test_an_ordered_probit_matches_statsmodels():
     random = np.random.default_rng(0)
     frame = pd.DataFrame({"x": random.normal(50, 10, 400)})

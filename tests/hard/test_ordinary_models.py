@@ -1,6 +1,6 @@
 """Textbook models that are hard on a sampler, through `infer` with its defaults."""
 
-import warnings
+import functools
 
 import numpy as np
 import pandas as pd
@@ -15,12 +15,7 @@ from tests import cases, oracles
 slow, R = pytest.mark.slow, 1000
 
 
-def infer(*arguments, **options):
-    """The result, and the messages that it gave."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", sunjax.SunjaxWarning)
-        result = sunjax.infer(*arguments, **options)
-    return result, " ".join(str(x.message) for x in caught)
+infer = functools.partial(cases.said, sunjax.infer)
 
 
 def assert_near(table, mean, sd, slack=0.0):

@@ -193,7 +193,7 @@ def test_traced_games_lower_for_a_gpu_and_equal_concrete_ones():
 
 
 def test_the_accelerators_scan_equals_the_cpus(monkeypatch):
-    order = chains.make_chains(np.array([[0, 1, 0, 2], [1, 2, -1, 0]]), np.array([0.0, 1, 1, 4]))
+    order = chains.make_chains(np.array([0, 1, 1, 2, 0, -1, 2, 0]), np.repeat([0.0, 1, 1, 4], 2))
     sites, found = np.random.default_rng(0).random((2, 8)), []
     for i in 0, 1:
         monkeypatch.setattr(chains, "cpu_or_accelerator", lambda *forms, i=i: forms[i]())

@@ -7,6 +7,7 @@ coefficients are fixed, or follow random walks.
 
 import dataclasses
 import functools
+from collections.abc import Collection
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -23,7 +24,7 @@ class Reading(NamedTuple):
     frame: Any
     times: Any
     clock: Clock
-    positions: np.ndarray  # What a lag counts in.
+    steps: np.ndarray
     y: np.ndarray
     needed: np.ndarray  # Which must have all their values.
 
@@ -33,7 +34,8 @@ class Scales(NamedTuple):
 
     centre: float
     scale: float
-    centred: bool  # Whether a term takes up the means of the covariates.
+    centred: bool  # Whether a term takes up the means of the fixed covariates.
+    level_drifts: bool  # Whether it can take up those of the others too.
     middle: float  # Of the signal.
     spread: float
     wide: float  # The sd of a coefficient, for one sd of its covariate.
@@ -78,9 +80,8 @@ class Term:
 
     # Reading rows.
 
-    @property
-    def variables(self) -> list[str]:
-        """The frame's columns that it needs."""
+    def variables(self, available: Collection[Any]) -> list[str]:
+        """The columns that it needs, of a frame that has these."""
         return []
 
     @property
@@ -92,6 +93,11 @@ class Term:
     def feedback(self) -> int:
         """If its column is an earlier y, by how many steps."""
         return 0
+
+    @property
+    def counts(self) -> float:
+        """The number of steps that it counts, as a lag or a period, or else 0."""
+        return self.feedback
 
     def learnt(self, frame: Any, clock: Clock) -> Self:
         """With what it must remember of the data, to read new rows in the same way."""

@@ -1,12 +1,13 @@
 """All that formulaic codes, such as `x`, `np.log(x)`, `a:b` and categories."""
 
 import dataclasses
+from collections.abc import Collection
 from typing import Any, Self
 
 import numpy as np
 
 from sunjax.frames.clock import Clock
-from sunjax.frames.coding import Coding, variables
+from sunjax.frames.coding import Coding, labels_in, variables
 from sunjax.frames.terms.base import Reading, Scales, Term
 
 
@@ -16,28 +17,33 @@ class Covariates(Term):
 
     source: Any = None  # That formula.
     coding: Any = None
+    always_centred: bool = False  # As in the pickles of version 1.
 
     is_covariate = True
 
     def drifting(self) -> Self:
         return dataclasses.replace(self, drifts=True)
 
-    @property
-    def variables(self) -> list[str]:
-        return variables(self.source)
+    def variables(self, available: Collection[Any]) -> list[str]:
+        return self.coding.variables if self.coding else variables(self.source, available)
 
     @property
     def labelled(self) -> list[str]:
-        return list(self.coding.categories)
+        return [*(self.coding.categories if self.coding else labels_in(self.source))]
 
     def learnt(self, frame: Any, clock: Clock) -> Self:
-        return dataclasses.replace(self, coding=Coding.learn(self.source, frame))
+        with np.errstate(invalid="ignore"):
+            return dataclasses.replace(self, coding=Coding.learn(self.source, frame))
 
     def columns(self, at: Reading) -> np.ndarray:
-        coded = self.coding(at.frame)
+        with np.errstate(invalid="ignore"):
+            coded = self.coding(at.frame)
         for row, j in np.argwhere(at.needed[:, None] & ~np.isfinite(coded))[:1]:
             name = self.name or self.coding.columns[j][0]
-            raise ValueError(f"{name} is {coded[row, j]} at {at.times[row]}.")
+            raise ValueError(
+                f"{name} is {coded[row, j]} at {at.times[row]}. To leave that row out, make its y "
+                "missing."
+            )
         return np.where(np.isfinite(coded), coded, np.nan)
 
     @property
@@ -50,7 +56,10 @@ class Covariates(Term):
 
     def standardised(self, X: np.ndarray, data: Scales) -> tuple[Any, Any, Any]:
         centres = X.mean(0) * data.centred
-        return centres, size_of(X, centres, centres), 1.0
+        sizes = size_of(X, centres, centres)
+        if self.drifts and not (data.level_drifts or self.always_centred):
+            return 0.0, (whole := size_of(X, 0 * centres, 0)), np.minimum(sizes / whole, 1)
+        return centres, sizes, 1.0
 
 
 def size_of(X: np.ndarray, centres: np.ndarray, otherwise: Any) -> np.ndarray:

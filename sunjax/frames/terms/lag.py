@@ -7,7 +7,6 @@ import numpy as np
 
 from sunjax.frames.terms.base import Reading, Scales, Term
 from sunjax.frames.terms.covariates import size_of
-from sunjax.inputs.extras import pd
 
 
 @dataclasses.dataclass(frozen=True)
@@ -15,6 +14,7 @@ class Lag(Term):
     """A regression on an earlier y."""
 
     steps: int = 1
+    always_centred: bool = False  # As in the pickles of version 1.
 
     is_covariate = True
 
@@ -32,8 +32,14 @@ class Lag(Term):
         return self.steps
 
     def columns(self, at: Reading) -> np.ndarray:
-        return pd.Series(at.y, at.positions).reindex(at.positions - self.steps).to_numpy()[:, None]
+        return np.append(at.y, np.nan)[rows_before(at.steps, self.steps), None]
 
     def standardised(self, X: np.ndarray, data: Scales) -> tuple[Any, Any, Any]:
-        # It stays in the units of the model's y, since forecasts feed that back.
-        return data.centre, data.scale, size_of(X, X.mean(0), 0) / data.scale
+        centred = not self.drifts or data.level_drifts or self.always_centred
+        return data.centre * centred, data.scale, size_of(X, X.mean(0), 0) / data.scale
+
+
+def rows_before(steps: np.ndarray, lag: int) -> np.ndarray:
+    """For rows at these sorted steps, the row that is `lag` steps before each, or else −1."""
+    found = np.searchsorted(steps, steps - lag - 1e-6)
+    return np.where(abs(steps[found] - steps + lag) < 1e-6, found, -1)

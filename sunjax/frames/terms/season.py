@@ -21,7 +21,13 @@ class Season(Term):
 
     @classmethod
     def of(cls, name: str, period: Any, harmonics: int | None = None, drift: bool = False) -> Self:
+        if not isinstance(period, str | int | float):
+            raise TypeError('its period is a number of steps, or a name such as "year"')
         return cls(name, drift, period, harmonics)
+
+    @property
+    def counts(self) -> float:
+        return 0 if isinstance(self.period, str) else self.period
 
     def drifting(self) -> Self:
         return dataclasses.replace(self, drifts=True)
@@ -29,6 +35,7 @@ class Season(Term):
     def learnt(self, frame: Any, clock: Clock) -> Self:
         length = clock.steps_in(self.period)
         count = self.harmonics or min(int(length / 2), 6 if length < 13 else 4)
+        count = min(count, int(length / 2)) if clock.hours else count  # Closed hours need none.
         if not (isinstance(count, int) and 1 <= count <= length / 2):
             raise ValueError(
                 f"{self.name} has a period of {length:g} steps, but needs two for each harmonic"

@@ -1,0 +1,122 @@
+"""The times of a frame's rows, and the user's own times beside them."""
+
+import datetime
+import re
+from typing import Any
+
+import numpy as np
+
+from sunjax.frames.tables import column_of
+from sunjax.inputs.dates import as_dates
+from sunjax.inputs.extras import pd
+
+
+def are_dates(times: Any) -> bool:
+    """Whether an index follows the calendar."""
+    return isinstance(times, pd.DatetimeIndex | pd.PeriodIndex)
+
+
+def times_of(frame: Any, time: Any, like: Any = None) -> Any:
+    """The rows' times as an index, or None if the frame has none. They go on from those `like`."""
+    index = frame.index
+    if time is not None:
+        column = column_of(frame, time)
+    elif index.nlevels == 1 and (index.name is not None or index.dtype.kind not in "iu"):
+        column = pd.Series(index, name=index.name)
+    else:
+        return None
+    name = "the index" if column.name is None else f"the column {column.name!r}"
+    if column.isna().any():
+        raise ValueError(f"The time is missing in row {column.isna().argmax()} of {name}.")
+    times = _read(name, column, like).rename(column.name)
+    if like is None or not are_dates(times):
+        return times
+    if isinstance(like, pd.PeriodIndex):
+        return _wall(times).to_period(like.freq)
+    if isinstance(times, pd.PeriodIndex) or times.tz is None:
+        return _localised(_wall(times), getattr(like, "tz", None))
+    return times.tz_convert(like.tz) if getattr(like, "tz", None) else _wall(times)
+
+
+def _read(name: str, column: Any, like: Any) -> Any:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(column.dtype.categories.dtype)
+    kind = pd.api.types.infer_dtype(column)
+    if kind in ("period", "timedelta", "timedelta64"):
+        return pd.Index(column)
+    if kind in ("integer", "floating", "mixed-integer-float", "string"):
+        values = np.array(column.tolist(), object if kind == "string" else None)
+        return pd.Index(as_dates(name, values, None if like is None else are_dates(like)))
+    try:
+        return pd.DatetimeIndex(column)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"The times in {name} must be numbers or dates: {error}") from None
+
+
+def _wall(times: Any) -> Any:
+    return times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times.tz_localize(None)
+
+
+def _localised(wall: Any, zone: Any) -> Any:
+    """A time that the clocks showed twice is the first, and one that they skipped the next."""
+    return wall.tz_localize(zone, np.ones(len(wall), bool), "shift_forward")
+
+
+def like_these(wall: np.ndarray, times: Any) -> Any:
+    """Dates on the wall clock, in the form of these times."""
+    index = pd.DatetimeIndex(wall, name=times.name)
+    if isinstance(times, pd.PeriodIndex):
+        return index.to_period(times.freq)
+    return _localised(index.as_unit(times.unit), times.tz)
+
+
+def date_columns(frame: Any) -> list[Any]:
+    """The names of the columns that hold dates, perhaps as text."""
+
+    def holds_dates(x: Any) -> bool:
+        if isinstance(x, str):
+            return bool(re.match(r"\s*(\d{4}[-/]\d\d?\b|\d\d?[-/.]\d\d?[-/.]\d{4})", x))
+        return isinstance(x, datetime.date | pd.Period) and x is not pd.NaT
+
+    return [name for name, x in frame.items() if holds_dates(x.iloc[0])]
+
+
+def is_from(times: Any, start: Any) -> np.ndarray:
+    """Whether each time is at or after the user's `start`."""
+    return np.asarray(times >= _ends(times, start, "start")[0])
+
+
+def is_until(times: Any, end: Any) -> np.ndarray:
+    """The same up to `end`. As in a slice of pandas, a day or a month counts to its own end."""
+    return np.asarray(times <= _ends(times, end, "end")[1])
+
+
+def _ends(times: Any, value: Any, name: str) -> Any:
+    """The first and the last moment of a time such as "2020-03", in the form of these times."""
+    try:
+        if not are_dates(times):
+            return [pd.Timedelta(value) if times.dtype.kind == "m" else float(value)] * 2
+        first = pd.Timestamp(
+            getattr(value, "start_time", _read(name, pd.Series([value]), times)[0])
+        )
+        if first.tz is not None and getattr(times, "tz", None):
+            return first, first
+        first = first.tz_localize(None)
+        last = (first.to_period(span).end_time if (span := _span(value)) else first).floor("us")
+        both = pd.DatetimeIndex([first, last])
+        is_period = isinstance(times, pd.PeriodIndex)
+        return both.to_period(times.freq) if is_period else _localised(both, times.tz)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a time like the data's {times[0]}: {error}") from None
+
+
+def _span(value: Any) -> Any:
+    """The period that a time stands for, or None if it is a moment."""
+    if isinstance(value, datetime.datetime):
+        return None
+    if isinstance(value, pd.Period):
+        return value.freq
+    text = str(value).strip()
+    return (
+        {4: "Y", 6: "M", 8: "D", 10: "h"}.get(len(text)) if text.isdigit() else pd.Period(text).freq
+    )
