@@ -8,14 +8,15 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from sunjax.filters.driver import check_method, filter_series
+from sunjax.filters.driver import check_method, check_state, filter_series
 from sunjax.filters.ekf import EKF
-from sunjax.filters.lookahead import RaoBlackwell
+from sunjax.filters.lookahead import Lookahead, RaoBlackwell
 from sunjax.filters.method import FilterMethod
 from sunjax.filters.scan import Prediction
+from sunjax.filters.state import FilterState
 from sunjax.inputs import checks
 from sunjax.models.model import DynamicProbit, stored
-from sunjax.models.series import padded, read_series, shaped_as
+from sunjax.models.series import check_continues, padded, read_series, shaped_as
 from sunjax.numerics import banded
 from sunjax.numerics.linalg import diagonal
 from sunjax.numerics.special import upper_quantile
@@ -39,7 +40,12 @@ class Residuals(NamedTuple):
 
 
 def residuals(
-    key: Array, model: DynamicProbit, y: ArrayLike, method: FilterMethod | None = None
+    key: Array,
+    model: DynamicProbit,
+    y: ArrayLike,
+    method: FilterMethod | None = None,
+    *,
+    state: FilterState | None = None,
 ) -> Residuals:
     """Check a model by its one-step forecasts. `plot.residuals` shows the result.
 
@@ -52,6 +58,7 @@ def residuals(
         y: (n,) or (n, m). NaN, None and `pd.NA` are missing.
         method: a filter. By default the Kalman filter if that is exact, or `RaoBlackwell(2000)`.
             For a `Likelihood` with a state that does not drift it is `EKF()`, an approximation.
+        state: as in `run_filter`, for a piece of a stream. The default method is then its own.
 
     Returns:
         `Residuals`.
@@ -61,14 +68,22 @@ def residuals(
         >>> print(f"{sunjax.residuals(jax.random.key(0), model, [6.0, 1.0]).value[0]:.1f}")
         2.0
     """
-    model, y = read_series(model, y)
+    model, y = read_series(model, y, prior=state is None)
     if method is None:
-        method = _default_filter(model)
-    check_method(method, model)
-    arguments = checks.check_key(key), *padded(model, y, centred=False), None, method, 0, _locate
+        method = _filter_of(state) if isinstance(state, FilterState) else _default_filter(model)
+    d = check_method(method, model)
+    if state is not None:
+        check_continues(model, "This call of residuals")
+        check_state(state, method, d, model.num_states)
+    arguments = checks.check_key(key), *padded(model, y, centred=False), state, method, 0, _locate
     result, failures = filter_series(*arguments)
     log_prob, value = result.predictive_prob
     return report((Residuals(shaped_as(y, log_prob), shaped_as(y, value), result.ok), failures))
+
+
+def _filter_of(state: FilterState) -> FilterMethod:
+    count = state.particles.means.shape[-1]
+    return EKF() if count == 1 else Lookahead(count, len(state.lag.steps.H) if state.lag else 0)
 
 
 def _default_filter(model: DynamicProbit) -> FilterMethod:

@@ -21,6 +21,7 @@ from sunjax.numerics.linalg import cholesky, diagonal, dot, gram, identity, matm
 from sunjax.runtime.branching import update_if
 
 _RENEW_EVERY, _COUNT_EVERY = 32, 8  # Steps.
+_RECOVERY = 200  # Steps. After a collapse that lasts longer, all later pieces of a stream fail.
 _DIFFUSE = 50.0  # Variances this many times cov(θ | z, start) are beyond the reach of copies.
 
 
@@ -35,6 +36,12 @@ def _is_diffuse(mean: Array, cov: Array, root_given_z: Array, step: Steps) -> Ar
     reach = gram(square_root.predict(root_given_z, step.G, step.W_root))
     rounding = 1e-4 * diagonal(cov) + (1e-4 * mean) ** 2 + 1e-30
     return ~jnp.isfinite(cholesky(_DIFFUSE * reach + rounding * identity(cov) - cov)).all()
+
+
+def can_recover(cov: Array, steps: Steps) -> Array:
+    """Whether drift soon spreads collapsed particles as wide as this covariance again."""
+    drift = (steps.W_root**2 + matmul(steps.G, steps.W_root) ** 2).sum(-1).max(0)
+    return (diagonal(cov) <= _RECOVERY * drift).all()
 
 
 def inspect(

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from sunjax.filters.collapse import can_recover
 from sunjax.filters.lookahead import check_window, resume_window
 from sunjax.filters.method import FilterMethod
 from sunjax.filters.particle_method import ParticleMethod
@@ -18,6 +19,7 @@ from sunjax.kalman.state_space import StateSpace
 from sunjax.models.emission import emission_of
 from sunjax.models.model import DynamicProbit
 from sunjax.models.observations import Problem, to_problem
+from sunjax.models.rotations import turns_wrongly
 from sunjax.models.series import Series, check_continues, padded, read_series, shaped_as
 from sunjax.outcomes.factors import empty_steps
 from sunjax.outcomes.mixed import as_one
@@ -77,7 +79,8 @@ def check_method(method: FilterMethod, model: DynamicProbit) -> int:
     return d
 
 
-def _check_state(state: FilterState, method: FilterMethod, d: int, p: int) -> None:
+def check_state(state: FilterState, method: FilterMethod, d: int, p: int) -> None:
+    """Refuse a state that does not suit the method and a model with these sizes."""
     if not isinstance(state, FilterState):
         raise ValueError(
             f"state must come from run_filter or warm_start, but is {type(state).__name__}"
@@ -123,7 +126,7 @@ def run_filter(
     d = check_method(method, model)
     if state is not None:
         check_continues(model, "This call of run_filter")
-        _check_state(state, method, d, model.num_states)
+        check_state(state, method, d, model.num_states)
     num_draws = checks.check_count("num_draws", num_draws, minimum=0)
     size, remedy = num_draws * len(y) * model.num_states, "Lower num_draws, or filter in pieces."
     checks.check_size("The size of the draws", size, checks.MAX_ELEMENTS, remedy)
@@ -224,8 +227,11 @@ def filter_series(
     problem = to_problem(model, series, centred=False)
     problem, start = _start(problem, state, method)
     end, each = _filter(key, model, problem, series, start, method, num_draws, ask)
-    answer, ok, failures = _conclude(problem, each, start.ok, end.time)
-    return FilterResult._make([*answer, end._replace(ok=ok), ok]), failures
+    answer, (mean, usable), ok, failures = _conclude(
+        problem, each, start.summary.cov, start.ok, end.time, end.summary.mean
+    )
+    end = end._replace(summary=end.summary._replace(mean=mean), ok=usable)
+    return FilterResult._make([*answer, end, ok]), failures
 
 
 @compiled(
@@ -255,9 +261,9 @@ def _filter(
 
 @compiled()
 def _conclude(
-    problem: Problem, each: Outputs, started_ok: Array, time: Array
-) -> tuple[tuple, Array, Failures]:
-    """The result up to its state, and the verdict."""
+    problem: Problem, each: Outputs, first_cov: Array, started_ok: Array, time: Array, mean: Array
+) -> tuple[tuple, tuple[Array, Array], Array, Failures]:
+    """The result up to its state, that state's mean and whether it can go on, and the verdict."""
     # One pairwise sum at the end keeps the digits that a running total would lose.
     log_likelihood = each.log_likelihood.sum() + problem.log_constant.sum()
     answer: tuple = each.mean, each.cov, each.prob, log_likelihood, each.ess
@@ -270,10 +276,15 @@ def _conclude(
     )
     if not problem.system.steps.factor.is_exact:
         collapse += " With a Likelihood, coefficients that are fixed cause this. EKF() takes those."
-    failures = either(failures, rounding_failure(too_much_rounding(each.rounding))) | {
+    mean = nan_unless(succeeded(failures), mean)
+    rounded = too_much_rounding(each.rounding) | turns_wrongly(problem.system.steps, mean, time)
+    failures = either(failures, rounding_failure(rounded)) | {
         (Cause.INPUT, "The state comes from a run that failed."): ~started_ok,
         (Cause.INPUT, "The state has counted 2³¹ steps. Begin anew with warm_start."): time < 0,
         (Cause.OVERFLOW, overflow): ~all_finite((answer[:2], answer[3:])),
-        (Cause.UNEVEN_WEIGHTS, collapse): each.collapsed.any(),
     }
-    return answer, succeeded(failures), failures
+    before = jnp.concatenate([first_cov[None], each.cov])[each.collapsed.argmax()]
+    lasting = each.collapsed.any() & ~can_recover(before, problem.system.steps)
+    usable = succeeded(failures) & ~lasting
+    failures[Cause.UNEVEN_WEIGHTS, collapse] = each.collapsed.any()
+    return answer, (mean, usable), succeeded(failures), failures

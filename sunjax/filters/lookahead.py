@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from sunjax.filters.latents import after_one_step
 from sunjax.filters.method import Seeds, StepInfo
 from sunjax.filters.particle_method import ParticleMethod
 from sunjax.filters.state import FilterState, Lag, Particles, SavedFactor, summarise
@@ -64,7 +65,7 @@ class RaoBlackwell(ParticleMethod):
             window,
             approximate_sites(state.summary, step),
         )
-        particles = window.last.particles(before, drawn)
+        particles = after_one_step(seeds.theta, step, window, before, drawn)
         return self._conclude(state, particles, ess, particles.root)
 
 
@@ -111,7 +112,8 @@ class Lookahead(RaoBlackwell):
         state, info = self._conclude(state, particles, ess, particles.root)
         # The committed particle keeps only its own step's weight. Dropping the rest divides out
         # the very estimate of equation (18)'s denominator that it was weighted by.
-        committed = window.first.particles(delayed, drawn)
+        first = jax.tree.map(lambda x: x[0], steps)
+        committed = after_one_step(seeds.theta, first, window, delayed, drawn)
         committed = committed._replace(log_weights=committed.log_weights - info.log_likelihood)
         lag = Lag(committed, *jax.tree.map(lambda x: x[1:], (steps, sites)))
         return state._replace(lag=lag), info

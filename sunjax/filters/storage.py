@@ -93,6 +93,11 @@ def save_state(path: str | os.PathLike, state: FilterState) -> None:
     if not isinstance(state, FilterState):
         raise ValueError(f"state must be a FilterState, but is {type(state).__name__}")
     arrays, target = _flatten(state, ""), Path(os.path.realpath(path))
+    if np.isnan(arrays["summary.mean"]).any():
+        raise ValueError(
+            f"The state holds NaN, as after invalid input, so {path} was left as it is. Go on from "
+            "the last state whose ok is True."
+        )
     mode = stat.S_IMODE(target.stat().st_mode) if target.exists() else None
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:

@@ -124,6 +124,7 @@ def draw_window(window: Window, sites: Sites, means: Array, u: Array) -> WindowD
     all d is an unbiased estimate of Φ_d. Poor sites cost variance, never bias. For a lone interval
     the draw is exact, and the weight is Φ itself.
     """
+    window = window._replace(factor=window.factor.for_filters())
     L, (factor, site) = window.L, per_draw((window.factor, sites))
     if len(L) == 1:
         cavity = _only_cavity(window, means)

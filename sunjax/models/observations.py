@@ -1,5 +1,6 @@
 """The one place where observations become factors on z."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import chex
@@ -213,9 +214,14 @@ def to_problem(model: DynamicProbit, series: Series, centred: bool = True) -> Pr
 
     If `centred`, the system's state may have a basis of its own, and G and W may be `Banded`.
     """
+    given, allowed = series.y, as_one(model.outcome)._over_time(len(series.y))._allows
+    # An invalid y fails below. Left in, its NaN would reach the gradient of a whole batch.
+    series = dataclasses.replace(
+        series, y=jnp.where(allowed(given, model.num_series), given, jnp.nan)
+    )
     problem = in_basis(model, series, None)
     system = lax.stop_gradient(problem.system)
-    failures = _invalid(model, series.y, system) | _lost_in_the_model(system)
+    failures = _invalid(model, given, system) | _lost_in_the_model(system)
     failures = either(failures, _lost_in_y(problem, series.y))
     if not centred:
         problem = problem._replace(system=problem.system.dense())

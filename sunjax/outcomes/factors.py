@@ -78,6 +78,10 @@ class Factor(abc.ABC):
     def where(self, keep: Array) -> Self:
         """The factor, but flat where `keep` is False. There z is N(NO_BOUND, 1)."""
 
+    def for_filters(self) -> "Factor":
+        """The same factor, whose draws need not rely on a site that knows the later steps."""
+        return self
+
     @property
     def variance(self) -> Array | float:
         """How loosely y determines a z that has no noise of its own, and otherwise zero."""

@@ -59,6 +59,9 @@ class Choice(Factor):
     def weigh(self, cavity: Cavities, site: Sites, z: Array) -> Drawn:
         return self._ask(lambda part: part.weigh(cavity, site, z))
 
+    def for_filters(self) -> Self:
+        return type(self)(tuple(part.for_filters() for part in self.parts), self.own)
+
     def first_site(self, noise_sd: Array) -> Sites:
         return self._ask(lambda part: part.first_site(noise_sd))
 

@@ -1,6 +1,7 @@
 """The factor of a `Likelihood`, for which both answers are approximate."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -16,6 +17,7 @@ from sunjax.runtime.compiling import select
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
 _REACH = 6.5  # Standard deviations.
+_SHARES = 0.25, 0.6, 0.15  # Of a `Mixture`. The median draw is from the site.
 
 
 def _normal_rule(split: Array) -> tuple[Array, Array]:
@@ -68,6 +70,9 @@ class Quadrature(Factor):
     @property
     def _data(self) -> tuple[Any, Array, Array]:
         return self.likelihood, self.y, self.origin
+
+    def for_filters(self) -> Factor:
+        return self if self.is_log_concave else Mixture(*self._data, self.precision)
 
     def _log_factor(self, z: Array) -> Array:
         seen = self.precision > 0
@@ -145,6 +150,40 @@ class Quadrature(Factor):
         log_density = jnp.log(cavity.sd / spread) - ((value - centre) / spread) ** 2 / 2
         log_weight = log_factor + site.precision * (value - site.location) ** 2 / 2
         return Drawn(z, log_weight + log_site_integral(cavity, site), log_density, log_factor)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Mixture(Quadrature):
+    """For a filter, when cavity × factor may have two modes, of which a site covers only one.
+
+    Some draws come from the cavity itself, which ignores y, and some from the first site, which
+    follows it. So a weight is bounded wherever the factor is.
+    """
+
+    def _parts(self, cavity: Cavities, site: Sites) -> list[tuple[Array, Array]]:
+        sharp = self.first_site(cavity.sd)
+        sites = sharp._replace(precision=0 * sharp.precision), _proper(cavity, site), sharp
+        return [_product(cavity, x) for x in sites]
+
+    def draw(self, cavity: Cavities, site: Sites, u: Array) -> Drawn:
+        z, begin, top = jnp.zeros_like(u), 0.0, 1 - jnp.finfo(u.dtype).epsneg
+        for share, (centre, spread) in zip(_SHARES, self._parts(cavity, site), strict=True):
+            own = jnp.clip((u - begin) / share, 1e-9, top)
+            z, begin = (
+                jnp.where(u >= begin, centre + spread * upper_quantile(own), z),
+                begin + share,
+            )
+        return self.weigh(cavity, site, z / cavity.sd)
+
+    def weigh(self, cavity: Cavities, site: Sites, z: Array) -> Drawn:
+        value = z * cavity.sd
+        each = [
+            jnp.log(share * cavity.sd / spread) - ((value - centre) / spread) ** 2 / 2
+            for share, (centre, spread) in zip(_SHARES, self._parts(cavity, site), strict=True)
+        ]
+        log_density, log_factor = functools.reduce(jnp.logaddexp, each), self._log_factor(value)
+        return Drawn(z, log_factor - (z + cavity.t) ** 2 / 2 - log_density, log_density, log_factor)
 
 
 def _near(value: Array, anchor: Array, slack: Array) -> Array:

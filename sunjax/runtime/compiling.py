@@ -163,7 +163,7 @@ def derivative_only_if(valid: Array, x: Array) -> Array:
     return x
 
 
-derivative_only_if.defjvps(None, lambda tangent, _, valid, x: nan_unless(valid, tangent))
+derivative_only_if.defjvps(None, lambda tangent, _, valid, x: tangent_nan_unless(valid, tangent))
 
 
 def without_derivatives(tree: Tree, refusal: str) -> Tree:
@@ -184,7 +184,27 @@ def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
 
 def nan_unless(ok: Array, tree: Tree) -> Tree:
     """The tree if ok. Otherwise NaN, in the derivatives too."""
-    return jax.tree.map(lambda x: x * jnp.where(ok, 1, jnp.nan).astype(x.dtype), tree)
+    return jax.tree.map(functools.partial(_nan_unless, ok), tree)
+
+
+@jax.custom_jvp
+def _nan_unless(ok: Array, x: Array) -> Array:
+    return jnp.where(ok, x, jnp.nan).astype(x.dtype)
+
+
+def tangent_nan_unless(ok: Array, tangents: Tree) -> Tree:
+    """The same for tangents. Zero stays zero, so a result that the user masks spoils no gradient.
+
+    That is not linear, so it is given as a solve, whose transpose JAX takes on trust.
+    """
+
+    def spoil(_: Any, x: Array) -> Array:
+        return jnp.where(ok | (x == 0), x, jnp.nan)
+
+    return jax.tree.map(lambda x: lax.custom_linear_solve(lambda x: x, x, spoil, spoil), tangents)
+
+
+_nan_unless.defjvps(None, lambda tangent, _, ok, x: tangent_nan_unless(ok, tangent))
 
 
 def all_finite(tree: Any) -> Array:

@@ -42,7 +42,8 @@ def rounding_failure(happened: Array) -> Failures:
     """The report for a model that this precision cannot hold."""
     message = (
         "Rounding swamps this model, as it does with large uncentred covariates such as dates, "
-        "measurements far from zero, or a very vague prior. Centre and scale the covariates, put "
+        "measurements far from zero, a very vague prior, or a large fixed season over many steps. "
+        "Centre and scale the covariates, put "
         f"the mean of y in a fixed offset, lower P0, or {FLOAT64}."
     )
     return {(Cause.ROUNDING, message): happened}

@@ -18,6 +18,7 @@ from sunjax.kalman.sites import Cavities, Sites, log_site_integral
 from sunjax.kalman.smoother import Start, smooth
 from sunjax.kalman.state_space import StateSpace
 from sunjax.models.observations import Problem
+from sunjax.models.rotations import turns_wrongly
 from sunjax.numerics.linalg import diagonal, identity, largest, matmul, matvec
 from sunjax.outcomes.factors import Tilted, is_observed
 from sunjax.runtime.compiling import compiled, repeated, select
@@ -240,7 +241,10 @@ def summarise(
 
     rounding += jnp.sqrt(weight) * (_start_terms(problem, start) + jnp.abs(system.steps.offset))
     rounding *= jnp.finfo(weight.dtype).eps
-    ep = Approximation(sites, cavities, log_terms, rounding, start.conditioning, converged)
+    conditioning = jnp.where(
+        turns_wrongly(system.steps, start.law.mean), jnp.inf, start.conditioning
+    )
+    ep = Approximation(sites, cavities, log_terms, rounding, conditioning, converged)
     return ep, more, start
 
 

@@ -17,7 +17,14 @@ from sunjax.models.series import Series, padded, read_series
 from sunjax.numerics.banded import sandwich
 from sunjax.numerics.batched import diagonal, symmetric
 from sunjax.runtime.branching import if_rare
-from sunjax.runtime.compiling import compiled, nan_unless, own_rules, repeated, staged
+from sunjax.runtime.compiling import (
+    compiled,
+    nan_unless,
+    own_rules,
+    repeated,
+    staged,
+    tangent_nan_unless,
+)
 from sunjax.runtime.failures import Failures, either, report, succeeded
 from sunjax.runtime.padding import take_steps
 from sunjax.smoothing.ep import FittedSites, fit_sites, summarise
@@ -114,6 +121,6 @@ def _by_messages(problem: Problem, point: FixedPoint) -> FixedPoint:
 @own_rules()
 def _fixed_point_jvp(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[tuple, tuple]:
     point, error, ok, failures = result = fixed_point(*primals)
-    tangent = nan_unless(ok, fixed_point_tangent(point.sites, *primals, tangents[0].system))
+    tangent = tangent_nan_unless(ok, fixed_point_tangent(point.sites, *primals, tangents[0].system))
     flags = jax.tree.map(lambda _: np.zeros((), jax.dtypes.float0), (ok, failures))
     return result, (tangent, jax.tree.map(jnp.zeros_like, error), *flags)
