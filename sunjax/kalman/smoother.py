@@ -67,7 +67,7 @@ def smooth(
     # On a CPU, lanes repay their compiling only on a long series, and a large matrix fills it.
     # Like lanes round alike, which adds up over a slow state's memory. So a CPU takes few.
     count = min(2 ** (n.bit_length() // 2), 256)
-    on_cpu = min(count, 32) if n >= 256 and p <= SMALL else 1
+    on_cpu = min(count, 32) if n >= max(256, 2**14 // p**3) and p <= SMALL else 1
     if on_cpu == count:
         return in_lanes(count)
     return cpu_or_accelerator(lambda: in_lanes(on_cpu), lambda: in_lanes(count))
