@@ -10,7 +10,7 @@ from jax import Array
 
 from sunjax.kalman.sites import Sites
 from sunjax.kalman.state_space import Steps
-from sunjax.numerics.linalg import dot, gram, largest, symmetric
+from sunjax.numerics.linalg import dot, gram, largest, symmetric, weighted_sum
 
 
 class Particles(NamedTuple):
@@ -89,11 +89,16 @@ def summarise(particles: Particles) -> tuple[Particles, Summary, Array]:
     """The mixture with weights that sum to one, its summary, and the log of their old sum."""
     means, root, log_weights, *_ = particles
     weights, log_total, ess = normalise(log_weights)
-    mean = means[:, 0] + dot(means - means[:, :1], weights)  # Why, `weighted_mean` says.
+    mean = means[:, 0] + weighted_sum(means - means[:, :1], weights)  # As in `weighted_mean`.
     centred = means - mean[:, None]
-    if len(means) <= 4:  # On CPUs a matrix-vector product beats a thin matrix product.
-        products = (centred[:, None] * centred).reshape(-1, len(weights))
-        spread = dot(products, weights).reshape(root.shape)
+    if len(means) <= 4:  # On CPUs a few sums beat a thin matrix product.
+        rows, columns = np.tril_indices(len(means))
+        sums = jnp.stack(
+            [(centred[i] * centred[j] * weights).sum() for i, j in zip(rows, columns, strict=True)]
+        )
+        place = np.zeros(root.shape, int)
+        place[rows, columns] = place[columns, rows] = range(len(rows))
+        spread = sums[place]
     else:
         spread = dot(centred * weights, centred.T)
     summary = Summary(mean, gram(root) + symmetric(spread), ess, weights)

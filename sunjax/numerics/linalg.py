@@ -41,14 +41,21 @@ def matvec(A: Array, x: Array) -> Array:
     return (A * x[..., None, :]).sum(-1)
 
 
+def weighted_sum(draws: Array, weights: Array) -> Array:
+    """Over the last axis. A CPU may not vectorise a matrix times a vector, or a sum along rows."""
+    if draws.ndim == 1 or len(draws) > SMALL:
+        return (draws * weights).sum(-1)
+    return jnp.stack([weighted_sum(row, weights) for row in draws])
+
+
 def weighted_mean(draws: Array, weights: Array) -> Array:
     """Over the last axis, for weights that sum to one.
 
     XLA may add the terms one by one. Nearly equal ones then all round the same way, which at a
     million draws costs up to 1%. A second pass, over the deviations, takes that error off.
     """
-    rough = (draws * weights).sum(-1)
-    return rough + dot(draws - rough[..., None], weights)
+    rough = weighted_sum(draws, weights)
+    return rough + weighted_sum(draws - rough[..., None], weights)
 
 
 def gram(S: Array) -> Array:

@@ -115,10 +115,9 @@ def rate(
         V = 1.0
     if a0 is None and not np.ptp(record.sizes[played], axis=1).any():
         a0 = 0.0
-    numbers = (x if x is None else np.float64(x) for x in (W, P0, V, a0))
-    return Ratings(
-        record, y, Parameters(*numbers, coefficients, outcome), None, progress, notes=notes
-    )  # type: ignore[call-arg]
+    numbers: Any = (x if x is None else np.float64(x) for x in (W, P0, V, a0))
+    given = Parameters._make([*numbers, coefficients, outcome])
+    return Ratings(record, y, given, None, progress, notes=notes)
 
 
 def _doubts(record: Record, played: np.ndarray, known: int) -> list[str]:
