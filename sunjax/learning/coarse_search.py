@@ -2,14 +2,13 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from sunjax.learning.hessian import Curvature
 from sunjax.learning.maximiser import Function, Point
-from sunjax.runtime.compiling import compiled, select
-from sunjax.runtime.waiting import loop
+from sunjax.runtime.compiling import bookkeeping, select
+from sunjax.runtime.waiting import loop, namespace
 
 # A parameter at a boundary is most often the log of a variance, on the plateau toward zero. From
 # where the plateau ends, it is tried this much further, which does not depend on the units.
@@ -33,7 +32,7 @@ def highest_around(
     return loop(lambda carry: carry[0], turn, (*start, hint))[3]
 
 
-@compiled()
+@bookkeeping
 def _next(
     top: Point,
     curvature: Curvature,
@@ -44,12 +43,13 @@ def _next(
     seen: Point,
 ) -> tuple[Array, Array, Array, Point]:
     """Whether there is an i-th point, i, that point, and the highest so far."""
-    higher = (seen.value > highest.value) & jnp.isfinite(seen.gradient).all()
+    xp = namespace()
+    higher = (seen.value > highest.value) & xp.isfinite(seen.gradient).all()
     if grid is None:
-        away = jnp.where(curvature.interior, 0, curvature.steeper_side)
-        moved = jnp.cumsum(away != 0) == i // len(_BEYOND) + 1
-        distance = curvature.step + jnp.asarray(_BEYOND, away.dtype)[i % len(_BEYOND)]
-        more, x = moved.any(), top.x + jnp.where(moved, away * distance, 0)
+        away = xp.where(curvature.interior, 0, curvature.steeper_side)
+        moved = xp.cumsum(away != 0) == i // len(_BEYOND) + 1
+        distance = curvature.step + xp.asarray(_BEYOND, away.dtype)[i % len(_BEYOND)]
+        more, x = moved.any(), top.x + xp.where(moved, away * distance, 0)
     else:
         more, x = i < len(grid), grid[i % len(grid)].astype(top.x.dtype)
     return wanted & more, i, x, select(higher, seen, highest)

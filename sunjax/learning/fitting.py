@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import optax
 from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
@@ -27,7 +26,7 @@ def fit(
     *,
     panel: Any = None,
     log_prior: Callable[[Any], ArrayLike] | None = None,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: Any = None,
     num_samples: int = 1000,
     max_steps: int | None = None,
     standard_errors: bool = True,

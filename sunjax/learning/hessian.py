@@ -6,13 +6,12 @@ standard error given the others. So nothing here depends on the parameters' unit
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from sunjax.learning.maximiser import Function, Point
-from sunjax.numerics.linalg import dot
-from sunjax.runtime.compiling import compiled, select
-from sunjax.runtime.waiting import loop
+from sunjax.runtime.compiling import bookkeeping, select
+from sunjax.runtime.waiting import loop, namespace
 
 _SHORTEST, _AIM, _LONGEST = 0.01, 0.05, 0.5  # Standard errors.
 _MAX_TRIES = 12
@@ -31,20 +30,22 @@ class Curvature(NamedTuple):
     @property
     def scale(self) -> Array:
         """Each parameter's standard error given the others, or else its step."""
-        diagonal = jnp.where(self.interior, jnp.diag(self.hessian), 1)
-        return jnp.where(self.interior, diagonal**-0.5, self.step)
+        xp = namespace()
+        diagonal = xp.where(self.interior, xp.diag(self.hessian), 1)
+        return xp.where(self.interior, diagonal**-0.5, self.step)
 
     def predicts(self, old: Point, new: Point) -> Array:
         """Whether a move within the steps changed the gradient as this Hessian says."""
         move, change = new.x - old.x, (old.gradient - new.gradient) * self.scale
-        error = change - dot(self.hessian, move) * self.scale
-        short = (jnp.abs(move) < self.step).all()
-        return short & (jnp.abs(error).max() < _AGREEMENT * jnp.abs(change).max())
+        error = change - self.hessian @ move * self.scale
+        short = (abs(move) < self.step).all()
+        return short & (abs(error).max() < _AGREEMENT * abs(change).max())
 
 
 def unmeasured(x: Array) -> Curvature:
     """No curvature, and a scale of one."""
-    return Curvature(jnp.zeros((len(x), len(x)), x.dtype), jnp.ones_like(x), x != x, 0 * x, 0 * x)
+    xp = namespace()
+    return Curvature(xp.zeros((len(x), len(x)), x.dtype), xp.ones_like(x), x != x, 0 * x, 0 * x)
 
 
 class _Differences(NamedTuple):
@@ -73,56 +74,60 @@ def measure(
     return loop(lambda carry: carry[0], turn, _begin(top, known, observed, wanted))[2].found
 
 
-@compiled()
+@bookkeeping
 def _begin(
     top: Point, known: Curvature, observed: Array, wanted: Array
 ) -> tuple[Array, Array, _Differences]:
-    wanted &= jnp.isfinite(top.gradient).all()
-    first = jnp.minimum(0.02, 0.4 / jnp.sqrt(observed)).astype(top.x.dtype)
-    guess = jnp.where(known.interior, _AIM * known.scale, first * jnp.maximum(jnp.abs(top.x), 1))
-    found = known._replace(step=jnp.where(wanted, guess, known.step))
-    zero, none = jnp.zeros((), jnp.int32), jnp.zeros((), top.x.dtype)
-    start = _Differences(found, zero, zero, none, none + jnp.inf, none, top)
+    xp = namespace()
+    wanted = wanted & xp.isfinite(top.gradient).all()
+    first = xp.minimum(0.02, 0.4 / xp.sqrt(observed)).astype(top.x.dtype)
+    guess = xp.where(known.interior, _AIM * known.scale, first * xp.maximum(abs(top.x), 1))
+    found = known._replace(step=xp.where(wanted, guess, known.step))
+    zero, none = xp.zeros((), np.int32), xp.zeros((), top.x.dtype)
+    start = _Differences(found, zero, zero, none, none + np.inf, none, top)
     return wanted, _next_point(start, top), start
 
 
 def _next_point(at: _Differences, top: Point) -> Array:
-    step = jnp.where(at.evaluations % 2 == 0, at.found.step, -at.found.step)
-    return top.x + jnp.where(jnp.arange(len(step)) == at.parameter, step, 0)
+    xp = namespace()
+    step = xp.where(at.evaluations % 2 == 0, at.found.step, -at.found.step)
+    return top.x + xp.where(xp.arange(len(step)) == at.parameter, step, 0)
 
 
-@compiled()
+@bookkeeping
 def _take_in(at: _Differences, top: Point, down: Point) -> tuple[Array, Array, _Differences]:
+    xp = namespace()
     i, up, step = at.parameter, at.last, at.found.step[at.parameter]
     # A step is what is left of it once x is rounded.
     above, below = ((top.gradient - x.gradient)[i] * (x.x - top.x)[i] for x in (up, down))
-    length = jnp.sqrt((jnp.abs(above) + jnp.abs(below)) / 2)  # In standard errors.
-    skew = jnp.abs(above - below) / length**2
+    length = xp.sqrt((abs(above) + abs(below)) / 2)  # In standard errors.
+    skew = abs(above - below) / length**2
     too_long = ~(length <= _LONGEST) | ((skew > 0.3) & (length > 2 * _AIM))
     unused = (up.gradient[i] == 0) & (down.gradient[i] == 0)  # As a variance that is held at zero.
     too_short = (length < _SHORTEST) & ~unused
-    low, high = jnp.where(too_short, step, at.too_short), jnp.where(too_long, step, at.too_long)
-    guess = step * jnp.where(jnp.isnan(length), 0.2, jnp.clip(_AIM / length, 1e-3, 1e3))
-    guess = jnp.where((low < guess) & (guess < high), guess, jnp.sqrt(low) * jnp.sqrt(high))
+    low, high = xp.where(too_short, step, at.too_short), xp.where(too_long, step, at.too_long)
+    guess = step * xp.where(xp.isnan(length), 0.2, xp.clip(_AIM / length, 1e-3, 1e3))
+    guess = xp.where((low < guess) & (guess < high), guess, xp.sqrt(low) * xp.sqrt(high))
     again = (too_long | too_short) & (at.evaluations < 2 * _MAX_TRIES - 1) & (high > 1.5 * low)
 
     # Toward a boundary, as for the log of a variance that tends to zero, the curvature changes
     # many times over within a standard error.
-    interior = (above > 0) & (below > 0) & (skew < jnp.minimum(30 * length, 1)) & ~too_short
-    rise = jnp.fmax(jnp.fmax(up.value, down.value) - top.value - top.noise, 0)
+    interior = (above > 0) & (below > 0) & (skew < xp.minimum(30 * length, 1)) & ~too_short
+    rise = xp.fmax(xp.fmax(up.value, down.value) - top.value - top.noise, 0)
     # If the function fails on one side, the other says what lies beyond. Later tries keep that.
-    other = jnp.abs(jnp.where(jnp.isnan(above), below, above))
-    cut_off = jnp.isnan(length) & (other < _LONGEST**2)
-    beyond = jnp.where(cut_off, (top.gradient[i] * step) ** 2 / (2 * other), 0)
-    rise = jnp.fmax(rise, jnp.fmax(beyond, at.beyond))
+    other = abs(xp.where(xp.isnan(above), below, above))
+    cut_off = xp.isnan(length) & (other < _LONGEST**2)
+    beyond = xp.where(cut_off, (top.gradient[i] * step) ** 2 / (2 * other), 0)
+    rise = xp.fmax(rise, xp.fmax(beyond, at.beyond))
     row = (down.gradient - up.gradient) / (up.x - down.x)[i]
-    side = jnp.sign(jnp.nan_to_num(jnp.abs(above) - jnp.abs(below)))
-    new = row, jnp.where(again, guess, step), interior, rise, side
-    found = Curvature(*(x.at[i].set(y.astype(x.dtype)) for x, y in zip(at.found, new, strict=True)))
-    onward = _Differences(found, i + 1, 0 * i, 0 * low, low + jnp.inf, 0 * low, down)
+    side = xp.sign(xp.nan_to_num(abs(above) - abs(below)))
+    new = row, xp.where(again, guess, step), interior, rise, side
+    here, both = xp.arange(len(top.x)) == i, zip(at.found, new, strict=True)
+    found = Curvature(*(xp.where(here, y[..., None], x.T).T.astype(x.dtype) for x, y in both))
+    onward = _Differences(found, i + 1, 0 * i, 0 * low, low + np.inf, 0 * low, down)
     at = at._replace(evaluations=at.evaluations + 1, last=down)
     retry = at._replace(
-        found=found, too_short=low, too_long=high, beyond=jnp.fmax(beyond, at.beyond)
+        found=found, too_short=low, too_long=high, beyond=xp.fmax(beyond, at.beyond)
     )
     at = select(at.evaluations % 2 == 1, at, select(again, retry, onward))
     return at.parameter < len(top.x), _next_point(at, top), at
@@ -133,12 +138,15 @@ def assess(curvature: Curvature, gradient: Array) -> tuple[Array, Array]:
 
     A parameter that is not interior is held fixed, and its standard error is NaN.
     """
+    xp = namespace()
     hessian, _, interior, rise, _ = curvature
-    scale, unit = curvature.scale, jnp.eye(len(gradient), dtype=gradient.dtype)
-    correlation = jnp.where(interior[:, None] & interior, scale[:, None] * hessian * scale, unit)
-    values, vectors = jnp.linalg.eigh(correlation)
-    along = dot(jnp.where(interior, gradient * scale, 0), vectors)
-    gain = (along**2 / jnp.maximum(jnp.abs(values), 1e-3)).sum() / 2
-    gain += jnp.where(interior, 0, jnp.maximum(rise, jnp.abs(gradient) * scale / 4)).sum()
-    stderr = scale * jnp.sqrt((vectors**2 / values).sum(1))
-    return jnp.where(interior & (values.min() > 1e-5), stderr, jnp.nan), gain
+    scale, unit = curvature.scale, xp.eye(len(gradient), dtype=gradient.dtype)
+    correlation = xp.where(interior[:, None] & interior, scale[:, None] * hessian * scale, unit)
+    is_known = xp.isfinite(correlation).all()
+    values, vectors = xp.linalg.eigh(xp.where(is_known, correlation + correlation.T, 0) / 2)
+    values = xp.where(is_known, values, np.nan)
+    along = xp.where(interior, gradient * scale, 0) @ vectors
+    gain = (along**2 / xp.maximum(abs(values), 1e-3)).sum() / 2
+    gain += xp.where(interior, 0, xp.maximum(rise, abs(gradient) * scale / 4)).sum()
+    stderr = scale * xp.sqrt((vectors**2 / values).sum(1))
+    return xp.where(interior & (values.min() > 1e-5), stderr, np.nan), gain

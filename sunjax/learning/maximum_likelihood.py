@@ -1,10 +1,11 @@
 """A fit: maximise EP's likelihood, check it there, and if it is off, maximise the true one."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
@@ -15,17 +16,19 @@ from sunjax.learning.hessian import Curvature
 from sunjax.learning.maximiser import (
     SMALLEST_GAIN,
     Function,
-    Optimizer,
     Point,
     Record,
+    Solver,
     first_record,
     maximise,
 )
 from sunjax.learning.objective import MOST_FAILURES, Details, Objective, as_function
-from sunjax.runtime.compiling import compiled, select, staged
+from sunjax.learning.optax_solver import OptaxSolver
+from sunjax.learning.quasi_newton import QuasiNewton
+from sunjax.runtime.compiling import bookkeeping, select, staged
 from sunjax.runtime.failures import Cause, Failures, succeeded
 from sunjax.runtime.results import Estimate
-from sunjax.runtime.waiting import loop
+from sunjax.runtime.waiting import at_hand, loop, namespace
 
 _GAIN_LEFT = 0.02  # A fit has converged if the curvature promises no more than this.
 # EP's error in the log likelihood and the likelihood's curvature both grow with the observations.
@@ -89,7 +92,7 @@ def maximum_likelihood(
     dtype = x.dtype
     if optimizer is not None:  # optax's line searches work in JAX's default float.
         as_params, x = lambda x: unravel(x.astype(dtype)), x.astype(float)
-        optimizer = Optimizer(optimizer(), as_params, lambda x: ravel_pytree(x)[0].astype(float))
+        optimizer = functools.partial(OptaxSolver, optimizer(), as_params)
     function = as_function(objective, x, settings.free)
     y, count = objective.series.y, settings.num_samples
 
@@ -108,17 +111,20 @@ def maximum_likelihood(
     top = _compare(top, checked, observed, causes)
     if count:
         top = _ascend(likelihood(paths=count), fitted, top, observed, optimizer, settings)[0]
-    return _conclude(objective.params, top, kinds, causes, settings.standard_errors)
+    result, failures = _conclude(top, kinds, causes, settings.standard_errors)
+    params, stderr = (unravel(x.astype(dtype)) for x in (result.params, result.stderr))
+    return jax.device_put(result._replace(params=params, stderr=stderr)), failures
 
 
-@compiled("max_steps")
 def _begin(x: Array, y: Array, max_steps: int) -> tuple[_Top, Array]:
     """The top before any search, and the number of observed values."""
-    zero = jnp.zeros((), y.dtype)
-    details = Details(Estimate(zero, zero, zero > 0), jnp.zeros(MOST_FAILURES, bool))
+    xp = namespace()
+    x, y = at_hand((x, y))
+    zero = xp.zeros((), y.dtype)
+    details = Details(Estimate(zero, zero, zero > 0), xp.zeros(MOST_FAILURES, bool))
     point = Point(x, zero, 0 * x, zero, details)
     top = _Top(first_record(point, max_steps), hessian.unmeasured(x), x, x.sum(), zero == 0)
-    return top, (~jnp.isnan(y)).sum()
+    return top, (~xp.isnan(y)).sum()
 
 
 def _ascend(
@@ -126,7 +132,7 @@ def _ascend(
     sites: Any,
     top: _Top,
     observed: Array,
-    optimizer: Optimizer | None,
+    optimizer: Callable[[Function], Solver] | None,
     settings: Settings,
     look: Any = None,
 ) -> tuple[_Top, Any]:
@@ -138,8 +144,9 @@ def _ascend(
 
     def one_round(carry: tuple[_Top, Any]) -> tuple[_Top, Any]:
         top, sites = carry
-        start = _restart(top)
-        record, sites = maximise(function, sites, *start, optimizer, settings.progress)
+        record, scale = _restart(top)
+        solver = QuasiNewton(scale) if optimizer is None else optimizer(function)
+        record, sites = maximise(function, sites, record, solver, settings.progress)
         wanted = measured and _has_moved(top, record.best)
         curvature = hessian.measure(function, sites, record.best, top.curvature, observed, wanted)
         after = _assess(top, record, curvature, measured, optimizer is None)
@@ -151,15 +158,16 @@ def _ascend(
     return loop(lambda carry: carry[0].unfinished, one_round, (top, sites))
 
 
-@compiled()
+@bookkeeping
 def _move_if_higher(top: _Top, seen: Point) -> _Top:
+    xp = namespace()
     record, unknown = top.record._replace(best=seen), hessian.unmeasured(seen.x)
-    room, gain = record.steps < len(record.path), jnp.full_like(top.gain_left, jnp.inf)
-    there = _Top(record, unknown, jnp.nan * seen.x, gain, room)
+    room, gain = record.steps < len(record.path), xp.full_like(top.gain_left, np.inf)
+    there = _Top(record, unknown, np.nan * seen.x, gain, room)
     return select(seen.value > top.record.best.value + _GAIN_LEFT / 2, there, top)
 
 
-@compiled()
+@bookkeeping
 def _may_run_away(top: _Top, checked: Point, noise_is_free: Array) -> tuple[Array, Array]:
     """Whether W may have run away, and whether V may. A search cut short shows nothing of W."""
     unconverged = ~(top.gain_left < _GAIN_LEFT)
@@ -168,46 +176,48 @@ def _may_run_away(top: _Top, checked: Point, noise_is_free: Array) -> tuple[Arra
     return doubtful & ~cut_short, noise_is_free & (doubtful | ~checked.details.likelihood.ok)
 
 
-@compiled()
+@bookkeeping
 def _restart(top: _Top) -> tuple[Record, Array]:
     return top.record.restarted(), top.curvature.scale
 
 
-@compiled()
+@bookkeeping
 def _has_moved(top: _Top, best: Point) -> Array:
     """Whether the curvature at the last top no longer serves."""
     return ~top.curvature.predicts(top.record.best, best)
 
 
-@compiled()
+@bookkeeping
 def _assess(
     before: _Top, record: Record, curvature: Curvature, measured: Array, may_restart: Array
 ) -> _Top:
+    xp = namespace()
     stderr, gain = hessian.assess(curvature, record.best.gradient)
-    gain = jnp.where(measured, gain, jnp.where(record.settled, 0, jnp.inf))
+    gain = xp.where(measured, gain, xp.where(record.settled, 0, np.inf))
     promising = (gain > _GAIN_LEFT / 10) | (curvature.rise.max() > SMALLEST_GAIN / 2)
     gained = (before.record.steps == 0) | (record.best.value > before.record.best.value + 1e-3)
     again = may_restart & measured & promising & gained & (record.steps < len(record.path))
     return _Top(record, curvature, stderr, gain, again)
 
 
-@compiled()
+@bookkeeping
 def _compare(top: _Top, checked: Point, observed: Array, causes: Failures) -> _Top:
     """The top with the true likelihood's value. It is unfinished if EP's was off."""
     record, best = top.record, top.record.best
-    error = jnp.abs(checked.value - best.value) - 2 * checked.noise
+    error = abs(checked.value - best.value) - 2 * checked.noise
     differ = (error > _CLOSE * observed) & (record.steps < len(record.path))
     path = record.path + (checked.value - best.value)
     record = record._replace(best=checked._replace(gradient=best.gradient), path=path)
     return top._replace(record=record, unfinished=differ & succeeded(causes))
 
 
-@compiled("standard_errors")
+@bookkeeping
 def _conclude(
-    like: Any, top: _Top, kinds: Failures, causes: Failures, standard_errors: bool
+    top: _Top, kinds: Failures, causes: Failures, standard_errors: bool
 ) -> tuple[FitResult, Failures]:
-    (flat, unravel), (best, path, steps, *_) = ravel_pytree(like), top.record
-    converged = (top.gain_left < _GAIN_LEFT) & jnp.isfinite(best.gradient).all() & succeeded(causes)
+    xp = namespace()
+    best, path, steps, *_ = top.record
+    converged = (top.gain_left < _GAIN_LEFT) & xp.isfinite(best.gradient).all() & succeeded(causes)
     message = (
         "The fit did not converge. If it used all its steps, raise max_steps. Otherwise it stopped "
         "where the model becomes invalid, or rounding swamps it: centre y, or start elsewhere."
@@ -215,9 +225,8 @@ def _conclude(
     likelihood, flags = best.details
     failures = jax.tree.unflatten(jax.tree.structure(kinds), flags[: len(kinds)])
     failures = {**failures, **causes, (Cause.BUDGET, message): ~converged}
-    stderr = jnp.where(standard_errors, top.stderr, jnp.nan)
-    params, stderr = (unravel(x.astype(flat.dtype)) for x in (best.x, stderr))
+    stderr = xp.where(standard_errors, top.stderr, np.nan)
     result = FitResult(
-        params, None, likelihood, stderr, path, steps, converged, succeeded(failures)
+        best.x, None, likelihood, stderr, path, steps, converged, succeeded(failures)
     )
     return result, failures

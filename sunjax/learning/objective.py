@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
@@ -26,11 +27,12 @@ from sunjax.models.observations import Problem, to_problem, to_system
 from sunjax.models.series import Series
 from sunjax.outcomes.mixed import as_one
 from sunjax.runtime.batches import in_chunks
-from sunjax.runtime.compiling import compiled, nan_unless, repeated, select
+from sunjax.runtime.compiling import bookkeeping, compiled, nan_unless, repeated, select
 from sunjax.runtime.devices import is_cpu
 from sunjax.runtime.failures import Cause, Failures, either, succeeded
 from sunjax.runtime.internals import is_eager, traced_once
 from sunjax.runtime.results import Estimate
+from sunjax.runtime.waiting import namespace
 from sunjax.smoothing.ep import Approximation, fit_sites, no_sites, summarise
 from sunjax.smoothing.sensitivity import likelihood_gradient, without_roots
 
@@ -97,7 +99,7 @@ def as_function(objective: Objective, like: Array, free: tuple[bool, ...]) -> Ca
     def function(
         x: Array, sites: Sites, paths: int = 0, searching: bool = True, tolerance: float = 0.0
     ) -> tuple:
-        (_, prior), pull_back, model = forward(x)
+        (_, prior), pull_back, model = forward(x := x.astype(like.dtype))
         found, sites, ep = by_ep(model, series, sites, tolerance, free)
         if paths:
             # A panel's check mostly leads to a second search, so it uses that search's program.
@@ -113,14 +115,17 @@ def _free_arrays(model: DynamicProbit, free: tuple[bool, ...]) -> list[Array]:
     return list(itertools.compress(jax.tree.leaves(model), free))
 
 
-@compiled()
+@bookkeeping
 def _as_point(
     x: Array, likelihood: Estimate, failures: Failures, prior: Array | None, gradient: Array
 ) -> Point:
+    xp = namespace()
     value = likelihood.value + (0 if prior is None else prior.sum().astype(likelihood.value.dtype))
-    flags = jnp.stack(jax.tree.leaves(failures))
-    details = Details(likelihood, jnp.pad(flags, (0, MOST_FAILURES - len(flags))))
-    return Point(x, value, nan_unless(jnp.isfinite(value), gradient), likelihood.stderr, details)
+    flags = xp.stack(jax.tree.leaves(failures))
+    details = Details(likelihood, xp.pad(flags, (0, MOST_FAILURES - len(flags))))
+    return Point(
+        x, value, xp.where(xp.isfinite(value), gradient, np.nan), likelihood.stderr, details
+    )
 
 
 def _by_ep(

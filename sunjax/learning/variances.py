@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
@@ -32,7 +31,7 @@ def fit_W(
     y: ArrayLike,
     *,
     log_prior: Callable[[Array], ArrayLike] | None = None,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: Any = None,
     num_samples: int = 1000,
     max_steps: int | None = None,
     standard_errors: bool = True,

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from sunjax.learning.maximiser import Point, first_record, maximise
+from sunjax.learning.quasi_newton import QuasiNewton
 from sunjax.outcomes.ordinal import Ordinal
 from sunjax.ratings.propagation import Games, Parameters, fit_sites, log_likelihood
 from sunjax.runtime.compiling import compiled, nan_unless, select
@@ -82,7 +83,9 @@ def _maximum(games: Games, given: Parameters, progress: bool) -> tuple[Parameter
 
     games, zero = jax.device_put(games), np.zeros(())
     record = first_record(Point(centre, zero, 0 * centre, zero, None), _MAX_STEPS)  # type: ignore[arg-type]
-    record, sites = maximise(function, jnp.zeros((2, len(used))), record, scale, None, progress)
+    record, sites = maximise(
+        function, jnp.zeros((2, len(used))), record, QuasiNewton(scale), progress
+    )
     converged = bool(np.abs(np.asarray(record.best.gradient) * scale).max() < 0.5)
     return _parameters(search, record.best.x), sites, converged
 

@@ -8,12 +8,13 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from sunjax.runtime.devices import PLATFORM, device_of, is_cpu, on_any_mesh
 from sunjax.runtime.internals import is_eager, known_options
 from sunjax.runtime.mappings import watch_mappings
-from sunjax.runtime.waiting import namespace, one_call, wait_for
+from sunjax.runtime.waiting import at_hand, namespace, one_call, wait_for
 
 Tree = TypeVar("Tree")
 
@@ -126,14 +127,26 @@ def staged(*static: str) -> Callable[[Callable[..., Tree]], Callable[..., Tree]]
     return decorate
 
 
+def bookkeeping(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """For a function of a few numbers that is written with `namespace()`.
+
+    Outside `jit` it gets NumPy's arrays, and compiles nothing.
+    """
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Tree:
+        with np.errstate(all="ignore"), jax.default_matmul_precision("highest"):
+            return function(*at_hand(args))
+
+    return call
+
+
 def pinned(x: Array) -> Array:
     """Finite x, computed once.
 
     XLA repeats a chain of cheap operations inside each kernel that reads its result, however long
-    the chain is. A barrier ends the chain on a CPU since JAX 0.11, and elsewhere a division does.
+    the chain is. A division ends the chain.
     """
-    if jax.__version_info__ >= (0, 11) and is_cpu():
-        return lax.optimization_barrier(x)
     return x / (1 + 0 * lax.stop_gradient(x))
 
 

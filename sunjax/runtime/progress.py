@@ -4,8 +4,6 @@ import sys
 import time
 from typing import Any
 
-import numpy as np
-
 
 def show_bar(done: int, total: int) -> None:
     """Redraw a bar, and end its line when the work is done."""
@@ -16,9 +14,8 @@ def show_bar(done: int, total: int) -> None:
 
 def show_fit(step: Any, log_likelihood: Any) -> None:
     """One line per step of a fit, thinning out on a long run."""
-    step = int(np.max(step))
     if step < 50 or step % 50 == 0:
-        print(f"step {step:4d}  log likelihood {np.mean(log_likelihood):.4f}", file=sys.stderr)
+        print(f"step {step:4d}  log likelihood {log_likelihood:.4f}", file=sys.stderr)
 
 
 class Status:
