@@ -29,6 +29,7 @@ from sunjax.filters.ekf import EKF
 from sunjax.filters.lookahead import Lookahead, RaoBlackwell
 from sunjax.filters.optimal import Optimal
 from sunjax.filters.state import FilterState
+from sunjax.filters.stepping import FilterStep, filter_step, start_filter
 from sunjax.filters.storage import load_state, save_state
 from sunjax.frames.impacts import Impact, impact
 from sunjax.frames.inference import infer
@@ -95,6 +96,7 @@ __all__ = [
     "Estimate",
     "FilterResult",
     "FilterState",
+    "FilterStep",
     "FitResult",
     "Forecast",
     "Impact",
@@ -121,6 +123,7 @@ __all__ = [
     "correlation_matrix",
     "datasets",
     "ep_smoother",
+    "filter_step",
     "fit",
     "fit_W",
     "forecast",
@@ -153,6 +156,7 @@ __all__ = [
     "smooth_skills",
     "spread_draws",
     "stack_series",
+    "start_filter",
     "state_bands",
     "sun_filter",
     "sun_smoother",

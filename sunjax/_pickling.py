@@ -32,7 +32,7 @@ class _OldSteps:
     """Earlier releases pickled `Steps` with a width in place of the factor, or with neither."""
 
     def __new__(cls, *fields: Any) -> Any:
-        return Steps._make([*fields[:7], Intervals(*fields[7:])])
+        return Steps._make([*fields[:7], Intervals(*fields[7:]), None])
 
 
 _OLD_HOMES = {

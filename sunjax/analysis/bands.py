@@ -20,7 +20,13 @@ from sunjax.analysis.posteriors import Gaussian, read_posterior
 from sunjax.inputs import checks
 from sunjax.inputs.warning import warn
 from sunjax.models.emission import Emission, each_emission, emission_of
-from sunjax.models.model import DynamicProbit, check_model, known_noise, over_time
+from sunjax.models.model import (
+    DynamicProbit,
+    check_model,
+    known_noise,
+    over_time,
+    state_offsets_over_time,
+)
 from sunjax.models.simulation import draw_noise
 from sunjax.numerics.linalg import diagonal, dot, einsum, gram, matvec, psd_root
 from sunjax.numerics.uniforms import stratified_uniforms, to_normal
@@ -329,7 +335,10 @@ def _predictive_bands(
         mean, cov = (
             jnp.concatenate([a[None], b[:-1]]) for a, b in zip(start, filtering, strict=True)
         )
-        moved = Gaussian(matvec(model.G, mean), dot(model.G, cov, model.G.mT) + model.W)
+        moved = Gaussian(
+            matvec(model.G, mean) + state_offsets_over_time(model, len(mean)),
+            dot(model.G, cov, model.G.mT) + model.W,
+        )
         return _probability_bands(model, moved, levels)
     (count, n, _), (first, second) = filtering.shape, jax.random.split(key)
     if previous is None:
@@ -337,5 +346,7 @@ def _predictive_bands(
     before = jnp.concatenate(
         [previous[np.arange(count) % len(previous), None], filtering[:, :-1]], 1
     )
-    states = einsum("tij,rtj->rti", over_time(model.G, n), before)
+    states = einsum("tij,rtj->rti", over_time(model.G, n), before) + state_offsets_over_time(
+        model, n
+    )
     return _probability_bands(model, states + draw_noise(second, model.W, count, n), levels)

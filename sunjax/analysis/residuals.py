@@ -16,7 +16,7 @@ from sunjax.filters.scan import Prediction
 from sunjax.filters.state import FilterState
 from sunjax.inputs import checks
 from sunjax.models.model import DynamicProbit, stored
-from sunjax.models.series import check_continues, padded, read_series, shaped_as
+from sunjax.models.series import check_continues, padded, read_for_filter, shaped_as
 from sunjax.numerics import banded
 from sunjax.numerics.linalg import diagonal
 from sunjax.numerics.special import upper_quantile
@@ -68,7 +68,7 @@ def residuals(
         >>> print(f"{sunjax.residuals(jax.random.key(0), model, [6.0, 1.0]).value[0]:.1f}")
         2.0
     """
-    model, y = read_series(model, y, prior=state is None)
+    model, y = read_for_filter(model, y, prior=state is None)
     if method is None:
         method = _filter_of(state) if isinstance(state, FilterState) else _default_filter(model)
     d = check_method(method, model)

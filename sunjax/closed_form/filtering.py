@@ -16,6 +16,7 @@ from sunjax.closed_form.points import check_closed_form, given_points
 from sunjax.closed_form.sun import SUN, unchecked_sun
 from sunjax.inputs import checks
 from sunjax.kalman.state_space import StateSpace, Steps
+from sunjax.models.controls import known_path
 from sunjax.models.model import DynamicProbit
 from sunjax.models.observations import Problem, to_problem
 from sunjax.models.series import Series
@@ -172,7 +173,8 @@ def _by_step(problem: Problem, t: Array, own: int) -> tuple[SUN, Array]:
     so_far = system._replace(steps=only_observed(system.steps, seen))
     deviations, shift, log_mass = given_points(so_far, problem.is_point & seen)
     xi, Omega, Delta, gamma, Gamma = _recursions(deviations)
-    sun = unchecked_sun(xi[at] + shift[at], Omega[at], Delta[at], gamma, Gamma)
+    xi = xi[at] + shift[at] + (0 if problem.path is None else problem.path[t])
+    sun = unchecked_sun(xi, Omega[at], Delta[at], gamma, Gamma)
     valid = succeeded(problem.failures) & (t >= 0) & (t < problem.num_steps)
     return nan_unless(valid, (sun, log_mass + problem.log_constant.sum(where=seen[:, 0])))
 
@@ -201,11 +203,17 @@ def sun_filter(model: DynamicProbit, y: ArrayLike) -> Any:
         >>> sunjax.sun_filter(model, y).filtering(2).Delta.shape
         (1, 3)
     """
-    model, series, h = check_closed_form(model, y)
+    plain, series, h = check_closed_form(model, y)
     check_dense("m n", h)
     size = series.size * model.num_states * h
     checks.check_size("The size of Delta", size, checks.MAX_DENSE**2 * 4, _REMEDY)
-    return report(_sun_filter(model, series))
+    found = report(_sun_filter(plain, series))
+    if model.state_offset is None:
+        return found
+    path = known_path(model, len(series.y))
+    if isinstance(found, SUNByStep):
+        return SUNByStep(found.problem._replace(path=path))
+    return found._replace(xi=found.xi + path)
 
 
 @compiled(optimised=True)

@@ -10,6 +10,7 @@ from sunjax.closed_form.filtering import check_dense, check_step
 from sunjax.closed_form.points import check_closed_form, given_points
 from sunjax.closed_form.sun import SUN, unchecked_sun
 from sunjax.kalman.state_space import StateSpace, Steps
+from sunjax.models.controls import plus_path
 from sunjax.models.model import DynamicProbit
 from sunjax.models.observations import to_problem
 from sunjax.models.series import Series
@@ -63,9 +64,10 @@ def sun_smoother(model: DynamicProbit, y: ArrayLike) -> SUNSmoother:
         >>> sunjax.sun_smoother(model, y).joint().Omega.shape
         (6, 6)
     """
-    model, series, h = check_closed_form(model, y)
+    plain, series, h = check_closed_form(model, y)
     check_dense("max(m, p) n", max(h, series.size * model.num_states))
-    return report(_sun_smoother(model, series))
+    found = report(_sun_smoother(plain, series))
+    return found._replace(xi=plus_path(model, found.xi))
 
 
 @compiled(optimised=True)

@@ -37,10 +37,13 @@ class Bootstrap(ParticleMethod):
             seeds.resample, state.particles, state.summary.ess, lambda x: jnp.zeros_like(x[0])
         )
         root = triangularize(square_root.predict(particles.root, step.G, step.W_root))
-        theta = self._perturb(seeds.theta, apply(step.G, particles.means), root)
+        means = apply(step.G, particles.means) + step.moved(jnp.zeros_like(root[0]))[:, None]
+        theta = self._perturb(seeds.theta, means, root)
 
         nothing = jnp.zeros_like(root)
-        emission = single_window(nothing, step._replace(G=identity(root), W_root=nothing))
+        emission = single_window(
+            nothing, step._replace(G=identity(root), W_root=nothing, state_offset=None)
+        )
         u = self._uniforms(seeds.z, len(step.H), theta)
         log_weights = log_probability(emission, approximate_sites(state.summary, step), theta, u)
 

@@ -17,11 +17,11 @@ from sunjax.filters.state import FilterState
 from sunjax.filters.window import single_window
 from sunjax.kalman import square_root
 from sunjax.kalman.state_space import Steps
-from sunjax.numerics.linalg import cholesky, diagonal, dot, gram, identity, matmul, matvec
+from sunjax.numerics.linalg import cholesky, diagonal, dot, gram, identity, matmul
 from sunjax.runtime.branching import update_if
 
 _RENEW_EVERY, _COUNT_EVERY = 32, 8  # Steps.
-_RECOVERY = 200  # Steps. After a collapse that lasts longer, all later pieces of a stream fail.
+_RECOVERY = 50  # Steps. After a collapse that lasts longer, all later pieces of a stream fail.
 _DIFFUSE = 50.0  # Variances this many times cov(θ | z, start) are beyond the reach of copies.
 
 
@@ -32,7 +32,7 @@ def root_given_z(state: FilterState, step: Steps) -> Array:
 
 def _is_diffuse(mean: Array, cov: Array, root_given_z: Array, step: Steps) -> Array:
     """Whether a state with these moments is diffuse as it takes the step, in any direction."""
-    mean, cov = matvec(step.G, mean), matmul(matmul(step.G, cov), step.G.T)
+    mean, cov = step.moved(mean), matmul(matmul(step.G, cov), step.G.T)
     reach = gram(square_root.predict(root_given_z, step.G, step.W_root))
     rounding = 1e-4 * diagonal(cov) + (1e-4 * mean) ** 2 + 1e-30
     return ~jnp.isfinite(cholesky(_DIFFUSE * reach + rounding * identity(cov) - cov)).all()
@@ -40,7 +40,7 @@ def _is_diffuse(mean: Array, cov: Array, root_given_z: Array, step: Steps) -> Ar
 
 def can_recover(cov: Array, steps: Steps) -> Array:
     """Whether drift soon spreads collapsed particles as wide as this covariance again."""
-    drift = (steps.W_root**2 + matmul(steps.G, steps.W_root) ** 2).sum(-1).max(0)
+    drift = jnp.maximum(steps.W_root**2, matmul(steps.G, steps.W_root) ** 2).sum(-1).max(0)
     return (diagonal(cov) <= _RECOVERY * drift).all()
 
 

@@ -4,11 +4,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from sunjax.filters.collapse import can_recover
-from sunjax.filters.lookahead import check_window, resume_window
+from sunjax.filters.lookahead import check_window, resume_window, with_state_offset
 from sunjax.filters.method import FilterMethod
 from sunjax.filters.particle_method import ParticleMethod
 from sunjax.filters.scan import Outputs, probabilities, scan_filter
@@ -20,7 +21,14 @@ from sunjax.models.emission import emission_of
 from sunjax.models.model import DynamicProbit
 from sunjax.models.observations import Problem, to_problem
 from sunjax.models.rotations import turns_wrongly
-from sunjax.models.series import Series, check_continues, padded, read_series, shaped_as
+from sunjax.models.series import (
+    Series,
+    check_continues,
+    padded,
+    read_for_filter,
+    shaped_as,
+    unpadded,
+)
 from sunjax.outcomes.factors import empty_steps
 from sunjax.outcomes.mixed import as_one
 from sunjax.runtime.compiling import all_finite, compiled, nan_unless, staged, without_derivatives
@@ -86,7 +94,7 @@ def check_state(state: FilterState, method: FilterMethod, d: int, p: int) -> Non
             f"state must come from run_filter or warm_start, but is {type(state).__name__}"
         )
     checks.check_shape("state (states, particles)", state.particles.means, (p, method._size))
-    if state.lag is not None:
+    if state.lag is not None and not checks.is_traced(state.time) and state.time > 0:
         checks.check_shape("state (k, m, p)", state.lag.steps.H, (method._lag, d, p))
 
 
@@ -122,7 +130,7 @@ def run_filter(
         >>> result.predictive_prob.shape
         (6,)
     """
-    model, y = read_series(model, y, prior=state is None)
+    model, y = read_for_filter(model, y, prior=state is None)
     d = check_method(method, model)
     if state is not None:
         check_continues(model, "This call of run_filter")
@@ -160,7 +168,20 @@ def warm_start(method: FilterMethod, draws: ArrayLike) -> FilterState:
 
 @compiled("method")
 def _warm_start(draws: Array, method: FilterMethod) -> FilterState:
-    return method._from_draws(draws.T)
+    """With the structure of later states. Until it is used, a window suits one binary series."""
+    p, unit = draws.shape[1], np.ones((1, 1), draws.dtype)
+    model = DynamicProbit(
+        np.ones((1, p), draws.dtype), unit[0, 0], 0 * unit[0, 0], unit, 0 * unit[0, 0], unit[0, 0]
+    )
+    problem = to_problem(model, unpadded(model, np.nan * unit), centred=False)
+    return _start(problem, method._from_draws(draws.T), method)[1]
+
+
+@compiled("method")
+def first_state(model: DynamicProbit, y: Array, method: FilterMethod) -> FilterState:
+    """The prior as a state, for the model of one step and a y that is missing."""
+    problem = to_problem(model, unpadded(model, y), centred=False)
+    return _start(problem, None, method)[1]._replace(ok=succeeded(problem.failures))
 
 
 def _begin(system: StateSpace, method: FilterMethod, state: FilterState | None) -> FilterState:
@@ -240,7 +261,12 @@ def filter_series(
 def _start(
     problem: Problem, state: FilterState | None, method: FilterMethod
 ) -> tuple[Problem, FilterState]:
-    system, state = resume_window(problem.system, state)
+    system = problem.system
+    if method._lag:
+        system = system._replace(steps=with_state_offset(system.steps))
+    if state and state.lag and state.lag.steps.H.shape != (method._lag, *system.shape[1:]):
+        state = state._replace(lag=None, gaussian_start=state.gaussian_start & (state.time == 0))
+    system, state = resume_window(system, state)
     return problem._replace(system=system), _begin(system, method, state)
 
 

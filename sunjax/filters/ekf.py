@@ -62,7 +62,7 @@ class EKF(FilterMethod):
         return particles.means + apply(particles.root, to_normal(u))
 
     def _step(self, seeds: Seeds, state: FilterState, step: Steps) -> tuple[FilterState, StepInfo]:
-        prior_mean = matvec(step.G, state.summary.mean)
+        prior_mean = step.moved(state.summary.mean)
         prior_root = square_root.predict(state.particles.root, step.G, step.W_root)
 
         def sites_at(mean: Array, cov: Array) -> tuple:

@@ -144,6 +144,13 @@ def _appended(old: Tree, new: Tree) -> Tree:
     return jax.tree.map(lambda old, new: jnp.concatenate([old, new[None]]), old, new)
 
 
+def with_state_offset(steps: Steps) -> Steps:
+    """A window's steps always have one, so that a state keeps its structure whatever the model."""
+    if steps.state_offset is not None:
+        return steps
+    return steps._replace(state_offset=jnp.zeros(steps.G.shape[:-1], steps.G.dtype))
+
+
 def resume_window(system: StateSpace, state: FilterState | None) -> tuple[StateSpace, Any]:
     """A system and a state with one kind of factor. The window may hold another outcome's steps.
 
@@ -151,7 +158,7 @@ def resume_window(system: StateSpace, state: FilterState | None) -> tuple[StateS
     """
     if state is None or state.lag is None:
         return system, state
-    old, new = state.lag.steps, system.steps
+    old, new = with_state_offset(state.lag.steps), system.steps
     if isinstance(old.factor, Intervals) and isinstance(new.factor, Intervals):
         if jax.tree.leaves((old.factor, new.factor)):
             old, new = (x._replace(factor=x.factor.with_width(x.offset)) for x in (old, new))

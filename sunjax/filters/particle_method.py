@@ -12,13 +12,13 @@ from jax import Array
 from sunjax.filters.collapse import inspect
 from sunjax.filters.method import FilterMethod, Seeds, StepInfo
 from sunjax.filters.oversampling import draw_defensively, is_vague, while_needed
-from sunjax.filters.resampling import SCHEMES, ancestors
 from sunjax.filters.state import FilterState, Particles, initial_state, normalise, summarise
 from sunjax.filters.window import Window, WindowDraws, draw_window, log_probability
 from sunjax.inputs import checks
 from sunjax.kalman.sites import Sites
 from sunjax.kalman.state_space import Steps
 from sunjax.numerics.linalg import apply, take
+from sunjax.numerics.resampling import SCHEMES, ancestors
 from sunjax.numerics.uniforms import stratified_uniforms, to_normal, uniforms
 from sunjax.runtime.branching import update_if
 from sunjax.runtime.compiling import pinned

@@ -58,6 +58,8 @@ def _predict(
     cov = gram(matmul(loading, state.particles.root)) + gram(matmul(emission.F, step.W_root))
     cov += emission.V
     cov = jnp.where(emission.known[:, None] & emission.known, cov, lax.stop_gradient(cov))
+    if step.state_offset is not None:
+        emission = emission._replace(offset=emission.offset + matvec(emission.F, step.state_offset))
     means = emission._replace(F=loading).signal(state.particles.means)
     key = jax.random.wrap_key_data(seeds.output, impl="threefry2x32")
     return Prediction(emission.outcome, means, cov, state.summary.weights, emission.V, y, key)
@@ -67,7 +69,7 @@ def _rounding(before: Summary, step: Steps) -> Array:
     """A z is a sum whose terms round. That does not matter where its factor is flat."""
     before, step = lax.stop_gradient((before, step))
     loading, sd = matmul(step.H, step.G), jnp.sqrt(jnp.abs(diagonal(before.cov)))
-    z, spread = step.offset + matvec(loading, before.mean), matvec(jnp.abs(loading), sd)
+    z, spread = step.offset + matvec(step.H, step.moved(before.mean)), matvec(jnp.abs(loading), sd)
     terms = jnp.abs(step.offset) + matvec(jnp.abs(loading), jnp.abs(before.mean)) + spread
     error, noise_sd = jnp.finfo(z.dtype).eps * terms, resolution(step)
     sd = spread + noise_sd + 100 * error

@@ -5,6 +5,7 @@ by its path, such as `particles.means`. A field that is None is left out. Nothin
 
 A lookahead's window adds `lag.steps.width` for intervals with two ends (from format 3 on). For a
 `Likelihood` it adds `lag.steps.kind`, a text, and `lag.steps.factor.0` and so on (from format 4).
+Format 5 adds `lag.steps.state_offset`. If that is zero it is left out, for a file of format 4.
 Up to format 3 a binomial's window held single trials. `run_filter` resumes without those.
 """
 
@@ -22,19 +23,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sunjax.filters.lookahead import with_state_offset
 from sunjax.filters.state import FilterState, Lag, Particles, SavedFactor, Summary
 from sunjax.kalman.sites import Sites
 from sunjax.kalman.state_space import Steps
 from sunjax.outcomes.intervals import Intervals
 
-_FORMAT = 4
+_FORMAT = 5
 _NESTED = {"particles": Particles, "summary": Summary, "lag": Lag, "steps": Steps, "sites": Sites}
 
 
 def _flatten(record: Any, prefix: str) -> dict[str, Any]:
     arrays: dict[str, Any] = {}
     for name, value in record._asdict().items():
-        if value is None:
+        if value is None or (name == "state_offset" and not np.any(value)):
             continue
         if name == "factor" and not isinstance(value, Intervals):
             saved = SavedFactor.of(value)
@@ -64,7 +66,8 @@ def _rebuild(kind: Any, arrays: dict[str, Any], prefix: str) -> Any:
             return _rebuild(_NESTED[name], arrays, f"{path}.")
         return jnp.asarray(arrays[path])
 
-    return kind(*map(field, kind._fields))
+    record = kind(*map(field, kind._fields))
+    return with_state_offset(record) if kind is Steps else record
 
 
 def _from_format_1(arrays: dict[str, Any]) -> dict[str, Any]:
@@ -106,7 +109,7 @@ def save_state(path: str | os.PathLike, state: FilterState) -> None:
         with open(partial, "xb", opener=opener) as file:
             if mode is not None:
                 partial.chmod(mode)
-            np.savez(file, format=_FORMAT, **arrays)
+            np.savez(file, format=_FORMAT if "lag.steps.state_offset" in arrays else 4, **arrays)
             file.flush()
             os.fsync(file.fileno())
         os.replace(partial, target)

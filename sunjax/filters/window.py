@@ -36,16 +36,18 @@ class WindowDraws(NamedTuple):
 
 
 class StateGivenZ(NamedTuple):
-    """A state given z: N(transition @ a + gain @ x, root root'), for a particle with mean a."""
+    """Given z, a particle's mean a gives N(transition @ a + gain @ x + shift, root root')."""
 
     transition: Array
     gain: Array
     root: Array
+    shift: Any = None
 
     def particles(self, before: Particles, drawn: WindowDraws) -> Particles:
         """The particles, moved on and reweighted by the part of a drawn window seen here."""
         seen = self.gain.shape[1]
         means = apply(self.transition, before.means) + apply(self.gain, drawn.x[:seen])
+        means = means if self.shift is None else means + self.shift[:, None]
         log_weights = before.log_weights + sum_rows(drawn.log_weights[:seen])
         return before._replace(means=means, root=self.root, log_weights=log_weights)
 
@@ -71,10 +73,9 @@ def single_window(root: Array, step: Steps) -> Window:
     L, gain, root = square_root.update(
         square_root.predict(root, step.G, step.W_root), step.H, step.V_root
     )
-    after = StateGivenZ(step.G, gain, root)
-    return Window(
-        step.offset, matmul(step.H, step.G), L, step.factor, resolution(step), after, after
-    )
+    after = StateGivenZ(step.G, gain, root, step.state_offset)
+    offset = step.offset + (0 if after.shift is None else matvec(step.H, after.shift))
+    return Window(offset, matmul(step.H, step.G), L, step.factor, resolution(step), after, after)
 
 
 def long_window(root: Array, steps: Steps) -> Window:
@@ -87,24 +88,27 @@ def long_window(root: Array, steps: Steps) -> Window:
         gain = matmul(step.G, before.gain)
         rows = matmul(step.H, gain) + matmul(one.L, own)
         transition = matmul(step.G, before.transition)
-        after = StateGivenZ(transition, gain + matmul(one.last.gain, own), one.last.root)
-        return after, (matmul(step.H, transition), rows, one.last)
+        after = StateGivenZ(
+            transition, gain + matmul(one.last.gain, own), one.last.root, step.moved(before.shift)
+        )
+        offset = step.offset + matvec(step.H, after.shift)
+        return after, (offset, matmul(step.H, transition), rows, one.last)
 
-    start = StateGivenZ(identity(root), jnp.zeros((p, count * m), root.dtype), root)
+    start = StateGivenZ(
+        identity(root), jnp.zeros((p, count * m), root.dtype), root, jnp.zeros(p, root.dtype)
+    )
     columns = jnp.eye(count * m, dtype=root.dtype).reshape(count, m, -1)
-    last, (from_mean, L, each) = lax.scan(extend, start, (steps, columns))
+    last, (offset, from_mean, L, each) = lax.scan(extend, start, (steps, columns))
     first = jax.tree.map(lambda x: x[0], each)
     from_mean, L = from_mean.reshape(-1, p), L.reshape(count * m, -1)
-    offset, factor, noise_sd = jax.tree.map(
-        jnp.ravel, (steps.offset, steps.factor, resolution(steps))
-    )
+    offset, factor, noise_sd = jax.tree.map(jnp.ravel, (offset, steps.factor, resolution(steps)))
     return Window(offset, from_mean, L, factor, noise_sd, first, last)
 
 
 def approximate_sites(summary: Summary, step: Steps) -> Sites:
     """Sites for a step's z, fitted to a Gaussian with the moments of the previous step."""
     cov = matmul(matmul(step.G, summary.cov), step.G.T) + step.W
-    mean = step.offset + matvec(step.H, matvec(step.G, summary.mean))
+    mean = step.offset + matvec(step.H, step.moved(summary.mean))
     z_cov = matmul(matmul(step.H, cov), step.H.T) + step.V
     sites, _ = fit_step(mean, z_cov, step.factor, sweeps=2)
     return jax.tree.map(lambda x: jnp.where(jnp.isfinite(sites.slope).all(), x, 0), sites)

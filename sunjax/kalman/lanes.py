@@ -13,19 +13,22 @@ from jax import Array, lax
 from sunjax.kalman.conditioning import condition_start
 from sunjax.kalman.messages import Kernel, Message
 from sunjax.kalman.recursions import Filtered, Later
-from sunjax.kalman.state_space import StateSpace
+from sunjax.kalman.sites import Sites
+from sunjax.kalman.state_space import StateSpace, Steps
 from sunjax.numerics.linalg import diagonal, identity, invert, matmul, matvec, symmetric
 from sunjax.runtime.compiling import Tree
 
 
-def split(tree: Tree, n: int, count: int) -> Tree:
-    """Arrays (n, …) as (steps, …, lanes). Zeros fill the last lane, and say nothing."""
+def split(steps: Steps, sites: Sites, count: int) -> tuple[Steps, Sites]:
+    """Arrays (n, …) as (steps, …, lanes). Steps that say nothing fill the last lane."""
 
-    def one(x: Array) -> Array:
-        filled = jnp.pad(x, [(0, -n % count)] + [(0, 0)] * (x.ndim - 1))
+    def one(x: Array, mode: str = "constant") -> Array:
+        filled = jnp.pad(x, [(0, -len(x) % count)] + [(0, 0)] * (x.ndim - 1), mode)
         return jnp.moveaxis(filled.reshape(count, -1, *x.shape[1:]), 0, -1)
 
-    return jax.tree.map(one, tree)
+    # Without noise their cavities would be NaN, which a gradient would spread.
+    steps = jax.tree.map(one, steps)._replace(V=one(steps.V, "edge"))
+    return steps, jax.tree.map(one, sites)
 
 
 def merge(tree: Tree, n: int) -> Tree:

@@ -18,7 +18,7 @@ from jax import Array
 from sunjax.kalman.sites import Sites
 from sunjax.kalman.state_space import Steps
 from sunjax.numerics.banded import move, sandwich, unfolded
-from sunjax.numerics.batched import T, constant, identity, mul
+from sunjax.numerics.batched import T, constant, identity, mul, symmetric
 from sunjax.numerics.linalg import invert_unpivoted
 
 
@@ -82,7 +82,8 @@ def forward(state: Filtered, step: Steps, sites: Sites, X: Array | None = None) 
     """The next `Filtered`, the step's `Update`, and its innovation v (m, c). X is (m, c)."""
     a = move(step.G, state.a)
     P = sandwich(step.G, state.P) + unfolded(step.W)
-    P, at = update(P, step.H, step.V, sites.precision)
+    # No observation holds back the part of P that is not symmetric, so an explosive G blows it up.
+    P, at = update(symmetric(P), step.H, step.V, sites.precision)
     seen = (sites.location - step.offset)[:, None]
     v = jnp.where(last_column(a), seen, 0 if X is None else -X) - mul(step.H, a)
     if state.lost is None:
@@ -117,5 +118,5 @@ def backward(later: Later, step: Steps, at: Update, v: Array) -> tuple[Later, Sm
     # L'N L + H'F⁻¹H with L = I − K H. One L at a time, the second removes the first's rounding.
     NL = N - mul(mul(NM, F_inverse), H)
     r, N = r + mul(T(H), u), NL + mul(T(H), mul(F_inverse, H) - mul(T(at.K), NL))
-    earlier = Later(move(step.G, r, True), sandwich(step.G, N, True))
+    earlier = Later(move(step.G, r, True), symmetric(sandwich(step.G, N, True)))
     return earlier, Smoothed(Later(r, N), residual, reduction, u, D)

@@ -59,7 +59,7 @@ def smooth(
         return at if states else at._replace(before=None, after=None)
 
     def in_lanes(count: int) -> tuple[Tree, Start]:
-        inputs = lanes.split((steps, sites), n, count)
+        inputs = lanes.split(steps, sites, count)
         ends, each, own = run_forward(*inputs, None, keep)
         laws, start = lanes.join(system, ends, own)
         return lanes.merge(run_backward(*inputs, each, read, *laws), n), Start(*start)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sunjax.numerics import banded
-from sunjax.numerics.linalg import diagonal
+from sunjax.numerics.linalg import diagonal, matvec
 
 
 class Steps(NamedTuple):
@@ -26,6 +26,11 @@ class Steps(NamedTuple):
     V_root: Array  # (m, m)
     offset: Array  # (m,)
     factor: Any = None  # What y says about z. This folder does not look inside.
+    state_offset: Any = None  # (p,) It is added to G θ. Only the filters take one.
+
+    def moved(self, mean: Array) -> Array:
+        """The mean (p,) of the next state."""
+        return matvec(self.G, mean) + (0 if self.state_offset is None else self.state_offset)
 
     @property
     def noise_sd(self) -> Array:

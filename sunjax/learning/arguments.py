@@ -13,6 +13,7 @@ from jax.tree_util import Partial
 from sunjax.inputs import checks
 from sunjax.learning.objective import Objective
 from sunjax.learning.panels import check_panel, in_float32, read_panel
+from sunjax.models.controls import less_path
 from sunjax.models.model import DynamicProbit, stored
 from sunjax.models.scales import check_prior, large_offset, less
 from sunjax.models.series import Series, check_series, compact, padded, y_less
@@ -89,15 +90,20 @@ def _objective(
     panel: Any,
     log_prior: Any,
 ) -> tuple[Objective, Any]:
+    forms: list[Series] = []  # Of the series, as each model that is traced asks for it.
+
+    def one_model(*arguments: Any) -> DynamicProbit:
+        model = build(*arguments)
+        forms[:] = [series.for_likelihood(model)]
+        return compact(less_path(model, model.num_steps or series.y.shape[-2]), series)
+
     def models(params: Any) -> Any:
-        if panel is None:
-            return compact(build(params), series)
-        return jax.vmap(lambda unit: compact(build(params, unit), series))(panel)
+        return one_model(params) if panel is None else jax.vmap(one_model, (None, 0))(params, panel)
 
     def first_unit(params: Any) -> DynamicProbit:
-        return compact(build(params, jax.tree.map(lambda x: x[0], panel)), series)
+        return one_model(params, jax.tree.map(lambda x: x[0], panel))
 
-    free = _free_arrays(models, params)
+    free, series = _free_arrays(models, params), forms[0]
     if panel is not None:  # With a concrete unit, only what depends on the parameters is traced.
         fewer = _free_arrays(first_unit, params)
         free = fewer if jax.tree.structure(fewer) == jax.tree.structure(free) else free  # type: ignore[operator]

@@ -1,6 +1,7 @@
 """`sample_joint`: the joint sampler, for the user's own `build` and prior."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -17,6 +18,7 @@ from sunjax.learning.arguments import read_arguments
 from sunjax.learning.conditionals import Systems
 from sunjax.learning.objective import Objective
 from sunjax.learning.sampler import Target, batch_width, sample
+from sunjax.models.controls import known_path
 from sunjax.models.model import DynamicProbit
 from sunjax.models.observations import Problem, to_problem
 from sunjax.models.series import Series
@@ -88,6 +90,14 @@ def sample_joint(
         settings = count, width, 0 if keep_states else n - 1, n, progress and is_eager()
         limits = check_limits(tolerance, max_proposals, count)
         draws = report(_sample_joint(objective, limits, settings))
+        if first.state_offset is not None:
+
+            def path_at(params: Any) -> Array:
+                path = functools.partial(known_path, n=n)
+                return (path if panel is None else jax.vmap(path))(given.model_at(params))
+
+            paths = jax.vmap(path_at)(draws.params)[..., settings[2] :, :]
+            draws = draws._replace(samples=draws.samples + paths)
         if not checks.is_traced(draws) and draws.ok:  # For its look at the prior of the states.
             given.model_at(jax.tree.map(lambda x: np.asarray(x)[0], draws.params))
         return draws
@@ -99,6 +109,7 @@ def _sample_joint(
     objective: Objective, limits: Limits, settings: tuple
 ) -> tuple[JointDraws, Failures]:
     key, params, build, log_prior, series, _ = jax.tree.map(lax.stop_gradient, objective)
+    series = dataclasses.replace(series, by_item=False)  # The states are wanted by step.
     (start, unravel), (count, width, first, n, progress) = ravel_pytree(params), settings
 
     def batched(function: Callable[[Any], Any]) -> Callable[[Any], Any]:

@@ -10,10 +10,11 @@ derivation.
 """
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from sunjax.inputs import checks
@@ -22,13 +23,18 @@ from sunjax.models.observations import Problem, to_problem
 from sunjax.models.series import Series, padded, read_series
 from sunjax.numerics.importance import log_mean, uneven_weights
 from sunjax.numerics.uniforms import seed_of
+from sunjax.runtime.branching import if_rare
 from sunjax.runtime.compiling import compiled, nan_unless, staged, tangent_only
 from sunjax.runtime.failures import FLOAT64, Cause, Failures, either, report, succeeded
 from sunjax.runtime.results import Estimate
-from sunjax.smoothing.ep import Approximation, approximate
+from sunjax.smoothing.correlations import log_correction, sites_for_paths
+from sunjax.smoothing.ep import Approximation, FittedSites, approximate, summarise
 from sunjax.smoothing.moments import fixed_point
 from sunjax.smoothing.paths import weigh_paths
 from sunjax.smoothing.proposals import Proposal, make_proposal
+from sunjax.smoothing.resampled import resampled_estimate
+
+_UNEVEN = 1.0  # A variance of the log weights.
 
 
 def log_marginal_likelihood(
@@ -55,7 +61,9 @@ def log_marginal_likelihood(
     """
     model, y = read_series(model, y)
     count = checks.check_num_samples(num_samples, model.num_states + model.num_series)
-    return report(_log_marginal_likelihood(checks.check_key(key), *padded(model, y), count))
+    longer, series = padded(model, y)
+    series = series.for_likelihood(model)
+    return report(_log_marginal_likelihood(checks.check_key(key), longer, series, count))
 
 
 @staged("count")
@@ -66,38 +74,69 @@ def _log_marginal_likelihood(
     if problem.system.steps.factor.is_gaussian:  # The Kalman filter's own value is exact.
         point, error, ok, failures = fixed_point(problem)
         return Estimate(point.log_likelihood, error, ok), failures
-    return estimate_likelihood(key, problem, approximate(problem), count)
+    return estimate_likelihood(key, problem, approximate(problem), count, series.correlated)[:2]
+
+
+class _Ratio(NamedTuple):
+    """An estimate of the log of the likelihood over EP's, with the derivatives of the whole."""
+
+    value: Array
+    stderr: Array
+    is_unreliable: Array
 
 
 def estimate_likelihood(
-    key: Array, problem: Problem, ep: Approximation, count: int
-) -> tuple[Estimate, Failures]:
-    """The likelihood from `count` paths, which this approximation proposes."""
-    weights = _weigh(key, make_proposal(problem.system, ep), count)
-    return _conclude(problem, ep, *weights)
+    key: Array, problem: Problem, ep: Approximation, count: int, correlated: bool
+) -> tuple[Estimate, Failures, Array]:
+    """The likelihood from `count` paths that this approximation proposes, and if they resampled.
+
+    Resampling is not smooth, so the derivatives are then those of EP's corrected value.
+    """
+    steering = sites_for_paths(problem, ep) if correlated else ep
+    proposal = make_proposal(problem.system, steering)
+    ratio, is_uneven = _from_paths(*_weigh(key, proposal, count), proposal.log_normaliser)
+
+    def resampled() -> _Ratio:
+        value, stderr, is_reliable = resampled_estimate(seed_of(key), proposal, count)
+        if checks.is_traced(problem):
+            own = summarise(problem, FittedSites(ep.sites, ep.converged))[0].log_terms.sum()
+            value += tangent_only(own + log_correction(problem.system, ep.sites))
+        return _Ratio(value, stderr, ~is_reliable)
+
+    ratio = if_rare(is_uneven, resampled, ratio) if correlated else ratio
+    return *_conclude(problem, steering, ratio), is_uneven & correlated
 
 
 @compiled("count", optimised=True)
-def _weigh(key: Array, proposal: Proposal, count: int) -> tuple[Array, Array, Array]:
+def _weigh(key: Array, proposal: Proposal, count: int) -> tuple[Array, Array]:
     pairs = max(-(-count // 2), 2)
     ids, defensive = jnp.arange(2 * pairs), pairs // 10
-    weights = weigh_paths(seed_of(key), proposal, ids, ids < 2 * defensive, defensive / pairs)
-    return *weights, proposal.log_normaliser
+    return weigh_paths(seed_of(key), proposal, ids, ids < 2 * defensive, defensive / pairs)
 
 
 @compiled()
-def _conclude(
-    problem: Problem, ep: Approximation, log_weight: Array, log_share: Array, normaliser: Array
-) -> tuple[Estimate, Failures]:
+def _from_paths(log_weight: Array, log_share: Array, normaliser: Array) -> tuple[_Ratio, Array]:
+    """Also whether the weights are so uneven that their standard error may miss their tail."""
     # The first law's density over the mixture's has mean one, so it is also a control variate.
     pairs = jax.nn.logsumexp(log_weight.reshape(-1, 2), 1) - math.log(2)
-    correction, stderr = log_mean(pairs, control=jnp.expm1(log_share).reshape(-1, 2).mean(1))
-    value = (ep.log_terms + problem.log_constant).sum() + correction + tangent_only(normaliser)
-    stderr = jnp.hypot(stderr, ep.rounding_error(problem.system))
+    value, stderr = log_mean(pairs, control=jnp.expm1(log_share).reshape(-1, 2).mean(1))
+    (few,) = uneven_weights(log_weight, "").values()
+    usual = lax.stop_gradient(log_weight[len(log_weight) // 10 :])
+    return _Ratio(value + tangent_only(normaliser), stderr, few), few | (usual.var() > _UNEVEN)
+
+
+@compiled()
+def _conclude(problem: Problem, ep: Approximation, ratio: _Ratio) -> tuple[Estimate, Failures]:
+    value = (ep.log_terms + problem.log_constant).sum() + ratio.value
+    stderr = jnp.hypot(ratio.stderr, ep.rounding_error(problem.system))
 
     failures = either(problem.failures, ep.failures(problem.system))
     overflow = f"The likelihood was lost to rounding. Try to {FLOAT64}."
     failures[Cause.OVERFLOW, overflow] = ~jnp.isfinite(value)
     value, stderr = nan_unless(succeeded(failures), (value, stderr))
-    failures |= uneven_weights(log_weight, "Raise num_samples, or use run_filter's log likelihood.")
+    uneven = (
+        "A few draws carry nearly all the weight, so the estimate is unreliable. Raise "
+        "num_samples, or use run_filter's log likelihood."
+    )
+    failures[Cause.UNEVEN_WEIGHTS, uneven] = ratio.is_unreliable
     return Estimate(value, stderr, succeeded(failures)), failures

@@ -36,6 +36,10 @@ _GAIN_LEFT = 0.02  # A fit has converged if the curvature promises no more than 
 _CLOSE = 2e-5
 _ROUGH = 0.03  # EP's tolerance in the coarse search. Its likelihood is then within about 0.01.
 _FEW = 20  # With this many parameters or fewer, the curvature is always worth measuring.
+_SADDLE = (
+    "The fit started on a saddle point, as loadings that are all zero are. By symmetry the slope "
+    "there is zero, so no search can leave it. Start those parameters away from zero."
+)
 
 
 class FitResult(NamedTuple):
@@ -121,7 +125,7 @@ def _begin(x: Array, y: Array, max_steps: int) -> tuple[_Top, Array]:
     xp = namespace()
     x, y = at_hand((x, y))
     zero = xp.zeros((), y.dtype)
-    details = Details(Estimate(zero, zero, zero > 0), xp.zeros(MOST_FAILURES, bool))
+    details = Details(Estimate(zero, zero, zero > 0), xp.zeros(MOST_FAILURES, bool), zero > 0)
     point = Point(x, zero, 0 * x, zero, details)
     top = _Top(first_record(point, max_steps), hessian.unmeasured(x), x, x.sum(), zero == 0)
     return top, (~xp.isnan(y)).sum()
@@ -208,7 +212,9 @@ def _compare(top: _Top, checked: Point, observed: Array, causes: Failures) -> _T
     differ = (error > _CLOSE * observed) & (record.steps < len(record.path))
     path = record.path + (checked.value - best.value)
     record = record._replace(best=checked._replace(gradient=best.gradient), path=path)
-    return top._replace(record=record, unfinished=differ & succeeded(causes))
+    return top._replace(
+        record=record, unfinished=differ & succeeded(causes) & ~checked.details.resampled
+    )
 
 
 @bookkeeping
@@ -217,12 +223,15 @@ def _conclude(
 ) -> tuple[FitResult, Failures]:
     xp = namespace()
     best, path, steps, *_ = top.record
+    # A parameter that moves the others' slopes, while its own is exactly zero, never moved.
+    stuck = (best.gradient == 0) & (abs(top.curvature.hessian) > 0).any(1) & ~(top.stderr > 0)
+    causes = causes | {(Cause.NO_MAXIMUM, _SADDLE): stuck.any()}
     converged = (top.gain_left < _GAIN_LEFT) & xp.isfinite(best.gradient).all() & succeeded(causes)
     message = (
         "The fit did not converge. If it used all its steps, raise max_steps. Otherwise it stopped "
         "where the model becomes invalid, or rounding swamps it: centre y, or start elsewhere."
     )
-    likelihood, flags = best.details
+    likelihood, flags, _ = best.details
     failures = jax.tree.unflatten(jax.tree.structure(kinds), flags[: len(kinds)])
     failures = {**failures, **causes, (Cause.BUDGET, message): ~converged}
     stderr = xp.where(standard_errors, top.stderr, np.nan)

@@ -33,6 +33,7 @@ from sunjax.runtime.failures import Cause, Failures, either, succeeded
 from sunjax.runtime.internals import is_eager, traced_once
 from sunjax.runtime.results import Estimate
 from sunjax.runtime.waiting import namespace
+from sunjax.smoothing.correlations import log_correction
 from sunjax.smoothing.ep import Approximation, fit_sites, no_sites, summarise
 from sunjax.smoothing.sensitivity import likelihood_gradient, without_roots
 
@@ -52,8 +53,9 @@ class Objective(NamedTuple):
 
 def first_sites(model: DynamicProbit, objective: Objective) -> Sites:
     """A start from which EP makes its own sites. `model` is any of the objective's."""
-    y, d = objective.series.y, as_one(model.outcome)._num_factors(model.num_series)
-    return no_sites((*y.shape[:-1], d), y.dtype)
+    (*units, n, _), items = objective.series.y.shape, objective.series.items
+    d = as_one(model.outcome)._num_factors(model.num_series)
+    return no_sites((*units, n * items, d // items), objective.series.y.dtype)
 
 
 class Details(NamedTuple):
@@ -61,6 +63,7 @@ class Details(NamedTuple):
 
     likelihood: Estimate
     flags: Array  # (MOST_FAILURES,) The values of its failures, in their order as a pytree.
+    resampled: Array  # If so, the value is not smooth, and no search can follow it.
 
 
 class _Evaluation(NamedTuple):
@@ -69,6 +72,7 @@ class _Evaluation(NamedTuple):
     likelihood: Estimate
     failures: Failures
     slopes: list[Array]  # In the model's free arrays.
+    resampled: Any = False
 
 
 def as_function(objective: Objective, like: Array, free: tuple[bool, ...]) -> Callable[..., Any]:
@@ -106,7 +110,7 @@ def as_function(objective: Objective, like: Array, free: tuple[bool, ...]) -> Ca
             exact = by_paths(key, model, series, ep, paths, free if searching or is_panel else None)
             found = exact._replace(slopes=exact.slopes or found.slopes)
         gradient = backward(pull_back, found.slopes, prior)
-        return _as_point(x, *found[:2], prior, gradient), sites, found.failures
+        return _as_point(x, *found[:2], found.resampled, prior, gradient), sites, found.failures
 
     return function
 
@@ -117,12 +121,19 @@ def _free_arrays(model: DynamicProbit, free: tuple[bool, ...]) -> list[Array]:
 
 @bookkeeping
 def _as_point(
-    x: Array, likelihood: Estimate, failures: Failures, prior: Array | None, gradient: Array
+    x: Array,
+    likelihood: Estimate,
+    failures: Failures,
+    resampled: Any,
+    prior: Array | None,
+    gradient: Array,
 ) -> Point:
     xp = namespace()
     value = likelihood.value + (0 if prior is None else prior.sum().astype(likelihood.value.dtype))
     flags = xp.stack(jax.tree.leaves(failures))
-    details = Details(likelihood, xp.pad(flags, (0, MOST_FAILURES - len(flags))))
+    details = Details(
+        likelihood, xp.pad(flags, (0, MOST_FAILURES - len(flags))), xp.asarray(resampled)
+    )
     return Point(
         x, value, xp.where(xp.isfinite(value), gradient, np.nan), likelihood.stderr, details
     )
@@ -146,12 +157,20 @@ def _ep_slopes(
     pull_back = jax.vjp(lambda x: without_roots(to_system(x, series, problem.basis)), model)[1]
     failures = either(problem.failures, ep.failures(problem.system))
     value, error = (ep.log_terms + problem.log_constant).sum(), ep.rounding_error(problem.system)
+    slopes = pull_back(gradient)[0]
+    if series.correlated:  # Its gradient holds the sites fixed, which the correction hardly feels.
+
+        def correction(model: DynamicProbit) -> Array:
+            return 0 * value + log_correction(to_system(model, series, problem.basis), ep.sites)
+
+        more, own = jax.value_and_grad(correction)(model)
+        value, slopes = value + more, jax.tree.map(jnp.add, slopes, own)
     # Far from the data, rounding may swamp the states and still leave the way uphill clear.
     far = (value < -100 * series.size) & (error < -1e-3 * value)
     ok = succeeded(failures)
     valid = succeeded({key: x for key, x in failures.items() if key[0] != Cause.ROUNDING})
     likelihood = Estimate(nan_unless(ok | (far & valid), value), error, ok)
-    slopes = _free_arrays(pull_back(gradient)[0], free)
+    slopes = _free_arrays(slopes, free)
     return _Evaluation(likelihood, failures, slopes), select(ok, ep.sites, old), ep
 
 
@@ -160,7 +179,8 @@ def _by_paths(
 ) -> _Evaluation:
     """The true likelihood, from this many paths. It has no slopes if `free` is None."""
     if free is None:
-        return _Evaluation(*estimate_likelihood(key, to_problem(model, series), ep, count), [])
+        found = estimate_likelihood(key, to_problem(model, series), ep, count, series.correlated)
+        return _Evaluation(*found[:2], [], found[2])
     return _true_slopes(key, model, series, ep, count, free)
 
 
@@ -209,4 +229,5 @@ def _total(units: _Evaluation) -> _Evaluation:
     # A unit that failed outright makes the sum NaN. One in a hundred may be merely noisy.
     allowed = jnp.where(jnp.isfinite(value), len(each.value) // 100, 0)
     failures = jax.tree.map(lambda happened: happened.sum() > allowed, units.failures)
-    return _Evaluation(Estimate(value, stderr, (~each.ok).sum() <= allowed), failures, units.slopes)
+    likelihood = Estimate(value, stderr, (~each.ok).sum() <= allowed)
+    return _Evaluation(likelihood, failures, units.slopes, units.resampled.any())

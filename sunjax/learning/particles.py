@@ -17,15 +17,13 @@ import numpy as np
 from jax import Array, lax
 
 from sunjax.kalman.recursions import Update
-from sunjax.kalman.sites import Cavities, Sites, log_site_integral, steered_cavities
+from sunjax.kalman.sites import Cavities, Sites, log_site_integral
 from sunjax.kalman.smoother import Forward, scan_steps
 from sunjax.learning.conditionals import Gaussian, Systems
 from sunjax.numerics import banded
 from sunjax.numerics.batched import T, diagonal, mul, root_and_inverse
-from sunjax.numerics.linalg import apply
-from sunjax.numerics.sequential import per_draw
 from sunjax.numerics.uniforms import box_muller, substream, to_normal, uniform_at
-from sunjax.outcomes.factors import draw_in_order
+from sunjax.outcomes.factors import log_ratios_in_order
 from sunjax.runtime.compiling import compiled, repeated
 from sunjax.runtime.waiting import at_hand, namespace
 
@@ -59,14 +57,11 @@ def _log_ratios(given: tuple, signal: Array, uniforms: Any) -> Array:
 
 def _estimate_log_ratio(factor: Any, sites: Sites, L: Array, signal: Array, u: Array) -> Array:
     """For one step of several z, without bias, from a lattice that the uniforms u (d, R) shift."""
-    (sd, constant, from_mean, coupling), d = steered_cavities(L, sites), len(L)
+    d = len(L)
     lattice = np.outer(2 * np.arange(d) + 1, np.arange(_LATTICE)) / _LATTICE
     u = (u[..., None] + lattice.astype(u.dtype)[:, None]).reshape(d, -1) % 1
     u = jnp.clip(2 * jnp.minimum(u, 1 - u), 1e-15, 1 - jnp.finfo(u.dtype).epsneg)
-    t = jnp.repeat(constant[:, None] + apply(from_mean, signal), _LATTICE, 1)
-    drawn = draw_in_order(factor, Cavities(t, sd[:, None]), coupling[..., None], sites, u)
-    cavities = Cavities(t + apply(coupling, drawn.z), sd[:, None])
-    each = (drawn.log_weight - log_site_integral(cavities, per_draw(sites))).sum(0)
+    each = log_ratios_in_order(factor, sites, L, jnp.repeat(signal, _LATTICE, 1), u)
     return jax.nn.logsumexp(each.reshape(-1, _LATTICE), 1) - math.log(_LATTICE)
 
 

@@ -78,7 +78,9 @@ def fit_W(
         own = users_function(lambda W: jnp.asarray(log_prior(W)) + 0.0, axes)
         x, prior = with_varying(x, axes), Partial(_prior_of_variances, own, units)
     build = Partial(_rescaled, longer, units)
-    objective = Objective(checks.check_key(key), x, build, prior, series, grid)
+    objective = Objective(
+        checks.check_key(key), x, build, prior, series.for_likelihood(model), grid
+    )
     free = jax.tree.map(lambda _: False, longer)
     free = _with_W(free, jax.tree.map(lambda _: True, stored(free)["W"]))
     result = report(maximise(objective, model, free, optimizer, settings))

@@ -418,7 +418,7 @@ def shared_factor(model: DynamicProbit, loadings: ArrayLike) -> DynamicProbit:
         offset=None if model.offset is None else scale * model.offset,
         outcome=as_one(model.outcome)._split(1)[0],
     )
-    return with_notes(several, labels=model._rows.labels)
+    return with_notes(several, labels=model._rows.labels, V_is_diagonal=True)
 
 
 @own_rules()

@@ -21,6 +21,7 @@ from sunjax.runtime.devices import most_memory
 from sunjax.runtime.padding import take_steps
 
 _CHILDREN = ("F", "G", "W", "V", "a0", "P0", "offset", "outcome")
+_ALL = *_CHILDREN, "state_offset"  # A model without that has only the others, as it always had.
 _BINARY = Binary()
 
 
@@ -53,21 +54,22 @@ class _AsArray:
 class DynamicProbit:
     """A Gaussian state-space model whose z is only partly observed.
 
-        θ_0 ~ N(a0, P0),   θ_t = G θ_{t−1} + N(0, W),   z_t = offset + F θ_t + N(0, V)
+        θ_0 ~ N(a0, P0),   θ_t = G θ_{t−1} + c + N(0, W),   z_t = offset + F θ_t + N(0, V)
 
-    F, G, W, V and `offset` may have a leading axis of n steps. Every result has the model's dtype.
-    Models add up with `+`.
+    F, G, W, V and both offsets may have a leading axis of n steps. Every result has the model's
+    dtype. Models add up with `+`.
 
     Args:
         F: (m, p). It may be NaN where y is missing.
-        G: (p, p).
-        W: (p, p), or its diagonal. It may be singular.
+        G: (p, p), or a scalar.
+        W: (p, p), or its diagonal, or a scalar. It may be singular.
         V: (m, m), or its diagonal, or a scalar. It may be NaN where y is missing.
-        a0: (p,).
-        P0: (p, p). It may be singular.
+        a0: (p,), or a scalar.
+        P0: (p, p), or a scalar. It may be singular.
         state_names: p names for plots.
         offset: a scalar or (m,). It may be NaN where y is missing.
         outcome: what is seen of z, by default its sign. A tuple has one for each series.
+        state_offset: c, a scalar or (p,), for an intercept or a control. By default there is none.
 
     Example:
         >>> model = sunjax.DynamicProbit([[1.0]], [[0.9]], [[0.1]], [[1.0]], [0.0], [[3.0]])
@@ -84,6 +86,7 @@ class DynamicProbit:
     state_names: tuple[str, ...] | None
     offset: Array | None = None
     outcome: Any = _BINARY
+    state_offset: Array | None = None
     _rows = Notes()  # Pickles fix this name.
 
     @own_rules()
@@ -99,24 +102,36 @@ class DynamicProbit:
         state_names: Any = None,
         offset: Any = None,
         outcome: Any = _BINARY,
+        state_offset: Any = None,
     ) -> None:
         given = {"F": F, "G": G, "W": W, "V": V, "a0": a0, "P0": P0}
         values = {name: x.bands if isinstance(x, Banded) else x for name, x in given.items()}
-        *floats, shift = checks.as_floats(**values, offset=0 if offset is None else offset)
+        offsets = {"offset": offset, "state_offset": state_offset}
+        offsets = {name: 0 if x is None else x for name, x in offsets.items()}
+        *floats, shift, c = checks.as_floats(**values, **offsets)
         F, G, W, V, a0, P0 = (
             Banded(x) if isinstance(old, Banded) else x
             for x, old in zip(floats, given.values(), strict=True)
         )
         checks.check_shape("F", F, ("m", "p"), ("n", "m", "p"))
         m, p = floats[0].shape[-2:]
-        G, W, V = _as_stored(G), _as_stored(as_matrix(W, p)), banded.dense(as_matrix(V, m))
-        shift = None if offset is None else _as_offset(shift, m)
+        G, P0 = (x if x.ndim else as_matrix(x, p) for x in (G, P0))
+        G, W, V, P0 = _as_stored(G), _as_stored(as_matrix(W, p)), as_matrix(V, m), banded.dense(P0)
+        is_diagonal, V = isinstance(V, Banded), banded.dense(V)
+        a0, shift = (
+            a0 if a0.ndim else _as_offset(a0, p),
+            None if offset is None else _as_offset(shift, m),
+        )
         rounded = jax.tree.map(lambda x: x.astype(floats[0].dtype), as_given(as_one(outcome)))
         names = None if state_names is None else tuple(str(name) for name in state_names)
         vars(self).update(zip(_CHILDREN, (F, G, W, V, a0, P0, shift, rounded), strict=True))
-        vars(self).update(state_names=names, _rows=_first_notes(offset, as_one(outcome), m))
+        notes = _first_notes(offset, as_one(outcome), m)._replace(V_is_diagonal=is_diagonal)
+        vars(self).update(state_names=names, _rows=notes)
+        if state_offset is not None:
+            checks.check_finite(state_offset=c)
+            vars(self).update(state_offset=_as_offset(c, p, "state_offset"))
         check_model(self)
-        _check_values(**stored(self))
+        _check_values(*map(stored(self).get, _CHILDREN))
         vars(self).update(jax.tree.map(on_device, stored(self)))
 
     @property
@@ -161,6 +176,7 @@ class DynamicProbit:
         kept = stored(self) | {x: as_it_came(self, x) for x in ("offset", "outcome")}
         model = type(self)(**kept | {"state_names": self.state_names} | changes)
         notes = {} if "G" in changes else {"rotations": self._rows.rotations}
+        notes |= {} if "V" in changes else {"V_is_diagonal": self._rows.V_is_diagonal}
         if "F" not in changes and model.num_steps == self.num_steps:
             notes |= common_steps([self._rows, model._rows])
         elif "G" not in changes and "W" not in changes:
@@ -186,18 +202,60 @@ class DynamicProbit:
         notes = self._rows.window(start, stop, lambda cut, outcome: outcome._map_steps(cut))
         return with_notes(part, **notes._asdict())
 
+    def at(self, t: Any) -> "DynamicProbit":
+        """The model of one step, without an axis of time, for `filter_step`.
+
+        Only an outcome that has a value for each step and series keeps that axis, at length one.
+
+        Args:
+            t: the step. It may be traced.
+
+        Example:
+            >>> sunjax.regression(np.ones((9, 2)), W=0.1).at(3).F.shape
+            (1, 2)
+        """
+        n = self.num_steps
+        if not checks.is_traced(t) and checks.check_count("t", t, minimum=-(n or 0)) >= (
+            n or np.inf
+        ):
+            raise ValueError(f"t is {t}, but the model has {n} steps")
+
+        def cut(x: Any) -> Any:
+            if not checks.is_traced(t):
+                return on_device(x[t] if checks.is_traced(x) else np.asarray(x)[t])
+            return jnp.asarray(x).at[t].get(mode="fill", fill_value=np.nan)
+
+        def cut_outcome(outcome: Any) -> Any:
+            keeps = outcome._per_step and self.num_series > 1
+            return outcome._map_steps(
+                lambda x: (
+                    cut(x)[None]
+                    if keeps and x.ndim == 2
+                    else cut(x).reshape(() if outcome._per_step else -1)
+                )
+            )
+
+        parts = stored(map_steps(cut, self))
+        parts["outcome"] = (
+            tuple(map(cut_outcome, self.outcome))
+            if isinstance(self.outcome, tuple)
+            else cut_outcome(self.outcome)
+        )
+        step = type(self).tree_unflatten(self.state_names, parts.values())
+        return with_notes(step, V_is_diagonal=self._rows.V_is_diagonal)
+
     def tree_flatten(self) -> tuple[list[Array], Any]:
-        return [getattr(self, name) for name in _CHILDREN], self.state_names
+        return [getattr(self, name) for name in _children(self)], self.state_names
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Array]], Any]:
-        leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _CHILDREN]
+        leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _children(self)]
         return leaves, self.state_names
 
     @classmethod
     def tree_unflatten(cls, state_names: Any, leaves: Any) -> "DynamicProbit":
         # No checks here: JAX rebuilds models from gradients, batches and placeholders.
         model = object.__new__(cls)
-        model.__dict__.update(zip(_CHILDREN, leaves, strict=True), state_names=state_names)
+        model.__dict__.update(zip(_ALL, leaves, strict=False), state_names=state_names)
         return model
 
 
@@ -212,9 +270,22 @@ class CompactModel(DynamicProbit):
         return list(stored(self).values()), None
 
 
+def _children(model: DynamicProbit) -> tuple[str, ...]:
+    return _ALL if "state_offset" in vars(model) else _CHILDREN
+
+
 def stored(model: DynamicProbit) -> dict[str, Any]:
     """A model's arrays and outcome by name, where G and W may be `Banded`."""
-    return {name: vars(model).get(name, getattr(DynamicProbit, name, None)) for name in _CHILDREN}
+    return {x: vars(model).get(x, getattr(DynamicProbit, x, None)) for x in _children(model)}
+
+
+def is_independent(model: DynamicProbit) -> bool:
+    """Whether the series are known to have independent noise."""
+    if as_one(model.outcome)._joint or model.num_series == 1:
+        return not as_one(model.outcome)._joint or model.num_series < 3
+    if model._rows.V_is_diagonal or checks.is_traced(model.V):
+        return model._rows.V_is_diagonal
+    return not np.any(known_noise(model.V) * (1 - np.eye(model.num_series)))
 
 
 def _as_stored(matrix: Any) -> Any:
@@ -261,9 +332,9 @@ def on_device(x: Any) -> Array:
         return jax.device_put(x)
 
 
-def _as_offset(offset: Any, m: int) -> Any:
+def _as_offset(offset: Any, m: int, name: str = "offset") -> Any:
     """(m,) or (n, m)."""
-    checks.check_shape("offset", offset, (), (m,), ("n", m), *[("n",)] * (m == 1))
+    checks.check_shape(name, offset, (), (m,), ("n", m), *[("n",)] * (m == 1))
     if offset.ndim == 1 and len(offset) != m:
         return offset[:, None]
     return offset + np.zeros(m, offset.dtype)
@@ -307,9 +378,10 @@ def map_steps(function: Callable[[Any], Any], model: DynamicProbit) -> DynamicPr
     """The model, unchecked, with a function applied to each array that has an axis of steps."""
     matrices = map(vars(model).get, ("F", "G", "W", "V"))
     matrices = jax.tree.map(lambda x: function(x) if x.ndim == 3 else x, list(matrices))
-    offset = function(model.offset) if getattr(model.offset, "ndim", 0) == 2 else model.offset
+    offsets = [stored(model)[name] for name in _children(model) if name.endswith("offset")]
+    offset, *c = (function(x) if getattr(x, "ndim", 0) == 2 else x for x in offsets)
     outcome = as_given(as_one(model.outcome)._map_steps(function))
-    children = *matrices, model.a0, model.P0, offset, outcome
+    children = *matrices, model.a0, model.P0, offset, outcome, *c
     return type(model).tree_unflatten(model.state_names, children)
 
 
@@ -330,6 +402,8 @@ def check_model(model: DynamicProbit) -> None:
     checks.check_shape("P0", model.P0, (p, p))
     if model.offset is not None:
         checks.check_shape("offset", model.offset, (m,), (n, m))
+    if model.state_offset is not None:
+        checks.check_shape("state_offset", model.state_offset, (p,), (n, p))
     as_one(model.outcome)._check_steps(n)
     if model.state_names is not None and len(model.state_names) != p:
         raise ValueError(f"state_names has {len(model.state_names)} entries, but must have {p}")
@@ -364,6 +438,12 @@ def resolve_steps(model: DynamicProbit, num_steps: int | None, remedy: str) -> i
 def over_time(matrix: Any, num_steps: int) -> Any:
     """A model matrix with a leading time axis, whether or not it had one."""
     return jax.tree.map(lambda x: jnp.broadcast_to(x, (num_steps, *x.shape[-2:])), matrix)
+
+
+def state_offsets_over_time(model: DynamicProbit, num_steps: int) -> Array:
+    """c (n, p), which is zero if the model has none."""
+    c = jnp.zeros((), model.F.dtype) if model.state_offset is None else model.state_offset
+    return jnp.broadcast_to(c, (num_steps, model.num_states))
 
 
 def offsets_over_time(model: DynamicProbit, num_steps: int) -> Array:

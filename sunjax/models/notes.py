@@ -18,14 +18,16 @@ class Notes(NamedTuple):
     rotations: Any = None  # (p, p) The blocks of G that turn a season, and zero elsewhere.
     offset: Any = None
     outcome: Any = None
+    V_is_diagonal: bool = False  # Whether it was built so, which traced values would hide.
 
     def window(self, start: int, stop: int, map_steps: Any) -> "Notes":
         """For some of the steps. `map_steps(function, outcome)` cuts an outcome."""
         labels, gaps = (x if x is None else x[start:stop] for x in self[:2])
         offset = self.offset[start:stop] if np.ndim(self.offset) == 2 else self.offset
         outcome = self.outcome and map_steps(lambda x: x[start:stop], self.outcome)
-        return Notes(
-            labels, gaps, self.start_is_known or start > 0, self.rotations, offset, outcome
+        known = self.start_is_known or start > 0
+        return self._replace(
+            labels=labels, gaps=gaps, start_is_known=known, offset=offset, outcome=outcome
         )
 
 

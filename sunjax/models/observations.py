@@ -12,7 +12,15 @@ from jax import Array, lax
 from sunjax.kalman.state_space import StateSpace, Steps
 from sunjax.models.basis import choose_basis
 from sunjax.models.emission import Emission, emission_of
-from sunjax.models.model import DynamicProbit, known_noise, offsets_over_time, over_time, stored
+from sunjax.models.items import item_by_item
+from sunjax.models.model import (
+    DynamicProbit,
+    known_noise,
+    offsets_over_time,
+    over_time,
+    state_offsets_over_time,
+    stored,
+)
 from sunjax.models.series import Series
 from sunjax.numerics import banded
 from sunjax.numerics.linalg import diagonal, identity, matmul, matvec, symmetric
@@ -49,6 +57,7 @@ class Problem(NamedTuple):
     schedule: Schedule | None  # None if the system's steps are the model's.
     length: Array | None  # The system's steps before its empty ones, if it may have any.
     failures: Failures
+    path: Array | None = None  # (n, p) What a `state_offset` adds to the states, for `SUNByStep`.
 
     @property
     def num_steps(self) -> int:
@@ -117,6 +126,7 @@ def _invalid(model: DynamicProbit, y: Array, system: StateSpace) -> Failures:
     valid = suits(model, y) & all_finite(
         (
             stored(model)["G"],
+            model.state_offset,
             known_noise(model.V),
             system.a0,
             system.P0_root,
@@ -191,7 +201,9 @@ def in_basis(model: DynamicProbit, series: Series, basis: Array | None) -> Probl
         G = select(moves, G, banded.like(G, identity(P0)))
         W, W_root = jax.tree.map(lambda x: jnp.where(moves, x, 0), (W, W_root))
 
-    steps = only_observed(Steps(G, W, W_root, H, V, V, offset, given.factor), observed)
+    c = None if model.state_offset is None else state_offsets_over_time(model, len(y))
+    c = c if c is None or length is None else jnp.where(moves[:, 0], c, 0)
+    steps = only_observed(Steps(G, W, W_root, H, V, V, offset, given.factor, c), observed)
     chex.assert_type(jax.tree.leaves(steps), y.dtype)
     log_constant = jnp.where(observed, given.log_constant, 0).sum(1)
     is_point = observed & given.is_point
@@ -201,7 +213,7 @@ def in_basis(model: DynamicProbit, series: Series, basis: Array | None) -> Probl
 
 def to_system(model: DynamicProbit, series: Series, basis: Array | None) -> StateSpace:
     """The system of `to_problem`, for a basis that is known."""
-    return in_basis(model, series, basis).system
+    return in_basis(*item_by_item(model, series), basis).system
 
 
 def _size(model: DynamicProbit, series: Series, **_: bool) -> int:
@@ -214,6 +226,7 @@ def to_problem(model: DynamicProbit, series: Series, centred: bool = True) -> Pr
 
     If `centred`, the system's state may have a basis of its own, and G and W may be `Banded`.
     """
+    model, series = item_by_item(model, series)
     given, allowed = series.y, as_one(model.outcome)._over_time(len(series.y))._allows
     # An invalid y fails below. Left in, its NaN would reach the gradient of a whole batch.
     series = dataclasses.replace(

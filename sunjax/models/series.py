@@ -12,11 +12,13 @@ from sunjax.inputs.columns import as_classes, columns_of
 from sunjax.inputs.labels import check_order, index_of
 from sunjax.inputs.warning import warn
 from sunjax.models.basis import may_be_collinear
+from sunjax.models.controls import less_path
 from sunjax.models.model import (
     CompactModel,
     DynamicProbit,
     check_length,
     check_model,
+    is_independent,
     map_steps,
     on_device,
     stored,
@@ -26,11 +28,13 @@ from sunjax.models.notes import dithered
 from sunjax.models.scales import check_prior, large_offset, less
 from sunjax.numerics import banded
 from sunjax.outcomes.base import Outcome
-from sunjax.outcomes.mixed import as_given, as_one
+from sunjax.outcomes.mixed import Mixed, as_given, as_one
 from sunjax.outcomes.probing import check_methods
 from sunjax.runtime.compiling import compiled, own_rules
 from sunjax.runtime.internals import is_eager
 from sunjax.runtime.padding import extend, rounded_up, take_steps
+
+_FEW_ITEMS = 4  # Up to this many series, one step for all is as quick.
 
 
 @jax.tree_util.register_dataclass
@@ -43,6 +47,20 @@ class Series:
     size: int = dataclasses.field(metadata={"static": True})  # Room for a step for each trial.
     # Whether the columns of F may be nearly collinear. See basis.py.
     collinear: bool = dataclasses.field(default=True, metadata={"static": True})
+    correlated: bool = dataclasses.field(default=False, metadata={"static": True})  # V may be.
+    by_item: bool = dataclasses.field(default=False, metadata={"static": True})  # See items.py.
+
+    def for_likelihood(self, model: DynamicProbit) -> "Series":
+        """With what a likelihood can know of this model's noise."""
+        outcome, independent = as_one(model.outcome), is_independent(model)
+        is_plain = not (outcome._joint or isinstance(outcome, Mixed) or outcome._most_trials > 1)
+        by_item = independent and is_plain and model.num_series > _FEW_ITEMS
+        return dataclasses.replace(self, correlated=not independent, by_item=by_item)
+
+    @property
+    def items(self) -> int:
+        """The steps of the system for each of the model's."""
+        return self.y.shape[-1] if self.by_item else 1
 
 
 def read_outcomes(outcome: Outcome, m: int, y: Any) -> Any:
@@ -122,7 +140,14 @@ def y_less(model: DynamicProbit, y: Any, reference: np.ndarray | None) -> Any:
 
 
 @own_rules()
-def read_series(model: DynamicProbit, y: Any, prior: bool = True) -> tuple[DynamicProbit, Any]:
+def read_series(model: DynamicProbit, y: Any) -> tuple[DynamicProbit, Any]:
+    """`read_for_filter`, with the path of any `state_offset` taken off the states."""
+    model, y = read_for_filter(model, y, True)
+    return less_path(model, len(y)), y
+
+
+@own_rules()
+def read_for_filter(model: DynamicProbit, y: Any, prior: bool) -> tuple[DynamicProbit, Any]:
     """The checked model and y, with any large offset taken off both. `prior` says if it is used."""
     y = check_series(model, y)
     if prior:

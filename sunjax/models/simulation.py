@@ -9,7 +9,13 @@ from jax import Array, lax
 
 from sunjax.inputs import checks
 from sunjax.models.emission import emission_of
-from sunjax.models.model import DynamicProbit, known_noise, over_time, resolve_steps
+from sunjax.models.model import (
+    DynamicProbit,
+    known_noise,
+    over_time,
+    resolve_steps,
+    state_offsets_over_time,
+)
 from sunjax.numerics import banded
 from sunjax.numerics.linalg import apply, einsum
 from sunjax.runtime.compiling import compiled
@@ -91,6 +97,7 @@ def run_forward(
         return (theta, recent), (theta, signal, y[0] if at.outcome._joint else y)
 
     shocks = draw_noise(state_key, model.W, count, h).transpose(1, 2, 0)
+    shocks += state_offsets_over_time(model, h)[..., None]
     noise = draw_noise(z_key, known_noise(emission.outcome._noise(model.V)), count, h).transpose(
         1, 2, 0
     )

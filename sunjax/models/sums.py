@@ -8,7 +8,7 @@ from jax import Array
 
 from sunjax.inputs import checks
 from sunjax.inputs.warning import warn
-from sunjax.models.model import DynamicProbit, as_it_came, with_notes
+from sunjax.models.model import DynamicProbit, as_it_came, is_independent, with_notes
 from sunjax.models.notes import common_steps
 from sunjax.numerics import banded
 from sunjax.numerics.banded import Banded
@@ -32,7 +32,7 @@ def add(first: DynamicProbit, second: DynamicProbit) -> DynamicProbit:
     check_same_steps(both)
     loadings = _common_steps([first.F, second.F])
     offsets = _concrete([as_it_came(x, "offset") for x in both if x.offset is not None])
-    return join_states(
+    joined = join_states(
         both,
         F=checks.numpy_for(loadings).concatenate(loadings, -1),
         # Whichever V is the identity is taken from itself, so that the other keeps its digits.
@@ -43,6 +43,7 @@ def add(first: DynamicProbit, second: DynamicProbit) -> DynamicProbit:
         offset=sum(offsets) if offsets else None,
         outcome=as_it_came(special[0], "outcome"),
     )
+    return with_notes(joined, V_is_diagonal=is_independent(first) and is_independent(second))
 
 
 def _concrete(arrays: Sequence[Any]) -> list[Any]:
@@ -89,6 +90,13 @@ def join_states(models: Sequence[DynamicProbit], **rest: Any) -> DynamicProbit:
     G, W = (_join_bands([vars(x)[name] for x in models]) for name in ("G", "W"))
     P0 = block_diagonal([x.P0 for x in models])
     a0 = _concrete([x.a0 for x in models])
+    if any(x.state_offset is not None for x in models):
+        each = [
+            0 * a if x.state_offset is None else x.state_offset
+            for x, a in zip(models, a0, strict=True)
+        ]
+        rows = _common_steps([x[..., None, :] for x in each])
+        rest["state_offset"] = checks.numpy_for(rows).concatenate(rows, -1)[..., 0, :]
     joined = DynamicProbit(G=G, W=W, a0=checks.numpy_for(a0).concatenate(a0), P0=P0, **rest)
     notes = common_steps([x._rows for x in models])
     if any(x._rows.rotations is not None for x in models):

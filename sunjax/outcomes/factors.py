@@ -15,9 +15,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sunjax.kalman.sites import Cavities, Sites
+from sunjax.kalman.sites import Cavities, Sites, log_site_integral, steered_cavities
 from sunjax.kalman.state_space import Steps
-from sunjax.numerics.linalg import cholesky
+from sunjax.numerics.linalg import apply, cholesky
 from sunjax.numerics.sequential import in_order, per_draw
 from sunjax.numerics.tails import NO_BOUND
 from sunjax.runtime.branching import repeat_while
@@ -117,6 +117,18 @@ def draw_in_order(
     return in_order(draw, cavities.t, coupling, cavities.sd, u, *per_draw((factor, sites)))[1]
 
 
+def log_ratios_in_order(factor: Factor, sites: Sites, L: Array, mean: Array, u: Array) -> Array:
+    """Logs (R,) of unbiased estimates of E Π factors / E Π sites, for z ~ N(mean, L L').
+
+    The mean is (d, R) or (d, 1), and the uniforms are (d, R).
+    """
+    sd, constant, from_mean, coupling = steered_cavities(L, sites)
+    t = jnp.broadcast_to(constant[:, None] + apply(from_mean, mean), u.shape)
+    drawn = draw_in_order(factor, Cavities(t, sd[:, None]), coupling[..., None], sites, u)
+    cavities = Cavities(t + apply(coupling, drawn.z), sd[:, None])
+    return (drawn.log_weight - log_site_integral(cavities, per_draw(sites))).sum(0)
+
+
 def resolution(steps: Steps) -> Array:
     """The scale (m,) on which y can tell values of each z apart. It is never vague."""
     return jnp.sqrt(steps.noise_sd**2 + steps.factor.variance)
@@ -149,6 +161,7 @@ def empty_steps(like: Steps, count: int) -> Steps:
     (m, p), dtype = like.H.shape[-2:], like.H.dtype
     still, first = jnp.zeros((p, p), dtype), jax.tree.map(lambda x: x[0], like)
     step = first._replace(G=jnp.eye(p, dtype=dtype), W=still, W_root=still)
+    step = step._replace(state_offset=jax.tree.map(jnp.zeros_like, step.state_offset))
     steps = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), step)
     return only_observed(steps, jnp.zeros((count, m), bool))
 

@@ -258,9 +258,10 @@ def _start_terms(problem: Problem, start: Start) -> Array:
 
 def approximate(problem: Problem, start: Sites | None = None, tolerance: float = 0.0) -> Any:
     """EP's `Approximation` for a problem, without derivatives. The rest is as in `fit_sites`."""
-    return _approximation(problem, fit_sites(problem.system, start, tolerance))
+    return approximation_by(problem, fit_sites(problem.system, start, tolerance))
 
 
 @compiled(size=repeated)
-def _approximation(problem: Problem, fitted: FittedSites | None) -> Approximation:
+def approximation_by(problem: Problem, fitted: FittedSites | None) -> Approximation:
+    """The one that these sites give, without derivatives."""
     return summarise(lax.stop_gradient(problem), fitted)[0]

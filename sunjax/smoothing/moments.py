@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from sunjax.kalman.conditioning import condition_start
 from sunjax.kalman.messages import Kernel, backward_pass
 from sunjax.kalman.posterior import Posterior
+from sunjax.models.controls import plus_path
 from sunjax.models.model import DynamicProbit
 from sunjax.models.observations import Problem, to_problem
 from sunjax.models.series import Series, padded, read_series
@@ -27,6 +28,7 @@ from sunjax.runtime.compiling import (
 )
 from sunjax.runtime.failures import Failures, either, report, succeeded
 from sunjax.runtime.padding import take_steps
+from sunjax.smoothing.correlations import log_correction
 from sunjax.smoothing.ep import FittedSites, fit_sites, summarise
 from sunjax.smoothing.sensitivity import FixedPoint, fixed_point_tangent, in_models_basis
 
@@ -39,7 +41,7 @@ class EPResult(NamedTuple):
     Attributes:
         mean: (n, p)
         cov: (n, p, p)
-        log_likelihood: EP's value of log p(y).
+        log_likelihood: EP's value of log p(y), with a correction where V is correlated.
         ok: whether the result can be trusted.
     """
 
@@ -67,16 +69,22 @@ def ep_smoother(model: DynamicProbit, y: ArrayLike) -> EPResult:
         >>> print(f"{sunjax.ep_smoother(model, y).mean[-1, 0]:.1f}")
         0.9
     """
-    model, y = read_series(model, y)
-    result = report(_ep_smoother(*padded(model, y)))
+    plain, y = read_series(model, y)
+    longer, series = padded(plain, y)
+    result = report(_ep_smoother(longer, series.for_likelihood(plain)))
     mean, cov = take_steps((result.mean, result.cov), 0, len(y))
-    return result._replace(mean=mean, cov=cov)
+    return result._replace(mean=plus_path(model, mean), cov=cov)
 
 
 @staged()
 def _ep_smoother(model: DynamicProbit, series: Series) -> tuple[EPResult, Failures]:
-    point, _, ok, failures = fixed_point(to_problem(model, series))
-    return EPResult(point.mean, point.cov, point.log_likelihood, ok), failures
+    problem = to_problem(model, series)
+    (sites, mean, cov, log_likelihood), _, ok, failures = fixed_point(problem)
+    if series.correlated:
+        log_likelihood += log_correction(problem.system, sites)
+    if series.by_item:
+        mean, cov = mean[:: series.items], cov[:: series.items]
+    return EPResult(mean, cov, log_likelihood, ok), failures
 
 
 @jax.custom_jvp

@@ -21,7 +21,6 @@ from sunjax.outcomes.factors import draw_in_order
 from sunjax.runtime.compiling import frugal_scan, pinned, select, unfused
 from sunjax.smoothing.proposals import PathStep, Proposal
 
-_SEGMENT = 32
 DEFENSIVE = 0.1  # The chance that an independent path comes from the defensive law.
 
 
@@ -113,8 +112,10 @@ def run_paths(
         return paths, (z, output)
 
     n, (means, seeds) = len(proposal.centre), _begin(seed, proposal, len(ids))
-    count = num_segments(n)
-    t = jnp.arange(count * (min(n, _SEGMENT) if between else -(-n // count))).reshape(count, -1)
+    count = num_segments(proposal)
+    t = jnp.arange(count * (min(n, _segment(proposal)) if between else -(-n // count))).reshape(
+        count, -1
+    )
 
     def in_segments(x: Array) -> Array:  # The steps that fill the last one are not `real`.
         return jnp.concatenate([x, x[: t.size - n]]).reshape(*t.shape, *x.shape[1:])
@@ -127,9 +128,14 @@ def run_paths(
     return paths, lax.collapse(z, 0, 2)[:n], outputs
 
 
-def num_segments(n: int) -> int:
-    """Of a series of n steps."""
-    return -(-n // _SEGMENT)
+def _segment(proposal: Proposal) -> int:
+    """Its steps. Each z adds to the variance of a weight, and several at once add more."""
+    return max(32 // proposal.centre.shape[1] ** 2, 2)
+
+
+def num_segments(proposal: Proposal) -> int:
+    """Of its series."""
+    return -(-len(proposal.centre) // _segment(proposal))
 
 
 def weigh_paths(
@@ -150,7 +156,7 @@ def replay_paths(seed: Array, proposal: Proposal, ids: Array, defensive: Array) 
 
     def advance(means: Array, inputs: tuple) -> tuple[Array, Array]:
         t, seed, step, given = unfused(inputs)
-        u = _step_uniforms(seed, step, ids if ids.ndim == 1 else ids[t // _SEGMENT])
+        u = _step_uniforms(seed, step, ids if ids.ndim == 1 else ids[t // _segment(proposal)])
         z = pinned(_draw(step, given, means, u, defensive)[0])
         return _next_means(step, means, z), z
 

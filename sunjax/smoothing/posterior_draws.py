@@ -4,6 +4,7 @@ Weighted paths of z are proposed, singly or in groups, and rejection_control.py 
 Then θ is drawn given each survivor's z.
 """
 
+import dataclasses
 import math
 from typing import Any
 
@@ -16,7 +17,8 @@ from jax.typing import ArrayLike
 from sunjax.inputs import checks
 from sunjax.kalman.simulation_smoother import FilterGivenZ, draw_states, filter_given_z, too_vague
 from sunjax.kalman.state_space import StateSpace
-from sunjax.models.model import DynamicProbit
+from sunjax.models.controls import plus_path
+from sunjax.models.model import DynamicProbit, is_independent
 from sunjax.models.observations import Problem, to_problem
 from sunjax.models.series import Series, padded, read_series
 from sunjax.numerics.linalg import gram, identity, matmul, matvec, take
@@ -39,6 +41,7 @@ from sunjax.runtime.internals import is_eager
 from sunjax.runtime.padding import take_steps
 from sunjax.runtime.results import PosteriorDraws
 from sunjax.runtime.waiting import loop
+from sunjax.smoothing.correlations import sites_for_paths
 from sunjax.smoothing.ep import approximate
 from sunjax.smoothing.groups import LARGEST, group_size, weigh_groups
 from sunjax.smoothing.paths import DEFENSIVE, is_defensive, num_segments, replay_paths, weigh_paths
@@ -69,8 +72,8 @@ def sample_posterior(
 
     This is an approximation. `distance` estimates a bound on its total variation, which is the most
     by which any probability can be off. If that is not within `tolerance` after `max_proposals`
-    paths, 50 R + 200 / tolerance by default, `ok` is False and the draws are kept. They have no
-    derivatives.
+    paths, 50 R + 200 / tolerance by default, `ok` is False and the draws are kept. With correlated
+    outcomes that default is 2 m times as large. The draws have no derivatives.
 
     Args:
         key: a random key, such as `jax.random.key(0)`.
@@ -88,11 +91,15 @@ def sample_posterior(
         >>> sunjax.sample_posterior(jax.random.key(0), model, y, 100).samples.shape
         (100, 6, 1)
     """
-    model, y = read_series(model, y)
+    plain, y = read_series(model, y)
     count = checks.check_num_samples(num_samples, len(y) * model.num_states)
     limits = check_limits(tolerance, max_proposals, count)
-    draws = report(_sample_posterior(checks.check_key(key), *padded(model, y), limits, count))
-    return draws._replace(samples=take_steps(draws.samples, 0, len(y), axis=1))
+    if max_proposals is None and not is_independent(model):  # Such paths need large groups.
+        limits = limits._replace(budget=limits.budget * 2 * model.num_series)
+    longer, series = padded(plain, y)
+    series = dataclasses.replace(series, correlated=not is_independent(model))
+    draws = report(_sample_posterior(checks.check_key(key), longer, series, limits, count))
+    return draws._replace(samples=plus_path(model, take_steps(draws.samples, 0, len(y), axis=1)))
 
 
 @staged("count")
@@ -103,6 +110,7 @@ def _sample_posterior(
     if problem.system.steps.factor.is_gaussian:
         return _draw_gaussian(key, problem, count)
     ep = approximate(problem)
+    ep = sites_for_paths(problem, ep) if series.correlated else ep
     proposal = make_proposal(problem.system, ep)
     system, given_z, failures = prepare_states(problem, ep)
     seeds, pool, size = _choose_paths(key, proposal, limits, failures, count)
@@ -162,7 +170,7 @@ def _choose_paths(
     Returns the seeds, the pool and the size of the groups.
     """
     single = empty_pool(count, proposal.start.dtype)
-    ids = np.zeros((num_segments(len(proposal.centre)), count + 1), np.uint32)
+    ids = np.zeros((num_segments(proposal), count + 1), np.uint32)
     grouped = single._replace(lineage=ids)
     most = limits.budget / (2 * max(count, FEWEST))
 

@@ -6,7 +6,7 @@ from scipy import optimize, special, stats
 
 import sunjax
 from sunjax import EKF, Bootstrap, Lookahead, Optimal, RaoBlackwell
-from sunjax.filters.resampling import ancestors
+from sunjax.numerics.resampling import ancestors
 from sunjax.runtime.internals import array_bytes
 from tests import cases, oracles
 from tests.cases import FEW, MANY, PARTICLE_FILTERS, SINGLE, key, runs

@@ -20,6 +20,7 @@ from sunjax.inputs import checks
 from sunjax.inputs.warning import warn
 from sunjax.kalman.state_space import StateSpace
 from sunjax.kalman.whitening import whiten
+from sunjax.models.controls import plus_path
 from sunjax.models.model import DynamicProbit
 from sunjax.models.observations import Problem, to_problem
 from sunjax.models.series import Series, padded, read_series, unpadded, with_intervals
@@ -88,10 +89,10 @@ def sample_smoothing(
         >>> sunjax.sample_smoothing(jax.random.key(0), model, y, 100).samples.shape
         (100, 6, 1)
     """
-    model, y = read_series(model, y)
+    plain, y = read_series(model, y)
     options = num_samples, max_proposals, num_blocks, progress
-    model, series = padded(with_intervals(model, "Exact sampling"), y)
-    return _trimmed(report(_run(_smoothing, key, model, series, *options)), len(y))
+    plain, series = padded(with_intervals(plain, "Exact sampling"), y)
+    return _trimmed(model, report(_run(_smoothing, key, plain, series, *options)), len(y))
 
 
 def sample_filtering(
@@ -127,16 +128,18 @@ def sample_filtering(
         >>> sunjax.sample_filtering(jax.random.key(0), model, y, 100).samples.shape
         (100, 6, 1)
     """
-    model, y = read_series(model, y)
+    plain, y = read_series(model, y)
     remedy = "Use run_filter with num_draws, or sample_smoothing for exact draws of the last state."
     checks.check_size("The number of steps", len(y), _MAX_FILTERING_STEPS, remedy)
     options = num_samples, max_proposals, num_blocks, progress
-    model = with_intervals(model, "Exact sampling")
-    return report(_run(_filtering, key, model, unpadded(model, y), *options))
+    plain = with_intervals(plain, "Exact sampling")
+    return _trimmed(
+        model, report(_run(_filtering, key, plain, unpadded(plain, y), *options)), len(y)
+    )
 
 
-def _trimmed(draws: Draws, n: int) -> Draws:
-    return draws._replace(samples=take_steps(draws.samples, 0, n, axis=1))
+def _trimmed(model: DynamicProbit, draws: Draws, n: int) -> Draws:
+    return draws._replace(samples=plus_path(model, take_steps(draws.samples, 0, n, axis=1)))
 
 
 def _run(
