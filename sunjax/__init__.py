@@ -52,11 +52,13 @@ from sunjax.models.components import (
 from sunjax.models.model import DynamicProbit
 from sunjax.models.simulation import Simulation, simulate
 from sunjax.outcomes.bernoulli import Bernoulli
+from sunjax.outcomes.beta import Beta
 from sunjax.outcomes.binary import Binary
 from sunjax.outcomes.binomial import Binomial
 from sunjax.outcomes.categorical import Categorical
 from sunjax.outcomes.censored import Censored
 from sunjax.outcomes.continuous import Continuous
+from sunjax.outcomes.gamma import Gamma
 from sunjax.outcomes.likelihood import Likelihood
 from sunjax.outcomes.negative_binomial import NegativeBinomial
 from sunjax.outcomes.ordinal import Ordinal
@@ -84,6 +86,7 @@ __all__ = [
     "Analysis",
     "Bands",
     "Bernoulli",
+    "Beta",
     "Binary",
     "Binomial",
     "Bootstrap",
@@ -99,6 +102,7 @@ __all__ = [
     "FilterStep",
     "FitResult",
     "Forecast",
+    "Gamma",
     "Impact",
     "JointDraws",
     "LeaveOneOut",

@@ -56,6 +56,11 @@ class Design:
         """For each coefficient of all classes, whether it does."""
         return np.array([term.drifts for term in self.terms for _ in term.names], bool)
 
+    @property
+    def selected(self) -> np.ndarray:
+        """For each coefficient of all classes, whether it may be exactly zero."""
+        return np.array([term.is_selected for term in self.terms for _ in term.names], bool)
+
     @functools.cached_property
     def sampled(self) -> list[Parameter]:
         """The parameters. A model without any gets one that it ignores."""
@@ -111,7 +116,7 @@ class Design:
     def first_law(self, params: dict[str, Any]) -> tuple[np.ndarray, Any]:
         """The mean (p,) and sd (p, B) of all first values, for parameters (B,)."""
         xp, count = checks.numpy_for(params), len(self.classes)
-        factors = [term.first_sd(params) * np.ones(1) for term in self.terms for _ in term.names]
+        factors = [x * np.ones(1) for term in self.terms for x in term.first_sd(params)]
         sd = np.tile(self.sd0, count)[:, None] * xp.stack(xp.broadcast_arrays(*factors))
         return np.tile(self.a0, count), sd
 
@@ -194,6 +199,13 @@ def make_design(reader: Reader, rows: FrameRows, given: Mapping[str, Any] | None
 
     for term, own in reader.places():
         for i, name in enumerate(term.names if term.is_listed else (), own.start):
+            if term.prior:
+                if name in chosen:
+                    raise ValueError(
+                        f"{name!r} shares its prior, {term.prior}, and takes no other."
+                    )
+                labels[name] = term.prior
+                continue
             prior, unit = chosen.pop(name, None), data.scale / scales[i]
             if prior and prior.normal is None:
                 raise ValueError(f"The prior of the coefficient {name!r} must be normal.")
@@ -201,7 +213,7 @@ def make_design(reader: Reader, rows: FrameRows, given: Mapping[str, Any] | None
             labels[name] = normal(a0[i] * unit + data.centre * term.sets_level, sd0[i] * unit).label
             labels[name] += " at the mean covariates" * bool(term.sets_level and centres.any())
     parameters = {}
-    for x in unknowns + reader.response.parameters(data.scale):
+    for x in unknowns + reader.response.parameters(data.scale, data.spread):
         if x.name not in parameters:
             parameters[x.name] = Parameter.of(x._replace(prior=chosen.pop(x.name, x.prior)))
     for name in chosen:

@@ -17,13 +17,18 @@ from sunjax.frames.systems import coordinates, target_of
 from sunjax.inputs import checks
 from sunjax.inputs.warning import warn
 from sunjax.learning.sampler import USABLE, sample
+from sunjax.learning.selection import select
 from sunjax.runtime.devices import device_of
 from sunjax.runtime.failures import Cause
-from sunjax.runtime.results import JointDraws
+from sunjax.runtime.results import Estimate, JointDraws
 from sunjax.runtime.waiting import one_call
-from sunjax.smoothing.rejection_control import check_limits
+from sunjax.smoothing.rejection_control import FEWEST, Limits, check_limits
 
 AIM = 0.01  # The distance that a report aims for by default.
+_DISAGREE = (
+    "The chains that choose among the sparse covariates disagree. Leave out those that nearly "
+    "repeat others, or name the ones that surely matter outside sparse()."
+)
 
 
 class Options(NamedTuple):
@@ -67,15 +72,18 @@ class Fit:
     @in_float64()
     @one_call(silent=True)
     @np.errstate(all="ignore")
-    def of(cls, design: Design, rows: FrameRows, options: Options) -> "Fit":
-        """Run the joint sampler."""
+    def of(cls, design: Design, rows: FrameRows, options: Options, earlier: Any = None) -> "Fit":
+        """Run the joint sampler, from the parameters of any `earlier` draws."""
         progress, bounded, p = options.progress, options.tolerance is None, design.drifts.sum()
         if progress is None:
             progress = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
         count = checks.check_num_samples(options.num_samples, rows.size * max(int(p), 1))
+        if design.selected.any():
+            return cls._by_chains(design, rows, options, count, progress)
         limits = check_limits(AIM if bounded else options.tolerance, None, count)
         seed = options.random(0).integers(2**32, size=2, dtype=np.uint32)
-        draws, x, failures = sample(seed, target_of(design, rows), count, limits, bounded, progress)
+        target = target_of(design, rows, earlier)
+        draws, x, failures = sample(seed, target, count, limits, bounded, progress)
         causes = {cause for (cause, _), happened in failures.items() if happened}
         if bounded and draws.distance <= USABLE:
             causes -= {Cause.BUDGET, Cause.UNEVEN_WEIGHTS}
@@ -89,6 +97,39 @@ class Fit:
         if failure := "" if ok else _why(causes, draws.distance, options.tolerance):
             warn(failure)
         return cls(design, rows, options, draws, x[:, 0, p:], failure)
+
+    @classmethod
+    def _by_chains(
+        cls, design: Design, rows: FrameRows, options: Options, count: int, progress: bool
+    ) -> "Fit":
+        """They start from a rough posterior in which all the coefficients are small."""
+        random, p, target = options.random(0), int(design.drifts.sum()), target_of(design, rows)
+        own = design.selected[: len(design.a0)]
+        small = dataclasses.replace(design, sd0=design.sd0 / np.where(own, own.sum() ** 0.5, 1))
+        seed, rough = random.integers(2**32, size=2, dtype=np.uint32), Limits(0.5, FEWEST)
+        start = sample(seed, target_of(small, rows), target.width, rough, False, False)[0].params
+        columns = p + np.flatnonzero(design.selected[~design.drifts])
+        found = select(random, target, columns, start, count, progress)
+        ok: Any = np.bool_(found.agree and np.isfinite(found.x).all())
+        unknown: Any = np.float64(np.nan)
+        params = coordinates(design, found.params)[0]
+        draws = JointDraws(
+            params, found.states, Estimate(unknown, unknown, ok & False), unknown, unknown, ok
+        )
+        if failure := "" if ok else _DISAGREE:
+            warn(failure)
+        return cls(design, rows, options, draws, found.x[:, p:], failure)
+
+    @functools.cached_property
+    def plain_design(self) -> Design:
+        """For `build`. A sparse coefficient has a normal prior of its posterior's size."""
+        design = self.design
+        if not design.selected.any():
+            return design
+        sizes = (self.states([-1])[:, 0] ** 2).reshape(-1, len(design.a0)).mean(0) ** 0.5
+        return dataclasses.replace(
+            design, sd0=np.where(design.selected[: len(sizes)], sizes, design.sd0)
+        )
 
     def states(self, steps: Any = slice(None)) -> Any:
         """All coefficients (R, steps, p), as `Design.build` has them."""
@@ -137,6 +178,11 @@ class Fit:
                     found[name + suffix] = value, design.labels[name]
         for name, value in design.params(self.draws.params.astype(float)).items():
             found[name] = design.parameters[name].unit * value, design.parameters[name].prior
+        plain = dict(found)
+        for suffix, _, last, _ in self._by_class():
+            for term, own in design.reader.places():
+                rows = term.reported(plain, last[:, own] * design.scale / design.scales[own])
+                found |= {name + suffix * (name not in plain): x for name, x in rows.items()}
         if response.kind == "ordinal":  # The cutpoints take the place of an intercept.
             first, *names = cutpoint_names(response.classes or [])
             gaps, position = [found.pop(x) for x in names], np.zeros(len(self.draws.params))
@@ -162,12 +208,17 @@ class Fit:
         X = reader.loadings(self.rows) - design.centres * design.drifts[: len(design.a0)]
         X = np.tile(X * design.scale / design.scales, len(design.classes))
         places = [x for x in reader.places(level_first=True) if x[0].has_panel or not plotted]
-        fixed = {x for term, _ in places if term.is_covariate for x in term.shares}
+        # Of the sparse ones, the few that are likely kept have a panel each.
+        kept = (self.states([-1])[:, 0] != 0).reshape(-1, len(design.a0)).mean(0)
+        kept *= design.selected[: len(kept)]
+        shown = [i for i in np.argsort(-kept, stable=True)[:4] if kept[i] > 0.5]
+        each = [(i, x, term) for term, own in places for i, x in enumerate(term.shares, own.start)]
+        alone = {x for i, x, _ in each if i in shown}
+        fixed = {x for _, x, term in each if term.is_covariate} - alone if plotted else set()
         parts: dict[str, list[int]] = {}
-        for term, own in places:
-            together = plotted and term.is_covariate and len(fixed) > 1
-            for i, name in enumerate(term.shares, own.start):
-                parts.setdefault(f"{len(fixed)} covariates" if together else name, []).append(i)
+        for i, name, _ in each:
+            joined = f"{len(fixed)} {'other ' * bool(alone)}covariates"
+            parts.setdefault(joined if name in fixed and len(fixed) > 1 else name, []).append(i)
         levels = [term.shares[0] for term in reader.terms if term.sets_level]
         for suffix, first, _, origin in self._by_class():
             for name, positions in parts.items():

@@ -108,6 +108,10 @@ def simulate(fit: Fit, future: FrameRows) -> Paths:
             f"A forecast must come after the data, which ends at {rows.times[last]}, but "
             f"begins at {future.times[0]}."
         )
+    names, unknown = [x for term in design.terms for x in term.names], np.isnan(future.X)
+    unknown[:, list(design.lags())] = False
+    for t, i in np.argwhere(unknown)[:1]:
+        raise ValueError(f"For {future.times[t]}, {names[i]} needs an earlier row that is missing.")
     states = _future_states(fit, last, np.diff(future.steps, prepend=rows.steps[last]), random)
     ahead = Fit(design, future, fit.options, fit.draws._replace(samples=states), fit.fixed)
     if not design.lags():

@@ -5,16 +5,19 @@ import re
 from typing import Any
 
 from sunjax.frames.coding import formula_of, variables
-from sunjax.frames.terms import CALLED, Covariates, Intercept, Term
+from sunjax.frames.terms import CALLED, Covariates, Intercept, LaggedCovariate, Sparse, Term
 from sunjax.inputs.extras import formulaic
-from sunjax.inputs.warning import warn
+from sunjax.inputs.warning import held_back, warn
 
-_CALL = re.compile(rf"(drift|{'|'.join(CALLED)})\((.*)\)", re.DOTALL)
-_BRACKET = re.compile(r"""`[^`]*`|'[^']*'|"[^"]*"|(?<![\w.])drift\(|[()]""")
+_CALL = re.compile(rf"(drift|sparse|{'|'.join(CALLED)})\((.*)\)", re.DOTALL)
+_BRACKET = re.compile(r"""`[^`]*`|'[^']*'|"[^"]*"|(?<![\w.])(?:drift|sparse)\(|[()]""")
+_NAME = re.compile(r"""`([^`]*)`|Q\(['"](.*?)['"]\)|'[^']*'|"[^"]*"|(\w+)\b(?!\s*[(=])""")
 
 
 def parse(text: str, columns: list[str]) -> tuple[Any, list[Term]]:
     """The left side of "y ~ …" as a formula, and the terms in the order of their states."""
+    named = {x for found in _NAME.findall(str(text)) for x in found}
+    columns = [x for x in columns if x not in named]  # What a point stands for.
     formula: Any = _read(text, columns) if isinstance(text, str) else None
     if not hasattr(formula, "lhs") or isinstance(formula.rhs, tuple):
         raise ValueError(f'formula must be like "y ~ level() + x", but is {text!r}')
@@ -23,9 +26,8 @@ def parse(text: str, columns: list[str]) -> tuple[Any, list[Term]]:
             f"The left side of the formula must be one column or one expression, but is "
             f"{formula.lhs}. Write arithmetic inside I(), as in I(a * b)."
         )
-    columns = [x for x in columns if x not in variables(formula.lhs, columns)]
     calls, plain = _split(formula.rhs)
-    terms = [_called(*x) for x in calls if x[1] != "drift"]
+    terms = [_called(*x) for x in calls if x[1] in CALLED]
     levels = [x.name for x in terms if x.sets_level]
     if len(levels) > 1:
         raise ValueError(f"{' and '.join(levels)} each have a level of their own, so leave one out")
@@ -34,16 +36,28 @@ def parse(text: str, columns: list[str]) -> tuple[Any, list[Term]]:
     terms = [x for call in calls for x in _terms_of(call, one, columns)]
     terms += [Intercept("Intercept")] * has_intercept
     terms += [Covariates("", False, formula_of(one + plain))] if plain else []
+    for term in (x for x in terms if x.counts):
+        if set(term.variables(named)) & set(variables(formula.lhs, named)):
+            raise ValueError(
+                f"{term.name} looks back at y, which a forecast must feed back. Write "
+                f"lag({term.counts})."
+            )
     if all(x.adds_offset for x in terms):
         raise ValueError("the formula has no term to learn")
     return formula.lhs, sorted(terms, key=lambda x: x.rank)
 
 
+def left_side(text: str) -> Any:
+    """That of a formula that was parsed before."""
+    with held_back():
+        return _read(text, []).lhs
+
+
 def _read(text: str, columns: list[str]) -> Any:
-    """What drift() holds is a formula and not Python, so it is put in quotes for later."""
+    """drift() and sparse() hold a formula and not Python, so that is put in quotes for later."""
     quoted, done, depth, start = "", 0, 0, 0
     for found in _BRACKET.finditer(text):
-        if not depth and found[0] == "drift(":
+        if not depth and found[0] in ("drift(", "sparse("):
             depth, start = 1, found.end()
         elif depth and found[0][-1] in "()":
             depth += 1 if found[0][-1] == "(" else -1
@@ -96,9 +110,13 @@ def _split(side: Any) -> tuple[list[tuple[str, str, str]], list[Any]]:
 
 
 def _terms_of(call: tuple[str, str, str], one: list[str], columns: list[str]) -> list[Term]:
-    if call[1] != "drift":
+    if call[1] in CALLED:
         return [_called(*call)]
     calls, plain = _split(_read(inside := ast.literal_eval(call[2]), columns))
+    if call[1] == "sparse":
+        if calls or not plain:
+            raise ValueError(f"sparse({inside}) must hold covariates, and no other terms")
+        return [Sparse("", False, formula_of(one + plain))]
     terms = [x for own in calls for x in _terms_of(own, one, columns)]
     terms += [Covariates("", False, formula_of(one + plain))] if plain else []
     if not terms:
@@ -107,7 +125,8 @@ def _terms_of(call: tuple[str, str, str], one: list[str], columns: list[str]) ->
 
 
 def _called(name: str, function: str, inside: str) -> Term:
+    is_covariate = function == "lag" and not re.fullmatch(r"(steps=)?[-\d.]*", inside)
     try:
-        return CALLED[function].called(name, inside)
+        return (LaggedCovariate if is_covariate else CALLED[function]).called(name, inside)
     except (TypeError, NameError, SyntaxError) as error:
         raise ValueError(f"The term {name} cannot be read: {error}") from None

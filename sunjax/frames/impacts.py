@@ -8,7 +8,7 @@ import numpy as np
 
 from sunjax.frames.fits import Options
 from sunjax.frames.forecasts import Paths, forecast_columns, in_users_units, outcomes, simulate
-from sunjax.frames.inference import DEFAULT_TOLERANCE, analyse
+from sunjax.frames.inference import DEFAULT_TOLERANCE, infer_rows
 from sunjax.frames.left_side import transform_of
 from sunjax.frames.reports import Analysis
 from sunjax.frames.rows import FrameRows, read
@@ -22,7 +22,12 @@ from sunjax.frames.summaries import (
 )
 from sunjax.frames.times import is_from, is_until
 from sunjax.inputs.extras import pd
-from sunjax.inputs.warning import held_back
+from sunjax.inputs.warning import held_back, warn
+
+_MANY = (
+    "There are {} covariates for {} values before the start, and that is why the interval is wide. "
+    "If few of them matter, write them inside sparse(), as in y ~ level() + sparse(.)."
+)
 
 
 def impact(
@@ -89,7 +94,15 @@ def impact(
             f"runs from {rows.times[0]} to {rows.times[-1]}."
         )
     options = Options(priors, num_samples, seed, progress, tolerance)
-    return Impact(analyse(reader, rows.take(before), options), rows.take(after), original=original)
+    k = sum(len(x.names) for x in reader.terms if x.is_covariate and not x.is_selected)
+    many = [_MANY.format(k, rows.usable[before].sum())] * bool(
+        k > max(4, rows.usable[before].sum() / 4)
+    )
+    for note in many:
+        warn(note)
+    analysis = infer_rows(reader, rows.take(before), options)
+    analysis._notes += many
+    return Impact(analysis, rows.take(after), original=original)
 
 
 class Impact(Report):

@@ -3,12 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-from sunjax.frames.design import doubts, make_design
-from sunjax.frames.fits import AIM, Fit, Options
-from sunjax.frames.one_sided import one_sided
-from sunjax.frames.reports import Analysis
+from sunjax.frames.design import make_design
+from sunjax.frames.fits import AIM, Options
+from sunjax.frames.reports import Analysis, analyse
 from sunjax.frames.rows import FrameRows, Reader, read
-from sunjax.inputs.warning import warn
 
 
 class _Default(float):
@@ -37,8 +35,9 @@ def infer(
     """The posterior of a model that is given by a formula, for the columns of a data frame.
 
     Beside formulaic's own terms there are `level()`, `trend()`, `ar1()`, `season(12)`,
-    `season("year", harmonics=3, drift=True)`, `drift(x)`, `lag(1)` and `offset(x)`. The formula is
-    code, and is evaluated, so take it from no one whom you do not trust. The data is not.
+    `season("year", harmonics=3, drift=True)`, `drift(x)`, `lag(1)`, `lag(x, 2)`, `offset(x)`,
+    `ar(2)`, `trend(damped=True)`, `holidays("US")` and `sparse(a + b)`. The formula is code, and is
+    evaluated, so take it from no one whom you do not trust. The data is not.
 
     Args:
         formula: such as "sales ~ trend() + season(12) + np.log(price)".
@@ -46,7 +45,8 @@ def infer(
         time: the column of times. By default the index, if it has a name or holds dates, and
             otherwise the order of the rows.
         outcome: "binary", "logit", "ordinal", "categorical", "continuous", "student", "censored",
-            "poisson", "negative_binomial" or "binomial". By default the column's type decides.
+            "poisson", "negative_binomial", "binomial", "gamma" or "beta". By default the column's
+            type decides.
         trials: for a binomial: a number, or the name of a column.
         exposure: the same, for counts.
         lower: the same, for the limit of censored values.
@@ -69,18 +69,11 @@ def infer(
     """
     arguments = {"trials": trials, "exposure": exposure, "lower": lower, "upper": upper}
     reader, rows = read(formula, data, time, outcome, **arguments)
-    return analyse(reader, rows, Options(priors, num_samples, seed, progress, tolerance))
+    return infer_rows(reader, rows, Options(priors, num_samples, seed, progress, tolerance))
 
 
-def analyse(reader: Reader, rows: FrameRows, options: Options) -> Analysis:
+def infer_rows(reader: Reader, rows: FrameRows, options: Options) -> Analysis:
     """`infer` for rows that have been read."""
     if options.tolerance is DEFAULT_TOLERANCE:
         options = options._replace(tolerance=None)
-    design = make_design(reader, rows, options.priors)
-    notes = doubts(design, rows)
-    for note in notes:
-        warn(note)
-    fit = Fit.of(design, rows, options)
-    for note in (bounded := one_sided(fit)):
-        warn(note)
-    return Analysis(fit, notes + bounded + [fit.failure] * bool(fit.failure))
+    return analyse(make_design(reader, rows, options.priors), rows, options)

@@ -20,6 +20,7 @@ def one_sided(fit: Fit) -> list[str]:
     still = dataclasses.replace(fit, rows=fit.rows.take([usable.argmax()]), draws=means)
     constant, F = still.states()[:, 0], design.F(fit.rows)[usable]
     draws = {name: x for name, (x, _) in fit.scalars().items() if name not in design.parameters}
+    draws = {name: x for name, x in draws.items() if (x != 0).all()}  # A spike is a bound.
     if levels := [term.name for term in design.terms if term.sets_level and term.drifts]:
         draws |= {name: x[:, 0] for name, x in still.shares() if name.startswith(levels[0])}
     found: dict[str, list[str]] = {"above": [], "below": []}

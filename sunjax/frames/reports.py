@@ -1,20 +1,22 @@
 """The report that `infer` returns."""
 
+import dataclasses
 import functools
 import importlib.metadata
 import itertools
+import numbers
 import textwrap
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
-from sunjax.analysis.residuals import residuals
-from sunjax.filters.ekf import EKF
-from sunjax.frames import backtests
-from sunjax.frames.fits import AIM, Fit, in_float64
+from sunjax.frames import backtests, residuals
+from sunjax.frames.design import Design, doubts
+from sunjax.frames.fits import AIM, Fit, Options
 from sunjax.frames.forecasts import Paths, forecast_columns, outcomes, simulate
-from sunjax.frames.rows import FrameRows, lengthened
+from sunjax.frames.one_sided import one_sided
+from sunjax.frames.rows import FrameRows
 from sunjax.frames.summaries import (
     Report,
     about_loose_means,
@@ -23,10 +25,11 @@ from sunjax.frames.summaries import (
     table_of,
     with_warning,
 )
+from sunjax.frames.terms.sparse import SPIKE_AND_SLAB
+from sunjax.frames.updates import appended
 from sunjax.inputs.calendar import read_times
 from sunjax.inputs.extras import arviz, pd
-from sunjax.inputs.warning import held_back
-from sunjax.numerics.special import central_width
+from sunjax.inputs.warning import held_back, warn
 from sunjax.runtime.results import Estimate, JointDraws
 
 
@@ -57,7 +60,7 @@ class Analysis(Report):
 
     @property
     def build(self) -> Callable[[Any], Any]:
-        return functools.partial(self._fit.design.build, self._fit.rows, None)
+        return functools.partial(self._fit.plain_design.build, self._fit.rows, None)
 
     @property
     def log_prior(self) -> Callable[[Any], Any]:
@@ -84,7 +87,8 @@ class Analysis(Report):
     def summary(self, level: float = 0.9) -> Any:
         """A row for each fixed coefficient and each parameter. An sd of drift is that of one step.
 
-        A mean is NaN if a few huge draws make most of it. The `median` then serves.
+        A mean is NaN if a few huge draws make most of it. The `median` then serves. Sparse
+        coefficients are ranked by `kept`, the probability that each is not zero.
 
         Args:
             level: the probability between `lower` and `upper`.
@@ -94,7 +98,12 @@ class Analysis(Report):
     def _summary(self, level: float) -> Any:
         found = self._fit.scalars()
         draws, priors = {name: x for name, (x, _) in found.items()}, [x for _, x in found.values()]
-        return table_of(draws, level, prior=priors)
+        sparse = [name for name, (_, prior) in found.items() if prior == SPIKE_AND_SLAB]
+        kept = {name: (draws[name] != 0).mean() for name in sparse}
+        more = {"kept": [kept.get(name, np.nan) for name in draws]} if sparse else {}
+        table = table_of(draws, level, sparse, prior=priors, **more)
+        ranked = iter(sorted(sparse, key=kept.__getitem__, reverse=True))
+        return table.loc[[next(ranked) if name in kept else name for name in draws]]
 
     def _by_row(self, values: Any, columns: Any = None) -> Any:
         rows = self._fit.rows
@@ -210,29 +219,30 @@ class Analysis(Report):
         units = self._fit.design.units(original)
         return backtests.backtest(self._fit, horizons, start, refit_every, level, units)
 
-    @in_float64()
-    def residuals(self, level: float = 0.9) -> Any:
+    def residuals(self, level: Any = 0.9, *, rows: Any = None) -> Any:
         """One-step `residual`s, as from `sunjax.residuals` at the parameters' medians.
 
         Args:
             level: a residual is `outside` if it lies beyond this central share of the normal.
+            rows: a frame of later rows with their y, to check without a new fit. It may also come
+                first, as in `residuals(frame)`. By default the data's own.
         """
-        fit, design = self._fit, self._fit.design
-        # The fit's own order at one time goes by y, which would bias each residual.
-        longer = lengthened(rows := fit.rows.take(fit.rows.shown))
-        with held_back():  # Their remedies are for those who call them themselves.
-            model = design.build(longer, None, np.median(fit.draws.params, 0))
-            given = fit.options.key(2), model, design.y(longer)
-            # Particles can collapse on fixed coefficients with wide priors.
-            if fit.fixed.shape[1] > 2 or not (found := residuals(*given)).ok:
-                found = residuals(*given, EKF())
-        log_prob, value = (np.array(x, float)[: rows.size] for x in found[:2])
-        columns = {"residual": value, "log_prob": log_prob - design.log_scale(rows)}
-        table = pd.DataFrame(columns | {"outside": abs(value) > central_width(level)}, rows.times)
-        failed = (
-            "The filter overflowed, so these residuals cannot be trusted. Look for extreme rows."
-        )
-        return with_warning(table, [failed] * (not found.ok))
+        if not isinstance(level, numbers.Real):
+            level, rows = 0.9, level
+        if rows is None:
+            return residuals.of_the_data(self._fit, level)
+        return residuals.of_new_rows(self._fit, rows, level)
+
+    def update(self, rows: Any) -> "Analysis":
+        """A new `Analysis` of the data and these rows, with the same priors and coding.
+
+        Args:
+            rows: a frame of later rows with their y.
+        """
+        fit = self._fit
+        reader, both, _ = appended(fit.design.reader, fit.rows, rows)
+        design = dataclasses.replace(fit.design, reader=reader)
+        return analyse(design, both, fit.options, fit.draws.params if self.ok else None)
 
     def plot(self, ahead: Any = None, level: float = 0.9) -> Any:
         """The data with the fit, and a panel for each component. Returns the figure's axes.
@@ -293,6 +303,11 @@ class Analysis(Report):
             f"The computation can be trusted: its {len(self._fit.fixed):,} draws are independent, "
             f"and no probability is off by more than about {self.distance:.2g}."
         )
+        if self._fit.design.selected.any():
+            trusted = (
+                "The draws come from Markov chains, which agree with each other. They are an "
+                "approximation with no distance, and give no evidence."
+            )
         if self._fit.options.tolerance is None and self.distance > AIM:
             trusted += f" To wait for a closer answer, pass tolerance={AIM}."
         return [
@@ -302,6 +317,18 @@ class Analysis(Report):
 
     def __repr__(self) -> str:
         evidence = "Log evidence {:.2f} ± {:.2f}. Intervals hold 90%.".format(*self.log_evidence)
+        evidence = "Intervals hold 90%." if self._fit.design.selected.any() else evidence
         table = [as_text(summary), ""] if len(summary := self._summary(0.9)) else []
         notes = (textwrap.fill(x, 100) for x in self._verdict() + about_loose_means(summary))
         return "\n".join([*self._heading(), "", *table, evidence, *notes])
+
+
+def analyse(design: Design, rows: FrameRows, options: Options, earlier: Any = None) -> Analysis:
+    """Fit, and warn of what the report will repeat."""
+    notes = doubts(design, rows)
+    for note in notes:
+        warn(note)
+    fit = Fit.of(design, rows, options, earlier)
+    for note in (bounded := one_sided(fit)):
+        warn(note)
+    return Analysis(fit, notes + bounded + [fit.failure] * bool(fit.failure))

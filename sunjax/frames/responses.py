@@ -13,11 +13,13 @@ from sunjax.inputs.extras import pd
 from sunjax.inputs.warning import warn
 from sunjax.models.model import DynamicProbit
 from sunjax.outcomes.bernoulli import Bernoulli
+from sunjax.outcomes.beta import Beta
 from sunjax.outcomes.binary import Binary
 from sunjax.outcomes.binomial import Binomial
 from sunjax.outcomes.categorical import Categorical
 from sunjax.outcomes.censored import Censored
 from sunjax.outcomes.continuous import Continuous
+from sunjax.outcomes.gamma import Gamma
 from sunjax.outcomes.negative_binomial import NegativeBinomial
 from sunjax.outcomes.ordinal import Ordinal
 from sunjax.outcomes.poisson import Poisson
@@ -38,8 +40,11 @@ OUTCOMES: dict[str, tuple[tuple[str, ...], str, Any]] = {
         "negative binomial counts, with a log link",
         NegativeBinomial,
     ),
+    "gamma": ((), "positive amounts, with a log link", Gamma),
+    "beta": ((), "shares, with a logit link", Beta),
     "binomial": (("trials",), "successes among trials, with a probit link", Binomial),
 }
+_PRECISIONS = {"gamma": "shape", "beta": "precision"}  # One over the root of each is like an sd.
 _DEFAULTS = {"exposure": 1.0, "lower": -np.inf, "upper": np.inf, "trials": np.nan}
 
 
@@ -88,7 +93,9 @@ class Response:
     @property
     def negligible(self) -> float:
         """An error in the mean of y that cannot matter. A bounded y has no huge draws."""
-        return 0 if self.is_measured else 0.1 if "exposure" in self.arguments else np.inf
+        if self.is_measured or self.kind == "gamma":
+            return 0
+        return 0.1 if "exposure" in self.arguments else np.inf
 
     @property
     def columns(self) -> list[str]:
@@ -126,12 +133,13 @@ class Response:
         self, y: np.ndarray, values: dict[str, np.ndarray], offset: np.ndarray
     ) -> tuple[float, float]:
         """The rough centre and spread of the signal less its offset, from the observed rows."""
-        if self.is_measured:
+        if self.is_measured or self.kind in _PRECISIONS:
+            y = np.log(y / (1 - y * (self.kind == "beta"))) if self.kind in _PRECISIONS else y
             rest = np.clip(y, values.get("lower", -np.inf), values.get("upper", np.inf)) - offset
             if not np.ptp(rest) > 1e-15 * abs(rest[0]):
                 raise ValueError(
-                    f"{self.name!r} is constant in the rows that are fitted, at {rest[0]:g} beyond "
-                    "any offset, so it says nothing about its noise or its terms."
+                    f"{self.name!r} is constant in the rows that are fitted, beyond any offset, so "
+                    "it says nothing about its noise or its terms."
                 )
             return float(rest.mean()), float(rest.std())
         if "exposure" in values:
@@ -148,7 +156,7 @@ class Response:
         lower = values.get("lower", -np.inf) if self.is_measured else 0
         return (1 * (y >= values.get("upper", top)) - (y <= lower))[:, None]
 
-    def parameters(self, scale: float) -> list[Unknown]:
+    def parameters(self, scale: float, spread: float) -> list[Unknown]:
         """With their default priors."""
         found = [unknown_sd("sd(noise)", 1, scale)] * self.is_measured
         if self.kind == "student":
@@ -157,6 +165,10 @@ class Response:
         if self.kind == "negative_binomial":  # One over its root is like an sd.
             prior = Prior("1 / Exponential(mean 1)²", lambda x: -(x**-0.5) - 1.5 * np.log(x))
             found.append(Unknown("concentration", prior, power=-0.25))
+        if self.kind in _PRECISIONS:
+            label = f"1 / Exponential(mean {spread:.3g})²"
+            prior = Prior(label, lambda x: -(x**-0.5) / spread - 1.5 * np.log(x))
+            found.append(Unknown(_PRECISIONS[self.kind], prior, power=-0.25))
         gaps = cutpoint_names(self.classes or [])[1:] if self.kind == "ordinal" else []
         return found + [unknown_sd(name, 3) for name in gaps]
 
@@ -169,6 +181,8 @@ class Response:
             return {"cutpoints": numpy_for(gaps).stack(gaps, 1).cumsum(1)}
         if self.kind == "negative_binomial":
             return {"concentration": params["concentration"]}
+        if self.kind in _PRECISIONS:
+            return {_PRECISIONS[self.kind]: params[_PRECISIONS[self.kind]]}
         return {"V": params["sd(noise)"] ** 2} if self.is_measured else {}
 
     def __str__(self) -> str:

@@ -53,9 +53,9 @@ class FrameRows(NamedTuple):
         return FrameRows(times, steps, X, offset, values, self.y[which], order)
 
 
-def lengthened(rows: FrameRows) -> FrameRows:
+def lengthened(rows: FrameRows, size: int | None = None) -> FrameRows:
     """The rows at a length that frames of similar size share, and with it their programs."""
-    size = -(-rounded_up(rows.size) // SEGMENT) * SEGMENT
+    size = size or -(-rounded_up(rows.size) // SEGMENT) * SEGMENT
     longer = rows.take(np.minimum(np.arange(size), rows.size - 1))
     return longer._replace(y=extend(rows.y, size, np.nan))
 
@@ -213,7 +213,7 @@ def read(
     terms = [term.learnt(frame, clock) for term in terms]
     reader = Reader(formula, time, terms, response, clock, frame[_variables(terms, ())])
     rows = reader.rows(frame, times, response.code(y), order)
-    _check_values(reader, rows)
+    check_values(reader, rows)
     return reader, rows
 
 
@@ -233,19 +233,27 @@ def _times_or_rows(frame: Any, time: Any, order_matters: bool) -> Any:
     return pd.RangeIndex(len(frame))
 
 
-def _check_values(reader: Reader, rows: FrameRows) -> None:
+def check_values(reader: Reader, rows: FrameRows) -> None:
+    """Refuse a y that the outcome cannot give."""
     response, y, values = reader.response, rows.y, rows.values
     if response.is_measured:
         rule, bad = "finite", np.isinf(np.clip(y, values.get("lower", y), values.get("upper", y)))
+    elif response.kind == "gamma":
+        rule, bad = "positive. outcome='censored' with lower=0 takes zeros.", (y <= 0) | np.isinf(y)
+    elif response.kind == "beta":
+        rule = (
+            "strictly between 0 and 1. outcome='binomial' takes the ends, and so does 'censored'."
+        )
+        bad = (y <= 0) | (y >= 1)
     else:
         most = values.get("trials", np.where(values.get("exposure", 1) > 0, np.inf, 0))
         rule = "a whole number from 0 up, within its trials, and 0 if there is no exposure"
         bad = (y < 0) | (np.floor(y) < y) | (y > most) | np.isinf(y)
     if bad.any():
         row = bad.argmax()
-        raise ValueError(
-            f"{response.name!r} must be {rule}, but is {y[row]:g} at {rows.times[row]}."
-        )
+        rule, _, remedy = rule.partition(". ")
+        found = f"{response.name!r} must be {rule}, but is {y[row]:g} at {rows.times[row]}."
+        raise ValueError(f"{found} {remedy}".strip())
     if rows.usable.sum() < min(2, (~np.isnan(y)).sum() / 4):
         raise ValueError(
             f"Too few values of {response.name!r} have the earlier ones that lags need. They count "

@@ -47,9 +47,15 @@ def with_warning(table: Any, messages: list[str] | None = None) -> Any:
 
 
 @np.errstate(all="ignore")
-def table_of(draws: Mapping[str, np.ndarray], level: float, **more: Any) -> Any:
-    """A row for each of these sets of draws (R,). `more` columns stand before the median."""
-    rows = [summarise(x, level) | {"mean": firm_mean(x)} for x in draws.values()]
+def table_of(draws: Mapping[str, np.ndarray], level: float, firm: Any = (), **more: Any) -> Any:
+    """A row for each of these sets of draws (R,), of which the `firm` ones have light tails.
+
+    `more` columns stand before the median.
+    """
+    rows = [
+        summarise(x, level) | {"mean": firm_mean(x, np.inf if name in firm else 0)}
+        for name, x in draws.items()
+    ]
     table = pd.DataFrame(rows, list(draws), ["mean", "lower", "upper"], float)
     table.insert(1, "sd", np.array([x.std(ddof=1) for x in draws.values()]) + 0 * table["mean"])
     return table.assign(**more, median=np.array([np.median(x) for x in draws.values()]))
@@ -59,9 +65,9 @@ def as_text(table: Any) -> str:
     """A table with two digits of each row's sd, or more."""
     shown = table.astype(object)
     for name, row in table.iterrows():
-        size = (row["upper"] - row["lower"]) / 3.3
+        size = (row["upper"] - row["lower"]) / 3.3 or row["sd"]
         digits = max(1 - int(np.floor(np.log10(size if 0 < size < np.inf else 1))), 0)
-        for column in table.select_dtypes("number").columns.drop("positive", "ignore"):
+        for column in table.select_dtypes("number").columns.drop(["positive", "kept"], "ignore"):
             form = f".{digits}f" if digits < 8 and abs(row[column]) < 1e15 else ".2e"
             shown.loc[name, column] = format(row[column], form).replace("nan", "-")
     return shown.to_string()

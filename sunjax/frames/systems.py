@@ -41,13 +41,15 @@ def _observe(kind: str, m: int, fields: Any, values: Any, offset: Any, y: Any) -
     return found._replace(a0=None, root=None, steps=steps)
 
 
-def target_of(design: Design, given: FrameRows) -> Target:
-    """The posterior of the parameters, in the sampler's coordinates."""
+def target_of(design: Design, given: FrameRows, earlier: np.ndarray | None = None) -> Target:
+    """The posterior of the parameters, in the sampler's coordinates, near any `earlier` draws."""
     rows, response, drifts = lengthened(given), design.reader.response, design.drifts
     F, y, values = np.nan_to_num(design.F(rows)), design.y(rows)[:, None], design.values(rows)
     (n, m, q), p, order = F.shape, int(drifts.sum()), np.argsort(~drifts, stable=True)
     offset = np.nan_to_num(rows.offset[:, None] / design.scale + np.zeros(m))
     width = batch_width(n * m * (q + p * (q + 3 * p) + 8))
+    is_selected = design.selected.any()
+    width = max(width, 32) if is_selected else width  # Chains learn their steps from each other.
     start, tables = np.ones(len(design.sampled)), np.stack([x.table for x in design.sampled])
     gaps = np.diff(rows.steps, prepend=rows.steps[0] - 1)
     gaps = gaps[:1] if (gaps[: given.size] == 1).all() else gaps
@@ -66,7 +68,10 @@ def target_of(design: Design, given: FrameRows) -> Target:
         params = params_at(u)
         seen = observe(response.fields(params)) if fields else first
         G, W = transition([term for term in design.terms if term.drifts], params, gaps)
-        (a0, sd), shape = design.first_law(params), (n, H.shape[1], width if params else 1)
+        (a0, sd), shape = (
+            design.first_law(params),
+            (n, H.shape[1], width if params or is_selected else 1),
+        )
         guess = jax.tree.map(lambda x: np.broadcast_to(x, shape), seen.guess)
         prior = a0[order, None], np.eye(q)[..., None] * sd[order]
         return Systems(
@@ -77,4 +82,7 @@ def target_of(design: Design, given: FrameRows) -> Target:
         x, log_jacobian = coordinates(design, u)
         return np.where(np.isfinite(log_jacobian), look_up(tables, x) + log_jacobian, -np.inf)
 
-    return Target(systems_at, log_prior, start, width, slice(0, given.size))
+    if earlier is not None:
+        power, moved = np.array([x.power for x in design.sampled]), earlier - design.starts
+        earlier = np.where(power == 0, 1 + moved, np.exp(power * moved))
+    return Target(systems_at, log_prior, start, width, slice(0, given.size), earlier=earlier)

@@ -21,4 +21,5 @@ class _Optional:
 _FRAMES = 'In a clone of sunjax, run: pip install ".[frames]"'
 pd: Any = _Optional("pandas", _FRAMES)
 formulaic: Any = _Optional("formulaic", _FRAMES)
+holidays: Any = _Optional("holidays", _FRAMES)
 arviz: Any = _Optional("arviz", "Run: pip install arviz")

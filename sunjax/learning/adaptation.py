@@ -48,8 +48,12 @@ def adapt(
     log_prior: Callable[[Array], Array],
     log_likelihood: Callable[[Array, Array, Any, Array], tuple[Array, Any]],
     memory: Any,
+    earlier: Any = None,
 ) -> Adaptation:
-    """`log_likelihood(points, spread, memory, round)` also returns its new memory."""
+    """`log_likelihood(points, spread, memory, round)` also returns its new memory.
+
+    The first proposal is fitted to any `earlier` draws, in place of the prior.
+    """
     xp, k = namespace(), len(start)
     scale, zero, lowest, no = xp.maximum(abs(start), 1), np.int32(0), xp.array(-np.inf), np.False_
 
@@ -82,7 +86,10 @@ def adapt(
         )
         return loop(lambda at: at.unfinished, one_round, Adaptation._make(first))
 
-    return run(run(around(start, xp.diag(scale)), nearness, None).proposal, log_likelihood, memory)
+    proposal = around(start, xp.diag(scale))
+    if earlier is None or len(earlier) < 20 * k:
+        return run(run(proposal, nearness, None).proposal, log_likelihood, memory)
+    return run(refit(proposal, earlier, xp.ones(len(earlier)), False), log_likelihood, memory)
 
 
 def _points(seed: Array, at: Adaptation, start: Array) -> Array:

@@ -52,6 +52,7 @@ class Gaussian(NamedTuple):
     mean: Array  # (q, B) Of x.
     root: Array  # (q, q, B)
     log_evidence: Array  # (B,) log E Π sites, plus the systems' constants.
+    message: Message  # What the sites say about x, with the batch first.
 
 
 @compiled(size=repeated)
@@ -64,13 +65,13 @@ def filter_all(systems: Systems, sites: Sites) -> Gaussian:
     each, own = _forward(systems.steps._replace(factor=None), sites, systems.X)
     xp, (own, at, v, *prior) = namespace(), at_hand((own, each.update, each.v, *systems[:2]))
     a0, root = (xp.broadcast_to(xp.moveaxis(x, -1, 0), (len(own), *x.shape[:-1])) for x in prior)
-    *law, log_overlap = combine_at_hand(a0, root, Message(own[..., :-1], -own[..., -1]))
+    message = Message(own[..., :-1], -own[..., -1])
+    *law, log_overlap = combine_at_hand(a0, root, message)
     mean, root = (xp.moveaxis(x, 0, -1).astype(v.dtype) for x in law)
     v = xp.einsum("tdib,ib->tdb", v[:, :, :-1], mean.copy()) + v[:, :, -1]  # Nothing cancels here.
     terms = xp.einsum("tib,tijb,tjb->tb", v, at.F_inverse, v) + at.log_determinant
-    return Gaussian(
-        each, mean, root, log_overlap + (at_hand(systems.log_constant) - terms / 2).sum(0, float)
-    )
+    log_evidence = log_overlap + (at_hand(systems.log_constant) - terms / 2).sum(0, float)
+    return Gaussian(each, mean, root, log_evidence, message)
 
 
 class Fitted(NamedTuple):

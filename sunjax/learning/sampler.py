@@ -49,6 +49,7 @@ class Target(NamedTuple):
     width: int
     steps: slice  # Those whose states are wanted.
     units: int = 1
+    earlier: Any = None  # (R, k) Draws from a posterior that is near this one.
 
 
 def batch_width(size: int) -> int:
@@ -179,7 +180,7 @@ def sample(
 
     guess = at_hand(likelihood.first.guess)
     bank = Bank(xp.full((width, len(target.start)), np.nan), guess, guess)
-    found = adapt(seeds[0], target.start, log_prior, log_likelihood, bank)
+    found = adapt(seeds[0], target.start, log_prior, log_likelihood, bank, target.earlier)
     proposal, bank = found.proposal, found.memory
     bad_prior = ~xp.isfinite(found.start)
     invalid = "build gives an invalid model at the starting params, or y does not suit it."

@@ -118,7 +118,11 @@ def test_a_vague_prior_is_filtered_or_flagged(dtype, kind, P0, start):
 def test_a_collapse_is_reported(arrays, y):
     with pytest.warns(sunjax.SunjaxWarning, match="collapsed"):
         result = sunjax.run_filter(key(), *cases.pad(arrays, y, SINGLE), Bootstrap(MANY))
-    assert not result.ok and not result.state.ok
+    assert not result.ok
+    # A later piece may go on from the state only if the particles have caught up.
+    right = sunjax.ep_smoother(*cases.pad(arrays, y, SINGLE))
+    error = abs(result.mean - right.mean)[-1, 0] / right.cov[-1, 0, 0] ** 0.5
+    assert not result.state.ok or (arrays.W.any() and error < 0.2)
 
 
 @pytest.mark.parametrize("W", [1e-4, 1.0, 100.0])

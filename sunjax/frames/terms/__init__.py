@@ -3,11 +3,16 @@
 from sunjax.frames.terms.autoregression import Autoregression
 from sunjax.frames.terms.base import Term
 from sunjax.frames.terms.covariates import Covariates
+from sunjax.frames.terms.damped_trend import DampedTrend
+from sunjax.frames.terms.higher_order import HigherOrder
+from sunjax.frames.terms.holidays import Holidays
 from sunjax.frames.terms.intercept import Intercept
 from sunjax.frames.terms.lag import Lag
+from sunjax.frames.terms.lagged_covariate import LaggedCovariate
 from sunjax.frames.terms.level import Level
 from sunjax.frames.terms.offset import Offset
 from sunjax.frames.terms.season import Season
+from sunjax.frames.terms.sparse import Sparse
 from sunjax.frames.terms.trend import Trend
 
 # By the name under which a formula calls them. Pickles use these names too.
@@ -18,5 +23,13 @@ CALLED: dict[str, type[Term]] = {
     "season": Season,
     "lag": Lag,
     "offset": Offset,
+    "ar": HigherOrder,
+    "holidays": Holidays,
 }
-IMPLIED: dict[str, type[Term]] = {"intercept": Intercept, "covariates": Covariates}
+IMPLIED: dict[str, type[Term]] = {
+    "intercept": Intercept,
+    "covariates": Covariates,
+    "sparse": Sparse,
+    "damped trend": DampedTrend,
+    "lagged covariate": LaggedCovariate,
+}

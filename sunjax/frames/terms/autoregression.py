@@ -21,8 +21,8 @@ class Autoregression(Term):
     def first_law(self, sizes: np.ndarray, data: Scales) -> tuple[Any, Any]:
         return 0.0, 1.0
 
-    def first_sd(self, params: dict[str, Any]) -> Any:
-        return params["sd(ar1)"]
+    def first_sd(self, params: dict[str, Any]) -> list[Any]:
+        return [params["sd(ar1)"]]
 
     def directions(self, X: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, list[str]]:
         return X[:, :0], []

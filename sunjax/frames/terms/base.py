@@ -14,6 +14,7 @@ import numpy as np
 
 from sunjax.frames.clock import Clock
 from sunjax.frames.priors import Unknown, unknown_sd
+from sunjax.models.times import repeated
 
 Entries = dict[tuple[int, int], Any]  # The entries of a matrix that are not zero.
 
@@ -59,6 +60,7 @@ class Term:
     sets_level: ClassVar[bool] = False  # Whether it takes up the mean of the signal.
     adds_offset: ClassVar[bool] = False
     is_covariate: ClassVar[bool] = False  # Whether its columns are the data's own.
+    is_selected: ClassVar[bool] = False  # Whether most of its coefficients are exactly zero.
     loadings: ClassVar[tuple[float, ...]] = ()  # If they never change. It then has no `columns`.
 
     @classmethod
@@ -135,6 +137,11 @@ class Term:
 
     # The prior.
 
+    @property
+    def prior(self) -> str | None:
+        """In words, if its coefficients share one, which the user then cannot replace for each."""
+        return None
+
     def standardised(self, X: np.ndarray, data: Scales) -> tuple[Any, Any, Any]:
         """The centre and scale of each of its columns, and the size that is left after them."""
         return 0.0, 1.0, 1.0
@@ -143,9 +150,9 @@ class Term:
         """The mean and sd of the coefficients' first values."""
         return data.middle * self.sets_level, data.wide / sizes
 
-    def first_sd(self, params: dict[str, Any]) -> Any:
-        """A factor on that sd."""
-        return 1.0
+    def first_sd(self, params: dict[str, Any]) -> list[Any]:
+        """A factor on each such sd."""
+        return [1.0] * len(self.names)
 
     def directions(self, X: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, list[str]]:
         """The signals that only a wide prior holds back, with their names."""
@@ -161,8 +168,34 @@ class Term:
         each = zip(self.sd_names, sizes, units, strict=True) if self.drifts else ()
         return [unknown_sd(name, data.drift / size, unit) for name, size, unit in each]
 
+    def reported(self, rows: dict[str, tuple], last: np.ndarray) -> dict[str, tuple]:
+        """Rows to add to the summary, or to put in place of these. Each is draws (R,) and a prior.
+
+        `last` (R, s) holds its coefficients at the last step, in the user's units.
+        """
+        return {}
+
     def transition(self, params: dict[str, Any], gaps: np.ndarray) -> tuple[Entries, Entries]:
         """G and W over gaps (n, 1), for parameters (B,) of NumPy or of JAX."""
         sds = [params[name] if self.drifts else 0.0 for name in self.sd_names]
         G: Entries = {(i, i): 1.0 for i in range(len(sds))}
         return G, {(i, i): gaps * sd**2 for i, sd in enumerate(sds)}
+
+
+def check_whole_steps(name: str, gaps: np.ndarray) -> None:
+    """Refuse times between which a term in discrete time cannot move."""
+    for gap in gaps[gaps % 1 != 0][:1]:
+        raise ValueError(
+            f"{name} needs times that are whole steps apart, but two are {gap:g} apart. Round "
+            "them, or use ar1() or trend(), which take any times."
+        )
+
+
+def over_whole_steps(name: str, G: Any, W: Any, gaps: np.ndarray) -> tuple[Entries, Entries]:
+    """`Term.transition`, from G and W (B, s, s) of one step."""
+    check_whole_steps(name, gaps)
+    different, which = np.unique(gaps[:, 0], return_inverse=True)
+    G, W = repeated(G[:, None], W[:, None], different)
+    G = G + 0 * W  # Without any gap it has no batch yet.
+    places = list(np.ndindex(G.shape[-2:]))
+    return {x: G[:, which, *x].T for x in places}, {x: W[:, which, *x].T for x in places}

@@ -6,12 +6,19 @@ import numpy as np
 
 from sunjax.frames.priors import Unknown, unknown_sd
 from sunjax.frames.terms.base import Entries, Scales, Term
+from sunjax.frames.terms.damped_trend import DampedTrend
 
 
 class Trend(Term):
     """A level that moves by a slope. Both follow random walks, in continuous time."""
 
     rank, sets_level, loadings = 2, True, (1.0, 0.0)
+
+    @classmethod
+    def of(cls, name: str, damped: bool = False) -> Any:
+        if not isinstance(damped, bool):
+            raise TypeError("damped is True or False")
+        return (DampedTrend if damped else cls)(name, True)
 
     @property
     def names(self) -> list[str]:

@@ -1,0 +1,48 @@
+"""`lag(x, 2)`."""
+
+import dataclasses
+import re
+from typing import Any, Self
+
+import numpy as np
+
+from sunjax.frames.clock import Clock
+from sunjax.frames.coding import formula_of
+from sunjax.frames.terms.base import Reading
+from sunjax.frames.terms.covariates import Covariates
+from sunjax.frames.terms.lag import rows_before
+
+
+@dataclasses.dataclass(frozen=True)
+class LaggedCovariate(Covariates):
+    """A regression on a covariate some steps back. A row for which that is unknown is left out."""
+
+    steps: int = 1
+
+    @classmethod
+    def called(cls, name: str, inside: str) -> Self:
+        covariate, steps = re.fullmatch(r"(.*?)(?:, (?:steps=)?(-?[\d.]+))?", inside).groups("1")  # type: ignore[union-attr]
+        if not steps.isdigit() or int(steps) < 1:
+            raise TypeError("a lag is a whole number of steps, from 1 up")
+        return cls(name, False, formula_of(f"0 + I({covariate})"), steps=int(steps))
+
+    @property
+    def counts(self) -> float:
+        return self.steps
+
+    def learnt(self, frame: Any, clock: Clock) -> Self:
+        term = super().learnt(frame, clock)
+        if term.coding.classes is not None or len(term.coding.columns) != 1:
+            raise ValueError(f"{self.name} must hold one column of numbers, and no categories.")
+        return term
+
+    def columns(self, at: Reading) -> np.ndarray:
+        if (np.diff(at.steps) == 0).any():
+            raise ValueError(f"{self.name} needs one row for each time.")
+        return np.append(super().columns(at), np.nan)[rows_before(at.steps, self.steps), None]
+
+    @property
+    def names(self) -> list[str]:
+        return [f"drift({self.name})" if self.drifts else self.name]
+
+    shares = names

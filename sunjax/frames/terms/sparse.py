@@ -1,0 +1,29 @@
+"""`sparse(a + b + c)`."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from sunjax.frames.terms.base import Scales
+from sunjax.frames.terms.covariates import Covariates
+
+SPIKE_AND_SLAB = "spike and slab"
+
+
+class Sparse(Covariates):
+    """Covariates of which few have a coefficient other than zero. See `learning/selection.py`."""
+
+    is_selected = True
+
+    def drifting(self) -> Self:
+        raise ValueError("drift() cannot hold sparse()")
+
+    @property
+    def prior(self) -> str:
+        return SPIKE_AND_SLAB
+
+    def first_law(self, sizes: np.ndarray, data: Scales) -> tuple[Any, Any]:
+        return 0.0, data.spread
+
+    def directions(self, X: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, list[str]]:
+        return X[:, :0], []
