@@ -18,11 +18,13 @@ from sunjax.frames.coding import Coding, variables
 from sunjax.frames.design import Design
 from sunjax.frames.fits import Fit, Options
 from sunjax.frames.forecasts import Paths
+from sunjax.frames.groupings import Grouping
 from sunjax.frames.impacts import Impact
 from sunjax.frames.priors import Parameter
 from sunjax.frames.reports import Analysis
 from sunjax.frames.responses import Response
 from sunjax.frames.rows import FrameRows, Reader
+from sunjax.frames.series.draws import SeriesFit
 from sunjax.inputs.calendar import Times
 from sunjax.ratings.rating import Ratings
 from sunjax.ratings.records import Record
@@ -31,6 +33,7 @@ from sunjax.ratings.timelines import Timelines
 VERSION = 2
 _AS_BEFORE = Clock, Coding, FrameRows, Options, Parameter, Paths, Record, Response, Timelines, Times
 _KINDS: dict[str, Any] = {x.__name__: x for x in (Analysis, Impact, Ratings, Design, Fit, Reader)}
+_KINDS |= {"Grouping": Grouping, "SeriesFit": SeriesFit}
 _KINDS |= {x.__name__: x for x in _AS_BEFORE} | terms.CALLED | terms.IMPLIED
 
 

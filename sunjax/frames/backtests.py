@@ -10,6 +10,8 @@ from sunjax.frames.forecasts import forecast_columns, in_users_units
 from sunjax.frames.left_side import Transform
 from sunjax.frames.rolling import rolling_forecasts
 from sunjax.frames.rows import FrameRows
+from sunjax.frames.sampling import fit_of
+from sunjax.frames.series.backtests import series_forecasts
 from sunjax.frames.summaries import with_warning
 from sunjax.frames.times import is_from
 from sunjax.inputs import checks
@@ -44,17 +46,15 @@ def backtest(
         own, past = slice(first, first + every), rows.take(slice(origins[first] + 1))
         if not (reached := np.flatnonzero(np.ptp(ranges[own], axis=2).any(1))).size:
             continue
-        own, design = (
-            slice(first, first + reached[-1] + 1),
-            make_design(reader, past, fit.options.priors),
-        )
+        own = slice(first, first + reached[-1] + 1)
+        design = make_design(reader, past, fit.options.priors)
         for doubt in (x for x in doubts(design, past) if x not in told):
             told.add(doubt)
             warn(
                 f"Up to the origin {past.times[-1]}: {doubt} So the forecasts from there on cannot "
                 "be trusted. Pass a later start."
             )
-        earlier = Fit.of(design, past, fit.options)
+        earlier = fit_of(design, past, fit.options)
         tables.append(_from_origins(earlier, rows, origins[own], ranges[own], level, units))
     return with_warning(pd.concat(tables, ignore_index=True))
 
@@ -73,9 +73,9 @@ def _from_origins(
     wanted = np.arange(counts.max()) < counts[:, None]
     targets = np.tile(origins[:, None] + 1, counts.max())
     targets[wanted] = np.concatenate([shown[slice(*x)] for x in ranges.reshape(-1, 2)])
-    parts, done = [], 0
-    for y, prob, signal, log_score in rolling_forecasts(fit, rows, origins, targets):
-        at, done = targets.ravel()[done : done + len(log_score)], done + len(log_score)
+    parts, forecasts = [], series_forecasts if design.reader.series else rolling_forecasts
+    for places, y, prob, signal, log_score in forecasts(fit, rows, origins, targets):  # type: ignore[operator]
+        at = targets.ravel()[places]
         trials = rows.values["trials"][at] if "trials" in rows.values else 1
         paths = in_users_units(design, y, prob, signal, trials)
         columns = forecast_columns(response, paths, level, units)
@@ -83,13 +83,18 @@ def _from_origins(
         if response.has_many_classes:
             each = zip(response.classes or [], paths.mean.mean(0).T, strict=True)
             columns |= {f"P({name})": x for name, x in each}
-        parts.append(pd.DataFrame(columns | {"log_score": log_score, "median": median}))
-    table = pd.concat(parts)[wanted.ravel()].reset_index(drop=True)
+        parts.append(pd.DataFrame(columns | {"log_score": log_score, "median": median}, places))
+    table = pd.concat(parts).sort_index()[wanted.ravel()].reset_index(drop=True)
     origin, target = np.repeat(origins, counts), targets[wanted]
     with np.errstate(all="ignore"):
         table["log_score"] -= design.log_scale(rows, units)[target]
     steps = design.reader.counted(rows.steps)
-    heads = {
+    heads = (
+        {design.reader.series.name: design.reader.series.labels[rows.series[target]]}
+        if design.reader.has_series
+        else {}
+    )
+    heads |= {
         "origin": rows.times[origin],
         "horizon": np.ceil(steps[target] - steps[origin] - 1e-6).astype(int),
         "time": rows.times[target],

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from sunjax.frames.bars import parser
 from sunjax.frames.tables import is_categorical
 from sunjax.inputs.extras import formulaic
 
@@ -68,7 +69,8 @@ def _flags_in(formula: Any) -> set[str]:
 def formula_of(source: Any, columns: Iterable[Any] = ()) -> Any:
     """formulaic's reading of a text, or of a list of its terms. A point stands for the columns."""
     try:
-        return formulaic.Formula(source, _context={"__formulaic_variables_available__": columns})
+        context = {"__formulaic_variables_available__": columns}
+        return formulaic.Formula(source, _parser=parser(), _context=context)
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
         raise ValueError(f"The formula cannot be read: {error}") from None
 

@@ -16,7 +16,7 @@ from sunjax.frames import priors
 from sunjax.frames.left_side import Transform, transform_of
 from sunjax.frames.priors import Parameter, normal, read_prior, unknown_sd
 from sunjax.frames.responses import emission_model
-from sunjax.frames.rows import FrameRows, Reader, counts_of
+from sunjax.frames.rows import FrameRows, Reader, counts_of, with_groups
 from sunjax.frames.terms.base import Entries, Scales, Term
 from sunjax.inputs import checks
 from sunjax.inputs.calendar import gaps_between
@@ -39,6 +39,7 @@ class Design:
     sd0: np.ndarray
     parameters: dict[str, Parameter]
     labels: dict[str, str]  # The prior of each fixed coefficient, in words.
+    own_parameters: tuple[str, ...] = ()  # Those that the filter of each series needs.
 
     @property
     def classes(self) -> list[Any]:
@@ -55,6 +56,11 @@ class Design:
     def drifts(self) -> np.ndarray:
         """For each coefficient of all classes, whether it does."""
         return np.array([term.drifts for term in self.terms for _ in term.names], bool)
+
+    @property
+    def own(self) -> np.ndarray:
+        """For each coefficient of all classes, whether each series has its own."""
+        return np.array([term.is_own for term in self.terms for _ in term.names], bool)
 
     @property
     def selected(self) -> np.ndarray:
@@ -76,9 +82,10 @@ class Design:
         """Of the parameters as `build` takes them."""
         return functools.partial(priors.log_prior, np.stack([x.table for x in self.sampled]))
 
-    def params(self, x: Any) -> dict[str, Any]:
-        """The parameters by name in the model's units, from their coordinates x (…, k)."""
-        return {name: own.value(x[..., i]) for i, (name, own) in enumerate(self.parameters.items())}
+    def params(self, x: Any, names: Any = None) -> dict[str, Any]:
+        """All parameters or these by name in the model's units, from their coordinates x (…, k)."""
+        each = enumerate(self.parameters if names is None else names)
+        return {name: self.parameters[name].value(x[..., i]) for i, name in each}
 
     def y(self, rows: FrameRows) -> np.ndarray:
         """As the model takes it."""
@@ -113,18 +120,45 @@ class Design:
         """For each coefficient of an earlier y, its lag."""
         return {own.start: term.feedback for term, own in self.reader.places() if term.feedback}
 
-    def first_law(self, params: dict[str, Any]) -> tuple[np.ndarray, Any]:
-        """The mean (p,) and sd (p, B) of all first values, for parameters (B,)."""
-        xp, count = checks.numpy_for(params), len(self.classes)
-        factors = [x * np.ones(1) for term in self.terms for x in term.first_sd(params)]
-        sd = np.tile(self.sd0, count)[:, None] * xp.stack(xp.broadcast_arrays(*factors))
-        return np.tile(self.a0, count), sd
+    def first_law(self, params: dict[str, Any], own: bool = False) -> tuple[np.ndarray, Any]:
+        """The mean (p,) and sd (p, B) of the shared or `own` first values, for parameters (B,)."""
+        xp, terms = checks.numpy_for(params), [x for x in self.terms if x.is_own == own]
+        factors = [x for term in terms for x in term.first_sd(params)]
+        mean, sd = (np.tile(x, len(self.classes))[self.own == own] for x in (self.a0, self.sd0))
+        return mean, sd[:, None] * xp.stack(xp.broadcast_arrays(np.ones(1), *factors))[1:]
+
+    def moves(self, params: dict[str, Any], gaps: np.ndarray, count: int) -> list[np.ndarray]:
+        """G and a root of W (count, gaps, p, p), for the shared coefficients that drift."""
+        terms = [x for x in self.terms if x.drifts and not x.is_own]
+        both = transition(terms, params, gaps[:, None])
+        G, W = map(banded.dense, jax.tree.map(lambda x: np.moveaxis(x, -1, 0), both))
+        variances, axes = np.linalg.eigh(np.nan_to_num(W))
+        both = G, axes * np.sqrt(variances.clip(0))[..., None, :]
+        return [np.broadcast_to(x, (count, len(gaps), *G.shape[2:])) for x in both]
+
+    def widened(self, rows: FrameRows, frame: Any) -> tuple["Design", FrameRows, np.ndarray]:
+        """With the frame's new groups: the design, the data's rows, and which coefficients are old."""
+        reader = dataclasses.replace(self.reader, terms=with_groups(self.reader.terms, frame))
+        like, old = [], []
+        for term, (_, own) in zip(reader.terms, self.reader.places(), strict=True):
+            like += list(np.resize(np.r_[own], len(term.names)))
+            old += list(np.arange(len(term.names)) < own.stop - own.start)
+        arrays = {x: getattr(self, x)[like] for x in ("centres", "scales", "a0", "sd0")}
+        columns = slice(rows.X.shape[1] + old.count(False))
+        rows = rows._replace(X=np.where(old[columns], rows.X[:, like[columns]], 0))
+        return (
+            dataclasses.replace(self, reader=reader, **arrays),
+            rows,
+            np.tile(old, len(self.classes)),
+        )
 
     def build(self, rows: FrameRows, since: float | None, x: Any) -> DynamicProbit:
         """The model over these rows, which begin after step `since`, for the parameters x."""
         params, response = self.params(checks.as_exact("x", x)[None]), self.reader.response
         gaps: Any = gaps_between(rows.steps, since, "day")
-        G, W = jax.tree.map(lambda x: x[..., 0], transition(self.terms, params, gaps.elapsed))
+        G, W = jax.tree.map(
+            lambda x: x[..., 0], transition(self.terms, params, gaps.elapsed[:, None])
+        )
         G = jax.tree.map(lambda x: x[0], G) if G.shape[0] < rows.size else G
         (a0, sd), F = self.first_law(params), self.F(rows)
         names = [name for term in self.reader.terms for name in term.names]
@@ -144,11 +178,11 @@ class Design:
 
 
 def transition(terms: list[Term], params: dict[str, Any], gaps: np.ndarray) -> tuple[Any, Any]:
-    """G and W (n, p, p, B) of these terms. An axis along which one does not vary has length 1."""
+    """G and W (n, p, p, B) of these terms over gaps (n, 1 or B). An axis may have length 1."""
     both: tuple[Entries, Entries] = {}, {}
     p = 0
     for term in terms:
-        for whole, own in zip(both, term.transition(params, gaps[:, None]), strict=True):
+        for whole, own in zip(both, term.transition(params, gaps), strict=True):
             whole |= {(p + i, p + j): x for (i, j), x in own.items()}
         p += len(term.names)
 
@@ -185,7 +219,7 @@ def make_design(reader: Reader, rows: FrameRows, given: Mapping[str, Any] | None
         raise ValueError("a categorical outcome takes no offset")
     # Centring needs a term to take up the change, whose own prior must not be in the way.
     data = _scales(reader, rows, any(x.sets_level and x.name not in chosen for x in terms))
-    X, labels, unknowns = reader.loadings(rows), {}, []
+    X, labels, unknowns, owned = reader.loadings(rows), {}, [], []
     centres, scales, sizes, a0, sd0 = np.zeros((5, X.shape[1]))
     for term, own in reader.places(level_first=True):
         centres[own], scales[own], sizes[own] = term.standardised(X[:, own], data)
@@ -195,7 +229,8 @@ def make_design(reader: Reader, rows: FrameRows, given: Mapping[str, Any] | None
             # The intercept, which is first, makes up for the first value times the column's mean.
             means = (X[:, own].mean(0) - centres[own]) / scales[own]
             sd0[0], moved = np.linalg.norm([sd0[0], *means * sd0[own]]), np.hypot(moved, means)
-        unknowns += term.parameters(moved, data.scale / scales[own], data)
+        unknowns += (found := term.parameters(moved, data.scale / scales[own], data))
+        owned += found * term.is_own
 
     for term, own in reader.places():
         for i, name in enumerate(term.names if term.is_listed else (), own.start):
@@ -212,13 +247,15 @@ def make_design(reader: Reader, rows: FrameRows, given: Mapping[str, Any] | None
             a0[i], sd0[i] = np.divide(prior.normal, unit) if prior else (a0[i], sd0[i])  # type: ignore[arg-type]
             labels[name] = normal(a0[i] * unit + data.centre * term.sets_level, sd0[i] * unit).label
             labels[name] += " at the mean covariates" * bool(term.sets_level and centres.any())
-    parameters = {}
-    for x in unknowns + reader.response.parameters(data.scale, data.spread):
+    parameters, outcomes = {}, reader.response.parameters(data.scale, data.spread)
+    for x in unknowns + outcomes:
         if x.name not in parameters:
             parameters[x.name] = Parameter.of(x._replace(prior=chosen.pop(x.name, x.prior)))
     for name in chosen:
         raise ValueError(f"priors names {name!r}, but these take one: {[*labels, *parameters]}")
-    return Design(reader, data.centre, data.scale, centres, scales, a0, sd0, parameters, labels)
+    names = tuple(dict.fromkeys(x.name for x in (owned + outcomes) * bool(reader.series)))
+    arrays = centres, scales, a0, sd0
+    return Design(reader, data.centre, data.scale, *arrays, parameters, labels, names)
 
 
 def doubts(design: Design, rows: FrameRows) -> list[str]:

@@ -3,9 +3,8 @@
 import contextlib
 import dataclasses
 import functools
-import sys
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -13,22 +12,10 @@ import numpy as np
 from sunjax.frames.design import Design
 from sunjax.frames.responses import cutpoint_names
 from sunjax.frames.rows import FrameRows
-from sunjax.frames.systems import coordinates, target_of
-from sunjax.inputs import checks
-from sunjax.inputs.warning import warn
-from sunjax.learning.sampler import USABLE, sample
-from sunjax.learning.selection import select
 from sunjax.runtime.devices import device_of
-from sunjax.runtime.failures import Cause
-from sunjax.runtime.results import Estimate, JointDraws
-from sunjax.runtime.waiting import one_call
-from sunjax.smoothing.rejection_control import FEWEST, Limits, check_limits
+from sunjax.runtime.results import JointDraws
 
 AIM = 0.01  # The distance that a report aims for by default.
-_DISAGREE = (
-    "The chains that choose among the sparse covariates disagree. Leave out those that nearly "
-    "repeat others, or name the ones that surely matter outside sparse()."
-)
 
 
 class Options(NamedTuple):
@@ -68,58 +55,6 @@ class Fit:
     fixed: np.ndarray  # (R, k) The others.
     failure: str = ""  # Its cause and remedy.
 
-    @classmethod
-    @in_float64()
-    @one_call(silent=True)
-    @np.errstate(all="ignore")
-    def of(cls, design: Design, rows: FrameRows, options: Options, earlier: Any = None) -> "Fit":
-        """Run the joint sampler, from the parameters of any `earlier` draws."""
-        progress, bounded, p = options.progress, options.tolerance is None, design.drifts.sum()
-        if progress is None:
-            progress = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-        count = checks.check_num_samples(options.num_samples, rows.size * max(int(p), 1))
-        if design.selected.any():
-            return cls._by_chains(design, rows, options, count, progress)
-        limits = check_limits(AIM if bounded else options.tolerance, None, count)
-        seed = options.random(0).integers(2**32, size=2, dtype=np.uint32)
-        target = target_of(design, rows, earlier)
-        draws, x, failures = sample(seed, target, count, limits, bounded, progress)
-        causes = {cause for (cause, _), happened in failures.items() if happened}
-        if bounded and draws.distance <= USABLE:
-            causes -= {Cause.BUDGET, Cause.UNEVEN_WEIGHTS}
-        ok: Any = np.bool_(not causes)
-        draws = draws._replace(
-            params=coordinates(design, draws.params)[0],
-            samples=draws.samples[:, 0],
-            log_evidence=draws.log_evidence._replace(ok=ok),
-            ok=ok,
-        )
-        if failure := "" if ok else _why(causes, draws.distance, options.tolerance):
-            warn(failure)
-        return cls(design, rows, options, draws, x[:, 0, p:], failure)
-
-    @classmethod
-    def _by_chains(
-        cls, design: Design, rows: FrameRows, options: Options, count: int, progress: bool
-    ) -> "Fit":
-        """They start from a rough posterior in which all the coefficients are small."""
-        random, p, target = options.random(0), int(design.drifts.sum()), target_of(design, rows)
-        own = design.selected[: len(design.a0)]
-        small = dataclasses.replace(design, sd0=design.sd0 / np.where(own, own.sum() ** 0.5, 1))
-        seed, rough = random.integers(2**32, size=2, dtype=np.uint32), Limits(0.5, FEWEST)
-        start = sample(seed, target_of(small, rows), target.width, rough, False, False)[0].params
-        columns = p + np.flatnonzero(design.selected[~design.drifts])
-        found = select(random, target, columns, start, count, progress)
-        ok: Any = np.bool_(found.agree and np.isfinite(found.x).all())
-        unknown: Any = np.float64(np.nan)
-        params = coordinates(design, found.params)[0]
-        draws = JointDraws(
-            params, found.states, Estimate(unknown, unknown, ok & False), unknown, unknown, ok
-        )
-        if failure := "" if ok else _DISAGREE:
-            warn(failure)
-        return cls(design, rows, options, draws, found.x[:, p:], failure)
-
     @functools.cached_property
     def plain_design(self) -> Design:
         """For `build`. A sparse coefficient has a normal prior of its posterior's size."""
@@ -142,6 +77,55 @@ class Fit:
     def whole_draws(self) -> JointDraws:
         """With a copy of each fixed coefficient at every step."""
         return self.draws._replace(samples=self.states())
+
+    def params_at(self, rows: Any) -> dict[str, np.ndarray]:
+        """The parameters (R, rows) that the outcome has at these rows."""
+        return self.design.params(np.repeat(self.draws.params[:, None].astype(float), len(rows), 1))
+
+    def pieces(self, groups: bool = True) -> Iterator[tuple[np.ndarray, "Fit"]]:
+        """Some rows at a time: their positions, and the draws for them. One series is one piece."""
+        yield np.arange(self.rows.size), self if groups else self._without_groups()
+
+    def _without_groups(self) -> Self:
+        drifts = self.design.drifts
+        kept = np.array([not term.grouping for term in self.design.terms for _ in term.names])
+        return dataclasses.replace(self, fixed=self.fixed * kept[~drifts])
+
+    def widened(self, frame: Any) -> Self:
+        """With draws from the population's law for the frame's new groups."""
+        design, rows, old = self.design.widened(self.rows, frame)
+        fixed, sds = np.zeros((len(self.fixed), len(old))), np.zeros((len(old), len(self.fixed)))
+        sds[~design.own] = design.first_law(design.params(self.draws.params.astype(float)))[1]
+        random = self.options.random(6)
+        fixed[:, ~old] = sds[~old].T * random.normal(size=fixed[:, ~old].shape)
+        if (design.selected & ~old).any():  # As often zero as the others are.
+            kept = (self.states([-1])[:, 0, self.design.selected] != 0).mean(1, keepdims=True)
+            fixed[:, design.selected] *= random.random(fixed[:, design.selected].shape) < kept
+        fixed[:, old & ~design.drifts] = self.fixed
+        return dataclasses.replace(self, design=design, rows=rows, fixed=fixed[:, ~design.drifts])
+
+    def later_states(self, last: int, gaps: np.ndarray, random: Any) -> np.ndarray:
+        """The shared coefficients (R, h, p) that drift, from this step of the draws on."""
+        design, shared, gap = self.design, ~self.design.own[self.design.drifts], None
+        state, params = (
+            self.draws.samples[:, last, shared, None],
+            design.params(self.draws.params.astype(float)),
+        )
+        path = np.zeros((len(state), len(gaps), len(shared)))
+        for t, own in enumerate(gaps):
+            if own != gap:
+                G, root = design.moves(params, np.array([gap := own]), len(state))
+            state = G[:, 0] @ state + root[:, 0] @ random.normal(size=state.shape)
+            path[:, t, shared] = state[..., 0]
+        return path
+
+    def futures(self, future: FrameRows, random: Any, groups: bool = True) -> Iterator[tuple]:
+        """As `pieces`, for future rows. Each also has the rows up to the last y before it."""
+        rows, last = self.rows, int(np.flatnonzero(~np.isnan(self.rows.y))[-1])
+        check_after(rows, last, future, 0)
+        states = self.later_states(last, np.diff(future.steps, prepend=rows.steps[last]), random)
+        ahead = dataclasses.replace(self, rows=future, draws=self.draws._replace(samples=states))
+        yield *next(ahead.pieces(groups)), rows.take(slice(last + 1))
 
     def times(self, F: np.ndarray, which: Any = True) -> np.ndarray:
         """Loadings (n, p) times the coefficients, or times those that `which` marks, as (R, n)."""
@@ -228,14 +212,10 @@ class Fit:
             yield "offset", np.broadcast_to(self.rows.offset, self.draws.samples.shape[:2])
 
 
-def _why(causes: set[Cause], distance: Any, tolerance: float | None) -> str:
-    """A failure, with remedies that the caller of a formula has."""
-    simpler = "drop a term that drifts, or give narrower priors"
-    if causes - {Cause.BUDGET, Cause.UNEVEN_WEIGHTS}:
-        return f"The likelihood overflows at likely values. Look for extreme rows, {simpler}."
-    off = f"The draws' distance from the posterior is {distance:.2g}"
-    if tolerance is None:
-        return f"{off}. Pass tolerance=0.05 to compute for longer, {simpler}."
-    if Cause.BUDGET not in causes:
-        off += ", but a few weights are so large that it may be more"
-    return f"{off}, and the budget for tolerance={tolerance:g} is spent. Raise that, {simpler}."
+def check_after(rows: FrameRows, last: int, future: FrameRows, first: int) -> None:
+    """Refuse a future whose `first` row is before the data's `last`."""
+    if future.steps[first] < rows.steps[last]:
+        raise ValueError(
+            f"A forecast must come after the data, which ends at {rows.times[last]}, but "
+            f"begins at {future.times[first]}."
+        )

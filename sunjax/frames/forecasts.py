@@ -1,22 +1,23 @@
 """From a fit's draws to the outcome: its fitted values, and paths over future rows."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from sunjax.frames.design import Design, transition
+from sunjax.frames.design import Design
 from sunjax.frames.fits import Fit, in_float64
 from sunjax.frames.left_side import Transform
 from sunjax.frames.responses import Response, emission_model
 from sunjax.frames.rows import FrameRows
 from sunjax.frames.summaries import firm_mean, summarise
-from sunjax.frames.terms.lag import rows_before
+from sunjax.frames.terms.lag import has_repeats, rows_before
 from sunjax.inputs.checks import check_level
 from sunjax.inputs.warning import warn
-from sunjax.models.emission import Emission, each_emission, emission_of
-from sunjax.numerics import banded
+from sunjax.models.emission import Emission, emission_of
 from sunjax.numerics.linalg import diagonal
 from sunjax.runtime.compiling import compiled, repeated
 
@@ -31,114 +32,113 @@ class Paths(NamedTuple):
 
 
 @compiled("kind", size=repeated)
-def _outcomes(kind: str, fields: Any, values: Any, signal: Any, seeds: Any) -> tuple:
-    """The probabilities given signals (R, h, m), and with seeds (R, 2) a draw of y."""
-    _, h, m = signal.shape
+def _outcomes(kind: str, fields: Any, values: Any, signal: Any, seed: Any) -> tuple:
+    """The probabilities given signals (N, m), and with a seed a draw of y."""
 
-    def one(fields: Any, signal: Any, seed: Any) -> tuple:
-        emission = emission_of(emission_model(kind, m, fields, values), h)
-        prob = each_emission(Emission.probabilities, emission, signal)[..., 0]
-        if seed is None:
+    def one(fields: Any, values: Any, signal: Any, key: Any) -> tuple:
+        at = emission_at(kind, len(signal), fields, values)
+        prob = at.probabilities(signal)[..., 0]
+        if key is None:
             return (prob,)
-        keys = jax.random.split(jax.random.wrap_key_data(seed, impl="threefry2x32"), h + 1)
-        noise = jnp.sqrt(diagonal(emission.V))[..., None] * jax.random.normal(keys[0], signal.shape)
-        return prob, jax.vmap(Emission.sample)(emission, keys[1:], signal, noise)[:, 0, 0]
+        first, second = jax.random.split(key)
+        noise = jnp.sqrt(diagonal(at.V))[:, None] * jax.random.normal(first, signal.shape)
+        return prob, at.sample(second, signal, noise)[0, 0]
 
-    return jax.vmap(one)(fields, signal[..., None], seeds)
+    keys = (
+        None
+        if seed is None
+        else jax.random.split(jax.random.key(seed, impl="threefry2x32"), len(signal))
+    )
+    inputs = fields, values, signal[..., None], keys
+    if kind == "categorical":  # Each is a lattice of integrals.
+        return lax.map(lambda x: one(*x), inputs, batch_size=1024)
+    return jax.vmap(one)(*inputs)
+
+
+def emission_at(kind: str, m: int, fields: Any, values: Any) -> Emission:
+    """That of one row, for one value of the parameters."""
+    return jax.tree.map(lambda x: x[0], emission_of(emission_model(kind, m, fields, values), 1))
 
 
 @in_float64()
-def outcomes(fit: Fit, rows: FrameRows, signal: np.ndarray, random: Any = None) -> list[np.ndarray]:
-    """The outcome's probabilities (R, n, m, …) given these signals, and with a generator its y."""
-    design, response, (count, n, _) = fit.design, fit.design.reader.response, signal.shape
-    fields, parts = response.fields(design.params(fit.draws.params.astype(float))), []
+def outcomes(fit: Fit, signal: np.ndarray, random: Any = None, at: Any = None) -> list[np.ndarray]:
+    """The outcome's probabilities (R, n, m, …) given signals, and with a generator its y.
+
+    The signals are those of the fit's rows, or of those `at` these positions.
+    """
+    response, (count, n, m), parts = fit.design.reader.response, signal.shape, []
+    at, values = np.arange(n) if at is None else at, fit.design.values(fit.rows)
     for first in range(0, n, _CHUNK):
-        at = np.minimum(first + np.arange(_CHUNK if n > 1 else 1), n - 1)
-        values = {name: x[at] for name, x in design.values(rows).items()}
-        seeds = random and random.integers(2**32, size=(count, 2), dtype=np.uint32)
-        parts.append(_outcomes(response.kind, fields, values, signal[:, at], seeds))
+        own = np.minimum(first + np.arange(_CHUNK if n > 1 else 1), n - 1)
+        fields = response.fields({name: x.ravel() for name, x in fit.params_at(at[own]).items()})
+        known = {name: np.tile(x[at[own]], count) for name, x in values.items()}
+        seed = random and random.integers(2**63)
+        found = _outcomes(response.kind, fields, known, signal[:, own].reshape(-1, m), seed)
+        parts.append([np.reshape(np.asarray(x), (count, -1, *x.shape[1:])) for x in found])
     return [np.concatenate(x, 1)[:, :n] for x in zip(*parts, strict=True)]
 
 
-def moves(design: Design, params: dict[str, Any], gaps: np.ndarray, count: int) -> list[np.ndarray]:
-    """G and a root of W (count, gaps, p, p), for the coefficients that drift."""
-    both = transition([x for x in design.terms if x.drifts], params, gaps)
-    G, W = map(banded.dense, jax.tree.map(lambda x: np.moveaxis(x, -1, 0), both))
-    variances, axes = np.linalg.eigh(np.nan_to_num(W))
-    both = G, axes * np.sqrt(variances.clip(0))[..., None, :]
-    return [np.broadcast_to(x, (count, len(gaps), *G.shape[2:])) for x in both]
-
-
-def _future_states(fit: Fit, last: int, gaps: np.ndarray, random: Any) -> Any:
-    """The coefficients (R, h, p) that drift, from this row on."""
-    design, state, path, gap = fit.design, fit.draws.samples[:, last, :, None], [], None
-    params = design.params(fit.draws.params.astype(float))
-    for own in gaps:
-        if own != gap:
-            G, root = moves(design, params, np.array([gap := own]), len(state))
-        path.append(state := G[:, 0] @ state + root[:, 0] @ random.normal(size=state.shape))
-    return np.stack(path, 1)[..., 0]
-
-
-def _sources(fit: Fit, last: int, future: FrameRows) -> dict[int, np.ndarray]:
-    """For each lag, the rows that it looks back to, counted from the data's first."""
-    reader, rows, found = fit.design.reader, fit.rows.take(slice(last + 1)), {}
-    if (np.diff(steps := np.r_[rows.steps, future.steps]) == 0).any():
+def _sources(design: Design, past: FrameRows, future: FrameRows, strict: bool) -> dict[int, Any]:
+    """For each lag, the rows that it looks back to, counted from the past's first."""
+    reader, both, found = design.reader, past.followed_by(future), {}
+    if has_repeats(both.steps, both.series):
         raise ValueError("With lag(), a forecast needs one row for each time, after the data.")
-    is_known = np.r_[~np.isnan(rows.y), np.ones(future.size, bool), False]
-    for i, lag in fit.design.lags().items():
-        found[i] = rows_before(reader.counted(steps), lag)[rows.size :]
-        for t in np.flatnonzero(~is_known[found[i]])[:1]:
+    is_known = np.r_[~np.isnan(past.y), np.ones(future.size, bool), False]
+    for i, lag in design.lags().items():
+        found[i] = rows_before(reader.counted(both.steps), lag, both.series)[past.size :]
+        for t in np.flatnonzero(~is_known[found[i]])[:strict]:
             ahead = future.steps[t] - lag - reader.clock.steps(reader.clock.times[-1:])
             (time,) = reader.clock.later(ahead.round().astype(int))
-            remedy = "Fill it in" if future.steps[t] - lag < steps[last] else "Add a row for it"
+            is_inside = future.steps[t] - lag < past.steps.max(initial=-np.inf)
             raise ValueError(
-                f"For {future.times[t]}, lag({lag}) needs the value at {time}, which is missing. "
-                f"{remedy}, or use ar1(), which needs no values."
+                f"For {reader.index(future)[t]}, lag({lag}) needs the value at {time}, which is "
+                f"missing. {'Fill it in' if is_inside else 'Add a row for it'}, or use ar1(), "
+                "which needs no values."
             )
     return found
 
 
-def simulate(fit: Fit, future: FrameRows) -> Paths:
-    """Forecasts from the last observed row, with the parameters' uncertainty."""
-    design, rows, random = fit.design, fit.rows, fit.options.random(1)
-    last = int(np.flatnonzero(~np.isnan(rows.y))[-1])
-    if future.steps[0] < rows.steps[last]:
-        raise ValueError(
-            f"A forecast must come after the data, which ends at {rows.times[last]}, but "
-            f"begins at {future.times[0]}."
-        )
+def simulate(fit: Fit, future: FrameRows, groups: bool = True) -> Iterator[tuple[Any, Paths]]:
+    """Forecasts with the parameters' uncertainty, for the rows at some positions at a time."""
+    design, random = fit.design, fit.options.random(1)
     names, unknown = [x for term in design.terms for x in term.names], np.isnan(future.X)
     unknown[:, list(design.lags())] = False
     for t, i in np.argwhere(unknown)[:1]:
         raise ValueError(f"For {future.times[t]}, {names[i]} needs an earlier row that is missing.")
-    states = _future_states(fit, last, np.diff(future.steps, prepend=rows.steps[last]), random)
-    ahead = Fit(design, future, fit.options, fit.draws._replace(samples=states), fit.fixed)
-    if not design.lags():
-        prob, y = outcomes(fit, future, signal := ahead.signal(), random)
-        return in_users_units(design, y, prob, signal, future.values.get("trials", 1))
+    for at, ahead, past in fit.futures(future, random, groups):
+        drawn = draw_outcomes(ahead, past, random)
+        yield at, in_users_units(design, *drawn, ahead.rows.values.get("trials", 1))
 
-    sources, values, X, steps = (
-        _sources(fit, last, future),
-        [*rows.y[: last + 1]],
-        design.X(future),
-        [],
-    )
-    for t in range(future.size):
-        loadings = np.tile(X[t], (len(states), 1))
+
+def draw_outcomes(ahead: Fit, past: FrameRows, random: Any, strict: bool = True) -> tuple:
+    """Draws (R, h, …) of y, its probabilities and the signal.
+
+    Lags feed y back. One that is unknown is refused if this is `strict`, and else gives NaN.
+    """
+    design, future = ahead.design, ahead.rows
+    if not design.lags():
+        prob, y = outcomes(ahead, signal := ahead.signal(), random)
+        return y, prob, signal
+    sources, X, steps = _sources(design, past, future, strict), design.X(future), []
+    drawn = np.zeros((len(ahead.fixed), future.size))
+    for at in np.split(np.arange(future.size), np.flatnonzero(np.diff(future.steps)) + 1):
+        loadings = np.tile(X[at], (len(drawn), 1, 1))
         for i, source in sources.items():
-            loadings[:, i] = (values[source[t]] - design.centres[i]) / design.scales[i]
-        signal = (ahead.states([t]) * loadings[:, None]).sum(-1, keepdims=True)
-        signal += future.offset[t] / design.scale
-        steps.append((*outcomes(fit, future.take([t]), signal, random), signal))
-        values.append(design.centre + design.scale * steps[-1][1][:, 0])
-    prob, y, signal = (np.concatenate(x, 1) for x in zip(*steps, strict=True))
-    if "exposure" in future.values and not y.max() < 1e4 * (np.nanmax(rows.y) + 1):
+            known = np.append(past.y, np.nan)[np.minimum(source[at], past.size)]
+            own = source[at] - past.size
+            earlier = np.where(own < 0, known, drawn[:, own.clip(0)])
+            loadings[..., i] = (earlier - design.centres[i]) / design.scales[i]
+        signal = (ahead.states(at) * loadings).sum(-1, keepdims=True)
+        signal += future.offset[at, None] / design.scale
+        steps.append((*outcomes(ahead, signal, random, at), signal))
+        drawn[:, at] = design.centre + design.scale * steps[-1][1]
+    if "exposure" in future.values and (drawn > 1e4 * (np.nanmax([0, *past.y]) + 1)).any():
         warn(
             "Some paths explode, because lag() feeds a count into the log of the next mean. Use "
             "the median, or ar1() for the memory of counts."
         )
-    return in_users_units(design, y, prob, signal, future.values.get("trials", 1))
+    prob, y, signal = (np.concatenate(x, 1) for x in zip(*steps, strict=True))
+    return y, prob, signal
 
 
 def in_users_units(design: Design, y: Any, prob: Any, signal: Any, trials: Any) -> Paths:

@@ -4,9 +4,18 @@ import ast
 import re
 from typing import Any
 
+from sunjax.frames.bars import bar_of, parser
 from sunjax.frames.coding import formula_of, variables
-from sunjax.frames.terms import CALLED, Covariates, Intercept, LaggedCovariate, Sparse, Term
-from sunjax.inputs.extras import formulaic
+from sunjax.frames.groupings import Grouping
+from sunjax.frames.terms import (
+    CALLED,
+    Covariates,
+    Grouped,
+    Intercept,
+    LaggedCovariate,
+    Sparse,
+    Term,
+)
 from sunjax.inputs.warning import held_back, warn
 
 _CALL = re.compile(rf"(drift|sparse|{'|'.join(CALLED)})\((.*)\)", re.DOTALL)
@@ -26,16 +35,14 @@ def parse(text: str, columns: list[str]) -> tuple[Any, list[Term]]:
             f"The left side of the formula must be one column or one expression, but is "
             f"{formula.lhs}. Write arithmetic inside I(), as in I(a * b)."
         )
-    calls, plain = _split(formula.rhs)
-    terms = [_called(*x) for x in calls if x[1] in CALLED]
-    levels = [x.name for x in terms if x.sets_level]
-    if len(levels) > 1:
-        raise ValueError(f"{' and '.join(levels)} each have a level of their own, so leave one out")
-    has_intercept = not levels and any(str(x) == "1" for x in formula.rhs)
-    one = ["1"] * bool(levels or has_intercept)  # With it, categories lose their first class.
-    terms = [x for call in calls for x in _terms_of(call, one, columns)]
-    terms += [Intercept("Intercept")] * has_intercept
-    terms += [Covariates("", False, formula_of(one + plain))] if plain else []
+    terms, bars = _terms(formula.rhs, columns), _bars(formula.rhs)
+    for by in dict.fromkeys(x[1] for x in bars):
+        inside = list(dict.fromkeys(x for own in bars if own[1] == by for x in own[0]))
+        for term in _terms(inside, columns):
+            if term.adds_offset or _bars(inside):
+                what = "a bar" if _bars(inside) else term.name
+                raise ValueError(f"Write {what} outside the parentheses of (… | {':'.join(by)}).")
+            terms.append(Grouped.around(term, Grouping(by)))
     for term in (x for x in terms if x.counts):
         if set(term.variables(named)) & set(variables(formula.lhs, named)):
             raise ValueError(
@@ -45,6 +52,26 @@ def parse(text: str, columns: list[str]) -> tuple[Any, list[Term]]:
     if all(x.adds_offset for x in terms):
         raise ValueError("the formula has no term to learn")
     return formula.lhs, sorted(terms, key=lambda x: x.rank)
+
+
+def _terms(side: Any, columns: list[str]) -> list[Term]:
+    """Those of a sum, but for its bars."""
+    calls, plain = _split(side)
+    levels = [x.name for x in (_called(*x) for x in calls if x[1] in CALLED) if x.sets_level]
+    if len(levels) > 1:
+        raise ValueError(f"{' and '.join(levels)} each have a level of their own, so leave one out")
+    has_intercept = not levels and any(str(x) == "1" for x in side)
+    one = ["1"] * bool(levels or has_intercept)  # With it, categories lose their first class.
+    terms = [x for call in calls for x in _terms_of(call, one, columns)]
+    terms += [Intercept("Intercept")] * has_intercept
+    return terms + ([Covariates("", False, formula_of(one + plain))] if plain else [])
+
+
+def _bars(side: Any) -> list[Any]:
+    found = [(term, x) for term in side for x in term.factors if bar_of(x)]
+    for term in (term for term, _ in found if len(term.factors) > 1):
+        raise ValueError(f"{term} cannot be read. For a slope in each group, write (0 + x | g).")
+    return [bar_of(x) for _, x in found]
 
 
 def left_side(text: str) -> Any:
@@ -65,7 +92,7 @@ def _read(text: str, columns: list[str]) -> Any:
                 quoted += text[done:start] + repr(text[start : found.start()])
                 done = found.start()
     formula = formula_of(quoted := quoted + text[done:], columns)
-    _check_arithmetic(formulaic.parser.DefaultFormulaParser().get_ast(quoted))
+    _check_arithmetic(parser().get_ast(quoted))
     return formula
 
 
@@ -105,14 +132,16 @@ def _split(side: Any) -> tuple[list[tuple[str, str, str]], list[Any]]:
         if call and len(term.factors) > 1:
             raise ValueError(f"{call[1]}() cannot be part of the interaction {term}")
         called += [call.group(0, 1, 2)] if call else []
-        plain += [term] * (not call and str(term) != "1")
+        plain += [term] * (not call and str(term) != "1" and not any(map(bar_of, term.factors)))
     return called, plain
 
 
 def _terms_of(call: tuple[str, str, str], one: list[str], columns: list[str]) -> list[Term]:
     if call[1] in CALLED:
         return [_called(*call)]
-    calls, plain = _split(_read(inside := ast.literal_eval(call[2]), columns))
+    calls, plain = _split(side := _read(inside := ast.literal_eval(call[2]), columns))
+    if _bars(side):
+        raise ValueError(f"{call[1]}() cannot hold a bar. Write ({call[1]}(x) | g).")
     if call[1] == "sparse":
         if calls or not plain:
             raise ValueError(f"sparse({inside}) must hold covariates, and no other terms")

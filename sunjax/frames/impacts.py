@@ -82,7 +82,13 @@ def impact(
         ['average', 'cumulative', 'relative']
     """
     arguments = {"trials": trials, "exposure": exposure, "lower": lower, "upper": upper}
-    reader, rows = read(formula, data, time, outcome, **arguments)
+    reader, rows = read(formula, data, time, outcome, whole=True, **arguments)
+    if reader.series:
+        raise ValueError(
+            f"impact measures one effect, and cannot follow each {reader.series.name} through time. "
+            "Give it the affected series, with the others as columns inside sparse(), or give infer "
+            "a column of 0 and 1 for the intervention."
+        )
     if reader.response.has_many_classes:
         raise ValueError("impact needs a y that adds up. Make one class a column of yes or no.")
     transform_of(formula, reader.response.name, original)  # Which refuses before the long wait.
@@ -117,7 +123,7 @@ class Impact(Report):
 
     def __init__(self, analysis: Analysis, after: FrameRows, *, original: bool = False) -> None:
         self.analysis, self._original, self._after = analysis, original, after.take(after.shown)
-        self._paths = Paths(*(x[:, after.shown] for x in simulate(analysis._fit, after)))
+        self._paths = Paths(*(x[:, after.shown] for x in next(simulate(analysis._fit, after))[1]))
 
     @property
     def ok(self) -> bool:
@@ -194,9 +200,9 @@ class Impact(Report):
         units, shown, signal = design.units(self._original), fit.rows.shown, fit.signal()
         trials = fit.rows.values.get("trials", np.ones(fit.rows.size))
         fitted = self.analysis.fitted(level, original=self._original).mul(trials[shown], axis=0)
-        prob, y = outcomes(fit, fit.rows, signal, fit.options.random(4))
+        prob, y = outcomes(fit, signal, fit.options.random(4))
         drawn, y = in_users_units(design, y, prob, signal, trials).y, units.back(fit.rows.y)
-        before = self.analysis._by_row(summarise(y - units.back(drawn), level))
+        before = self.analysis._by_row(lambda _: summarise(y - units.back(drawn), level))
         with held_back():
             after = self.effects(level)
         return reports.impact(units.name, y[shown], fitted, before, after, level)

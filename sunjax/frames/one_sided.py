@@ -1,7 +1,5 @@
 """Finding the coefficients that the data bound on one side only, as a class of zero counts does."""
 
-import dataclasses
-
 import numpy as np
 
 from sunjax.frames.fits import Fit
@@ -17,7 +15,7 @@ def one_sided(fit: Fit) -> list[str]:
         return []
     # A drifting coefficient counts by its mean over time, since its steps have their own prior.
     means = fit.draws._replace(samples=fit.draws.samples.mean(1, keepdims=True))
-    still = dataclasses.replace(fit, rows=fit.rows.take([usable.argmax()]), draws=means)
+    still = Fit(design, fit.rows.take([usable.argmax()]), fit.options, means, fit.fixed)
     constant, F = still.states()[:, 0], design.F(fit.rows)[usable]
     draws = {name: x for name, (x, _) in fit.scalars().items() if name not in design.parameters}
     draws = {name: x for name, x in draws.items() if (x != 0).all()}  # A spike is a bound.

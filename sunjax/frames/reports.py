@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import importlib.metadata
-import itertools
 import numbers
 import textwrap
 from collections.abc import Callable, Iterable
@@ -15,8 +14,10 @@ from sunjax.frames import backtests, residuals
 from sunjax.frames.design import Design, doubts
 from sunjax.frames.fits import AIM, Fit, Options
 from sunjax.frames.forecasts import Paths, forecast_columns, outcomes, simulate
+from sunjax.frames.group_tables import group_table
 from sunjax.frames.one_sided import one_sided
 from sunjax.frames.rows import FrameRows
+from sunjax.frames.sampling import fit_of
 from sunjax.frames.summaries import (
     Report,
     about_loose_means,
@@ -25,18 +26,21 @@ from sunjax.frames.summaries import (
     table_of,
     with_warning,
 )
+from sunjax.frames.tables import as_pandas, names_in
 from sunjax.frames.terms.sparse import SPIKE_AND_SLAB
 from sunjax.frames.updates import appended
 from sunjax.inputs.calendar import read_times
 from sunjax.inputs.extras import arviz, pd
-from sunjax.inputs.warning import held_back, warn
+from sunjax.inputs.warning import warn
+from sunjax.runtime.devices import check_memory
 from sunjax.runtime.results import Estimate, JointDraws
 
 
 class Analysis(Report):
     """What `infer` found. Its tables are pandas frames, in the data's own units.
 
-    Tables over the data are in time order, and rows at one time are in the order of its frame.
+    Tables over the data are in time order, and rows at one time are in the order of its frame. With
+    series their index is (series, time).
 
     The attributes are the way down to the array interface. There the covariates and a measured y
     are centred and scaled, and the parameters are a vector of unconstrained numbers.
@@ -47,24 +51,36 @@ class Analysis(Report):
         log_prior: of those parameters.
         y: as that model takes it.
         log_evidence: an `Estimate` of log p(y), in the data's units. Higher is better.
-        distance: about the most by which any probability from the draws can be off.
+        distance: about the most by which any probability from the draws can be off. With series the
+            result is the nested approximation, which has none, so it is NaN, and so is the evidence.
         ok: whether the result can be trusted.
     """
 
     def __init__(self, fit: Fit, notes: list[str]) -> None:
         self._fit, self._notes = fit, notes
 
+    def _single(self) -> Fit:
+        if series := self._fit.design.reader.series:
+            raise ValueError(
+                f"Each {series.name} is a series with a model of its own, so there are no draws, "
+                "build or log_prior of the whole. Use the tables, or simulate()."
+            )
+        return self._fit
+
     @property
     def draws(self) -> JointDraws:
-        return self._fit.whole_draws
+        fit = self._single()
+        size = 8 * len(fit.fixed) * fit.rows.size * len(fit.design.drifts)
+        check_memory(size, "A copy of each coefficient at each step", "Use the tables.")
+        return fit.whole_draws
 
     @property
     def build(self) -> Callable[[Any], Any]:
-        return functools.partial(self._fit.plain_design.build, self._fit.rows, None)
+        return functools.partial(self._single().plain_design.build, self._fit.rows, None)
 
     @property
     def log_prior(self) -> Callable[[Any], Any]:
-        return self._fit.design.log_prior
+        return self._single().design.log_prior
 
     @property
     def y(self) -> np.ndarray:
@@ -105,13 +121,31 @@ class Analysis(Report):
         ranked = iter(sorted(sparse, key=kept.__getitem__, reverse=True))
         return table.loc[[next(ranked) if name in kept else name for name in draws]]
 
-    def _by_row(self, values: Any, columns: Any = None) -> Any:
-        rows = self._fit.rows
-        return pd.DataFrame(values, rows.times, columns).iloc[rows.shown]
+    def groups(self, name: str, level: float = 0.9) -> Any:
+        """A row for each group, with the columns (name, "mean" or "lower" or "upper").
 
-    def _over_time(self, paths: Iterable[tuple[str, np.ndarray]], level: float) -> Any:
-        each = ((name, summarise(draws, level)) for name, draws in paths)
-        return self._by_row({(name, key): x for name, own in each for key, x in own.items()})
+        They are its fixed coefficients, which add to the shared ones, and its own parameters.
+
+        Args:
+            name: what follows the bar, such as "store" or "store:item".
+            level: the probability between `lower` and `upper`.
+        """
+        return group_table(self._fit, name, level)
+
+    def _by_row(self, columns: Callable[[Fit], Any], groups: bool = True) -> Any:
+        """A table over the data, from a function that gives the columns for a piece of the fit."""
+        reader, rows = self._fit.design.reader, self._fit.rows
+        table = pd.concat(pd.DataFrame(columns(x), at) for at, x in self._fit.pieces(groups))
+        return (
+            table.reindex(range(rows.size)).set_axis(reader.index(rows)).iloc[reader.listed(rows)]
+        )
+
+    def _over_time(self, paths: Callable[[Fit], Iterable[tuple]], level: float) -> Any:
+        def columns(fit: Fit) -> dict[tuple[str, str], np.ndarray]:
+            each = ((name, summarise(draws, level)) for name, draws in paths(fit))
+            return {(name, key): x for name, own in each for key, x in own.items()}
+
+        return self._by_row(columns)
 
     def components(self, level: float = 0.9) -> Any:
         """Each term's share of the signal, with the columns (term, "mean" or "lower" or "upper").
@@ -119,7 +153,7 @@ class Analysis(Report):
         Args:
             level: the probability between `lower` and `upper`.
         """
-        return self._over_time(self._fit.shares(), level)
+        return self._over_time(Fit.shares, level)
 
     def coefficients(self, level: float = 0.9) -> Any:
         """The same for the coefficients that drift.
@@ -127,9 +161,9 @@ class Analysis(Report):
         Args:
             level: the probability between `lower` and `upper`.
         """
-        return self._over_time(self._fit.coefficients(), level)
+        return self._over_time(Fit.coefficients, level)
 
-    def fitted(self, level: float = 0.9, *, original: bool = False) -> Any:
+    def fitted(self, level: float = 0.9, *, original: bool = False, groups: bool = True) -> Any:
         """The outcome's mean or probability with its interval, or each class's probability.
 
         For censored values it is the mean before censoring.
@@ -137,41 +171,59 @@ class Analysis(Report):
         Args:
             level: the probability between `lower` and `upper`.
             original: whether to undo `np.log(y)`, `np.log1p(y)` or `np.sqrt(y)` in each draw.
+            groups: whether to count the terms before a bar.
         """
-        fit, response = self._fit, self._fit.design.reader.response
-        if response.is_measured:
-            mean = fit.design.centre + fit.design.scale * fit.signal()[..., 0]
-        else:
-            mean = outcomes(fit, fit.rows, fit.signal())[0]
-            mean = mean.reshape(len(fit.fixed), fit.rows.size, -1)
-            if response.has_many_classes:
-                return self._by_row(mean.mean(0), response.classes)
-        mean = fit.design.units(original).back(mean.reshape(mean.shape[:2]))
-        return self._by_row(summarise(mean, level))
+        design, response = self._fit.design, self._fit.design.reader.response
 
-    def _paths(self, ahead: Any) -> tuple[FrameRows, Paths]:
-        """In the order of the caller's rows."""
-        future = self._fit.design.reader.future(ahead)
-        back = np.argsort(future.order)
-        return future.take(back), Paths(*(x[:, back] for x in simulate(self._fit, future)))
+        def columns(fit: Fit) -> Any:
+            if response.is_measured:
+                mean = design.centre + design.scale * fit.signal()[..., 0]
+            else:
+                mean = outcomes(fit, fit.signal())[0].reshape(len(fit.fixed), fit.rows.size, -1)
+                if response.has_many_classes:
+                    return mean.mean(0)
+            return summarise(design.units(original).back(mean.reshape(mean.shape[:2])), level)
 
-    def forecast(self, ahead: Any, level: float = 0.9, *, original: bool = False) -> Any:
+        table = self._by_row(columns, groups)
+        return table.set_axis(response.classes, axis=1) if response.has_many_classes else table
+
+    def _ahead(self, ahead: Any, columns: Any, groups: bool = True, size: int = 10) -> Any:
+        """A table of future rows in the caller's order, from a function of their `Paths`."""
+        fit, reader, lacking = self._fit, self._fit.design.reader, []
+        is_steps = isinstance(ahead, int | np.integer)
+        if not groups and not (is_steps and reader.has_series):  # Then any group serves.
+            ahead = pd.DataFrame(index=range(ahead)) if is_steps and ahead > 0 else as_pandas(ahead)
+            lacking = [x for own in reader.groupings.values() for x in own.columns]
+            lacking = [x for x in lacking if x not in names_in(ahead)]
+            ahead, is_steps = ahead.assign(**dict.fromkeys(lacking, "any")), False
+        fit = fit if is_steps else fit.widened(ahead := as_pandas(ahead))
+        future = fit.design.reader.future(ahead)
+        check_memory(8 * size * future.size, "The forecast", "Ask for fewer rows at a time.")
+        table = pd.concat(pd.DataFrame(columns(x), at) for at, x in simulate(fit, future, groups))
+        index = future.times if lacking else fit.design.reader.index(future)
+        return table.sort_index().set_axis(index).iloc[np.argsort(future.order)]
+
+    def forecast(
+        self, ahead: Any, level: float = 0.9, *, original: bool = False, groups: bool = True
+    ) -> Any:
         """The `mean`, `lower`, `upper` and `median` of y itself, or each class's probability.
 
         For yes or no, all four are of the probability. A mean may be NaN, as in `summary`.
 
         Args:
             ahead: a number of steps, or a frame with the future covariates, and perhaps times. The
-                table has its rows, in its order.
+                table has its rows, in its order. Steps count from the data's last time, for every
+                series.
             level: the probability between `lower` and `upper`.
             original: as in `fitted`.
+            groups: the same. A new group gets the law of the others.
         """
         response, units = self._fit.design.reader.response, self._fit.design.units(original)
-        future, paths = self._paths(ahead)
         if response.has_many_classes:
-            return pd.DataFrame(paths.mean.mean(0), future.times, response.classes)
-        columns = forecast_columns(response, paths, level, units)
-        return with_warning(pd.DataFrame(columns, future.times))
+            table = self._ahead(ahead, lambda paths: paths.mean.mean(0), groups)
+            return table.set_axis(response.classes, axis=1)
+        columns = functools.partial(forecast_columns, response, level=level, units=units)
+        return with_warning(self._ahead(ahead, columns, groups))
 
     def simulate(self, ahead: Any, *, original: bool = False) -> Any:
         """Draws of the future y, one path in each column. Any total or chance follows from them.
@@ -189,10 +241,14 @@ class Analysis(Report):
             (1000,)
         """
         response, units = self._fit.design.reader.response, self._fit.design.units(original)
-        future, paths = self._paths(ahead)
-        y = units.back(paths.y.T)
-        y = np.array(response.classes)[y.astype(int)] if response.has_many_classes else y
-        return pd.DataFrame(y, future.times).rename_axis(columns="draw")
+        classes = np.array(response.classes) if response.has_many_classes else None
+
+        def columns(paths: Paths) -> np.ndarray:
+            return units.back(paths.y.T) if classes is None else classes[paths.y.T.astype(int)]
+
+        return self._ahead(ahead, columns, size=3 * len(self._fit.fixed)).rename_axis(
+            columns="draw"
+        )
 
     def backtest(
         self,
@@ -231,7 +287,7 @@ class Analysis(Report):
             level, rows = 0.9, level
         if rows is None:
             return residuals.of_the_data(self._fit, level)
-        return residuals.of_new_rows(self._fit, rows, level)
+        return residuals.of_new_rows(self._fit.widened(as_pandas(rows)), rows, level)
 
     def update(self, rows: Any) -> "Analysis":
         """A new `Analysis` of the data and these rows, with the same priors and coding.
@@ -239,45 +295,29 @@ class Analysis(Report):
         Args:
             rows: a frame of later rows with their y.
         """
-        fit = self._fit
+        fit = self._fit.widened(as_pandas(rows))
         reader, both, _ = appended(fit.design.reader, fit.rows, rows)
         design = dataclasses.replace(fit.design, reader=reader)
         return analyse(design, both, fit.options, fit.draws.params if self.ok else None)
 
-    def plot(self, ahead: Any = None, level: float = 0.9) -> Any:
-        """The data with the fit, and a panel for each component. Returns the figure's axes.
+    def plot(self, ahead: Any = None, level: float = 0.9, *, series: Any = None) -> Any:
+        """The data with the fit, and a panel for each component or series. Returns the axes.
 
         Args:
             ahead: as in `forecast`, to draw one.
             level: the probability inside each band.
+            series: those to show, by default the first twelve.
         """
-        from sunjax.plot import reports  # Which needs matplotlib.
+        from sunjax.frames.figures import plot  # Which needs matplotlib.
 
-        fit, response = self._fit, self._fit.design.reader.response
-        paths = [
-            (f"coefficient of {x[6:].replace(')[', ' [') if x.endswith(']') else x[6:-1]}", path)
-            for x, path in fit.coefficients()
-        ]
-        each = itertools.chain(fit.shares(plotted=True), paths)
-        panels = {name: self._by_row(summarise(x, level)) for name, x in each}
-        name, rows, forecast = response.name, fit.rows.take(fit.rows.shown), None
-        if ahead is not None:
-            with held_back():  # The plot shows the median where the mean is NaN.
-                forecast = self.forecast(ahead, level).sort_index(kind="stable")
-        y = rows.y
-        if "trials" in rows.values:  # Both as shares.
-            name += ", as a share of the trials"
-            y = y / np.where(rows.values["trials"] > 0, rows.values["trials"], np.nan)
-            if forecast is not None:
-                forecast = forecast.div(fit.design.reader.future(ahead).values["trials"], axis=0)
-        return reports.analysis(
-            name, y, response.classes, self.fitted(level), forecast, panels, level
-        )
+        return plot(self, ahead, level, series)
 
     def to_arviz(self) -> Any:
         """The draws as ArviZ takes them, as one chain: `summary`'s rows, and the components."""
         fit, shown = self._fit, self._fit.rows.shown
-        paths = {f"share of {x}": draws for x, draws in fit.shares()} | dict(fit.coefficients())
+        paths = {}
+        if not fit.design.reader.series:  # Those of many series would not fit in memory.
+            paths = {f"share of {x}": draws for x, draws in fit.shares()} | dict(fit.coefficients())
         draws = {name: x for name, (x, _) in fit.scalars().items()}
         draws |= {name: x[:, shown] for name, x in paths.items()}
         posterior = {name.replace("/", "∕"): x[None] for name, x in draws.items()}
@@ -296,6 +336,7 @@ class Analysis(Report):
         reader, rows = self._fit.design.reader, self._fit.rows
         first, last = reader.clock.text(rows.times[[0, -1]])
         span = f"{rows.usable.sum():,} values from {first} to {last}, in steps of {reader.clock}"
+        span += "".join(f", {len(x.labels):,} of {name}" for name, x in reader.groupings.items())
         return [reader.formula, f"{reader.response.name}: {reader.response}", span]
 
     def _verdict(self) -> list[str]:
@@ -308,6 +349,16 @@ class Analysis(Report):
                 "The draws come from Markov chains, which agree with each other. They are an "
                 "approximation with no distance, and give no evidence."
             )
+        if self._fit.design.reader.series:
+            trusted = (
+                "This is the nested approximation: EP integrates out the states, a Markov chain "
+                "draws the parameters, and weights correct each series' paths. It has no distance, "
+                "and gives no evidence."
+            )
+            trusted += (
+                " A parameter that each series has is shown as its median across them."
+                * self._fit.design.reader.has_series
+            )
         if self._fit.options.tolerance is None and self.distance > AIM:
             trusted += f" To wait for a closer answer, pass tolerance={AIM}."
         return [
@@ -317,7 +368,7 @@ class Analysis(Report):
 
     def __repr__(self) -> str:
         evidence = "Log evidence {:.2f} ± {:.2f}. Intervals hold 90%.".format(*self.log_evidence)
-        evidence = "Intervals hold 90%." if self._fit.design.selected.any() else evidence
+        evidence = "Intervals hold 90%." if np.isnan(self.distance) else evidence
         table = [as_text(summary), ""] if len(summary := self._summary(0.9)) else []
         notes = (textwrap.fill(x, 100) for x in self._verdict() + about_loose_means(summary))
         return "\n".join([*self._heading(), "", *table, evidence, *notes])
@@ -328,7 +379,7 @@ def analyse(design: Design, rows: FrameRows, options: Options, earlier: Any = No
     notes = doubts(design, rows)
     for note in notes:
         warn(note)
-    fit = Fit.of(design, rows, options, earlier)
+    fit = fit_of(design, rows, options, earlier)
     for note in (bounded := one_sided(fit)):
         warn(note)
     return Analysis(fit, notes + bounded + [fit.failure] * bool(fit.failure))

@@ -15,7 +15,6 @@ from jax import Array, lax
 from sunjax.filters.driver import run_filter, warm_start
 from sunjax.filters.ekf import EKF
 from sunjax.frames.fits import Fit
-from sunjax.frames.forecasts import moves
 from sunjax.frames.responses import emission_model
 from sunjax.frames.rows import FrameRows, lengthened
 from sunjax.frames.terms.lag import rows_before
@@ -44,8 +43,9 @@ class _Stretch(NamedTuple):
 def rolling_forecasts(
     fit: Fit, rows: FrameRows, origins: np.ndarray, targets: np.ndarray
 ) -> Iterator[tuple]:
-    """For some origins at a time: draws (R, targets) of y, its probabilities and the signal, and
-    the log scores. The fit ends at the first origin, and each has a row of `targets`.
+    """For some origins at a time: the positions in `targets`, which has a row for each origin,
+    draws (R, positions) of y, its probabilities and the signal, and the log scores. The fit ends at
+    the first origin.
     """
     design, response, random = fit.design, fit.design.reader.response, fit.options.random(3)
     x = fit.draws.params[np.arange(_MODELS) % len(fit.draws.params)].astype(float)
@@ -63,7 +63,7 @@ def rolling_forecasts(
             stretch = jax.tree.map(lambda a, at=at: a[at], whole)
             stretch = stretch._replace(sources=stretch.sources - begin)
             gaps, which = np.unique(rows.steps[at] - rows.steps[at - 1], return_inverse=True)
-            each = fields, *(a[:, which] for a in moves(design, params, gaps, _MODELS))
+            each = fields, *(a[:, which] for a in design.moves(params, gaps, _MODELS))
             each += (starts[:, own][:, :, order], random.integers(2**32, size=(_MODELS, 2)))
             places = origins[first + own] + 1 - begin, targets[first + own] - begin
             *drawn, log_prob = jax.device_get(_paths(response.kind, width, each, stretch, *places))
@@ -71,7 +71,7 @@ def rolling_forecasts(
             drawn = [a.reshape(_MODELS * _PATHS, -1, *a.shape[4:])[:, :count] for a in drawn]
             with np.errstate(invalid="ignore"):
                 log_score = np.logaddexp.reduce(log_prob, 0).ravel()[:count] - np.log(_MODELS)
-            yield *drawn, log_score
+            yield (first + i) * targets.shape[1] + np.arange(count), *drawn, log_score
 
 
 def _stretch(fit: Fit, rows: FrameRows, order: np.ndarray) -> _Stretch:
@@ -155,7 +155,7 @@ def _paths(
             (_, y), signals = lax.scan(one_step, empty, jnp.arange(width))
             signals, at = signals[targets - first], jax.tree.map(lambda x: x[targets], emission)
             prob, seen = each_emission(Emission.probabilities, at, signals), rows.y[targets]
-            log_prob = jax.vmap(_log_probability)(at, signals, prob, jnp.nan_to_num(seen))
+            log_prob = jax.vmap(log_probability)(at, signals, prob, jnp.nan_to_num(seen))
             return y[targets - first], prob, signals, log_prob + 0 * seen
 
         return jax.vmap(from_origin)(firsts, starts, targets)
@@ -163,7 +163,8 @@ def _paths(
     return lax.map(lambda own: one_model(*own), each)
 
 
-def _log_probability(at: Emission, signal: Array, prob: Array, y: Array) -> Array:
+def log_probability(at: Emission, signal: Array, prob: Array, y: Array) -> Array:
+    """Of one y, from draws (m, paths) of its signal for one value of the parameters."""
     if at.outcome._classes(len(signal)):
         prob = prob.mean(-1)[None] if at.outcome._joint else prob.mean(-1)
         both, counts = at.outcome._tally(prob, y[None])

@@ -8,14 +8,18 @@ import numpy as np
 from sunjax.frames.clock import Clock
 from sunjax.frames.coding import labels_in, variables
 from sunjax.frames.formulas import parse
+from sunjax.frames.groupings import Grouping
 from sunjax.frames.left_side import read_left_side, with_yes_and_no
 from sunjax.frames.responses import Response
+from sunjax.frames.series.choice import is_dynamic, with_fewer_columns, with_series
 from sunjax.frames.tables import as_pandas, names_in, plain_columns, stacked, without_empty_rows
 from sunjax.frames.terms.base import Reading, Term
+from sunjax.frames.terms.lag import has_repeats
 from sunjax.frames.times import are_dates, date_columns, times_of
 from sunjax.inputs.extras import pd
 from sunjax.inputs.warning import warn
 from sunjax.learning.particles import SEGMENT
+from sunjax.runtime.devices import check_memory
 from sunjax.runtime.padding import extend, rounded_up
 
 
@@ -29,6 +33,7 @@ class FrameRows(NamedTuple):
     values: dict[str, np.ndarray]  # The outcome's arguments.
     y: np.ndarray
     order: Any = None  # Each row's position in the caller's frame.
+    series: Any = None  # The position of each row's series, if there are several.
 
     @property
     def shown(self) -> np.ndarray:
@@ -49,8 +54,18 @@ class FrameRows(NamedTuple):
         """The rows with these positions."""
         values = {name: x[which] for name, x in self.values.items()}
         times, steps, X, offset = (x[which] for x in self[:4])
-        order = None if self.order is None else self.order[which]
-        return FrameRows(times, steps, X, offset, values, self.y[which], order)
+        order, series = (None if x is None else x[which] for x in (self.order, self.series))
+        return FrameRows(times, steps, X, offset, values, self.y[which], order, series)
+
+    def followed_by(self, later: "FrameRows") -> "FrameRows":
+        """The rows of both."""
+        steps, X, offset = (np.concatenate(x) for x in zip(self[1:4], later[1:4], strict=True))
+        values = {name: np.r_[x, later.values[name]] for name, x in self.values.items()}
+        order = np.arange(self.size) if self.order is None else self.order
+        order = np.r_[order, order.max(initial=-1) + 1 + later.order]
+        series = None if self.series is None else np.r_[self.series, later.series]
+        times, y = self.times.append(later.times), np.r_[self.y, later.y]
+        return FrameRows(times, steps, X, offset, values, y, order, series)
 
 
 def lengthened(rows: FrameRows, size: int | None = None) -> FrameRows:
@@ -78,6 +93,35 @@ class Reader:
         each = [(x, slice(*ends[i : i + 2])) for i, x in enumerate(self.terms)]
         return sorted(each, key=lambda x: level_first and not x[0].sets_level)
 
+    @property
+    def groupings(self) -> dict[str, Grouping]:
+        """By name."""
+        return groupings_of(self.terms)
+
+    @property
+    def series(self) -> Any:
+        """The grouping whose groups are filtered one by one, or None."""
+        return next((x.grouping for x in self.terms if x.is_own), None)
+
+    @property
+    def has_series(self) -> bool:
+        """Whether those groups are followed through time, so that tables list them apart."""
+        return self.series is not None and any(is_dynamic(x) for x in self.terms)
+
+    def index(self, rows: FrameRows) -> Any:
+        """Of a table with these rows."""
+        if not self.has_series:
+            return rows.times
+        return pd.MultiIndex.from_arrays([self.series.labels[rows.series], rows.times])
+
+    def listed(self, rows: FrameRows) -> np.ndarray:
+        """The rows as tables over the data list them."""
+        shown = rows.shown
+        return shown[np.argsort(rows.series[shown], stable=True)] if self.has_series else shown
+
+    def _series_in(self, frame: Any) -> Any:
+        return self.series and frame[self.series.key].to_numpy(int)
+
     def loadings(self, rows: FrameRows) -> np.ndarray:
         """The columns, and after them the loadings that never change."""
         return np.c_[
@@ -90,7 +134,8 @@ class Reader:
 
     def _coded(self, frame: Any, times: Any, y: np.ndarray, needed: np.ndarray) -> np.ndarray:
         """The terms' columns, and last the offset."""
-        at = Reading(frame, times, self.clock, self.counted(self.clock.steps(times)), y, needed)
+        steps = self.counted(self.clock.steps(times))
+        at = Reading(frame, times, self.clock, steps, y, needed, self._series_in(frame))
         offset = sum((term.offset(at) for term in self.terms), np.zeros(len(y)))
         return np.column_stack([*(term.columns(at) for term in self.terms), offset])
 
@@ -106,14 +151,15 @@ class Reader:
         coded, steps = self._coded(frame, times, y, needed), self.clock.steps(times)
         if times.has_duplicates:
             other = np.lexsort([-np.arange(len(y)), steps])
-            again = self._coded(frame.iloc[other].reset_index(drop=True), times, y, needed[other])
+            turned = frame.iloc[other].reset_index(drop=True)
+            again = self._coded(turned, times, y[other], needed[other])
             self._refuse_changes(
                 coded[other],
                 again,
                 "depends on the order of the rows at one time. Compute it as a column first.",
             )
-        values = self.response.values(frame, times)
-        return FrameRows(times, steps, coded[:, :-1], coded[:, -1], values, y, order)
+        values, series = self.response.values(frame, times), self._series_in(frame)
+        return FrameRows(times, steps, coded[:, :-1], coded[:, -1], values, y, order, series)
 
     def _refuse_changes(self, before: np.ndarray, after: np.ndarray, reason: str) -> None:
         names = [name for term in self.terms for name in term.names if not term.loadings]
@@ -122,28 +168,37 @@ class Reader:
             raise ValueError(f"{[*names, 'The offset'][j]} {reason}")
 
     def future(self, ahead: Any) -> FrameRows:
-        """The rows of a forecast: a number of steps, or a frame."""
+        """The rows of a forecast: a number of steps, or a frame whose groups are all known."""
         covariates = _variables(self.terms, ())
-        names = covariates + self.response.columns
+        names, keys = covariates + self.response.columns, [x.key for x in self.groupings.values()]
         if isinstance(ahead, int | np.integer):
-            if ahead < 1 or names:
-                raise ValueError(
-                    f"A forecast needs a frame with the future values of {names}."
-                    if names
-                    else f"A forecast needs at least one step, but has {ahead}."
-                )
-            ahead = pd.DataFrame(index=range(ahead))
-        times = self._future_times(frame := as_pandas(ahead), names)
+            frame = self._steps_ahead(int(ahead), names)
+        else:
+            frame = with_positions(self.terms, as_pandas(ahead))
+        times = self._future_times(frame, names)
         labels = [name for term in self.terms for name in term.labelled]
         order, nothing = times.argsort(kind="stable"), np.full(len(frame), np.nan)
         frame = plain_columns(frame, names, labels).iloc[order].reset_index(drop=True)
         self._check_complete(frame, times := times[order], needed := np.isnan(nothing))
-        if covariates and self.past is not None:
+        if set(covariates) - set(keys) and self.past is not None:
             coded = self._after_the_past(frame[covariates], times)
         else:
             coded = self._coded(frame, times, nothing, needed)
-        steps, values = self.clock.steps(times), self.response.values(frame, times)
-        return FrameRows(times, steps, coded[:, :-1], coded[:, -1], values, nothing, order)
+        rest = self.response.values(frame, times), nothing, order, self._series_in(frame)
+        return FrameRows(times, self.clock.steps(times), coded[:, :-1], coded[:, -1], *rest)
+
+    def _steps_ahead(self, count: int, needed: list[str]) -> Any:
+        """A frame with so many rows for each series, and the groups that a series always has."""
+        if count < 1:
+            raise ValueError(f"A forecast needs at least one step, but has {count}.")
+        known = pd.DataFrame(index=[0])
+        if self.has_series:
+            each = self.past[[x.key for x in self.groupings.values()]].groupby(self.series.key)
+            known = each.first().loc[:, each.nunique().max() == 1].reset_index()
+        if lacking := [x.removeprefix("| ") for x in needed if x not in known]:
+            raise ValueError(f"A forecast needs a frame with the future values of {lacking}.")
+        check_memory(count * len(known) * 8 * 100, "The forecast", "Ask for fewer steps.")
+        return known.loc[known.index.repeat(count)].reset_index(drop=True)
 
     def _future_times(self, frame: Any, needed: list[str]) -> Any:
         known = self.clock.times
@@ -158,7 +213,10 @@ class Reader:
                 f"The column {other!r} holds dates, but is not the data's time. {remedy}, or drop "
                 "it to forecast the steps that follow the data."
             )
-        return self.clock.following(len(frame))
+        if not self.has_series:
+            return self.clock.following(len(frame))
+        counted = frame.groupby(self.series.key).cumcount().to_numpy()
+        return self.clock.following(counted.max() + 1)[counted]
 
     def _after_the_past(self, frame: Any, times: Any) -> np.ndarray:
         """The future's columns. Coded after the past, a sum or a window goes on from that."""
@@ -180,22 +238,43 @@ def _variables(terms: list[Term], available: Any) -> list[str]:
     return sorted({name for term in terms for name in term.variables(available)})
 
 
+def groupings_of(terms: list[Term]) -> dict[str, Grouping]:
+    """By name."""
+    return {x.grouping.name: x.grouping for x in terms if x.grouping}
+
+
+def with_groups(terms: list[Term], frame: Any) -> list[Term]:
+    """The terms, knowing the frame's groups too."""
+    wider = {name: x.widened(frame) for name, x in groupings_of(terms).items()}
+    return [
+        dataclasses.replace(x, grouping=wider[x.grouping.name]) if x.grouping else x  # type: ignore[call-arg]
+        for x in terms
+    ]
+
+
+def with_positions(terms: list[Term], frame: Any) -> Any:
+    """The frame, with a column for each row's position in each grouping."""
+    return frame.assign(**{x.key: x.positions(frame) for x in groupings_of(terms).values()})
+
+
 def counts_of(terms: list[Term]) -> dict[str, float]:
     """For each term that counts steps, how many."""
     return {term.name: term.counts for term in terms if term.counts}
 
 
 def read(
-    formula: str, data: Any, time: Any, outcome: str | None, **arguments: Any
+    formula: str, data: Any, time: Any, outcome: str | None, whole: bool = False, **arguments: Any
 ) -> tuple[Reader, FrameRows]:
-    """How to read the data, and its rows."""
+    """How to read the data, and its rows. If they must stay `whole`, all fixed groups are columns."""
     given, named = as_pandas(data), [x for x in arguments.values() if isinstance(x, str)]
     available = names_in(given)
     others = [x for x in available[: given.shape[1]] if x not in (time, *named)]
     left, terms = parse(formula, [x for x in others if isinstance(x, str)])
     if time in available[: given.shape[1]]:
         given = without_empty_rows(given)
-    times = _times_or_rows(given, time, any(x.drifts or x.counts for x in terms))
+    given = with_positions(terms := with_groups(terms, given), given)
+    terms = with_series(terms, given, times := times_of(given, time))
+    times = _counted_rows(given, terms) if times is None else times
     names = dict.fromkeys(variables(left, available) + _variables(terms, available) + named)
     labels = [*labels_in(left), *(name for term in terms for name in term.labelled)]
     frame = plain_columns(with_yes_and_no(left, given), names, labels)
@@ -207,30 +286,41 @@ def read(
     y, is_integer = read_left_side(left, frame, given, times)
     response = Response.of(y, is_integer, outcome, **arguments)
     clock = Clock.of(times, counts_of(terms))
-    repeats = (np.diff(clock.steps(times)) == 0).any()
-    if any(x.feedback for x in terms) and (repeats or response.kind == "categorical"):
-        raise ValueError("lag() needs one row for each time, and an outcome that has an order")
-    terms = [term.learnt(frame, clock) for term in terms]
+    terms, steps = [term.learnt(frame, clock) for term in terms], clock.steps(times)
+    terms = terms if whole else with_fewer_columns(terms, steps)
     reader = Reader(formula, time, terms, response, clock, frame[_variables(terms, ())])
+    if any(x.feedback for x in terms) and (
+        has_repeats(steps, reader._series_in(frame)) or response.kind == "categorical"
+    ):
+        raise ValueError(
+            "lag() needs one row for each time, and an outcome that has an order. If there are "
+            "several series, name them in a bar, as in (1 | store)."
+        )
+    columns = sum(len(x.names) for x in terms)
+    remedy = "Use fewer groups or categories."
+    check_memory(
+        48 * columns * (len(frame) + 8 * columns), f"A model of {columns:,} coefficients", remedy
+    )
     rows = reader.rows(frame, times, response.code(y), order)
     check_values(reader, rows)
     return reader, rows
 
 
-def _times_or_rows(frame: Any, time: Any, order_matters: bool) -> Any:
-    if (times := times_of(frame, time)) is not None:
-        return times
-    for name in date_columns(frame)[:order_matters]:
+def _counted_rows(frame: Any, terms: list[Term]) -> Any:
+    """As times, within each series."""
+    keys = [x.grouping.key for x in terms if x.is_own][:1]
+    counted = pd.Index(frame.groupby(keys).cumcount().values) if keys else pd.RangeIndex(len(frame))
+    for name in date_columns(frame)[: any(x.counts or (x.drifts and x.has_memory) for x in terms)]:
         try:
             dates = times_of(frame, name)
         except ValueError:
             continue
-        if not (dates.is_monotonic_increasing and dates.is_unique):
+        if (dates.factorize(sort=True)[0] != counted).any():
             warn(
                 f"Each row counts as one step, in the order given, but the dates in {name!r} "
-                f"repeat or run backwards. To go by them, pass time={name!r}."
+                f"repeat, run backwards or differ by series. To go by them, pass time={name!r}."
             )
-    return pd.RangeIndex(len(frame))
+    return counted
 
 
 def check_values(reader: Reader, rows: FrameRows) -> None:

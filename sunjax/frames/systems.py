@@ -28,14 +28,16 @@ def coordinates(design: Design, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return x, np.where(power == 0, 0, -np.log(u * abs(power))).sum(-1)
 
 
+def observed(kind: str, m: int, fields: Any, values: Any, offset: Any, y: Any) -> Systems:
+    """What y says about the signal, as a system whose states are the signal."""
+    model = emission_model(kind, m, fields, values, offset)
+    return Systems.of(in_basis(model, Series(y, None, len(y)), None))
+
+
 @compiled("kind", "m", size=lambda _, m, fields, **__: np.inf if fields else 0)
 def _observe(kind: str, m: int, fields: Any, values: Any, offset: Any, y: Any) -> Systems:
-    """What y says about the signal, for each value of the outcome's parameters."""
-
-    def one(fields: Any) -> Systems:
-        model = emission_model(kind, m, fields, values, offset)
-        return Systems.of(in_basis(model, Series(y, None, len(y)), None))
-
+    """The same for each value of the outcome's parameters."""
+    one = functools.partial(observed, kind, m, values=values, offset=offset, y=y)
     found = jax.vmap(one, out_axes=-1, axis_size=None if fields else 1)(fields)
     steps = found.steps._replace(G=None, W=None, H=found.steps.H[..., 0])
     return found._replace(a0=None, root=None, steps=steps)
@@ -67,11 +69,9 @@ def target_of(design: Design, given: FrameRows, earlier: np.ndarray | None = Non
     def systems_at(u: np.ndarray) -> Systems:
         params = params_at(u)
         seen = observe(response.fields(params)) if fields else first
-        G, W = transition([term for term in design.terms if term.drifts], params, gaps)
-        (a0, sd), shape = (
-            design.first_law(params),
-            (n, H.shape[1], width if params or is_selected else 1),
-        )
+        G, W = transition([term for term in design.terms if term.drifts], params, gaps[:, None])
+        a0, sd = design.first_law(params)
+        shape = n, H.shape[1], width if params or is_selected else 1
         guess = jax.tree.map(lambda x: np.broadcast_to(x, shape), seen.guess)
         prior = a0[order, None], np.eye(q)[..., None] * sd[order]
         return Systems(

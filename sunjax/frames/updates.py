@@ -8,9 +8,9 @@ import numpy as np
 from sunjax.frames.coding import labels_in, variables
 from sunjax.frames.formulas import left_side
 from sunjax.frames.left_side import read_left_side, transform_of, with_yes_and_no
-from sunjax.frames.rows import FrameRows, Reader, check_values
+from sunjax.frames.rows import FrameRows, Reader, check_values, with_positions
 from sunjax.frames.tables import as_pandas, is_categorical, names_in, plain_columns, stacked
-from sunjax.frames.terms.lag import rows_before
+from sunjax.frames.terms.lag import has_repeats, rows_before
 
 
 def appended(reader: Reader, old: FrameRows, data: Any) -> tuple[Reader, FrameRows, int]:
@@ -25,30 +25,27 @@ def appended(reader: Reader, old: FrameRows, data: Any) -> tuple[Reader, FrameRo
             f"The new rows must come after the data, which ends at {old.times[last]}, but begin "
             f"at {new.times[0]}. Leave out those that it already has."
         )
+    if old.series is not None and reader.has_series and not has_repeats(old.steps, old.series):
+        both = old.take(~np.isnan(old.y)).followed_by(new)
+        if has_repeats(both.steps, both.series):
+            raise ValueError("A series already has a row at one of these times. Leave it out.")
     n = max(int((old.steps < new.steps[0]).sum()), last + 1)
     old, new = old.take(slice(n)), new._replace(y=_read_y(reader, frame.iloc[new.order], new.times))
-    order = np.arange(n) if old.order is None else old.order
-    steps, X, offset = (np.concatenate(x) for x in zip(old[1:4], new[1:4], strict=True))
-    both = FrameRows(
-        old.times.append(new.times),
-        steps,
-        X,
-        offset,
-        {name: np.r_[x, new.values[name]] for name, x in old.values.items()},
-        np.r_[old.y, new.y],
-        np.r_[order, order.max() + 1 + new.order],
-    )
+    both = old.followed_by(new)
     for term, own in reader.places():
         if term.feedback:
-            if both.times.has_duplicates:
+            if has_repeats(both.steps, both.series):
                 raise ValueError("lag() needs one row for each time")
-            sources = rows_before(reader.counted(both.steps), term.feedback)
+            sources = rows_before(reader.counted(both.steps), term.feedback, both.series)
             both.X[:, own.start] = np.append(both.y, np.nan)[sources]
     check_values(reader, both)
     past = reader.past
     if past is not None:
         labels = [name for term in reader.terms for name in term.labelled]
-        past = stacked(past[:n], plain_columns(frame.iloc[new.order], past, labels))
+        past = stacked(
+            past[:n],
+            plain_columns(with_positions(reader.terms, frame.iloc[new.order]), past, labels),
+        )
     clock = dataclasses.replace(reader.clock, times=both.times)
     return dataclasses.replace(reader, clock=clock, past=past), both, n
 

@@ -4,7 +4,7 @@ Each is a formula given x, averaged over x. By now every mean acts on (x − E x
 column is the mean itself. Every array has one batch axis after those that are shown.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,14 +32,14 @@ class Posterior(NamedTuple):
     v: Array
     later: Later
     smoothed: Smoothed
-    x_cov: Array
+    x_cov: Any  # With None, x is standard normal about its mean.
     term_size: tuple  # From `term_sizes`.
     before: Filtered
     after: Filtered
 
     def _covariance(self, A: Array, B: Array) -> Array:
         """Of the two means, as x varies."""
-        return mul(mul(A[:, :-1], self.x_cov), T(B[:, :-1]))
+        return mul(A[:, :-1] if self.x_cov is None else mul(A[:, :-1], self.x_cov), T(B[:, :-1]))
 
     def _second_moment(self, A: Array, B: Array) -> Array:
         return A[:, -1:] * B[:, -1] + self._covariance(A, B)

@@ -143,7 +143,7 @@ def run_backward(
     each: Forward,
     read: Callable[[Posterior], Tree],
     mean: Array,
-    cov: Array,
+    cov: Array | None,
     later: Later | None = None,
 ) -> Tree:
     """`read` of each step, from the law of x and from anything that comes after the last step."""

@@ -100,7 +100,7 @@ class Fitted(NamedTuple):
 
 
 @compiled(size=repeated)
-def _tilted(steps: Steps, sites: Sites, each: Forward, mean: Array, cov: Array) -> tuple:
+def tilt_all(steps: Steps, sites: Sites, each: Forward, mean: Any, cov: Any) -> tuple:
     """The backward pass: the cavities, and their products with the factors."""
     plain, each = steps._replace(factor=None), each._replace(after=None)
     cavities = run_backward(plain, sites, each, Posterior.cavities, mean, cov)
@@ -116,7 +116,7 @@ def _tilted(steps: Steps, sites: Sites, each: Forward, mean: Array, cov: Array) 
 def _sweep(systems: Systems, at: Fitted) -> Fitted:
     xp, sites, found = namespace(), at.sweep.sites, filter_all(systems, at.sweep.sites)
     cov = xp.moveaxis(found.root.T.mT @ found.root.T, 0, -1)
-    sd, tilted = at_hand(_tilted(systems.steps, sites, *found[:2], cov))
+    sd, tilted = at_hand(tilt_all(systems.steps, sites, *found[:2], cov))
     after, moved = update_sites(at.sweep, tilted, at.turn)
     sharpening = (tilted.site.precision - sites.precision) * tilted.sd**2
     mismatch = ((after.change * tilted.sd) ** 2 + sharpening**2 / 2).sum((0, 1), float)
@@ -148,6 +148,14 @@ def fit_all(systems: Systems, start: Sites, sweeps: Any = None, cold: Any = Fals
     first = Sweep(start, zeros, zeros, zeros, zeros + 1)
     unswept = Fitted(first, (zeros, zeros), none, none, none, np.int32(0))
     return loop(unfinished, functools.partial(_sweep, systems), unswept)
+
+
+def fit_near(systems: Systems, start: Sites) -> Fitted:
+    """For members that all matter, from sites that are nearly right. One sweep is often enough."""
+    fitted = fit_all(systems, start, 1)
+    while (fitted.mismatch > 1).mean() > 0.1 and fitted.turn < 6:
+        fitted = _sweep(systems, fitted)
+    return fitted
 
 
 class Bank(NamedTuple):

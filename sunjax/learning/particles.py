@@ -78,9 +78,16 @@ def _take(x: Array, particles: Array | None) -> Array:
 
 
 def draw_paths(
-    seed: Array, ids: Array, systems: Systems, sites: Sites, found: Gaussian, count: int
+    seed: Array,
+    ids: Any,
+    systems: Systems,
+    sites: Sites,
+    found: Gaussian,
+    count: int,
+    kept: int = 1,
 ) -> tuple[Array, Array, Array]:
-    """The log of the mean weight (B,) of `count` particles, and the x and the states of one.
+    """The log of the mean weight (B,) of `count` particles, and x (q, kept, B) and the states
+    (n, p, kept, B) of those that are `kept`.
 
     Each member's random numbers follow from its id number.
     """
@@ -95,10 +102,10 @@ def draw_paths(
     x = found.mean[:, None] + xp.moveaxis(xp.moveaxis(found.root, -1, 0) @ e, 0, -1)
     first = xp.concatenate([x, xp.ones_like(x[:1])]), log_weight
     given = systems._replace(a0=None, root=None, guess=None), sites, found.each
-    return at_hand(_draw_paths(seeds, ids, *first, *given))
+    return at_hand(_draw_paths(seeds, ids, *first, *given, kept))
 
 
-@compiled(size=repeated)
+@compiled("kept", size=repeated)
 def _draw_paths(
     seeds: Array,
     ids: Array,
@@ -107,6 +114,7 @@ def _draw_paths(
     systems: Systems,
     sites: Sites,
     each: Forward,
+    kept: int,
 ) -> tuple[Array, Array, Array]:
     steps, (_, count, size), dtype = systems.steps, x.shape, x.dtype
     (n, p), d = each.after.shape[:2], steps.H.shape[1]
@@ -173,12 +181,14 @@ def _draw_paths(
     (_, origin, log_weight), (paths, picked) = lax.scan(segment, first, inputs, reverse=True)
 
     if count > 1:
-        chosen = _pick(log_weight, uniforms(3, 0, 1))
+        chosen = _pick(
+            log_weight, (np.arange(kept, dtype=dtype)[:, None] + uniforms(3, 0, 1)) / kept
+        )
         x, log_weight = _take(_take(x, origin), chosen), log_mean(log_weight)[None]
     if resamples:
         lineage = lax.scan(lambda at, row: (_take(row, at),) * 2, chosen, picked)[1]
         paths = jax.vmap(_take)(paths, lineage)
-    states = lax.collapse(paths, 0, 2)[:n, :, :1]
+    states = lax.collapse(paths, 0, 2)[:n, :, :kept]
     if systems.basis is not None:
         states = jax.vmap(mul, (None, 0))(systems.basis, states)
-    return log_weight[0], x[:-1, 0], states[:, :, 0]
+    return log_weight[0], x[:-1], states

@@ -102,8 +102,8 @@ class _Likelihood:
         """An unbiased estimate for each unit, and its x and states."""
         found, units = filter_all(systems, sites), self.target.units
         ids = (ids[:, None] * units + np.arange(units, dtype=np.uint32)).ravel()
-        ratio, *drawn = draw_paths(seed, ids, systems, sites, found, particles)
-        return found.log_evidence + ratio, *drawn
+        ratio, x, states = draw_paths(seed, ids, systems, sites, found, particles)
+        return found.log_evidence + ratio, x[:, 0], states[:, :, 0]
 
     def choose_effort(self, seed: Any, proposal: ParameterProposal, bank: Bank) -> _Effort:
         """The least work for which a trial batch's weights are about as even as EP's own."""

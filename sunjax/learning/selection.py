@@ -13,14 +13,14 @@ import jax
 import numpy as np
 
 from sunjax.kalman.sites import Sites
-from sunjax.learning.conditionals import Gaussian, Systems, filter_all, fit_all
+from sunjax.learning.conditionals import Systems, filter_all, fit_all
 from sunjax.learning.parameter_proposal import around, refit
 from sunjax.learning.particles import draw_paths
 from sunjax.learning.sampler import Target
 from sunjax.runtime.progress import Status
 from sunjax.runtime.waiting import at_hand
 
-_SDS = np.array([0, 0.1, 0.3, 1, 3])  # In units of the target's own sd for the coefficient.
+SDS = np.array([0, 0.1, 0.3, 1, 3])  # In units of the target's own sd for the coefficient.
 _SLAB = np.array([0.3, 0.3, 0.3, 0.1])  # The chance of each but the first, if it is not zero.
 _EXPECTED = 3  # Coefficients that are not zero, under the prior.
 _WARM_UP, _APART, _TRIES = 40, 3, 3  # Turns. Each further try is twice as long.
@@ -30,7 +30,7 @@ class Chains(NamedTuple):
     """B of them."""
 
     params: Any  # (B, k)
-    sizes: np.ndarray  # (columns, B) The position of each one's sd in `_SDS`.
+    sizes: np.ndarray  # (columns, B) The position of each one's sd in `SDS`.
     sites: Sites
 
 
@@ -88,7 +88,7 @@ class _Kernel(NamedTuple):
     def systems(self, params: np.ndarray, sizes: Any) -> Systems:
         found = self.target.systems_at(params)
         factors = np.ones((len(found.a0), self.target.width))
-        factors[self.columns] = _SDS[sizes]
+        factors[self.columns] = SDS[sizes]
         return found._replace(root=found.root * factors)
 
     def weigh(self, at: Chains, sweeps: int) -> tuple[Chains, np.ndarray]:
@@ -102,12 +102,12 @@ class _Kernel(NamedTuple):
 
     def turn(self, at: Chains, turn: int) -> Chains:
         at = self.metropolis(at, turn)
-        found, root = (
-            filter_all(self.systems(*at[:2]), at.sites),
-            self.target.systems_at(at.params).root,
-        )
-        units = np.asarray(root)[self.columns, self.columns, 0]
-        return at._replace(sizes=_sweep(self.random, found, self.columns, units, at.sizes))
+        found, own = filter_all(self.systems(*at[:2]), at.sites), self.columns
+        units = np.asarray(self.target.systems_at(at.params).root)[own, own, 0]
+        (B, slope), root = found.message, np.transpose(found.root, (2, 0, 1))
+        reach, r = B[:, own] @ root, slope - (B @ found.mean.T[..., None])[..., 0]
+        A = B[:, own][..., own] - reach @ reach.mT
+        return at._replace(sizes=draw_sizes(self.random, r[:, own], A, units, at.sizes))
 
     def metropolis(self, at: Chains, turn: int) -> Chains:
         """In turn by differences of other chains (ter Braak, 2006), and from a fit to all."""
@@ -136,28 +136,26 @@ class _Kernel(NamedTuple):
         if not systems.steps.factor.is_gaussian:
             sites, particles = fit_all(systems, sites, 2).flattened(), 8
         seed = self.random.integers(2**32, size=2, dtype=np.uint32)
-        ids: Any = np.arange(self.target.width, dtype=np.uint32)
+        ids = np.arange(self.target.width, dtype=np.uint32)
         _, x, states = draw_paths(seed, ids, systems, sites, filter_all(systems, sites), particles)
-        return x.T, states[self.target.steps].transpose(2, 0, 1)
+        return x[:, 0].T, states[self.target.steps, :, 0].transpose(2, 0, 1)
 
 
-def _sweep(random: Any, found: Gaussian, columns: Any, units: Any, sizes: np.ndarray) -> np.ndarray:
-    """Draw each column's sd in turn, given the others (Tipping and Faul, 2003).
+def draw_sizes(random: Any, r: Any, A: Any, units: Any, sizes: np.ndarray) -> np.ndarray:
+    """Draw each coefficient's sd in turn, given the others (Tipping and Faul, 2003).
 
-    With x integrated out, the log evidence has the slope r in x's prior mean, and the curvature −A.
+    With x integrated out, the log evidence has the slope r (B, k) in their prior mean, and the
+    curvature −A. Both are overwritten.
     """
-    (B, slope), root = found.message, np.transpose(found.root, (2, 0, 1))
-    reach, sizes = B[:, columns] @ root, sizes.copy()
-    A = B[:, columns][..., columns] - reach @ reach.mT
-    r = (slope - (B @ found.mean.T[..., None])[..., 0])[:, columns]
-    for j in random.permutation(len(columns)):
-        variances = (units[j] * _SDS) ** 2
+    count, sizes = len(units), sizes.copy()
+    for j in random.permutation(count):
+        variances = (units[j] * SDS) ** 2
         change = variances - variances[sizes[j], None]
         growth = np.maximum(1 + change * A[:, j, j, None], 1e-15)
         score = (change * r[:, j, None] ** 2 / growth - np.log(growth)) / 2
         # The share of coefficients that are not zero has a beta prior, and is integrated out.
         others = (sizes > 0).sum(0) - (sizes[j] > 0)
-        odds = (1 + others) / (len(columns) - 1 - others + max(len(columns) / _EXPECTED - 1, 1))
+        odds = (1 + others) / (count - 1 - others + max(count / _EXPECTED - 1, 1))
         score[:, 1:] += np.log(odds[:, None] * _SLAB)
         new = (score + random.gumbel(size=score.shape)).argmax(1)
         (moved,) = np.nonzero(new != sizes[j])

@@ -78,6 +78,10 @@ class Factor(abc.ABC):
     def where(self, keep: Array) -> Self:
         """The factor, but flat where `keep` is False. There z is N(NO_BOUND, 1)."""
 
+    def rough(self) -> "Factor":
+        """One whose `tilted` may be cheaper, and is good to about 1% if the site is near its own."""
+        return self
+
     def for_filters(self) -> "Factor":
         """The same factor, whose draws need not rely on a site that knows the later steps."""
         return self

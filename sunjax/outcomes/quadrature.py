@@ -74,6 +74,13 @@ class Quadrature(Factor):
     def for_filters(self) -> Factor:
         return self if self.is_log_concave else Mixture(*self._data, self.precision)
 
+    def rough(self) -> Factor:
+        return Rough(*self._data, self.precision) if self.is_log_concave else self
+
+    def _rule(self, split: Array) -> tuple[Array, Array, tuple[int, int]]:
+        """Nodes and log weights for a standard normal, and the positions of the outermost."""
+        return *_normal_rule(split), (0, 16)
+
     def _log_factor(self, z: Array) -> Array:
         seen = self.precision > 0
         log_prob = self.likelihood.log_prob(self.y, self.origin + jnp.where(seen, z, 0))
@@ -86,7 +93,7 @@ class Quadrature(Factor):
         # weighted by l / site, which is nearly constant if the site is good.
         site = _proper(cavity, site)
         centre, spread = _product(cavity, site)
-        x, log_weights = _normal_rule(lax.stop_gradient(-centre / spread))
+        x, log_weights, outer = self._rule(lax.stop_gradient(-centre / spread))
         z = centre + spread * x
         values, slopes = jax.jvp(self._log_factor, (z,), (jnp.ones_like(z),))
         own_slope, own_precision = site.precision * (site.location - centre), site.precision
@@ -106,7 +113,7 @@ class Quadrature(Factor):
         seen = jnp.where(weights > 0, slopes, 0)
         slope = (weights * seen).sum(0)
         precision = -(weights * (x - shift) * (seen - slope)).sum(0) / (variance * spread)
-        rounding = 1e-5 + 100 * jnp.finfo(z.dtype).eps * jnp.abs(values[15])
+        rounding = 1e-5 + 100 * jnp.finfo(z.dtype).eps * jnp.abs(values[len(x) // 2 - 1])
         slack = lax.stop_gradient(
             jnp.where((jnp.abs(shift) > 2) | (variance < 0.1), jnp.inf, rounding)
         )
@@ -118,7 +125,7 @@ class Quadrature(Factor):
         )
 
         mean, sd = centre + spread * shift, spread * jnp.sqrt(variance)
-        ends = jnp.stack([(slope - slopes[i]) / (z[i] - mean) for i in (0, 16)]).min(0)
+        ends = jnp.stack([(slope - slopes[i]) / (z[i] - mean) for i in outer]).min(0)
         tail_share = jnp.where((precision > 0) & (ends > 0), jnp.minimum(ends / precision, 1), 0)
         site = self._site(mean, spread, slope, precision)  # Far from home, sd is far too small.
         return Tilted(log_mass, mean, sd, site, slope, tail_share)
@@ -150,6 +157,17 @@ class Quadrature(Factor):
         log_density = jnp.log(cavity.sd / spread) - ((value - centre) / spread) ** 2 / 2
         log_weight = log_factor + site.precision * (value - site.location) ** 2 / 2
         return Drawn(z, log_weight + log_site_integral(cavity, site), log_density, log_factor)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Rough(Quadrature):
+    """By Gauss-Hermite's rule, on a few nodes."""
+
+    def _rule(self, split: Array) -> tuple[Any, Any, tuple[int, int]]:
+        rule = np.polynomial.hermite_e.hermegauss(6)
+        x, weights = (x.astype(split.dtype).reshape(-1, *[1] * split.ndim) for x in rule)
+        return x, np.log(weights / weights.sum()), (0, 5)
 
 
 @jax.tree_util.register_dataclass

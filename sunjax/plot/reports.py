@@ -81,6 +81,34 @@ def analysis(
     """The data with the fit and any forecast, above the components."""
     top, *others = axes = _panels([2.0] + [1.0] * len(panels))
     x, later = _axis(axes, fitted, forecast)
+    _title(top, name + _fit(top, x, later, classes, level, y, fitted, forecast))
+    draw_legend(top)
+    for ax, (title, table) in zip(others, panels.items(), strict=True):
+        (_band if title.startswith("season") else _dots_or_band)(ax, x, table, "C0")
+        _title(ax, title)
+    return axes
+
+
+def small_multiples(name: str, classes: Any, series: dict[Any, tuple], level: float) -> list[Axes]:
+    """A panel for each series, from its y, its fit and its forecast or None."""
+    columns = min(len(series), 3) if len(series) != 4 else 2
+    rows = -(-len(series) // columns)
+    figure = plt.figure(figsize=(max(4 * columns, 8), 0.9 + 2 * rows), layout="constrained")
+    axes = [new_axes(figure.add_subplot(rows, columns, i + 1)) for i in range(len(series))]
+    for ax, (label, (y, *tables)) in zip(axes, series.items(), strict=True):
+        what = _fit(ax, *_axis([ax], *tables), classes, level, y, *tables)  # type: ignore[call-arg]
+        ax.set_xlabel("")
+        _title(ax, str(label))
+    figure.suptitle(plain_text(name + what), x=0.01, ha="left")
+    entries = axes[0].get_legend_handles_labels()
+    figure.legend(*entries, loc="outside lower center", ncols=6, frameon=False)
+    return axes
+
+
+def _fit(
+    top: Axes, x: Any, later: Any, classes: Any, level: float, y: Any, fitted: Any, forecast: Any
+) -> str:
+    """Draw the data, the fit and any forecast. Returns what to add to the name of y."""
     if classes is not None and list(fitted.columns) == classes:
         window = len(x) // 30 if _is_jagged(fitted.to_numpy()[:, 0]) else 1
         fitted = fitted.rolling(window, min_periods=1, center=True).mean()
@@ -92,10 +120,7 @@ def analysis(
         top.stackplot(np.r_[x, later], whole.T, labels=labels, colors=colours, linewidth=0)
         for k, colour in enumerate(colours):
             top.plot(x[y == k], np.full((y == k).sum(), 1.05), "|", color=colour)
-        _title(
-            top,
-            f"{name}: the probability of each class" + f", mean of {window} rows" * (window > 1),
-        )
+        what = ": the probability of each class" + f", mean of {window} rows" * (window > 1)
     else:
         _data(top, x, y, classes is not None)
         _dots_or_band(top, x, fitted, "C0", f"fit, with its {level:.0%} band")
@@ -106,14 +131,9 @@ def analysis(
             if classes is None
             else ": the probability" + f" of {classes[1]}" * (classes != [0, 1])
         )
-        _title(top, name + what)
     if forecast is not None:
         top.axvline(x[-1], color="0.6", linewidth=0.8)
-    draw_legend(top)
-    for ax, (title, table) in zip(others, panels.items(), strict=True):
-        (_band if title.startswith("season") else _dots_or_band)(ax, x, table, "C0")
-        _title(ax, title)
-    return axes
+    return what
 
 
 def impact(

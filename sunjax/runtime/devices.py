@@ -81,3 +81,12 @@ def most_memory() -> int:
         return 2**62
     host = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     return max(host, (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 0))
+
+
+def check_memory(size: float, what: str, remedy: str) -> None:
+    """Refuse work that needs so many bytes, if they cannot be had."""
+    if size > most_memory():
+        raise ValueError(
+            f"{what} needs about {size / 1e9:,.0f} GB, but there are {most_memory() / 1e9:,.0f} GB "
+            f"of memory. {remedy}"
+        )

@@ -4,12 +4,14 @@ from sunjax.frames.terms.autoregression import Autoregression
 from sunjax.frames.terms.base import Term
 from sunjax.frames.terms.covariates import Covariates
 from sunjax.frames.terms.damped_trend import DampedTrend
+from sunjax.frames.terms.grouped import Grouped
 from sunjax.frames.terms.higher_order import HigherOrder
 from sunjax.frames.terms.holidays import Holidays
 from sunjax.frames.terms.intercept import Intercept
 from sunjax.frames.terms.lag import Lag
 from sunjax.frames.terms.lagged_covariate import LaggedCovariate
 from sunjax.frames.terms.level import Level
+from sunjax.frames.terms.noise import Noise
 from sunjax.frames.terms.offset import Offset
 from sunjax.frames.terms.season import Season
 from sunjax.frames.terms.sparse import Sparse
@@ -25,11 +27,13 @@ CALLED: dict[str, type[Term]] = {
     "offset": Offset,
     "ar": HigherOrder,
     "holidays": Holidays,
+    "noise": Noise,
 }
 IMPLIED: dict[str, type[Term]] = {
     "intercept": Intercept,
     "covariates": Covariates,
     "sparse": Sparse,
+    "grouped": Grouped,
     "damped trend": DampedTrend,
     "lagged covariate": LaggedCovariate,
 }

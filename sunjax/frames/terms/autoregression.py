@@ -18,6 +18,10 @@ class Autoregression(Term):
     def names(self) -> list[str]:
         return ["ar1"]
 
+    @property
+    def spreads(self) -> list[str | None]:
+        return [None]
+
     def first_law(self, sizes: np.ndarray, data: Scales) -> tuple[Any, Any]:
         return 0.0, 1.0
 

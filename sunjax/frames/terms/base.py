@@ -28,6 +28,7 @@ class Reading(NamedTuple):
     steps: np.ndarray
     y: np.ndarray
     needed: np.ndarray  # Which must have all their values.
+    series: Any  # Each one's, if there are several.
 
 
 class Scales(NamedTuple):
@@ -61,6 +62,9 @@ class Term:
     adds_offset: ClassVar[bool] = False
     is_covariate: ClassVar[bool] = False  # Whether its columns are the data's own.
     is_selected: ClassVar[bool] = False  # Whether most of its coefficients are exactly zero.
+    has_memory: ClassVar[bool] = True  # Whether what drifts carries over from row to row.
+    is_own: ClassVar[bool] = False  # Whether each series has its own copy.
+    grouping: ClassVar[Any] = None  # That after its bar.
     loadings: ClassVar[tuple[float, ...]] = ()  # If they never change. It then has no `columns`.
 
     @classmethod
@@ -142,6 +146,12 @@ class Term:
         """In words, if its coefficients share one, which the user then cannot replace for each."""
         return None
 
+    @property
+    def spreads(self) -> list[str | None]:
+        """Before a bar: for each coefficient with a wide prior, what its sd is named after."""
+        names: list[str | None] = ["first " * self.drifts + x for x in self.names]
+        return ["1", *names[1:]] if self.sets_level else names
+
     def standardised(self, X: np.ndarray, data: Scales) -> tuple[Any, Any, Any]:
         """The centre and scale of each of its columns, and the size that is left after them."""
         return 0.0, 1.0, 1.0
@@ -176,7 +186,7 @@ class Term:
         return {}
 
     def transition(self, params: dict[str, Any], gaps: np.ndarray) -> tuple[Entries, Entries]:
-        """G and W over gaps (n, 1), for parameters (B,) of NumPy or of JAX."""
+        """G and W over gaps (n, 1 or B), for parameters (B,) of NumPy or of JAX."""
         sds = [params[name] if self.drifts else 0.0 for name in self.sd_names]
         G: Entries = {(i, i): 1.0 for i in range(len(sds))}
         return G, {(i, i): gaps * sd**2 for i, sd in enumerate(sds)}
@@ -194,8 +204,8 @@ def check_whole_steps(name: str, gaps: np.ndarray) -> None:
 def over_whole_steps(name: str, G: Any, W: Any, gaps: np.ndarray) -> tuple[Entries, Entries]:
     """`Term.transition`, from G and W (B, s, s) of one step."""
     check_whole_steps(name, gaps)
-    different, which = np.unique(gaps[:, 0], return_inverse=True)
+    different, which = np.unique(gaps, return_inverse=True)
     G, W = repeated(G[:, None], W[:, None], different)
     G = G + 0 * W  # Without any gap it has no batch yet.
-    places = list(np.ndindex(G.shape[-2:]))
-    return {x: G[:, which, *x].T for x in places}, {x: W[:, which, *x].T for x in places}
+    places, own = list(np.ndindex(G.shape[-2:])), (np.arange(len(G)), which.reshape(gaps.shape))
+    return {x: G[*own, *x] for x in places}, {x: W[*own, *x] for x in places}

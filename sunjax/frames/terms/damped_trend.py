@@ -26,6 +26,10 @@ class DampedTrend(Term):
         check_whole_steps(self.name, np.diff(clock.steps(clock.times)))
         return self
 
+    @property
+    def spreads(self) -> list[str | None]:
+        return ["1", None, "mean slope"]
+
     def first_law(self, sizes: np.ndarray, data: Scales) -> tuple[Any, Any]:
         return [data.middle, 0, 0], [data.wide, 1, data.wide * data.spread / data.span]
 

@@ -46,6 +46,10 @@ class HigherOrder(Term):
         check_whole_steps(self.name, np.diff(clock.steps(clock.times)))
         return self
 
+    @property
+    def spreads(self) -> list[str | None]:
+        return [None] * self.order
+
     def first_law(self, sizes: np.ndarray, data: Scales) -> tuple[Any, Any]:
         return 0.0, 1.0
 

@@ -88,6 +88,10 @@ class Holidays(Term):
     def sd_names(self) -> list[str]:
         return [f"sd({self.name})"] * len(self.names)
 
+    @property
+    def spreads(self) -> list[str | None]:
+        return [None] * len(self.names)
+
     def first_law(self, sizes: np.ndarray, data: Scales) -> tuple[Any, Any]:
         return 0.0, 1.0
 

@@ -10,7 +10,7 @@ from sunjax.frames.clock import Clock
 from sunjax.frames.coding import formula_of
 from sunjax.frames.terms.base import Reading
 from sunjax.frames.terms.covariates import Covariates
-from sunjax.frames.terms.lag import rows_before
+from sunjax.frames.terms.lag import has_repeats, rows_before
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,9 +37,10 @@ class LaggedCovariate(Covariates):
         return term
 
     def columns(self, at: Reading) -> np.ndarray:
-        if (np.diff(at.steps) == 0).any():
-            raise ValueError(f"{self.name} needs one row for each time.")
-        return np.append(super().columns(at), np.nan)[rows_before(at.steps, self.steps), None]
+        if has_repeats(at.steps, at.series):
+            raise ValueError(f"{self.name} needs one row for each time in a series.")
+        sources = rows_before(at.steps, self.steps, at.series)
+        return np.append(super().columns(at), np.nan)[sources, None]
 
     @property
     def names(self) -> list[str]:

@@ -55,5 +55,9 @@ class Season(Term):
         return [f"{self.name}[{j}]" for j in range(len(self.waves))]
 
     @property
+    def spreads(self) -> list[str | None]:
+        return ["first " * self.drifts + self.name] * len(self.waves)
+
+    @property
     def sd_names(self) -> list[str]:
         return [f"sd({self.name})"] * len(self.waves)

@@ -22,6 +22,10 @@ class Sparse(Covariates):
     def prior(self) -> str:
         return SPIKE_AND_SLAB
 
+    @property
+    def spreads(self) -> list[str | None]:
+        return ["sparse"] * len(self.names)
+
     def first_law(self, sizes: np.ndarray, data: Scales) -> tuple[Any, Any]:
         return 0.0, data.spread
 

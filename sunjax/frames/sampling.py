@@ -1,0 +1,93 @@
+"""Running the sampler that suits a design, and saying why it failed."""
+
+import dataclasses
+import sys
+from typing import Any
+
+import numpy as np
+
+from sunjax.frames.design import Design
+from sunjax.frames.fits import AIM, Fit, Options, in_float64
+from sunjax.frames.rows import FrameRows
+from sunjax.frames.series.fitting import fit_series
+from sunjax.frames.systems import coordinates, target_of
+from sunjax.inputs import checks
+from sunjax.inputs.warning import warn
+from sunjax.learning.sampler import USABLE, sample
+from sunjax.learning.selection import select
+from sunjax.runtime.failures import Cause
+from sunjax.runtime.results import Estimate, JointDraws
+from sunjax.runtime.waiting import one_call
+from sunjax.smoothing.rejection_control import FEWEST, Limits, check_limits
+
+_DISAGREE = (
+    "The chains that choose among the sparse covariates disagree. Leave out those that nearly "
+    "repeat others, or name the ones that surely matter outside sparse()."
+)
+
+
+@in_float64()
+@one_call(silent=True)
+@np.errstate(all="ignore")
+def fit_of(design: Design, rows: FrameRows, options: Options, earlier: Any = None) -> Fit:
+    """Run the joint sampler, from the parameters of any `earlier` draws."""
+    progress, bounded, p = options.progress, options.tolerance is None, design.drifts.sum()
+    if progress is None:
+        progress = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    if design.reader.series:
+        return fit_series(design, rows, options, progress)
+    count = checks.check_num_samples(options.num_samples, rows.size * max(int(p), 1))
+    if design.selected.any():
+        return _by_chains(design, rows, options, count, progress)
+    limits = check_limits(AIM if bounded else options.tolerance, None, count)
+    seed = options.random(0).integers(2**32, size=2, dtype=np.uint32)
+    target = target_of(design, rows, earlier)
+    draws, x, failures = sample(seed, target, count, limits, bounded, progress)
+    causes = {cause for (cause, _), happened in failures.items() if happened}
+    if bounded and draws.distance <= USABLE:
+        causes -= {Cause.BUDGET, Cause.UNEVEN_WEIGHTS}
+    ok: Any = np.bool_(not causes)
+    draws = draws._replace(
+        params=coordinates(design, draws.params)[0],
+        samples=draws.samples[:, 0],
+        log_evidence=draws.log_evidence._replace(ok=ok),
+        ok=ok,
+    )
+    if failure := "" if ok else _why(causes, draws.distance, options.tolerance):
+        warn(failure)
+    return Fit(design, rows, options, draws, x[:, 0, p:], failure)
+
+
+def _by_chains(
+    design: Design, rows: FrameRows, options: Options, count: int, progress: bool
+) -> Fit:
+    """They start from a rough posterior in which all the coefficients are small."""
+    random, p, target = options.random(0), int(design.drifts.sum()), target_of(design, rows)
+    own = design.selected[: len(design.a0)]
+    small = dataclasses.replace(design, sd0=design.sd0 / np.where(own, own.sum() ** 0.5, 1))
+    seed, rough = random.integers(2**32, size=2, dtype=np.uint32), Limits(0.5, FEWEST)
+    start = sample(seed, target_of(small, rows), target.width, rough, False, False)[0].params
+    columns = p + np.flatnonzero(design.selected[~design.drifts])
+    found = select(random, target, columns, start, count, progress)
+    ok: Any = np.bool_(found.agree and np.isfinite(found.x).all())
+    unknown: Any = np.float64(np.nan)
+    params = coordinates(design, found.params)[0]
+    draws = JointDraws(
+        params, found.states, Estimate(unknown, unknown, ok & False), unknown, unknown, ok
+    )
+    if failure := "" if ok else _DISAGREE:
+        warn(failure)
+    return Fit(design, rows, options, draws, found.x[:, p:], failure)
+
+
+def _why(causes: set[Cause], distance: Any, tolerance: float | None) -> str:
+    """A failure, with remedies that the caller of a formula has."""
+    simpler = "drop a term that drifts, or give narrower priors"
+    if causes - {Cause.BUDGET, Cause.UNEVEN_WEIGHTS}:
+        return f"The likelihood overflows at likely values. Look for extreme rows, {simpler}."
+    off = f"The draws' distance from the posterior is {distance:.2g}"
+    if tolerance is None:
+        return f"{off}. Pass tolerance=0.05 to compute for longer, {simpler}."
+    if Cause.BUDGET not in causes:
+        off += ", but a few weights are so large that it may be more"
+    return f"{off}, and the budget for tolerance={tolerance:g} is spent. Raise that, {simpler}."

@@ -1,0 +1,1 @@
+"""Many series in one formula. Given what they share, they are one more batch axis."""

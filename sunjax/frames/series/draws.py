@@ -1,0 +1,185 @@
+"""A fit of many series, which keeps what it needs to draw their paths again, a few at a time."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from sunjax.frames.fits import Fit, check_after, in_float64
+from sunjax.frames.rows import FrameRows
+from sunjax.frames.series.batches import Batch, Layout
+from sunjax.kalman.sites import Sites
+from sunjax.learning.conditionals import filter_all, fit_near
+from sunjax.learning.particles import draw_paths
+
+_PARTICLES = 16  # At least, for each member.
+
+
+@dataclasses.dataclass(frozen=True)
+class Piece(Fit):
+    """The draws for the rows of some series. Its `fixed` has zeros for their own coefficients."""
+
+    own: Any = None  # (k, series, R) Those.
+    own_params: Any = None  # (series, R, ·)
+    series: Any = None  # Each row's, among these.
+
+    def states(self, steps: Any = slice(None)) -> Any:
+        whole = super().states(steps)
+        whole[..., self.design.own & ~self.design.drifts] = self.own[:, self.series[steps]].T
+        return whole
+
+    def times(self, F: np.ndarray, which: Any = True) -> np.ndarray:
+        mine, total = self.design.own & ~self.design.drifts, super().times(F, which)
+        F = (F * which)[:, mine]
+        if F.any():  # With each series' rows side by side, that is one product.
+            order = np.argsort(self.series, stable=True)
+            slot = np.argsort(order) - np.searchsorted(self.series[order], self.series)
+            laid = np.zeros((self.own.shape[1], slot.max() + 1, len(self.own)))
+            laid[self.series, slot] = F
+            total += (laid @ self.own.swapaxes(0, 1))[self.series, slot].T
+        return total
+
+    def params_at(self, rows: Any) -> dict[str, np.ndarray]:
+        x = self.own_params[self.series[rows]].swapaxes(0, 1)
+        return self.design.params(x, self.design.own_parameters)
+
+
+@dataclasses.dataclass(frozen=True)
+class SeriesFit(Fit):
+    """Its draws are of what is shared, with zeros for the rest, and a step for each of `steps`.
+
+    A parameter that each series has is its median across them. The first M draws are *members*,
+    which also have each series' own parameters. A series' paths are drawn for those.
+    """
+
+    steps: Any = None
+    own_params: Any = None  # (M, series, k)
+    roots: Any = None  # (M, k, k) Of their covariance across series.
+    sites: Any = None  # As `Layout` stores them.
+
+    def widened(self, frame: Any) -> Self:
+        """A new series gets parameters from their law."""
+        fit, (members, known, k) = super().widened(frame), self.own_params.shape
+        count = (len(fit.design.reader.series.labels) - known) * self.design.reader.has_series
+        own = [[*self.design.parameters].index(x) for x in self.design.own_parameters]
+        new = self.options.random(7).normal(size=(members, count, k)) @ self.roots.mT
+        new += self.draws.params[:members, None, own]
+        return dataclasses.replace(fit, own_params=np.concatenate([self.own_params, new], 1))
+
+    def by_member(self, count: int | None = None) -> Self:
+        """With each draw's shared part from the member that its paths will belong to."""
+        which = np.arange(count or len(self.fixed)) % len(self.own_params)
+        draws = self.draws._replace(
+            params=self.draws.params[which], samples=self.draws.samples[which]
+        )
+        return dataclasses.replace(self, draws=draws, fixed=self.fixed[which])
+
+    def parameters_of(self, series: np.ndarray, members: np.ndarray) -> np.ndarray:
+        """(…, k), for each pair."""
+        return self.own_params[members, series * (self.own_params.shape[1] > 1)]
+
+    def pieces(self, groups: bool = True) -> Iterator[tuple[np.ndarray, Fit]]:
+        return (self.by_member() if groups else self).drawn(0, groups)
+
+    def futures(self, future: FrameRows, random: Any, groups: bool = True) -> Iterator[tuple]:
+        """The future is more rows with no y, so the same paths run on through it."""
+        rows, seen = self.rows, np.flatnonzero(~np.isnan(self.rows.y))
+        last = np.full(len(self.design.reader.series.labels), -1)
+        last[rows.series[seen]] = seen
+        if self.design.drifts[~self.design.own].any():
+            check_after(rows, seen[-1], future, 0)
+        early = (last[future.series] >= 0) & (future.steps < rows.steps[last[future.series]])
+        for t in np.flatnonzero(early & self.design.reader.has_series)[:1]:
+            check_after(rows, last[future.series[t]], future, t)
+        kept = np.flatnonzero(np.arange(rows.size) <= last[rows.series])
+        fit, past = self.by_member() if groups else self, rows.take(kept)
+        fit = fit.continued(past.followed_by(future), rows.steps[seen[-1]], random)
+        sites = tuple(x[np.r_[kept, 0 * future.series]] for x in self.sites)
+        for at, piece in dataclasses.replace(fit, sites=sites).drawn(past.size, groups):
+            own = np.isin(past.series, piece.rows.series) if self.design.lags() else slice(0)
+            yield at - past.size, piece, past.take(own)
+
+    def continued(self, rows: FrameRows, now: float, random: Any) -> Self:
+        """For other rows, with the shared states drawn on from the step `now`."""
+        if not self.design.drifts[~self.design.own].any():
+            return dataclasses.replace(self, rows=rows)
+        known, later = int((self.steps <= now).sum()), np.unique(rows.steps[rows.steps > now])
+        states = self.later_states(known - 1, np.diff(later, prepend=self.steps[known - 1]), random)
+        draws = self.draws._replace(samples=np.hstack([self.draws.samples[:, :known], states]))
+        return dataclasses.replace(
+            self, rows=rows, draws=draws, steps=np.r_[self.steps[:known], later]
+        )
+
+    def shared_at(self, at: np.ndarray, count: int | None = None) -> Fit:
+        """The first draws of what is shared, for the rows at these positions."""
+        rows = self.rows.take(at)
+        steps = np.searchsorted(self.steps, rows.steps).clip(max=len(self.steps) - 1)
+        draws = self.draws._replace(samples=self.draws.samples[:count, steps])
+        return Fit(self.design, rows, self.options, draws, self.fixed[:count])
+
+    def shift(self, batch: Batch) -> np.ndarray:
+        """The shared signal (n, m, B), for a batch that has all members of each of its series."""
+        count, rows = len(self.own_params), batch.rows[:, :: len(self.own_params)]
+        fit = self.shared_at(rows.ravel(), count)
+        each = [fit.times(F) for F in np.nan_to_num(self.design.F(fit.rows)).swapaxes(0, 1)]
+        return np.stack([x.T.reshape(batch.rows.shape) for x in each], 1)
+
+    def drawn(self, first: int, groups: bool, start: Any = None) -> Iterator[tuple[Any, Fit]]:
+        """`pieces`, for the rows from the `first` on. A `start` takes the place of the prior."""
+        layout = Layout(self.design, self.rows, start and start.steps)
+        members, count = len(self.own_params), len(self.fixed)
+        wanted, kept = np.unique(self.rows.series[first:]), -(-count // members)
+        size = kept * (2 + self.design.drifts.sum()) // 4
+        for batch in layout.batches(
+            np.repeat(wanted, members), size, members * len(wanted), members
+        ):
+            series = batch.series[: len(batch.wanted) : members]
+            rows, real = (x[:, ::members][:, : len(series)] for x in (batch.rows, batch.real))
+            step, own = np.nonzero(real & (rows >= first))
+            order = np.argsort(rows[step, own])
+            (step, own), fit = (
+                (step[order], own[order]),
+                self.shared_at(at := rows[step, own][order]),
+            )
+            x, drifts = np.zeros((len(layout.order), len(series), count)), self.design.drifts
+            if groups:
+                x, states = (
+                    a.reshape(*a.shape[:-1], -1, members)
+                    for a in self._paths(layout, batch, kept, start)
+                )
+                x = x.swapaxes(1, 2).reshape(len(x), x.shape[2], -1)[:, : len(series), :count]
+                states = np.moveaxis(states[step, :, :, own], (0, 1), (2, 3))
+                fit.draws.samples[..., self.design.own[drifts]] = np.concatenate(states)[:count]
+            else:
+                fit = next(fit.pieces(False))[1]
+            params = self.parameters_of(series[:, None], np.arange(count) % members)
+            yield (
+                at,
+                Piece(
+                    **vars(fit),
+                    own=x[self.design.own[drifts].sum() :],
+                    own_params=params,
+                    series=own,
+                ),
+            )
+
+    @in_float64()
+    @np.errstate(all="ignore")
+    def _paths(self, layout: Layout, batch: Batch, kept: int, start: Any) -> tuple[Any, Any]:
+        """Each series' own weights correct its paths for EP's error."""
+        own = np.arange(len(batch.series)) % len(self.own_params)
+        members = layout.members(
+            batch, self.parameters_of(batch.series, own), self.shift(batch), True
+        )
+        systems, count = members.systems, kept
+        systems, sites = start.given_to(systems, batch) if start else systems, systems.guess
+        if not (systems.steps.factor.is_gaussian or start):
+            sites = fit_near(systems, members.sites(batch, Sites(*self.sites))).flattened()
+            count = max(kept, _PARTICLES)
+        random = self.options.random(8 + (start.number if start else 0))
+        seed, ids = random.integers(2**32, size=2, dtype=np.uint32), batch.filled.astype(np.uint32)
+        ids[len(batch.wanted) :] = 0
+        found = filter_all(systems, jax.device_get(sites))
+        return draw_paths(seed, ids, systems, sites, found, count, kept)[1:]

@@ -1,0 +1,56 @@
+"""One-step residuals of many series, given the posterior means of what they share."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from sunjax.analysis.residuals import residuals
+from sunjax.filters.ekf import EKF
+from sunjax.frames.design import transition
+from sunjax.frames.responses import emission_model
+from sunjax.frames.series.batches import Layout
+from sunjax.frames.series.draws import SeriesFit
+from sunjax.models.model import DynamicProbit
+from sunjax.numerics import banded
+from sunjax.runtime.compiling import compiled, repeated
+
+
+def series_residuals(fit: SeriesFit, key: Any) -> tuple[np.ndarray, np.ndarray, bool]:
+    """Each row's log probability and residual, and whether every filter can be trusted."""
+    design, rows, layout = fit.design, fit.rows, Layout(fit.design, fit.rows)
+    steps = np.searchsorted(fit.steps, rows.steps).clip(max=len(fit.steps) - 1)
+    drifts, states = design.drifts[~design.own], fit.draws.samples.mean(0)[steps]
+    shift = layout.F[..., ~drifts] @ fit.fixed.mean(0)[~design.own[~design.drifts]]
+    shift += (layout.F[..., drifts] @ states[:, ~design.own[design.drifts], None])[..., 0]
+    values, offset, y = layout.given
+    given = values, layout.own[..., np.argsort(layout.order)], offset[:, None] + shift
+    found, series, ok = np.zeros((2, rows.size)), np.unique(rows.series), True
+    for i, batch in enumerate(layout.batches(series, layout.own.shape[2] ** 2, layout.count)):
+        x = np.median(fit.parameters_of(batch.series[:, None], np.arange(len(fit.own_params))), 1)
+        params, gaps = design.params(x, design.own_parameters), batch.laid_out(layout.gaps)
+        moves = transition([term for term in design.terms if term.is_own], params, gaps)
+        moves = jax.tree.map(
+            lambda a: np.broadcast_to(a, (len(gaps), *a.shape[1:-1], len(x))), moves
+        )  # noqa: B023
+        sd = design.first_law(params, True)[1] + np.zeros(len(x))
+        seen = np.where(batch.real, batch.laid_out(y), np.nan)
+        arrays = *jax.tree.map(batch.laid_out, given), *moves, sd, seen
+        fields, kind = design.reader.response.fields(params), design.reader.response.kind
+        *both, fine = jax.device_get(_residuals(kind, jax.random.fold_in(key, i), fields, arrays))
+        for whole, own in zip(found, both, strict=True):
+            batch.store(whole, own.T)
+        ok &= bool(fine[: len(batch.wanted)].all())
+    return *found, ok  # type: ignore[return-value]
+
+
+@compiled("kind", size=repeated)
+def _residuals(kind: str, key: Any, fields: Any, arrays: tuple) -> Any:
+    def one(key: Any, fields: Any, arrays: tuple) -> Any:
+        values, F, offset, G, W, sd, y = arrays
+        seen = emission_model(kind, F.shape[1], fields, values)
+        matrices = F, banded.dense(G), banded.dense(W), seen.V, 0 * sd, jax.numpy.diag(sd**2)
+        model = DynamicProbit(*matrices, offset=offset, outcome=seen.outcome)
+        return residuals(key, model, y, EKF(iterations=3))
+
+    return jax.vmap(one, (0, 0, -1))(jax.random.split(key, arrays[-1].shape[-1]), fields, arrays)
