@@ -25,6 +25,10 @@ def parser(description):
     result.add_argument(
         "--football", help="a CSV file with date, home, away, home_goals, away_goals and neutral"
     )
+    result.add_argument("--polls", help="a CSV file with date, pollster, asked and labor")
+    result.add_argument("--hospital", help="a CSV file with month, and a column for each series")
+    result.add_argument("--influenza", nargs=2, help="CSV files of weekly cases, and of districts")
+    result.add_argument("--page-views", help="a CSV file with the columns date and log_views")
     result.add_argument("--baseline", type=Path, help="another checkout of sunjax, to compare with")
     result.add_argument(
         "--baseline-python", default=sys.executable, help="the Python to run it with"

@@ -71,7 +71,11 @@ def test_a_stream_of_another_outcome_resumes_from_what_a_release_stored(name, pi
     (model, y), old = write.outcomes()[name], released_objects("c581666")[name]
     state = old["filtered"].state
     state = state if pickled else sunjax.load_state(RELEASES["c581666"] / f"{name}.npz")
-    chex.assert_trees_all_equal((state, old["model"]), (old["filtered"].state, model))
+    # A window that is read from a file gains a state offset of zero.
+    offset, steps = state.lag.steps.state_offset, state.lag.steps._replace(state_offset=None)
+    plain = state._replace(lag=state.lag._replace(steps=steps))
+    chex.assert_trees_all_equal((plain, old["model"]), (old["filtered"].state, model))
+    assert not np.any(offset)
     result = sunjax.run_filter(key(), model, y[SAVED_AT:], sunjax.Lookahead(PARTICLES), state=state)
     whole, first = (sunjax.ep_smoother(model, x) for x in (y, y[:SAVED_AT]))
     rest = whole.log_likelihood - first.log_likelihood

@@ -73,8 +73,9 @@ def _from_origins(
     wanted = np.arange(counts.max()) < counts[:, None]
     targets = np.tile(origins[:, None] + 1, counts.max())
     targets[wanted] = np.concatenate([shown[slice(*x)] for x in ranges.reshape(-1, 2)])
-    parts, forecasts = [], series_forecasts if design.reader.series else rolling_forecasts
-    for places, y, prob, signal, log_score in forecasts(fit, rows, origins, targets):  # type: ignore[operator]
+    forecasts: Any = series_forecasts if design.reader.series else rolling_forecasts
+    parts = []
+    for places, y, prob, signal, log_score in forecasts(fit, rows, origins, targets):
         at = targets.ravel()[places]
         trials = rows.values["trials"][at] if "trials" in rows.values else 1
         paths = in_users_units(design, y, prob, signal, trials)

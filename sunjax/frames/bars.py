@@ -43,15 +43,13 @@ def parser() -> Any:
         def get_tokens_from_formula(self, formula: str, *, context: Any) -> list[Any]:
             """With the intercept that is implied before each bar."""
             tokens: list[Any] = []
-            opened = []
+            opened: list[int] = []
             for token in super().get_tokens_from_formula(formula, context=context):
                 kind = token.kind.value
                 if kind == "context":
                     opened = [*opened, len(tokens) + 1] if token.token in "([" else opened[:-1]
-                if kind == "operator" and token.token.startswith("||"):
-                    raise ValueError(
-                        "Write | for ||. A group's coefficients are independent anyway."
-                    )
+                if [x.token for x in (*tokens[-3:], token)] == ["|", "1", "+", "|"]:
+                    raise ValueError("Write | for ||. A group's coefficients are independent.")
                 if kind == "operator" and token.token == "|" and opened and tokens[opened[-1] :]:
                     start = [types.Token("1", kind="value"), types.Token("+", kind="operator")]
                     has_sign = tokens[opened[-1]].token in ("+", "-")

@@ -137,7 +137,7 @@ class Design:
         return [np.broadcast_to(x, (count, len(gaps), *G.shape[2:])) for x in both]
 
     def widened(self, rows: FrameRows, frame: Any) -> tuple["Design", FrameRows, np.ndarray]:
-        """With the frame's new groups: the design, the data's rows, and which coefficients are old."""
+        """The design and the rows with the frame's new groups, and which coefficients are old."""
         reader = dataclasses.replace(self.reader, terms=with_groups(self.reader.terms, frame))
         like, old = [], []
         for term, (_, own) in zip(reader.terms, self.reader.places(), strict=True):

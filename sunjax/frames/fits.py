@@ -78,22 +78,34 @@ class Fit:
         """With a copy of each fixed coefficient at every step."""
         return self.draws._replace(samples=self.states())
 
+    @property
+    def members(self) -> int:
+        """The number of values of the parameters. The draws run through them in turn."""
+        return len(self.fixed)
+
     def params_at(self, rows: Any) -> dict[str, np.ndarray]:
-        """The parameters (R, rows) that the outcome has at these rows."""
+        """The parameters (members, rows) that the outcome has at these rows."""
         return self.design.params(np.repeat(self.draws.params[:, None].astype(float), len(rows), 1))
 
     def pieces(self, groups: bool = True) -> Iterator[tuple[np.ndarray, "Fit"]]:
         """Some rows at a time: their positions, and the draws for them. One series is one piece."""
         yield np.arange(self.rows.size), self if groups else self._without_groups()
 
+    def thinned(self) -> Self:
+        """With as many draws as a table needs."""
+        return self
+
     def _without_groups(self) -> Self:
         drifts = self.design.drifts
         kept = np.array([not term.grouping for term in self.design.terms for _ in term.names])
-        return dataclasses.replace(self, fixed=self.fixed * kept[~drifts])
+        draws = self.draws._replace(samples=self.draws.samples * kept[drifts])
+        return dataclasses.replace(self, draws=draws, fixed=self.fixed * kept[~drifts])
 
-    def widened(self, frame: Any) -> Self:
-        """With draws from the population's law for the frame's new groups."""
+    def widened(self, frame: Any, groups: bool = True) -> Self:
+        """With draws from the population's law for the frame's new groups, if `groups` count."""
         design, rows, old = self.design.widened(self.rows, frame)
+        if groups:
+            design.reader.check_row_effects(frame)
         fixed, sds = np.zeros((len(self.fixed), len(old))), np.zeros((len(old), len(self.fixed)))
         sds[~design.own] = design.first_law(design.params(self.draws.params.astype(float)))[1]
         random = self.options.random(6)
@@ -104,7 +116,7 @@ class Fit:
         fixed[:, old & ~design.drifts] = self.fixed
         return dataclasses.replace(self, design=design, rows=rows, fixed=fixed[:, ~design.drifts])
 
-    def later_states(self, last: int, gaps: np.ndarray, random: Any) -> np.ndarray:
+    def later_states(self, last: int, gaps: np.ndarray, random: Any) -> Any:
         """The shared coefficients (R, h, p) that drift, from this step of the draws on."""
         design, shared, gap = self.design, ~self.design.own[self.design.drifts], None
         state, params = (

@@ -33,25 +33,25 @@ class Paths(NamedTuple):
 
 @compiled("kind", size=repeated)
 def _outcomes(kind: str, fields: Any, values: Any, signal: Any, seed: Any) -> tuple:
-    """The probabilities given signals (N, m), and with a seed a draw of y."""
+    """The probabilities given signals (N, m, paths), and with a seed a draw of y."""
 
     def one(fields: Any, values: Any, signal: Any, key: Any) -> tuple:
         at = emission_at(kind, len(signal), fields, values)
-        prob = at.probabilities(signal)[..., 0]
+        prob = at.probabilities(signal)
         if key is None:
             return (prob,)
         first, second = jax.random.split(key)
         noise = jnp.sqrt(diagonal(at.V))[:, None] * jax.random.normal(first, signal.shape)
-        return prob, at.sample(second, signal, noise)[0, 0]
+        return prob, at.sample(second, signal, noise)[0]
 
     keys = (
         None
         if seed is None
         else jax.random.split(jax.random.key(seed, impl="threefry2x32"), len(signal))
     )
-    inputs = fields, values, signal[..., None], keys
+    inputs = fields, values, signal, keys
     if kind == "categorical":  # Each is a lattice of integrals.
-        return lax.map(lambda x: one(*x), inputs, batch_size=1024)
+        return lax.map(lambda x: one(*x), inputs, batch_size=max(1024 // signal.shape[2], 1))
     return jax.vmap(one)(*inputs)
 
 
@@ -66,16 +66,24 @@ def outcomes(fit: Fit, signal: np.ndarray, random: Any = None, at: Any = None) -
 
     The signals are those of the fit's rows, or of those `at` these positions.
     """
-    response, (count, n, m), parts = fit.design.reader.response, signal.shape, []
+    response, (count, n, _), parts = fit.design.reader.response, signal.shape, []
     at, values = np.arange(n) if at is None else at, fit.design.values(fit.rows)
     for first in range(0, n, _CHUNK):
         own = np.minimum(first + np.arange(_CHUNK if n > 1 else 1), n - 1)
-        fields = response.fields({name: x.ravel() for name, x in fit.params_at(at[own]).items()})
-        known = {name: np.tile(x[at[own]], count) for name, x in values.items()}
-        seed = random and random.integers(2**63)
-        found = _outcomes(response.kind, fields, known, signal[:, own].reshape(-1, m), seed)
-        parts.append([np.reshape(np.asarray(x), (count, -1, *x.shape[1:])) for x in found])
-    return [np.concatenate(x, 1)[:, :n] for x in zip(*parts, strict=True)]
+        members, fields = fit.members, {k: x.ravel() for k, x in fit.params_at(at[own]).items()}
+        known = {name: np.tile(x[at[own]], members) for name, x in values.items()}
+        seed, each = random and random.integers(2**63), by_member(signal[:, own], members)
+        found = map(
+            np.asarray, _outcomes(response.kind, response.fields(fields), known, each, seed)
+        )
+        parts.append([np.moveaxis(x, -1, 0).reshape(-1, len(own), *x.shape[1:-1]) for x in found])
+    return [np.concatenate(x, 1)[:count, :n] for x in zip(*parts, strict=True)]
+
+
+def by_member(draws: np.ndarray, members: int) -> np.ndarray:
+    """Draws (R, n, …) as (members × n, …, paths). Draw r belongs to member r mod members."""
+    whole = draws[np.arange(len(draws) + -len(draws) % members) % len(draws)]
+    return np.moveaxis(whole.reshape(-1, members * draws.shape[1], *draws.shape[2:]), 0, -1)
 
 
 def _sources(design: Design, past: FrameRows, future: FrameRows, strict: bool) -> dict[int, Any]:
@@ -106,8 +114,8 @@ def simulate(fit: Fit, future: FrameRows, groups: bool = True) -> Iterator[tuple
     for t, i in np.argwhere(unknown)[:1]:
         raise ValueError(f"For {future.times[t]}, {names[i]} needs an earlier row that is missing.")
     for at, ahead, past in fit.futures(future, random, groups):
-        drawn = draw_outcomes(ahead, past, random)
-        yield at, in_users_units(design, *drawn, ahead.rows.values.get("trials", 1))
+        y, prob, signal = draw_outcomes(ahead, past, random)
+        yield at, in_users_units(design, y, prob, signal, ahead.rows.values.get("trials", 1))
 
 
 def draw_outcomes(ahead: Fit, past: FrameRows, random: Any, strict: bool = True) -> tuple:

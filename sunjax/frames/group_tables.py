@@ -1,47 +1,50 @@
 """Each group's coefficients and parameters."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from sunjax.frames.fits import Fit
-from sunjax.frames.series.draws import SeriesFit
-from sunjax.frames.summaries import summarise
+from sunjax.frames.design import Design
+from sunjax.frames.summaries import summarise_each
 from sunjax.inputs.extras import pd
 
 
-def group_table(fit: Fit, name: str, level: float) -> Any:
+def group_table(fit: Any, name: str, level: float) -> Any:
     """`Analysis.groups`."""
     design, reader = fit.design, fit.design.reader
     if name not in reader.groupings:
         raise ValueError(f"The formula has no bar with {name!r}. It has {[*reader.groupings]}.")
-    labels, places = reader.groupings[name].labels, {}
-    for i, kind in enumerate(design.classes):
-        for term, own in reader.places():
-            if getattr(term.grouping, "name", None) == name and term.inner.is_listed:  # type: ignore[attr-defined]
-                each = np.r_[own].reshape(-1, len(names := term.inner.names)) + i * len(design.a0)  # type: ignore[attr-defined]
-                places |= {
-                    x + f"[{kind}]" * (kind is not None): at
-                    for x, at in zip(names, each.T, strict=True)
-                }
+    grouping, tables = reader.groupings[name], []
+    labels, codes = grouping.labels, reader.past[grouping.key].to_numpy(int)
     units = np.tile(design.scale / design.scales, len(design.classes))
+    for varies in False, True:  # From row to row, as a series' own do.
+        by_row = design.own | design.drifts
+        places = {x: at for x, at in _places(design, name) if by_row[at[0]] == varies}
+        for rows, piece in (fit.pieces() if varies else [([0], fit)]) if places else ():
+            groups, first = np.unique(codes[rows], return_index=True)
+            states = piece.states(first if varies else [-1]) * units
+            draws = ((x, states[..., at].reshape(len(states), -1)) for x, at in places.items())
+            tables.append(pd.DataFrame(summarise_each(draws, level), groups if varies else None))
+    if reader.has_series and reader.series.name == name:
+        params = design.params(fit.own_params, design.own_parameters)
+        own = {name: (x * design.parameters[name].unit, "") for name, x in params.items()}
+        for term in (x for x in reader.terms if x.is_own):
+            own |= term.reported(own, np.zeros((1, len(term.names))))
+        tables.append(pd.DataFrame(summarise_each(((k, x) for k, (x, _) in own.items()), level)))
+    whole = pd.concat(tables).groupby(level=0).first()
+    return whole.reindex(range(len(labels))).set_axis(labels)
 
-    def table(draws: dict[str, np.ndarray], which: Any) -> Any:
-        each = ((name, summarise(x, level)) for name, x in draws.items())
-        return pd.DataFrame({(name, key): x for name, own in each for key, x in own.items()}, which)
 
-    if not (isinstance(fit, SeriesFit) and reader.series.name == name):
-        last = fit.states([-1])[:, 0] * units
-        return table({x: last[:, at] for x, at in places.items()}, labels)
-    parts = []
-    for _, piece in fit.pieces() if places else ():
-        series, first = np.unique(piece.rows.series, return_index=True)
-        states = piece.states(first) * units
-        parts.append(table({x: states[..., at[0]] for x, at in places.items()}, series))
-    params = design.params(fit.own_params, design.own_parameters) if reader.has_series else {}
-    rows = {name: (x * design.parameters[name].unit, "") for name, x in params.items()}
-    for term in (x for x in reader.terms if x.is_own and params):
-        rows |= term.reported(rows, np.zeros((1, len(term.names))))
-    own = table({name: x for name, (x, _) in rows.items()}, range(len(labels)))
-    both = [pd.concat(parts).reindex(own.index)] if parts else []
-    return pd.concat(both + [own] * bool(rows), axis=1).set_axis(labels)
+def _places(design: Design, name: str) -> Iterator[tuple[str, np.ndarray]]:
+    """Each coefficient of the grouping, with the positions of its copies."""
+    term: Any
+    for i, kind in enumerate(design.classes):
+        for term, own in design.reader.places():
+            is_listed = term.grouping and (term.inner.is_listed or term.is_row_effect)
+            if is_listed and term.grouping.name == name:
+                names = ["Intercept"] if term.is_row_effect else term.inner.names
+                each = np.r_[own].reshape(-1, len(names)).T + i * len(design.a0)
+                yield from zip(
+                    (x + f"[{kind}]" * (kind is not None) for x in names), each, strict=True
+                )

@@ -77,17 +77,17 @@ def impact(
         An `Impact`.
 
     Example:
-        >>> frame = {"rain": sunjax.datasets.seattle_rain().y[:80]}
-        >>> list(sunjax.impact("rain ~ level() + lag(1)", frame, start=60).summary().index)
-        ['average', 'cumulative', 'relative']
+        >>> frame = {"sales": [10.2, 9.7, 10.1, 9.9, 10.3, 9.8, 10.0, 10.1, 13.1, 12.9]}
+        >>> print(f"{sunjax.impact('sales ~ 1', frame, start=8).summary()['mean'].average:.1f}")
+        3.0
     """
     arguments = {"trials": trials, "exposure": exposure, "lower": lower, "upper": upper}
     reader, rows = read(formula, data, time, outcome, whole=True, **arguments)
     if reader.series:
         raise ValueError(
-            f"impact measures one effect, and cannot follow each {reader.series.name} through time. "
-            "Give it the affected series, with the others as columns inside sparse(), or give infer "
-            "a column of 0 and 1 for the intervention."
+            f"impact measures one effect, and cannot follow each {reader.series.name} through "
+            "time. Give it the affected series, with the others as columns inside sparse(), or "
+            "give infer a column of 0 and 1 for the intervention."
         )
     if reader.response.has_many_classes:
         raise ValueError("impact needs a y that adds up. Make one class a column of yes or no.")

@@ -23,6 +23,7 @@ from sunjax.frames.summaries import (
     about_loose_means,
     as_text,
     summarise,
+    summarise_each,
     table_of,
     with_warning,
 )
@@ -51,8 +52,8 @@ class Analysis(Report):
         log_prior: of those parameters.
         y: as that model takes it.
         log_evidence: an `Estimate` of log p(y), in the data's units. Higher is better.
-        distance: about the most by which any probability from the draws can be off. With series the
-            result is the nested approximation, which has none, so it is NaN, and so is the evidence.
+        distance: about the most by which any probability from the draws can be off. With series
+            or `sparse` it is unknown, and so is the evidence. Both are then NaN.
         ok: whether the result can be trusted.
     """
 
@@ -141,11 +142,7 @@ class Analysis(Report):
         )
 
     def _over_time(self, paths: Callable[[Fit], Iterable[tuple]], level: float) -> Any:
-        def columns(fit: Fit) -> dict[tuple[str, str], np.ndarray]:
-            each = ((name, summarise(draws, level)) for name, draws in paths(fit))
-            return {(name, key): x for name, own in each for key, x in own.items()}
-
-        return self._by_row(columns)
+        return self._by_row(lambda fit: summarise_each(paths(fit), level))
 
     def components(self, level: float = 0.9) -> Any:
         """Each term's share of the signal, with the columns (term, "mean" or "lower" or "upper").
@@ -153,7 +150,7 @@ class Analysis(Report):
         Args:
             level: the probability between `lower` and `upper`.
         """
-        return self._over_time(Fit.shares, level)
+        return self._over_time(lambda fit: fit.shares(), level)
 
     def coefficients(self, level: float = 0.9) -> Any:
         """The same for the coefficients that drift.
@@ -161,7 +158,7 @@ class Analysis(Report):
         Args:
             level: the probability between `lower` and `upper`.
         """
-        return self._over_time(Fit.coefficients, level)
+        return self._over_time(lambda fit: fit.coefficients(), level)
 
     def fitted(self, level: float = 0.9, *, original: bool = False, groups: bool = True) -> Any:
         """The outcome's mean or probability with its interval, or each class's probability.
@@ -187,8 +184,11 @@ class Analysis(Report):
         table = self._by_row(columns, groups)
         return table.set_axis(response.classes, axis=1) if response.has_many_classes else table
 
-    def _ahead(self, ahead: Any, columns: Any, groups: bool = True, size: int = 10) -> Any:
-        """A table of future rows in the caller's order, from a function of their `Paths`."""
+    def _ahead(self, ahead: Any, columns: Any, groups: bool = True, whole: bool = False) -> Any:
+        """A table of future rows in the caller's order, from a function of their `Paths`.
+
+        Those hold all the draws if they are wanted `whole`.
+        """
         fit, reader, lacking = self._fit, self._fit.design.reader, []
         is_steps = isinstance(ahead, int | np.integer)
         if not groups and not (is_steps and reader.has_series):  # Then any group serves.
@@ -196,9 +196,13 @@ class Analysis(Report):
             lacking = [x for own in reader.groupings.values() for x in own.columns]
             lacking = [x for x in lacking if x not in names_in(ahead)]
             ahead, is_steps = ahead.assign(**dict.fromkeys(lacking, "any")), False
-        fit = fit if is_steps else fit.widened(ahead := as_pandas(ahead))
-        future = fit.design.reader.future(ahead)
-        check_memory(8 * size * future.size, "The forecast", "Ask for fewer rows at a time.")
+        fit = fit if is_steps else fit.widened(ahead := as_pandas(ahead), groups)
+        fit, future = fit if whole else fit.thinned(), fit.design.reader.future(ahead)
+        check_memory(
+            24 * (len(fit.fixed) if whole else 4) * future.size,
+            "The forecast",
+            "Ask for fewer rows at a time.",
+        )
         table = pd.concat(pd.DataFrame(columns(x), at) for at, x in simulate(fit, future, groups))
         index = future.times if lacking else fit.design.reader.index(future)
         return table.sort_index().set_axis(index).iloc[np.argsort(future.order)]
@@ -246,9 +250,7 @@ class Analysis(Report):
         def columns(paths: Paths) -> np.ndarray:
             return units.back(paths.y.T) if classes is None else classes[paths.y.T.astype(int)]
 
-        return self._ahead(ahead, columns, size=3 * len(self._fit.fixed)).rename_axis(
-            columns="draw"
-        )
+        return self._ahead(ahead, columns, whole=True).rename_axis(columns="draw")
 
     def backtest(
         self,

@@ -101,7 +101,7 @@ class Reader:
     @property
     def series(self) -> Any:
         """The grouping whose groups are filtered one by one, or None."""
-        return next((x.grouping for x in self.terms if x.is_own), None)
+        return next((x.grouping for x in self.terms if x.is_own and x.has_memory), None)
 
     @property
     def has_series(self) -> bool:
@@ -166,6 +166,15 @@ class Reader:
         room = 1e-9 * np.nan_to_num(abs(before)).max(0, initial=0)
         for j in np.flatnonzero((abs(before - after) > room).any(0))[:1]:
             raise ValueError(f"{[*names, 'The offset'][j]} {reason}")
+
+    def check_row_effects(self, frame: Any) -> None:
+        """Groups that had one row each must go on so, in a frame whose groups are known."""
+        for own in (x.grouping for x in self.terms if getattr(x, "is_row_effect", False)):
+            if not pd.Index(np.r_[self.past[own.key], own.positions(frame)]).is_unique:
+                raise ValueError(
+                    f"Each {own.name} has one row, so its effect was fitted as noise in that row. "
+                    f"Give each new row a new {own.name}, or pass groups=False."
+                )
 
     def future(self, ahead: Any) -> FrameRows:
         """The rows of a forecast: a number of steps, or a frame whose groups are all known."""
@@ -263,9 +272,9 @@ def counts_of(terms: list[Term]) -> dict[str, float]:
 
 
 def read(
-    formula: str, data: Any, time: Any, outcome: str | None, whole: bool = False, **arguments: Any
+    formula: str, data: Any, time: Any, outcome: str | None, whole: Any = False, **arguments: Any
 ) -> tuple[Reader, FrameRows]:
-    """How to read the data, and its rows. If they must stay `whole`, all fixed groups are columns."""
+    """How to read the data, and its rows. If they must stay `whole`, fixed groups are columns."""
     given, named = as_pandas(data), [x for x in arguments.values() if isinstance(x, str)]
     available = names_in(given)
     others = [x for x in available[: given.shape[1]] if x not in (time, *named)]
@@ -287,7 +296,7 @@ def read(
     response = Response.of(y, is_integer, outcome, **arguments)
     clock = Clock.of(times, counts_of(terms))
     terms, steps = [term.learnt(frame, clock) for term in terms], clock.steps(times)
-    terms = terms if whole else with_fewer_columns(terms, steps)
+    terms = with_fewer_columns(terms, frame, steps, whole)
     reader = Reader(formula, time, terms, response, clock, frame[_variables(terms, ())])
     if any(x.feedback for x in terms) and (
         has_repeats(steps, reader._series_in(frame)) or response.kind == "categorical"

@@ -1,7 +1,7 @@
 """Draws as tables and as text."""
 
 import html
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,12 @@ def summarise(draws: np.ndarray, level: float) -> dict[str, np.ndarray]:
     """The mean and the central interval of draws (R, …)."""
     lower, upper = np.quantile(draws, check_level(level), axis=0)
     return {"mean": draws.mean(0, dtype=float), "lower": lower, "upper": upper}
+
+
+def summarise_each(draws: Iterable[tuple[str, np.ndarray]], level: float) -> dict[tuple, Any]:
+    """The same for named draws, as the columns (name, "mean" or "lower" or "upper")."""
+    each = ((name, summarise(x, level)) for name, x in draws)
+    return {(name, key): x for name, own in each for key, x in own.items()}
 
 
 @np.errstate(all="ignore")

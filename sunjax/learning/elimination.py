@@ -33,7 +33,7 @@ class Eliminated(NamedTuple):
     residuals: np.ndarray  # (B, ·, Q + 1) Their sum of squares at (w, 1) is −2 log p(sites | w).
     mean: np.ndarray  # (B, q, Q + 1)
     root: np.ndarray  # (B, q, q)
-    each: Forward
+    each: Any  # The `Forward` of all steps.
     end: tuple  # The last state's a, which acts on (x, w, 1), and its P.
 
     def tilted(self, systems: Systems, sites: Sites, w: np.ndarray, root: np.ndarray) -> Any:

@@ -17,6 +17,7 @@ _PROBE = 1.5  # In sds. Wide differences fit the bulk of a posterior, and not on
 _LONGEST = 1.5  # Of a step, in the parameters' own logs.
 _DF = 8
 _SPREAD = 0.5  # Under the prior, the root mean square of a parameter about its median.
+_LEAST = 0.15  # In any direction. Units that were all alike would hold their mean in place.
 
 
 class Proposals(NamedTuple):
@@ -38,12 +39,16 @@ class Proposals(NamedTuple):
             sizes.append(float(np.minimum(size, 4).mean()))
         return Proposals(centre, root), (sizes or [0])[0], active[: len(active) * bool(sizes)]
 
-    def draw(self, random: Any, count: int, df: float = _DF) -> np.ndarray:
-        """Points (units, count, k) from Student's t."""
+    def draw(self, random: Any, pairs: int, current: Any = None, df: float = _DF) -> np.ndarray:
+        """Points (units, 2 pairs, k) from Student's t, of which the first is any `current` value.
+
+        They are mirrored about the centre, so their noise does not pull at the population's mean.
+        """
         units, k = self.centre.shape
-        e = random.normal(size=(units, count, k))
-        e /= np.sqrt(random.chisquare(df, (units, count, 1)) / df)
-        return self.centre[:, None] + e @ self.root.mT
+        e = random.normal(size=(units, pairs, k)) @ self.root.mT
+        e /= np.sqrt(random.chisquare(df, (units, pairs, 1)) / df)
+        e[:, 0] = e[:, 0] if current is None else current - self.centre
+        return self.centre[:, None] + np.concatenate([e, -e], 1)
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
         """Of those, up to a constant for each unit."""
@@ -101,7 +106,8 @@ class Population(NamedTuple):
         mean = choose(random, means[None], log_prior(means)[None])[0]
         scatter = np.linalg.cholesky(_SPREAD**2 * np.eye(k) + (x - mean).T @ (x - mean))
         e = random.normal(size=(count + k + 2, k))
-        return Population(mean, scatter @ np.linalg.inv(np.linalg.cholesky(e.T @ e)).T)
+        axes, sds, _ = np.linalg.svd(scatter @ np.linalg.inv(np.linalg.cholesky(e.T @ e)).T)
+        return Population(mean, axes * sds.clip(_LEAST))
 
     @classmethod
     def averaged(cls, laws: list["Population"]) -> "Population":

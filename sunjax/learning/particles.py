@@ -108,7 +108,7 @@ def draw_paths(
 @compiled("kept", size=repeated)
 def _draw_paths(
     seeds: Array,
-    ids: Array,
+    ids: Any,
     x: Array,
     log_weight: Array,
     systems: Systems,

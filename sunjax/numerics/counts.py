@@ -4,10 +4,14 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from sunjax.numerics.special import LOG_SQRT_2PI, horner
 from sunjax.numerics.tails import upper_tail
+from sunjax.runtime.compiling import unfused
+
+_FEW, _TRIES = 12, 4
 
 
 def _log_poisson_peak(count: Array) -> Array:
@@ -78,10 +82,40 @@ def _draw_large(key: Array, mean: Array, p: Array | float) -> Array:
 
 
 def draw_poisson(key: Array, mean: Array) -> Array:
-    """Poisson draws as floats. JAX's own lose their law to rounding as the mean grows."""
+    """Poisson draws as floats, by inverting the cdf in a fixed number of operations.
+
+    For a large mean the inverse is its normal expansion (Giles, 2016), which puts the cdf within
+    4e-5. JAX's own sampler loops until all draws are done, and loses its law as the mean grows.
+    """
+    w, mean = unfused((jax.random.normal(key, mean.shape, mean.dtype), mean))
+    small, large, square = jnp.minimum(mean, _FEW), jnp.maximum(mean, _FEW), w * w
+    (above, term), count = unfused((upper_tail(-w), jnp.exp(-small))), jnp.zeros_like(mean)
+    for k in range(1, 4 * _FEW):
+        above -= term
+        count = jnp.where((above > 0) & (term > 1e-8), k, count)
+        term *= small * (1 / k)
+    root = jnp.sqrt(large)
+    rest = 1 / 3 + square / 6 - w * (2 + square) / (72 * root)
+    rest += (square * (7 / 810 + square / 270) - 8 / 405) / large
+    return jnp.where(mean < _FEW, count, jnp.maximum(jnp.floor(large + root * w + rest), 0))
+
+
+def draw_gamma(key: Array, shape: Array) -> Array:
+    """Gamma draws of scale 1, by a fixed number of Marsaglia and Tsang's (2000) tries.
+
+    Fewer than one in 10⁴ fails them all, and keeps its last, whose law is nearly right too.
+    """
     first, second = jax.random.split(key)
-    small = jax.random.poisson(first, jnp.where(mean < 1e4, mean, 0)).astype(mean.dtype)
-    return jnp.where(mean < 1e4, small, _draw_large(second, mean, 0.0))
+    x = jax.random.normal(first, (_TRIES, *shape.shape), np.float32)  # A third of the time.
+    x, log_u = unfused((x, jnp.log1p(-jax.random.uniform(second, x.shape, x.dtype))))
+    d = shape + (shape < 1) - 1 / 3
+    e = jnp.maximum(x * lax.rsqrt(9 * (rounded := d.astype(x.dtype))), 1e-6 - 1)
+    found = e[-1]
+    for i in reversed(range(_TRIES - 1)):
+        excess = 3 * jnp.log1p(e[i]) - e[i] * (3 + e[i] * (3 + e[i]))
+        found = jnp.where(log_u[i] < x[i] ** 2 / 2 + rounded * excess, e[i], found)
+    found, last = (a.astype(d.dtype) for a in unfused((found, log_u[-1])))
+    return d * (1 + found) ** 3 * jnp.exp(jnp.where(shape < 1, last / shape, 0))
 
 
 def draw_binomial(key: Array, trials: Array, p: Array, q: Array) -> Array:

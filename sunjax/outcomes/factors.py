@@ -79,7 +79,7 @@ class Factor(abc.ABC):
         """The factor, but flat where `keep` is False. There z is N(NO_BOUND, 1)."""
 
     def rough(self) -> "Factor":
-        """One whose `tilted` may be cheaper, and is good to about 1% if the site is near its own."""
+        """One whose `tilted` may be cheaper, and good to only about 1%."""
         return self
 
     def for_filters(self) -> "Factor":

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sunjax.numerics.counts import count_cdf, draw_poisson, log_binomial
+from sunjax.numerics.counts import count_cdf, draw_gamma, draw_poisson, log_binomial
 from sunjax.outcomes.counts import Counts
 from sunjax.outcomes.validation import NOT_NEGATIVE, POSITIVE
 
@@ -38,7 +38,7 @@ class NegativeBinomial(Counts):
 
     def sample(self, key: Array, signal: Array) -> Array:
         (first, second), k, mean = jax.random.split(key), self.concentration, self.mean(signal)
-        return draw_poisson(first, mean * jax.random.gamma(second, k, mean.shape, mean.dtype) / k)
+        return draw_poisson(first, mean * draw_gamma(second, k + jnp.zeros_like(mean)) / k)
 
     def cdf(self, y: Array, signal: Array) -> Array:
         y, k, mean = jnp.broadcast_arrays(jnp.floor(y), self.concentration, self.mean(signal))

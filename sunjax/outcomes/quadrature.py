@@ -13,7 +13,7 @@ from jax import Array, lax
 from sunjax.kalman.sites import Cavities, Sites, log_site_integral
 from sunjax.numerics.special import upper_quantile
 from sunjax.outcomes.factors import Drawn, Factor, Tilted
-from sunjax.runtime.compiling import select
+from sunjax.runtime.compiling import select, unfused
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
 _REACH = 6.5  # Standard deviations.
@@ -75,11 +75,8 @@ class Quadrature(Factor):
         return self if self.is_log_concave else Mixture(*self._data, self.precision)
 
     def rough(self) -> Factor:
-        return Rough(*self._data, self.precision) if self.is_log_concave else self
-
-    def _rule(self, split: Array) -> tuple[Array, Array, tuple[int, int]]:
-        """Nodes and log weights for a standard normal, and the positions of the outermost."""
-        return *_normal_rule(split), (0, 16)
+        is_smooth = self.is_log_concave and not self.likelihood._replaces("moments")
+        return Rough(*self._data, self.precision) if is_smooth else self
 
     def _log_factor(self, z: Array) -> Array:
         seen = self.precision > 0
@@ -93,7 +90,7 @@ class Quadrature(Factor):
         # weighted by l / site, which is nearly constant if the site is good.
         site = _proper(cavity, site)
         centre, spread = _product(cavity, site)
-        x, log_weights, outer = self._rule(lax.stop_gradient(-centre / spread))
+        x, log_weights = _normal_rule(lax.stop_gradient(-centre / spread))
         z = centre + spread * x
         values, slopes = jax.jvp(self._log_factor, (z,), (jnp.ones_like(z),))
         own_slope, own_precision = site.precision * (site.location - centre), site.precision
@@ -113,7 +110,7 @@ class Quadrature(Factor):
         seen = jnp.where(weights > 0, slopes, 0)
         slope = (weights * seen).sum(0)
         precision = -(weights * (x - shift) * (seen - slope)).sum(0) / (variance * spread)
-        rounding = 1e-5 + 100 * jnp.finfo(z.dtype).eps * jnp.abs(values[len(x) // 2 - 1])
+        rounding = 1e-5 + 100 * jnp.finfo(z.dtype).eps * jnp.abs(values[15])
         slack = lax.stop_gradient(
             jnp.where((jnp.abs(shift) > 2) | (variance < 0.1), jnp.inf, rounding)
         )
@@ -125,7 +122,7 @@ class Quadrature(Factor):
         )
 
         mean, sd = centre + spread * shift, spread * jnp.sqrt(variance)
-        ends = jnp.stack([(slope - slopes[i]) / (z[i] - mean) for i in outer]).min(0)
+        ends = jnp.stack([(slope - slopes[i]) / (z[i] - mean) for i in (0, 16)]).min(0)
         tail_share = jnp.where((precision > 0) & (ends > 0), jnp.minimum(ends / precision, 1), 0)
         site = self._site(mean, spread, slope, precision)  # Far from home, sd is far too small.
         return Tilted(log_mass, mean, sd, site, slope, tail_share)
@@ -162,12 +159,28 @@ class Quadrature(Factor):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Rough(Quadrature):
-    """By Gauss-Hermite's rule, on a few nodes."""
+    """By five nodes of Gauss-Hermite's rule, and no slopes. It needs the digits of float64."""
 
-    def _rule(self, split: Array) -> tuple[Any, Any, tuple[int, int]]:
-        rule = np.polynomial.hermite_e.hermegauss(6)
-        x, weights = (x.astype(split.dtype).reshape(-1, *[1] * split.ndim) for x in rule)
-        return x, np.log(weights / weights.sum()), (0, 5)
+    def tilted(self, cavity: Cavities, site: Sites) -> Tilted:
+        (centre, spread), nodes = _product(cavity, site), np.polynomial.hermite_e.hermegauss(5)
+        x, rule = (a.reshape(-1, *[1] * centre.ndim) for a in nodes)
+        values = unfused(self._log_factor(centre + spread * x))
+        own_slope, own_precision = site.precision * (site.location - centre), site.precision
+        ratios = values - spread * x * (own_slope - own_precision * spread * x / 2)
+        top = functools.reduce(jnp.maximum, ratios)
+        weights = jnp.exp(ratios - top) * rule / rule.sum()
+        mass, shift, square = (functools.reduce(jnp.add, weights * x**k) for k in range(3))
+        shift, variance = shift / mass, square / mass - (shift / mass) ** 2
+        mean, slopes = centre + spread * shift, jnp.diff(values, axis=0) / np.diff(x, axis=0)
+        ends = (slopes[::2] - slopes[1::2]).min(0) * 2 / (x[2] - x[0]) / spread**2
+        # If the site is far off, an end node has all the weight. Then Newton's step serves.
+        far, bend = (jnp.abs(shift) > 1.5) | (variance < 0.3), (slopes[1] - slopes[2]) / x[3]
+        slope = own_slope + shift * (1 / spread - own_precision * spread)
+        slope = jnp.where(far, jnp.where(shift > 0, slopes[3], slopes[0]) / spread, slope)
+        precision = jnp.where(far, bend, own_precision * spread**2 + 1 / variance - 1) / spread**2
+        log_mass = jnp.log(mass) + top + _log_scale(cavity, centre, spread)
+        site, sd = self._site(mean, spread, slope, precision), spread * jnp.sqrt(variance.clip(0.3))
+        return Tilted(log_mass, mean, sd, site, slope, jnp.nan_to_num(ends / precision).clip(0, 1))
 
 
 @jax.tree_util.register_dataclass

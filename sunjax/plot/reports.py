@@ -95,8 +95,9 @@ def small_multiples(name: str, classes: Any, series: dict[Any, tuple], level: fl
     rows = -(-len(series) // columns)
     figure = plt.figure(figsize=(max(4 * columns, 8), 0.9 + 2 * rows), layout="constrained")
     axes = [new_axes(figure.add_subplot(rows, columns, i + 1)) for i in range(len(series))]
-    for ax, (label, (y, *tables)) in zip(axes, series.items(), strict=True):
-        what = _fit(ax, *_axis([ax], *tables), classes, level, y, *tables)  # type: ignore[call-arg]
+    for ax, (label, (y, fitted, forecast)) in zip(axes, series.items(), strict=True):
+        x, later = _axis([ax], fitted, forecast)
+        what = _fit(ax, x, later, classes, level, y, fitted, forecast)
         ax.set_xlabel("")
         _title(ax, str(label))
     figure.suptitle(plain_text(name + what), x=0.01, ha="left")

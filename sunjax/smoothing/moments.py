@@ -32,7 +32,7 @@ from sunjax.smoothing.correlations import log_correction
 from sunjax.smoothing.ep import FittedSites, fit_sites, summarise
 from sunjax.smoothing.sensitivity import FixedPoint, fixed_point_tangent, in_models_basis
 
-_MOST_CANCELLED = 300  # How many times its smoothed variance a filtered variance may be.
+_MOST_CANCELLED = 100  # How many times its smoothed variance a filtered variance may be.
 
 
 class EPResult(NamedTuple):

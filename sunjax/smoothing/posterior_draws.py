@@ -1,6 +1,6 @@
 """Independent draws for any model, within a stated distance of the posterior.
 
-Weighted paths of z are proposed, singly or in groups, and rejection_control.py keeps R of them.
+Weighted paths of z are proposed, singly or in islands, and rejection_control.py keeps R of them.
 Then θ is drawn given each survivor's z.
 """
 
@@ -43,7 +43,7 @@ from sunjax.runtime.results import PosteriorDraws
 from sunjax.runtime.waiting import loop
 from sunjax.smoothing.correlations import sites_for_paths
 from sunjax.smoothing.ep import approximate
-from sunjax.smoothing.groups import LARGEST, group_size, weigh_groups
+from sunjax.smoothing.islands import LARGEST, island_size, weigh_islands
 from sunjax.smoothing.paths import DEFENSIVE, is_defensive, num_segments, replay_paths, weigh_paths
 from sunjax.smoothing.proposals import Proposal, make_proposal
 from sunjax.smoothing.rejection_control import (
@@ -94,7 +94,7 @@ def sample_posterior(
     plain, y = read_series(model, y)
     count = checks.check_num_samples(num_samples, len(y) * model.num_states)
     limits = check_limits(tolerance, max_proposals, count)
-    if max_proposals is None and not is_independent(model):  # Such paths need large groups.
+    if max_proposals is None and not is_independent(model):  # Such paths need large islands.
         limits = limits._replace(budget=limits.budget * 2 * model.num_series)
     longer, series = padded(plain, y)
     series = dataclasses.replace(series, correlated=not is_independent(model))
@@ -153,7 +153,7 @@ def _draw_gaussian(key: Array, problem: Problem, count: int) -> tuple[PosteriorD
 
 @compiled()
 def _seeds(key: Array, size: Array) -> Array:
-    """For the paths, for their laws and priorities, and for the states. Groups start afresh."""
+    """For the paths, for their laws and priorities, and for the states. Islands start afresh."""
     return jax.vmap(substream, (None, 0))(seed_of(key), jnp.arange(3) + 3 * (size > 1))
 
 
@@ -167,25 +167,25 @@ def _choose_paths(
 ) -> tuple[Array, Pool, Array]:
     """Propose until the distance is within the tolerance, or the budget is spent.
 
-    Returns the seeds, the pool and the size of the groups.
+    Returns the seeds, the pool and the size of the islands.
     """
     single = empty_pool(count, proposal.start.dtype)
     ids = np.zeros((num_segments(proposal), count + 1), np.uint32)
-    grouped = single._replace(lineage=ids)
+    with_lineage = single._replace(lineage=ids)
     most = limits.budget / (2 * max(count, FEWEST))
 
     def turn(carry: tuple) -> tuple:
         seeds, (_, pool, size) = _seeds(key, carry[2]), carry
         more, pool, weight, uneven = _propose(seeds, proposal, pool, size, limits, failures)
 
-        def regroup() -> tuple[Pool, Array]:
-            new = group_size(seeds[1], weight, most)
-            return if_rare(new > 1, lambda: grouped, pool), new
+        def in_islands() -> tuple[Pool, Array]:
+            new = island_size(seeds[1], weight, most)
+            return if_rare(new > 1, lambda: with_lineage, pool), new
 
-        return more, *if_rare(uneven, regroup, (pool, size))
+        return more, *if_rare(uneven, in_islands, (pool, size))
 
-    # Outside `jit`, the code for groups is compiled only if they turn out to be needed.
-    start: tuple = np.True_, single if is_eager() else grouped, np.uint32(1)
+    # Outside `jit`, the code for islands is compiled only if they turn out to be needed.
+    start: tuple = np.True_, single if is_eager() else with_lineage, np.uint32(1)
     _, pool, size = loop(lambda carry: carry[0], turn, start)
     return _seeds(key, size), pool, size
 
@@ -196,14 +196,14 @@ def _propose(
 ) -> tuple[Array, Pool, Array, Array]:
     """Propose a few batches.
 
-    Returns whether to go on, the pool, their log weights, and whether groups may do better.
+    Returns whether to go on, the pool, their log weights, and whether islands may do better.
     """
     width, ok, count = _width(LARGEST), succeeded(failures), len(pool.ids) - 1
     batches = math.ceil(count / 4 / width)  # Between two looks at the distance.
 
     def weigh(ids: Array) -> tuple[Array, Array | None]:
         if pool.lineage is not None:
-            return weigh_groups(seeds, proposal, ids, size)
+            return weigh_islands(seeds, proposal, ids, size)
         defensive = is_defensive(seeds[1], ids)
         # Even ids, so that no path mirrors another.
         return weigh_paths(seeds[0], proposal, 2 * ids, defensive, DEFENSIVE)[0], None

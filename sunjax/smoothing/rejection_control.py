@@ -51,7 +51,7 @@ class Pool(NamedTuple):
     proposed: Array
     distance: Array
     heavy: Array  # Whether the tail is too heavy for the distance to mean anything.
-    lineage: Any = None  # (segments, R + 1) If proposals come in groups. See groups.py.
+    lineage: Any = None  # (segments, R + 1) If proposals come in islands. See islands.py.
 
     def survivors(self) -> Array:
         """Their ids, whose order has nothing to do with the draws, unlike that of priorities."""
@@ -99,7 +99,7 @@ def take_in(
 ) -> tuple[Array, Pool]:
     """Whether yet more proposals are needed, and the pool after the next ones' log weights.
 
-    If they come in groups of this `size`, only one member of each has any weight.
+    If they come in islands of this `size`, only one member of each has any weight.
     """
     xp, count = namespace(), len(pool.ids) - 1
     ids = pool.proposed + xp.arange(len(weight), dtype=np.uint32)

@@ -33,7 +33,7 @@ def test_a_filter_finds_both_modes_of_students_t(method):
 
 
 @slow
-@pytest.mark.parametrize("method", [sunjax.RaoBlackwell(2000), sunjax.Lookahead(2000)])
+@pytest.mark.parametrize("method", [sunjax.RaoBlackwell(8000), sunjax.Lookahead(8000)])
 def test_a_binomial_with_fixed_coefficients_keeps_its_particles(method):
     random = np.random.default_rng(0)
     X = np.c_[np.ones(300), random.normal(size=(300, 2))]

@@ -84,7 +84,7 @@ def test_moments_evidence_and_gradient_match_dense_algebra(unoptimised, float64,
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("n", "on_a_cpu", "on_a_gpu"), [(200, 200, 16), (4096, 64, 64)])
+@pytest.mark.parametrize(("n", "on_a_cpu", "on_a_gpu"), [(200, 200, 16), (2**14, 512, 128)])
 def test_a_long_series_runs_in_lanes_and_on_an_accelerator_any(n, on_a_cpu, on_a_gpu):
     program = jax.jit(sunjax.loo).trace(sunjax.level(0.1), np.ones(n))
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from sunjax.frames.forecasts import draw_outcomes, emission_at
+from sunjax.frames.forecasts import by_member, draw_outcomes, emission_at
 from sunjax.frames.rolling import log_probability
 from sunjax.frames.rows import FrameRows
 from sunjax.frames.series.batches import Batch, Layout
@@ -114,7 +114,7 @@ def _filtered(fit: SeriesFit, start: Start, random: Any) -> tuple[SeriesFit, Sta
         )
     start.steps[rows.series] = rows.steps
     states[:, 0, shared] += (root @ e[..., None])[..., 0]
-    draws = fit.draws._replace(samples=np.tile(states, (_PATHS, 1, 1)))
+    draws = fit.draws._replace(samples=states[np.arange(len(fit.fixed)) % count])
     return dataclasses.replace(fit, steps=rows.steps[-1:], draws=draws), start
 
 
@@ -123,11 +123,9 @@ def _log_scores(piece: Any, members: int, signal: Any, prob: Any, y: np.ndarray)
     response, y = design.reader.response, (y - design.centre) / design.scale
     for first in range(0, len(y), _CHUNK):
         at = np.minimum(first + np.arange(_CHUNK), len(y) - 1)
-        fields = response.fields({k: x[:members].ravel() for k, x in piece.params_at(at).items()})
+        fields = response.fields({name: x.ravel() for name, x in piece.params_at(at).items()})
         given = {name: np.tile(x[at], members) for name, x in values.items()}
-        drawn = (
-            np.moveaxis(x[:, at].reshape(_PATHS, -1, *x.shape[2:]), 0, -1) for x in (signal, prob)
-        )
+        drawn = (by_member(x[:, at], members) for x in (signal, prob))
         each = _log_probabilities(response.kind, fields, given, *drawn, np.tile(y[at], members))
         found.append(np.asarray(each).reshape(members, -1))
     with np.errstate(invalid="ignore"):

@@ -20,9 +20,10 @@ from sunjax.kalman.sites import Sites
 from sunjax.learning.conditionals import Systems
 from sunjax.numerics.batched import matvec, mul
 from sunjax.runtime.compiling import compiled, repeated
+from sunjax.runtime.devices import is_cpu
 from sunjax.runtime.waiting import at_hand
 
-_ROOM = 2**20  # Numbers in a batch's largest array.
+_ROOM = 2**18  # Numbers in a batch's largest array, on a CPU.
 
 
 class Batch(NamedTuple):
@@ -34,12 +35,12 @@ class Batch(NamedTuple):
     rows: np.ndarray  # (n, B) The position of each step's row.
     real: np.ndarray  # (n, B) False after the series' last row.
 
-    def laid_out(self, x: np.ndarray) -> np.ndarray:
+    def laid_out(self, x: Any) -> np.ndarray:
         """An array (rows, …) as (n, …, B)."""
         _, first, which = np.unique(self.series, return_index=True, return_inverse=True)
         return np.moveaxis(x[self.rows[:, first]], 1, -1).take(which, -1)
 
-    def store(self, whole: np.ndarray, x: np.ndarray, which: Any = True) -> None:
+    def store(self, whole: Any, x: np.ndarray, which: Any = True) -> None:
         """The way back, for the members that `which` marks."""
         real = self.real & which & (np.arange(len(self.filled)) < len(self.wanted))
         whole[self.rows[real]] = np.moveaxis(x, -1, 1)[real]
@@ -69,8 +70,8 @@ class Members(NamedTuple):
         batch.store(stored.location, shift, which)
 
 
-@compiled("kind", "p", "rough", size=repeated)
-def _members(kind: str, p: int, rough: bool, given: tuple, F: Any, shift: Any) -> Members:
+@compiled("kind", "p", size=repeated)
+def _members(kind: str, p: int, given: tuple, F: Any, shift: Any) -> Members:
     one = functools.partial(observed, kind, F.shape[1])
     found = jax.vmap(one, (0, -1, -1, -1), -1)(*given)
     steps, H = found.steps, found.steps.H
@@ -81,7 +82,7 @@ def _members(kind: str, p: int, rough: bool, given: tuple, F: Any, shift: Any) -
         W_root=None,
         H=loadings[:, :, :p],
         offset=steps.offset + jax.vmap(matvec)(H, shift),
-        factor=steps.factor.rough() if rough else steps.factor,
+        factor=steps.factor.rough(),
     )
     X = jnp.pad(loadings[:, :, p:], [(0, 0), (0, 0), (p, 1), (0, 0)])
     return Members(found._replace(a0=None, root=None, steps=steps, X=X), H)
@@ -128,7 +129,8 @@ class Layout:
         for level in np.unique(shorter[series]):
             n, wanted = int(np.ceil(longest / 4**level)), np.flatnonzero(shorter[series] == level)
             n += -n % 4 * (n > 4)
-            fitting = _ROOM // (m * (n + q) * (q + size + 1)) // unit
+            each = m * (n + q) * (q + size + 1)  # As in `batch_width`, few would be slow.
+            fitting = max(_ROOM * (1 if is_cpu() else 2**7) // each, min(2**24 // each, 16)) // unit
             needed = 2 ** ((most - 1) // unit).bit_length()
             width = -(-min(max(fitting, 1), needed) // len(devices())) * len(devices()) * unit
             for first in range(0, len(wanted), width):
@@ -138,7 +140,7 @@ class Layout:
                 rows, real = self.sorted[at.clip(0)], steps < self.lengths[own]
                 yield Batch(wanted[first : first + width], filled, own, rows, real)
 
-    def members(self, batch: Batch, x: np.ndarray, shift: Any, rough: bool = False) -> Members:
+    def members(self, batch: Batch, x: np.ndarray, shift: Any) -> Members:
         """For parameters x (B, k), and a shift (n, m, B) of the signal."""
         design, (values, offset, y) = self.design, jax.tree.map(batch.laid_out, self.given)
         params = design.params(x.clip(-40, 40), design.own_parameters)
@@ -147,7 +149,7 @@ class Layout:
         given = values, offset, np.where(batch.real, y, np.nan)[:, None]
         given, *rest = _spread((given, batch.laid_out(self.own), shift + 0 * offset))
         p = sum(len(x.names) for x in terms)
-        found, H = _members(response.kind, p, rough, (response.fields(params), *given), *rest)
+        found, H = _members(response.kind, p, (response.fields(params), *given), *rest)
         gaps = np.ones((1, 1)) if self.is_even else batch.laid_out(self.gaps) * batch.real
         (G, W), sd = transition(terms, params, gaps), design.first_law(params, True)[1][self.order]
         steps, root = found.steps._replace(G=G, W=W), np.eye(len(sd))[..., None] * sd

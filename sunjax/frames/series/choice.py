@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from sunjax.frames.terms import Grouped, Term
+from sunjax.frames.terms import Grouped, Intercept, Noise, Term
 from sunjax.frames.terms.lag import has_repeats
 
-_MOST_COLUMNS = 400  # Their cost grows as the cube.
+_FEW, _MOST_COLUMNS = 50, 300  # Their cost grows as the cube.
 
 
 def with_series(terms: list[Term], frame: Any, times: Any) -> list[Term]:
@@ -30,13 +30,27 @@ def with_series(terms: list[Term], frame: Any, times: Any) -> list[Term]:
     return _owned_by(terms, groupings[names[0]])
 
 
-def with_fewer_columns(terms: list[Term], steps: np.ndarray) -> list[Term]:
-    """A grouping with too many coefficients is taken group by group too, if that leaves fewer."""
+def with_fewer_columns(terms: list[Term], frame: Any, steps: np.ndarray, whole: bool) -> list[Term]:
+    """The same model, for groupings with many coefficients.
+
+    Intercepts of groups of one row become noise. Unless the rows must stay `whole`, a grouping that
+    is still too large is taken group by group, if that leaves fewer columns.
+    """
+
+    def as_noise(term: Any) -> Term:
+        is_many = term.grouping and len(term.names) == len(frame) > _FEW
+        if is_many and isinstance(term.inner, Intercept) and frame[term.grouping.key].is_unique:
+            return Grouped.around(Noise("1", True), term.grouping, has_memory=False)
+        return term
+
+    if any(x.is_own for x in terms):
+        return terms
+    terms = [*map(as_noise, terms)]
     sizes: dict[str, int] = {}
     for term in (x for x in terms if x.grouping):
         sizes[term.grouping.name] = sizes.get(term.grouping.name, 0) + len(term.names)
     shared = len(np.unique(steps)) * any(x.drifts and x.has_memory for x in terms)
-    if any(x.is_own for x in terms) or max(sizes.values(), default=0) <= max(_MOST_COLUMNS, shared):
+    if whole or max(sizes.values(), default=0) <= max(_MOST_COLUMNS, shared):
         return terms
     largest = max(sizes, key=sizes.__getitem__)
     return _owned_by(
@@ -56,7 +70,8 @@ def _looks_back(term: Any) -> bool:
 def _owned_by(terms: list[Term], grouping: Any) -> list[Term]:
     def owned(term: Any) -> Term:
         if not term.has_memory:  # Noise in each row is nothing that the series could share.
-            return Grouped.around(term, grouping, is_own=True, has_memory=False)
+            term = term if term.grouping else Grouped.around(term, grouping, has_memory=False)
+            return dataclasses.replace(term, is_own=True)
         is_own = term.grouping and term.grouping.name == grouping.name
         return dataclasses.replace(term, is_own=True) if is_own else term
 

@@ -1,20 +1,22 @@
 """A fit of many series, which keeps what it needs to draw their paths again, a few at a time."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import Any, Self
 
-import jax
 import numpy as np
 
-from sunjax.frames.fits import Fit, check_after, in_float64
+from sunjax.frames.fits import Fit, check_after
 from sunjax.frames.rows import FrameRows
 from sunjax.frames.series.batches import Batch, Layout
 from sunjax.kalman.sites import Sites
 from sunjax.learning.conditionals import filter_all, fit_near
 from sunjax.learning.particles import draw_paths
+from sunjax.runtime.threads import side_by_side
+from sunjax.runtime.waiting import at_hand
 
-_PARTICLES = 16  # At least, for each member.
+_PARTICLES = 16  # For each member, if their weights differ.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,8 +24,11 @@ class Piece(Fit):
     """The draws for the rows of some series. Its `fixed` has zeros for their own coefficients."""
 
     own: Any = None  # (k, series, R) Those.
-    own_params: Any = None  # (series, R, ·)
+    own_params: Any = None  # (series, members, ·)
     series: Any = None  # Each row's, among these.
+    shared: Any = (
+        None  # Gives the `Fit` of all draws of what is shared, and not the members' alone.
+    )
 
     def states(self, steps: Any = slice(None)) -> Any:
         whole = super().states(steps)
@@ -40,6 +45,19 @@ class Piece(Fit):
             laid[self.series, slot] = F
             total += (laid @ self.own.swapaxes(0, 1))[self.series, slot].T
         return total
+
+    def shares(self, plotted: bool = False) -> Iterator[tuple[str, np.ndarray]]:
+        return self._finer(super().shares(plotted), self.shared().shares(plotted))
+
+    def coefficients(self) -> Iterator[tuple[str, np.ndarray]]:
+        return self._finer(super().coefficients(), self.shared().coefficients())
+
+    def _finer(self, own: Any, shared: Any) -> Iterator[tuple[str, np.ndarray]]:
+        return (b if b[1].any() else a for a, b in zip(own, shared, strict=True))
+
+    @property
+    def members(self) -> int:
+        return self.own_params.shape[1]
 
     def params_at(self, rows: Any) -> dict[str, np.ndarray]:
         x = self.own_params[self.series[rows]].swapaxes(0, 1)
@@ -59,14 +77,19 @@ class SeriesFit(Fit):
     roots: Any = None  # (M, k, k) Of their covariance across series.
     sites: Any = None  # As `Layout` stores them.
 
-    def widened(self, frame: Any) -> Self:
-        """A new series gets parameters from their law."""
-        fit, (members, known, k) = super().widened(frame), self.own_params.shape
-        count = (len(fit.design.reader.series.labels) - known) * self.design.reader.has_series
-        own = [[*self.design.parameters].index(x) for x in self.design.own_parameters]
-        new = self.options.random(7).normal(size=(members, count, k)) @ self.roots.mT
-        new += self.draws.params[:members, None, own]
-        return dataclasses.replace(fit, own_params=np.concatenate([self.own_params, new], 1))
+    def widened(self, frame: Any, groups: bool = True) -> Self:
+        return super().widened(frame, groups).with_others(np.arange(self.own_params.shape[1]))
+
+    def with_others(self, known: np.ndarray) -> Self:
+        """If `own_params` are those of these series, the others get theirs from their law."""
+        design, (members, _, k) = self.design, self.own_params.shape
+        if not design.reader.has_series:
+            return self
+        own = [[*design.parameters].index(x) for x in design.own_parameters]
+        e = self.options.random(7).normal(size=(members, len(design.reader.series.labels), k))
+        whole = self.draws.params[:members, None, own] + e @ self.roots.mT
+        whole[:, known] = self.own_params
+        return dataclasses.replace(self, own_params=whole)
 
     def by_member(self, count: int | None = None) -> Self:
         """With each draw's shared part from the member that its paths will belong to."""
@@ -76,12 +99,21 @@ class SeriesFit(Fit):
         )
         return dataclasses.replace(self, draws=draws, fixed=self.fixed[which])
 
+    def thinned(self) -> Self:
+        return self.by_member(min(len(self.fixed), self._most_paths * len(self.own_params)))
+
+    @property
+    def _most_paths(self) -> int:
+        """For each member, so that large data costs a bounded time for each row."""
+        return max(2**24 // self.rows.size, 256) // len(self.own_params)
+
     def parameters_of(self, series: np.ndarray, members: np.ndarray) -> np.ndarray:
         """(…, k), for each pair."""
         return self.own_params[members, series * (self.own_params.shape[1] > 1)]
 
     def pieces(self, groups: bool = True) -> Iterator[tuple[np.ndarray, Fit]]:
-        return (self.by_member() if groups else self).drawn(0, groups)
+        for at, piece in (self.thinned() if groups else self).drawn(0, groups):
+            yield at, dataclasses.replace(piece, shared=functools.partial(self.shared_at, at))
 
     def futures(self, future: FrameRows, random: Any, groups: bool = True) -> Iterator[tuple]:
         """The future is more rows with no y, so the same paths run on through it."""
@@ -107,7 +139,8 @@ class SeriesFit(Fit):
             return dataclasses.replace(self, rows=rows)
         known, later = int((self.steps <= now).sum()), np.unique(rows.steps[rows.steps > now])
         states = self.later_states(known - 1, np.diff(later, prepend=self.steps[known - 1]), random)
-        draws = self.draws._replace(samples=np.hstack([self.draws.samples[:, :known], states]))
+        whole: Any = np.hstack([self.draws.samples[:, :known], states])
+        draws = self.draws._replace(samples=whole)
         return dataclasses.replace(
             self, rows=rows, draws=draws, steps=np.r_[self.steps[:known], later]
         )
@@ -126,60 +159,50 @@ class SeriesFit(Fit):
         each = [fit.times(F) for F in np.nan_to_num(self.design.F(fit.rows)).swapaxes(0, 1)]
         return np.stack([x.T.reshape(batch.rows.shape) for x in each], 1)
 
-    def drawn(self, first: int, groups: bool, start: Any = None) -> Iterator[tuple[Any, Fit]]:
+    def drawn(self, first: int, groups: bool, start: Any = None) -> Iterator[tuple[Any, Any]]:
         """`pieces`, for the rows from the `first` on. A `start` takes the place of the prior."""
-        layout = Layout(self.design, self.rows, start and start.steps)
+        layout, drifts = Layout(self.design, self.rows, start and start.steps), self.design.drifts
         members, count = len(self.own_params), len(self.fixed)
-        wanted, kept = np.unique(self.rows.series[first:]), -(-count // members)
-        size = kept * (2 + self.design.drifts.sum()) // 4
-        for batch in layout.batches(
-            np.repeat(wanted, members), size, members * len(wanted), members
-        ):
+        wanted, p = np.unique(self.rows.series[first:]), self.design.own[drifts].sum()
+
+        def one(batch: Batch) -> tuple[Any, Fit]:
             series = batch.series[: len(batch.wanted) : members]
             rows, real = (x[:, ::members][:, : len(series)] for x in (batch.rows, batch.real))
             step, own = np.nonzero(real & (rows >= first))
-            order = np.argsort(rows[step, own])
-            (step, own), fit = (
-                (step[order], own[order]),
-                self.shared_at(at := rows[step, own][order]),
-            )
-            x, drifts = np.zeros((len(layout.order), len(series), count)), self.design.drifts
+            step, own = np.take([step, own], np.argsort(rows[step, own]), 1)
+            fit, x = self.shared_at(rows[step, own]), np.zeros((len(layout.order), 1, count))
             if groups:
+                x, states = self._paths(layout, batch, start)
                 x, states = (
-                    a.reshape(*a.shape[:-1], -1, members)
-                    for a in self._paths(layout, batch, kept, start)
+                    a.reshape(*a.shape[:-1], a.shape[-1] // members, members) for a in (x, states)
                 )
-                x = x.swapaxes(1, 2).reshape(len(x), x.shape[2], -1)[:, : len(series), :count]
-                states = np.moveaxis(states[step, :, :, own], (0, 1), (2, 3))
-                fit.draws.samples[..., self.design.own[drifts]] = np.concatenate(states)[:count]
+                x = x.swapaxes(1, 2).reshape(len(x), x.shape[2], -1)[..., :count]
+                states = np.concatenate(np.moveaxis(states[step, :, :, own], (0, 1), (2, 3)))
+                fit.draws.samples[..., self.design.own[drifts]] = states[:count]
             else:
-                fit = next(fit.pieces(False))[1]
-            params = self.parameters_of(series[:, None], np.arange(count) % members)
-            yield (
-                at,
-                Piece(
-                    **vars(fit),
-                    own=x[self.design.own[drifts].sum() :],
-                    own_params=params,
-                    series=own,
-                ),
-            )
+                fit, x = next(fit.pieces(False))[1], x.repeat(len(series), 1)
+            params = self.parameters_of(series[:, None], np.arange(members))
+            return rows[step, own], Piece(**vars(fit), own=x[p:], own_params=params, series=own)
 
-    @in_float64()
-    @np.errstate(all="ignore")
-    def _paths(self, layout: Layout, batch: Batch, kept: int, start: Any) -> tuple[Any, Any]:
-        """Each series' own weights correct its paths for EP's error."""
-        own = np.arange(len(batch.series)) % len(self.own_params)
-        members = layout.members(
-            batch, self.parameters_of(batch.series, own), self.shift(batch), True
-        )
-        systems, count = members.systems, kept
-        systems, sites = start.given_to(systems, batch) if start else systems, systems.guess
+        each = np.repeat(wanted, members)
+        return side_by_side(one, layout.batches(each, 0, len(each), members))
+
+    def _paths(self, layout: Layout, batch: Batch, start: Any) -> tuple[Any, Any]:
+        """Each series' own weights correct its paths for EP's error. Large data repeats some."""
+        own, kept = np.arange(len(batch.series)) % len(self.own_params), self.paths_per_member
+        members = layout.members(batch, self.parameters_of(batch.series, own), self.shift(batch))
+        systems = start.given_to(members.systems, batch) if start else members.systems
+        sites, count = at_hand(systems.guess), kept
         if not (systems.steps.factor.is_gaussian or start):
             sites = fit_near(systems, members.sites(batch, Sites(*self.sites))).flattened()
             count = max(kept, _PARTICLES)
         random = self.options.random(8 + (start.number if start else 0))
-        seed, ids = random.integers(2**32, size=2, dtype=np.uint32), batch.filled.astype(np.uint32)
-        ids[len(batch.wanted) :] = 0
-        found = filter_all(systems, jax.device_get(sites))
-        return draw_paths(seed, ids, systems, sites, found, count, kept)[1:]
+        seed = random.integers(2**32, size=2, dtype=np.uint32)
+        ids: Any = batch.filled.astype(np.uint32)
+        found = filter_all(systems, sites)
+        return draw_paths(seed, ids, systems, sites, found, min(count, self._most_paths), kept)[1:]
+
+    @property
+    def paths_per_member(self) -> int:
+        """Enough for each draw to have one."""
+        return -(-len(self.fixed) // len(self.own_params))

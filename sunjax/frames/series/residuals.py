@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from sunjax.analysis.residuals import residuals
@@ -30,9 +31,6 @@ def series_residuals(fit: SeriesFit, key: Any) -> tuple[np.ndarray, np.ndarray, 
         x = np.median(fit.parameters_of(batch.series[:, None], np.arange(len(fit.own_params))), 1)
         params, gaps = design.params(x, design.own_parameters), batch.laid_out(layout.gaps)
         moves = transition([term for term in design.terms if term.is_own], params, gaps)
-        moves = jax.tree.map(
-            lambda a: np.broadcast_to(a, (len(gaps), *a.shape[1:-1], len(x))), moves
-        )  # noqa: B023
         sd = design.first_law(params, True)[1] + np.zeros(len(x))
         seen = np.where(batch.real, batch.laid_out(y), np.nan)
         arrays = *jax.tree.map(batch.laid_out, given), *moves, sd, seen
@@ -49,8 +47,11 @@ def _residuals(kind: str, key: Any, fields: Any, arrays: tuple) -> Any:
     def one(key: Any, fields: Any, arrays: tuple) -> Any:
         values, F, offset, G, W, sd, y = arrays
         seen = emission_model(kind, F.shape[1], fields, values)
-        matrices = F, banded.dense(G), banded.dense(W), seen.V, 0 * sd, jax.numpy.diag(sd**2)
+        G, W = (jnp.broadcast_to(banded.dense(x), (len(y), len(sd), len(sd))) for x in (G, W))
+        matrices = F, G, W, seen.V, 0 * sd, jnp.diag(sd**2)
         model = DynamicProbit(*matrices, offset=offset, outcome=seen.outcome)
         return residuals(key, model, y, EKF(iterations=3))
 
-    return jax.vmap(one, (0, 0, -1))(jax.random.split(key, arrays[-1].shape[-1]), fields, arrays)
+    width = arrays[-1].shape[-1]
+    arrays = jax.tree.map(lambda x: jnp.broadcast_to(x, (*x.shape[:-1], width)), arrays)
+    return jax.vmap(one, (0, 0, -1))(jax.random.split(key, width), fields, arrays)

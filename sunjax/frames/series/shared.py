@@ -57,11 +57,7 @@ class Shared:
 
     def columns(self, batch: Batch) -> np.ndarray:
         """(n, m, Q, B)."""
-        (n, width), (times, count, _), m = (
-            batch.rows.shape,
-            self.channels.shape,
-            self.fixed.shape[1],
-        )
+        (n, width), count, m = batch.rows.shape, self.channels.shape[1], self.fixed.shape[1]
         whole, k = np.zeros((n, m, self.size, width)), self.fixed.shape[2]
         whole[:, :, :k] = batch.laid_out(self.fixed)
         for i in range(count):
@@ -125,7 +121,7 @@ class Law:
         return mean + gain @ self.miss, axes * np.sqrt(variances.clip(0))
 
     def draw(self, random: Any, pairs: int) -> tuple[np.ndarray, np.ndarray]:
-        """The fixed coefficients (pairs, 2, k) and the states (pairs, 2, T, p), in mirrored pairs."""
+        """Mirrored pairs of fixed coefficients (pairs, 2, k) and of states (pairs, 2, T, p)."""
         e, noise = (random.normal(size=(x, pairs)) for x in self.B.shape[::-1])
         moved = self.B.T @ np.linalg.solve(self.S, np.c_[self.miss, self.B @ e + noise])
         e = moved[:, :1, None] + (e - moved[:, 1:])[..., None] * [1, -1]

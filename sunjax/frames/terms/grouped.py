@@ -17,7 +17,8 @@ class Grouped(Term):
     """A copy of a term for each group. What had a wide prior is now normal, with a learnt sd.
 
     The copies stand side by side, group after group. But if the groups are the series, each series
-    is filtered by itself, and so one copy serves as a series' own.
+    is filtered by itself, and so one copy serves as a series' own. One also serves groups of
+    one row each, whose intercepts are noise in that row.
     """
 
     inner: Any = None
@@ -30,10 +31,16 @@ class Grouped(Term):
     @classmethod
     def around(cls, inner: Term, grouping: Any, **fields: bool) -> Self:
         """The term by this grouping."""
-        return cls(f"{inner.name}|{grouping.name}", inner.drifts, inner=inner, grouping=grouping, **fields)
+        return cls(
+            f"{inner.name}|{grouping.name}", inner.drifts, inner=inner, grouping=grouping, **fields
+        )
+
+    @property
+    def _is_single(self) -> bool:
+        return self.is_own or self.drifts
 
     def _each(self, values: Any) -> list[Any]:
-        return list(values) * (1 if self.is_own else len(self.grouping.labels))
+        return list(values) * (1 if self._is_single else len(self.grouping.labels))
 
     def _outside(self, name: str) -> str:
         """The name of one of the inner term's parameters, with the grouping."""
@@ -65,7 +72,7 @@ class Grouped(Term):
 
     def columns(self, at: Reading) -> np.ndarray:
         own = np.c_[self.inner.columns(at), np.tile(self.inner.loadings, (len(at.y), 1))]
-        if self.is_own:
+        if self._is_single:
             return own
         whole = np.zeros((len(own), len(self.grouping.labels), own.shape[1]))
         whole[np.arange(len(own)), at.frame[self.grouping.key].to_numpy(int)] = own
@@ -73,12 +80,17 @@ class Grouped(Term):
 
     @property
     def names(self) -> list[str]:
-        labels = [""] if self.is_own else [f"[{x}]" for x in self.grouping.labels]
+        labels = [""] if self._is_single else [f"[{x}]" for x in self.grouping.labels]
         return [f"{x}|{self.grouping.name}{label}" for label in labels for x in self.inner.names]
 
     @property
     def shares(self) -> list[str]:
         return self._each(f"{x}|{self.grouping.name}" for x in self.inner.shares)
+
+    @property
+    def is_row_effect(self) -> bool:
+        """Whether it stands for the intercepts of groups of one row."""
+        return self.inner.name == "1"
 
     @property
     def has_panel(self) -> bool:
@@ -94,7 +106,7 @@ class Grouped(Term):
 
     @property
     def _sds(self) -> list[str | None]:
-        """For each inner coefficient, the parameter that is its sd across groups, if it needs one."""
+        """For each inner coefficient, the parameter that is its sd across groups, or None."""
         spreads = [None] * len(self.inner.names) if self.is_selected else self.inner.spreads
         return [x and self._outside(f"sd({x})") for x in spreads]
 
@@ -126,7 +138,7 @@ class Grouped(Term):
         count, means = len(self.inner.names), self._first_sds(sizes, data) * data.spread / data.wide
         spreads = zip(self._sds, means, units[:count], strict=True)
         inner = self.inner.parameters(sizes[:count], units[:count], data)
-        found = [unknown_sd(*x) for x in spreads if x[0]]
+        found = [unknown_sd(name, mean, unit) for name, mean, unit in spreads if name]
         return found + [x._replace(name=self._outside(x.name)) for x in inner]
 
     def reported(self, rows: dict[str, tuple], last: np.ndarray) -> dict[str, tuple]:

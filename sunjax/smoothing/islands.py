@@ -1,10 +1,10 @@
-"""Groups of paths that run as small particle filters, for when single paths' weights are uneven.
+"""Islands: sets of paths that run as small particle filters, for when single paths' weights are uneven.
 
 The variance of a path's log weight grows with n, and the paths needed for one draw grow
-exponentially with that variance. So after each segment of the series, a group resamples among its
-members. At the end one member stands for the group, with the group's estimate of the likelihood as
+exponentially with that variance. So after each segment of the series, an island resamples among its
+members. At the end one member stands for the island, with the island's estimate of the likelihood as
 its weight. That is as valid a proposal as a single path (Andrieu, Doucet and Holenstein, 2010),
-and the variance of its log weight falls as one over the group's size.
+and the variance of its log weight falls as one over the island's size.
 """
 
 import jax
@@ -19,15 +19,15 @@ from sunjax.runtime.compiling import compiled
 from sunjax.smoothing.paths import DEFENSIVE, Paths, is_defensive, run_paths
 from sunjax.smoothing.proposals import Proposal
 
-LARGEST = 512  # Sizes are powers of two up to this, so a batch holds whole groups.
+LARGEST = 512  # Sizes are powers of two up to this, so a batch holds whole islands.
 
 
 @compiled()
-def group_size(seed: Array, log_weight: Array, most: Array) -> Array:
+def island_size(seed: Array, log_weight: Array, most: Array) -> Array:
     """The cheapest size up to `most`, from the log weights of the first single paths.
 
     That is about twice their variance. Only those above the median count towards it, since a long
-    lower tail costs little. Groups of fewer than four do not pay.
+    lower tail costs little. Islands of fewer than four do not pay.
     """
     usual = ~is_defensive(seed, jnp.arange(len(log_weight))) & jnp.isfinite(log_weight)
     above = jnp.maximum(log_weight - jnp.nanmedian(jnp.where(usual, log_weight, jnp.nan)), 0)
@@ -37,30 +37,30 @@ def group_size(seed: Array, log_weight: Array, most: Array) -> Array:
 
 
 def _resample(log_weight: Array, size: Array, u: Array) -> tuple[Array, Array]:
-    """Systematic resampling within each group: the ancestors, and the log of the mean weight.
+    """Systematic resampling within each island: the ancestors, and the log of the mean weight.
 
-    Members of a group share their uniform.
+    Members of an island share their uniform.
     """
     width = len(log_weight)
-    group, member = jnp.divmod(jnp.arange(width), size.astype(int))
-    top = jax.ops.segment_max(log_weight, group, width)[group]
+    island, member = jnp.divmod(jnp.arange(width), size.astype(int))
+    top = jax.ops.segment_max(log_weight, island, width)[island]
     weight = jnp.where(log_weight < top, jnp.exp(log_weight - top), 1)
-    total = jax.ops.segment_sum(weight, group, width)[group]
-    # Whole numbers add up exactly, so no ancestor comes from another group.
+    total = jax.ops.segment_sum(weight, island, width)[island]
+    # Whole numbers add up exactly, so no ancestor comes from another island.
     ends = jnp.cumsum(jnp.round(weight * (2**30 // width)).astype(np.int32), dtype=np.int32)
-    low, high = (jnp.pad(ends, (1, 0))[x * size.astype(int)] for x in (group, group + 1))
+    low, high = (jnp.pad(ends, (1, 0))[x * size.astype(int)] for x in (island, island + 1))
     point = low + ((member + u) / size * (high - low)).astype(np.int32)
     picked = jnp.searchsorted(ends, jnp.minimum(point, high - 1), "right")
     return picked.astype(np.int32), top + jnp.log(total / size)
 
 
-def weigh_groups(seeds: Array, proposal: Proposal, ids: Array, size: Array) -> tuple[Array, Array]:
-    """The log weights (R,) of consecutive groups, and the paths' lineage (segments, R).
+def weigh_islands(seeds: Array, proposal: Proposal, ids: Array, size: Array) -> tuple[Array, Array]:
+    """The log weights (R,) of consecutive islands, and the paths' lineage (segments, R).
 
-    A group's weight lies on the member that stands for it, and the others have none. The lineage
+    An island's weight lies on the member that stands for it, and the others have none. The lineage
     gives the id of each path's ancestor in each segment. A size of one changes nothing.
     """
-    groups, dtype = ids // size, proposal.start.dtype
+    islands, dtype = ids // size, proposal.start.dtype
     slots = jnp.arange(len(ids), dtype=np.int32)
 
     def resample(old: tuple[Paths, Array], inputs: tuple) -> tuple[Paths, Array]:
@@ -70,12 +70,12 @@ def weigh_groups(seeds: Array, proposal: Proposal, ids: Array, size: Array) -> t
         return paths._replace(log_weight=log_mean - paths.log_share(DEFENSIVE)), picked
 
     def between(paths: Paths, t: Array) -> tuple[Paths, Array]:
-        u = uniform_at(seeds[1], 3 + t, groups, dtype)  # Rows 0 to 2 have other uses.
+        u = uniform_at(seeds[1], 3 + t, islands, dtype)  # Rows 0 to 2 have other uses.
         return update_if(size > 1, resample, (paths, slots), (size, u))
 
-    defensive = is_defensive(seeds[1], groups)
+    defensive = is_defensive(seeds[1], islands)
     paths, _, picked = run_paths(seeds[0], proposal, 2 * ids, defensive, between)
     ancestors = lax.scan(lambda at, row: (row[at], row[at]), slots, picked, reverse=True)[1]
-    chosen = ids % size == (uniform_at(seeds[1], 2, groups, dtype) * size).astype(size.dtype)
+    chosen = ids % size == (uniform_at(seeds[1], 2, islands, dtype) * size).astype(size.dtype)
     weight = paths.log_weight + paths.log_share(DEFENSIVE)
     return jnp.where(chosen, weight, -jnp.inf), ids[ancestors]

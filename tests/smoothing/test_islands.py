@@ -4,17 +4,17 @@ import pytest
 from scipy import stats
 
 import sunjax
-from sunjax.smoothing import groups
+from sunjax.smoothing import islands
 from tests import cases, oracles
 from tests.cases import key
 
 
 @pytest.mark.parametrize("size", [2, 8])
-def test_resampling_is_unbiased_and_stays_within_each_group(size):
+def test_resampling_is_unbiased_and_stays_within_each_island(size):
     log_weight = np.float32(np.random.default_rng(0).normal(size=16) + np.repeat([0, -200], 8))
     log_weight[[2, 9]] = -np.inf
     u = np.float32(np.arange(500) + 0.5) / 500
-    resample = jax.jit(jax.vmap(groups._resample, (None, None, 0)))
+    resample = jax.jit(jax.vmap(islands._resample, (None, None, 0)))
     picked, log_mean = map(np.asarray, resample(log_weight, np.uint32(size), u))
     weight = np.exp(np.float64(log_weight)).reshape(-1, size)
     assert (picked // size == np.arange(16) // size).all()
@@ -25,15 +25,15 @@ def test_resampling_is_unbiased_and_stays_within_each_group(size):
 
 
 @pytest.mark.parametrize(("sd", "most", "size"), [(0.5, 99, 1), (2, 99, 8), (2, 5, 4), (2, 3, 1)])
-def test_groups_grow_with_the_variance_within_the_budget(sd, most, size):
+def test_islands_grow_with_the_variance_within_the_budget(sd, most, size):
     log_weight = np.float32(sd * stats.norm.ppf((np.arange(512) + 0.5) / 512))
-    assert groups.group_size(np.zeros(2, np.uint32), log_weight, float(most)) == size
+    assert islands.island_size(np.zeros(2, np.uint32), log_weight, float(most)) == size
 
 
-def test_a_long_lower_tail_makes_no_groups():
+def test_a_long_lower_tail_makes_no_islands():
     log_weight = -np.float32(stats.lognorm.ppf((np.arange(512) + 0.5) / 512, 1.2))
     assert log_weight.var() > 5
-    assert groups.group_size(np.zeros(2, np.uint32), log_weight, 99.0) == 1
+    assert islands.island_size(np.zeros(2, np.uint32), log_weight, 99.0) == 1
 
 
 @pytest.mark.slow
