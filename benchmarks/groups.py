@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import peers
 from common import KEY
+from work import wards
 
 import sunjax
 
@@ -152,16 +153,6 @@ def influenza(cases, districts):
     result, fitted = sunjax.infer(formula, frame, time="week", **options), time.time()
     loss = -result.backtest(1, start=312).log_score.mean()
     yield {"one-step log loss": loss, "fit s": fitted - start, "backtest s": time.time() - fitted}
-
-
-def wards(count, n=40):
-    """Monthly counts, each series with its own level and its own size of season."""
-    random, (ward, t) = np.random.default_rng(0), np.indices((count, n))
-    z = random.normal(2.5, 1, (count, 1)) + 0.06 * random.normal(size=t.shape).cumsum(1)
-    z += random.normal(0.2, 0.1, (count, 1)) * np.sin(t * np.pi / 6)
-    month = pd.date_range("2020", periods=n, freq="MS")[t.ravel()]
-    cases = random.poisson(random.gamma(20, np.exp(z) / 20)).ravel()
-    return pd.DataFrame({"month": month, "ward": ward.ravel(), "cases": cases})
 
 
 def scaling(options):

@@ -55,7 +55,8 @@ CARD = {
 def for_the_card(function, arguments):
     """The compiled program, with the sizes that sunjax chooses for a GPU."""
     fields = " ".join(f"{name}: {value}" for name, value in CARD.items())
-    config = f'gpu_device_info {{ {fields} }} platform_name: "CUDA" device_description_str: "NVIDIA H100 80GB HBM3"'
+    config = f'gpu_device_info {{ {fields} }} platform_name: "CUDA" '
+    config += 'device_description_str: "NVIDIA H100 80GB HBM3"'
     topology = topologies.get_topology_desc("h100", "cuda", target_config=config, topology="1x1x1")
     on_card = jax.sharding.SingleDeviceSharding(topology.devices[0])
     arrays, structure = jax.tree.flatten(jax.device_put(arguments))
@@ -101,7 +102,7 @@ def main():
     work = {name: (x, small_problem) for name, x in ENTRY_POINTS.items()}
     for name, make in (work if options.entry_points else BATCHES).items():
         if name in (options.names or [name]):
-            function, arguments = (make[0], make[1]()) if options.entry_points else make(1)
+            function, arguments = (make[0], make[1]()) if options.entry_points else make(1)[:2]
             start, program = time.time(), for_the_card(function, arguments)
             steps = np.shape(arguments[2])[0 if options.entry_points else -1]
             each, memory = kernels(program.as_text()).total() / steps, program.memory_analysis()

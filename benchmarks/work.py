@@ -1,10 +1,12 @@
-"""The work that a GPU is for. Each entry takes a share of its full size, and gives a function and
-its arguments (key, model, y). The function's first result is an array of like values to compare.
+"""What `accelerator.py` runs and `launches.py` compiles, as functions of (key, model, y).
+
+Each returns an array of like values, which are NaN unless the result is `ok`.
 """
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 import sunjax
 
@@ -26,52 +28,117 @@ def seattle(n=None, copies=None):
     return key, sunjax.regression(data.X[:n], W=0.01), jnp.asarray(y, float)
 
 
+def wards(count, n=40):
+    """Monthly counts, each series with its own level and its own size of season."""
+    random, (ward, t) = np.random.default_rng(0), np.indices((count, n))
+    z = random.normal(2.5, 1, (count, 1)) + 0.06 * random.normal(size=t.shape).cumsum(1)
+    z += random.normal(0.2, 0.1, (count, 1)) * np.sin(t * np.pi / 6)
+    month = pd.date_range("2020", periods=n, freq="MS")[t.ravel()]
+    cases = random.poisson(random.gamma(20, np.exp(z) / 20)).ravel()
+    return pd.DataFrame({"month": month, "ward": ward.ravel(), "cases": cases})
+
+
 def part(size, share):
     return max(round(size * share), 2)
 
 
-def one_filter(method):
-    return lambda *a: sunjax.run_filter(*a, method).mean[-1], seattle()
+def checked(result, value):
+    return jnp.where(result.ok, value(result), jnp.nan)
 
 
-def filters(share):
-    def one(key, model, y):
-        return sunjax.run_filter(key, model, y, sunjax.RaoBlackwell(1000)).mean[-1]
-
-    return jax.vmap(one, (0, None, 0)), seattle(365, part(1000, share))
+def filtered(method):
+    return lambda *a: checked(sunjax.run_filter(*a, method), lambda x: x.log_likelihood)
 
 
-def fits(share):
-    def one(key, model, y):
-        return jnp.diag(sunjax.fit_W(key, model, y).model.W) ** 0.5
-
-    return jax.vmap(one, (0, None, 0)), seattle(365, part(256, share))
+def drawn(sampler, count):
+    return lambda *a: checked(sampler(*a, count), lambda x: x.samples[:, -1].mean(0))
 
 
-def draws(sampler, count, n):
-    return lambda *a: sampler(*a, count).samples[:, -1].mean(0), seattle(n)
+def fitted(key, model, y):
+    return checked(sunjax.fit_W(key, model, y), lambda x: x.log_likelihood.value)
 
 
-def joint(share):
-    def run(key, model, y):
+def jointly(count):
+    def run(key, model, y, count):
         def build(x):
             return model.replace(W=jnp.diag(jnp.exp(2 * x)))
 
-        options = {"log_prior": lambda x: jax.scipy.stats.norm.logpdf(x, -3).sum()}
-        found = sunjax.sample_joint(
-            key, build, jnp.full(2, -3.0), y, max(part(10**4, share), 500), **options
-        )
-        return found.samples[:, -1].mean(0)
+        def log_prior(x):
+            return jax.scipy.stats.norm.logpdf(x, -3).sum()
 
-    return run, seattle(365)
+        return sunjax.sample_joint(key, build, np.full(2, -3.0), y, count, log_prior=log_prior)
+
+    return drawn(run, count)
 
 
+def closed_forms(key, model, y):
+    law = sunjax.sun_filter(model, y).filtering(1)
+    return jnp.append(law.mean(), law.log_prob(model.a0))
+
+
+def boxes(key, model, y):
+    box = key, model.a0, model.V, model.a0 - 1, model.a0 + 2, 500
+    mean = sunjax.truncated_normal(*box).samples.mean(0)
+    return jnp.append(mean, sunjax.log_box_probability(*box).value)
+
+
+def simulated(key, model, y):
+    ahead = sunjax.forecast(key, model, jnp.zeros((500, 2)))
+    bands = sunjax.predictive_bands(key, model, sunjax.ep_smoother(model, y))
+    return jnp.append(ahead.states.mean(0), bands.mean), sunjax.simulate(key, model).states[0] / 10
+
+
+def reported(key, model, y):
+    frame = {"rain": sunjax.datasets.seattle_rain().y[:200]}
+    effect = sunjax.impact(
+        "rain ~ level()", frame, start=150, seed=int(jax.random.key_data(key)[0])
+    )
+    return checked(effect, lambda x: np.r_[x.analysis.summary()["mean"], x.effects()["mean"]])
+
+
+def rated(key, model, y):
+    first, second, won = np.random.default_rng(0).integers(0, [[6], [6], [2]], (3, 200))
+    found = sunjax.rate(first, second + 6, won, times=np.arange(200), W=0.01, P0=1)
+    return checked(found, lambda x: x.predictive_prob)
+
+
+METHODS = sunjax.Bootstrap, sunjax.Optimal, sunjax.RaoBlackwell, sunjax.Lookahead
+CALLS = {method.__name__: filtered(method(500)) for method in METHODS} | {
+    "EKF": filtered(sunjax.EKF()),
+    "ep_smoother": lambda _, *a: checked(sunjax.ep_smoother(*a), lambda x: x.mean),
+    "its gradient": lambda _, model, y: (
+        jax.grad(lambda x: sunjax.ep_smoother(x, y).log_likelihood)(model).W
+    ),
+    "likelihood": lambda *a: checked(sunjax.log_marginal_likelihood(*a), lambda x: x.value),
+    "loo": lambda _, *a: jnp.nansum(sunjax.loo(*a).log_prob, 1),
+    "residuals": lambda *a: jnp.nansum(sunjax.residuals(*a).log_prob, 1),
+    "forecast and bands": lambda *a: jnp.concatenate(simulated(*a)),
+    "closed forms": closed_forms,
+    "boxes": boxes,
+    "sample_filtering": drawn(sunjax.sample_filtering, 200),
+    "infer and impact": reported,
+    "rate": rated,
+}
+
+
+def batch(function, count, n, copies=False):
+    """With its arguments, and the number of its states, which sets its floor."""
+    arguments = seattle(n, count if copies else None)
+    function = jax.vmap(function, (0, None, 0)) if copies else function
+    return function, arguments, 2 * count * arguments[2].shape[-1] * (1000 if copies else 1)
+
+
+def sized(make, full, n=None, least=500):
+    return lambda share: batch(make(count := max(round(full * share), least)), count, n)
+
+
+# Each takes a share of its full size.
 BATCHES = {
-    "rao_blackwell": lambda share: one_filter(sunjax.RaoBlackwell(part(10**6, share))),
-    "lookahead": lambda share: one_filter(sunjax.Lookahead(part(10**6, share), k=2)),
-    "filters": filters,
-    "fits": fits,
-    "posterior": lambda share: draws(sunjax.sample_posterior, max(part(10**4, share), 500), None),
-    "exact": lambda share: draws(sunjax.sample_smoothing, max(part(10**5, share), 500), 241),
-    "joint": joint,
+    "rao_blackwell": sized(lambda count: filtered(sunjax.RaoBlackwell(count)), 10**6),
+    "lookahead": sized(lambda count: filtered(sunjax.Lookahead(count, k=2)), 10**6),
+    "filters": lambda x: batch(filtered(sunjax.RaoBlackwell(1000)), part(1000, x), 365, True),
+    "fits": lambda x: batch(fitted, part(256, x), 365, True),
+    "posterior": sized(lambda count: drawn(sunjax.sample_posterior, count), 10**4),
+    "exact": sized(lambda count: drawn(sunjax.sample_smoothing, count), 10**5, 241),
+    "joint": sized(jointly, 10**4, 365),
 }

@@ -5,6 +5,7 @@ are private.
 """
 
 import importlib as _importlib
+import inspect as _inspect
 import typing as _typing
 
 from sunjax import _pickling, datasets
@@ -66,6 +67,7 @@ from sunjax.outcomes.poisson import Poisson
 from sunjax.outcomes.student import StudentT
 from sunjax.ratings.rating import Ratings, rate
 from sunjax.ratings.skills import Skills, smooth_skills
+from sunjax.runtime import placement as _placement
 from sunjax.runtime.batches import map_batch, spread_draws
 from sunjax.runtime.results import Draws, Estimate, JointDraws, PosteriorDraws
 from sunjax.smoothing.exact.sampling import sample_filtering, sample_smoothing
@@ -168,6 +170,9 @@ __all__ = [
     "warm_start",
 ]
 
+for _name in __all__:
+    if _inspect.isfunction(_item := globals()[_name]):
+        globals()[_name] = _placement.follows_inputs(_item)
 _pickling.settle_names(globals())
 
 

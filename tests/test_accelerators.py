@@ -37,10 +37,13 @@ def test_lowers_for_cuda_and_tpu_without_callbacks_float64_or_cheap_products(nam
     assert not re.search(r"[<x]f64>|[<x]b?f16>", text)
     assert not re.search(r"custom_call @\w*(callback|lapack)", text)
     assert_full_precision(text)
+    if name.startswith("sample_") or name in ("bootstrap", "rao_blackwell", "lookahead"):
+        # A GPU may add in any order, which only whole numbers forgive.
+        assert not re.search(r"scatter.*\n.*\n.*stablehlo\.add .*f32", text)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["lookahead", "likelihood_gradient"])
+@pytest.mark.parametrize("name", ["lookahead", "likelihood_gradient", "ekf_gradient"])
 def test_batches_and_gradients_of_twenty_states_keep_full_precision(name):
     arrays, y = cases.random_model(0, 4, 2, 20)
     batch = jax.tree.map(lambda x: jnp.stack([x, x]), (key(), cases.build(arrays), y))

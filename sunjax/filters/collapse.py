@@ -9,7 +9,6 @@ While the state is far more uncertain than copies can drift, it is *diffuse*. Th
 renewed then, and all the descendants of one are worth only one particle.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -17,6 +16,7 @@ from sunjax.filters.state import FilterState
 from sunjax.filters.window import single_window
 from sunjax.kalman import square_root
 from sunjax.kalman.state_space import Steps
+from sunjax.numerics.importance import sum_by
 from sunjax.numerics.linalg import cholesky, diagonal, dot, gram, identity, matmul
 from sunjax.runtime.branching import update_if
 
@@ -53,7 +53,7 @@ def inspect(
     def look(old: tuple[Array, Array], inputs: tuple) -> tuple[Array, Array]:
         (ancestor, _), (entering, time, weights) = old, inputs
         diffuse = _is_diffuse(*entering)
-        shares = jax.ops.segment_sum(weights, ancestor, count)
+        shares = sum_by(weights, ancestor, count)
         # A small filter is noisy by request, so less is asked of it.
         fewest = jnp.where(diffuse, min(10, count / 50), min(3, count / 200))
         afresh = (time % _RENEW_EVERY == 0) & ~diffuse

@@ -80,4 +80,5 @@ def draw_defensively(
 
 def while_needed(log_oversampling: Array) -> Array:
     """The log oversampling of resampled particles, or zeros once all are on one scale."""
-    return jnp.where(log_oversampling.std() > _LEAST_SPREAD, log_oversampling, 0)
+    x = log_oversampling - log_oversampling[0]
+    return jnp.where((x * x).mean() - x.mean() ** 2 > _LEAST_SPREAD**2, log_oversampling, 0)

@@ -80,9 +80,8 @@ def normalise(log_weights: Array) -> tuple[Array, Array, Array]:
     """Weights that sum to one, the log of their old sum, and the effective sample size."""
     top = largest(log_weights)
     weights = jnp.exp(log_weights - top)
-    total = weights.sum()
-    weights /= total
-    return weights, top + jnp.log(total), 1 / (dot(weights, weights))
+    total, squares = weights.sum(), (weights * weights).sum()  # Side by side, in one kernel.
+    return weights / total, top + jnp.log(total), total * total / squares
 
 
 def summarise(particles: Particles) -> tuple[Particles, Summary, Array]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from sunjax.filters.state import Particles, Summary
 from sunjax.filters.step_sites import fit_step
@@ -26,6 +26,7 @@ from sunjax.numerics.linalg import (
 )
 from sunjax.numerics.sequential import per_draw
 from sunjax.outcomes.factors import draw_in_order, resolution
+from sunjax.runtime.compiling import short_scan
 
 
 class WindowDraws(NamedTuple):
@@ -98,7 +99,7 @@ def long_window(root: Array, steps: Steps) -> Window:
         identity(root), jnp.zeros((p, count * m), root.dtype), root, jnp.zeros(p, root.dtype)
     )
     columns = jnp.eye(count * m, dtype=root.dtype).reshape(count, m, -1)
-    last, (offset, from_mean, L, each) = lax.scan(extend, start, (steps, columns))
+    last, (offset, from_mean, L, each) = short_scan(extend, start, (steps, columns))
     first = jax.tree.map(lambda x: x[0], each)
     from_mean, L = from_mean.reshape(-1, p), L.reshape(count * m, -1)
     offset, factor, noise_sd = jax.tree.map(jnp.ravel, (offset, steps.factor, resolution(steps)))

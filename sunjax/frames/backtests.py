@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from sunjax.frames.design import doubts, make_design
-from sunjax.frames.fits import Fit, in_float64
+from sunjax.frames.fits import Fit
 from sunjax.frames.forecasts import forecast_columns, in_users_units
 from sunjax.frames.left_side import Transform
 from sunjax.frames.rolling import rolling_forecasts
@@ -17,6 +17,7 @@ from sunjax.frames.times import is_from
 from sunjax.inputs import checks
 from sunjax.inputs.extras import pd
 from sunjax.inputs.warning import warn
+from sunjax.runtime.placement import in_float64
 
 
 @in_float64()

@@ -1,6 +1,5 @@
 """Joint draws for a design and its rows, and what they say in the user's units."""
 
-import contextlib
 import dataclasses
 import functools
 from collections.abc import Iterator
@@ -12,7 +11,6 @@ import numpy as np
 from sunjax.frames.design import Design
 from sunjax.frames.responses import cutpoint_names
 from sunjax.frames.rows import FrameRows
-from sunjax.runtime.devices import device_of
 from sunjax.runtime.results import JointDraws
 
 AIM = 0.01  # The distance that a report aims for by default.
@@ -34,14 +32,6 @@ class Options(NamedTuple):
     def key(self, use: int) -> Any:
         """The same for JAX."""
         return jax.random.fold_in(jax.random.key(self.seed), use)
-
-
-@contextlib.contextmanager
-def in_float64() -> Iterator[None]:
-    """Whatever the user's setting. A TPU lacks float64, so its host computes."""
-    on_tpu = device_of(None).platform == "tpu"
-    with jax.enable_x64(True), jax.default_device("cpu" if on_tpu else jax.default_device.value):
-        yield
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from sunjax.frames.design import Design
-from sunjax.frames.fits import Fit, in_float64
+from sunjax.frames.fits import Fit
 from sunjax.frames.left_side import Transform
 from sunjax.frames.responses import Response, emission_model
 from sunjax.frames.rows import FrameRows
@@ -20,6 +20,7 @@ from sunjax.inputs.warning import warn
 from sunjax.models.emission import Emission, emission_of
 from sunjax.numerics.linalg import diagonal
 from sunjax.runtime.compiling import compiled, repeated
+from sunjax.runtime.placement import in_float64
 
 _CHUNK = 32  # Rows at a time, so that one program serves any length.
 

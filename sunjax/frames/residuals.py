@@ -8,7 +8,7 @@ import numpy as np
 from sunjax.analysis.residuals import Residuals, residuals
 from sunjax.filters.driver import warm_start
 from sunjax.filters.ekf import EKF
-from sunjax.frames.fits import Fit, in_float64
+from sunjax.frames.fits import Fit
 from sunjax.frames.rows import FrameRows, lengthened
 from sunjax.frames.series.draws import SeriesFit
 from sunjax.frames.series.residuals import series_residuals
@@ -18,6 +18,7 @@ from sunjax.inputs.extras import pd
 from sunjax.inputs.warning import held_back
 from sunjax.numerics.special import central_width
 from sunjax.runtime.padding import rounded_up
+from sunjax.runtime.placement import in_float64
 
 
 @in_float64()

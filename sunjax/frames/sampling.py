@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sunjax.frames.design import Design
-from sunjax.frames.fits import AIM, Fit, Options, in_float64
+from sunjax.frames.fits import AIM, Fit, Options
 from sunjax.frames.rows import FrameRows
 from sunjax.frames.series.fitting import fit_series
 from sunjax.frames.systems import coordinates, target_of
@@ -16,6 +16,7 @@ from sunjax.inputs.warning import warn
 from sunjax.learning.sampler import USABLE, sample
 from sunjax.learning.selection import select
 from sunjax.runtime.failures import Cause
+from sunjax.runtime.placement import in_float64
 from sunjax.runtime.results import Estimate, JointDraws
 from sunjax.runtime.waiting import one_call
 from sunjax.smoothing.rejection_control import FEWEST, Limits, check_limits

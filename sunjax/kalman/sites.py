@@ -6,9 +6,10 @@ The law of z without its own site is its cavity.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from sunjax.numerics.linalg import diagonal, identity, invert_lower, matmul, matvec
+from sunjax.runtime.compiling import short_scan
 
 
 class Sites(NamedTuple):
@@ -78,7 +79,7 @@ def steered_cavities(L: Array, sites: Sites) -> SequentialCavities:
         return earlier, (row, variance)
 
     inputs = identity(L), L.T, diagonal(L), sites.precision
-    rows, variance = lax.scan(take_in, jnp.zeros_like(L), inputs, reverse=True)[1]
+    rows, variance = short_scan(take_in, jnp.zeros_like(L), inputs, reverse=True)[1]
     from_z, sd = matmul(jnp.tril(matmul(rows, L), -1), invert_lower(L)), jnp.sqrt(variance)
     constant = matvec(rows - identity(L), sites.location) / sd
     return SequentialCavities(

@@ -18,6 +18,7 @@ from sunjax.models.model import DynamicProbit, stored
 from sunjax.models.scales import check_prior, large_offset, less
 from sunjax.models.series import Series, check_series, compact, padded, y_less
 from sunjax.runtime.devices import varying_axes, with_varying
+from sunjax.runtime.placement import in_float64
 
 
 class Arguments(NamedTuple):
@@ -59,7 +60,7 @@ def read_arguments(
 
     panel, needs_float64 = read_panel(panel, y)
     build = in_float32(build) if needs_float64 else build
-    with jax.enable_x64(True) if needs_float64 else contextlib.nullcontext():
+    with in_float64(sequential=False) if needs_float64 else contextlib.nullcontext():
         first, series = check_panel(build, params, panel, y)
 
         def models_at(params: Any) -> DynamicProbit:

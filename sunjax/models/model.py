@@ -19,6 +19,7 @@ from sunjax.outcomes.mixed import as_given, as_one
 from sunjax.runtime.compiling import own_rules
 from sunjax.runtime.devices import most_memory
 from sunjax.runtime.padding import take_steps
+from sunjax.runtime.placement import FOLLOWED, follows_inputs
 
 _CHILDREN = ("F", "G", "W", "V", "a0", "P0", "offset", "outcome")
 _ALL = *_CHILDREN, "state_offset"  # A model without that has only the others, as it always had.
@@ -90,6 +91,7 @@ class DynamicProbit:
     _rows = Notes()  # Pickles fix this name.
 
     @own_rules()
+    @follows_inputs
     def __init__(
         self,
         F: Any,
@@ -329,7 +331,7 @@ def on_device(x: Any) -> Array:
     if isinstance(x, Array) or checks.is_traced(x):
         return x
     with jax.ensure_compile_time_eval():
-        return jax.device_put(x)
+        return jax.device_put(x, FOLLOWED.get())
 
 
 def _as_offset(offset: Any, m: int, name: str = "offset") -> Any:

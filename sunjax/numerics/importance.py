@@ -2,7 +2,9 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from sunjax.runtime.failures import Cause, Failures
@@ -71,3 +73,12 @@ def fit_tail(heaviest: Array) -> Tail:
     best = (xp.exp(profile - log_sum(profile)) * theta).sum()
     shape = xp.log1p(-best * x).mean()
     return Tail(threshold, -shape / best, (count * shape + 5) / (count + 10))
+
+
+def sum_by(shares: Array, labels: Array, count: int) -> Array:
+    """For each label, the sum of its shares, which sum to one.
+
+    A GPU adds them in any order. As whole numbers they still give one result for one key.
+    """
+    whole = jax.ops.segment_sum(jnp.round(shares * 2**30).astype(np.int32), labels, count)
+    return whole.astype(shares.dtype) / 2**30 + 0 * shares.sum()

@@ -8,12 +8,13 @@ arithmetic. Up to `SMALL` rows these functions use elementwise operations, which
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from sunjax.runtime.compiling import SMALL
+from sunjax.runtime.compiling import SMALL, short_scan
 
 
 def dot(*factors: Array) -> Array:
@@ -134,6 +135,17 @@ def project_out(M: Array, row: Array) -> tuple[Array, Array]:
     return column, M - column[:, None] * unit
 
 
+@jax.custom_jvp
+def _upper_factor(A: Array) -> Array:
+    return jnp.linalg.qr(A, mode="r")
+
+
+@_upper_factor.defjvp
+def _upper_factor_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    with jax.default_matmul_precision("highest"):  # JAX's own rule takes the default.
+        return jax.jvp(functools.partial(jnp.linalg.qr, mode="r"), primals, tangents)
+
+
 def triangularize(M: Array, columns: int | None = None) -> Array:
     """A square lower-triangular L with L L' = M M' and no negative diagonal entry.
 
@@ -144,14 +156,14 @@ def triangularize(M: Array, columns: int | None = None) -> Array:
     columns = rows if columns is None else columns
     if columns > SMALL:
         padded = jnp.pad(M, ((0, 0), (0, max(rows - M.shape[1], 0))))
-        L = jnp.linalg.qr(padded.T, mode="r").T
+        L = _upper_factor(padded.T).T
         return (L * jnp.where(diagonal(L) < 0, -1, 1).astype(M.dtype))[:, :columns]
 
     def eliminate(M: Array, k: Array) -> tuple[Array, Array]:
         column, M = project_out(M, lax.dynamic_index_in_dim(M, k, keepdims=False))
         return M, column
 
-    return jnp.tril(lax.scan(eliminate, M, jnp.arange(columns))[1].T)
+    return jnp.tril(short_scan(eliminate, M, jnp.arange(columns))[1].T)
 
 
 def cholesky(A: Array) -> Array:
@@ -166,7 +178,7 @@ def cholesky(A: Array) -> Array:
         column *= lax.rsqrt((column * pivot).sum())
         return A - column[:, None] * column, column
 
-    return jnp.tril(lax.scan(eliminate, A, identity(A))[1].T)
+    return jnp.tril(short_scan(eliminate, A, identity(A))[1].T)
 
 
 def psd_root(A: Array, scale: Array | None = None) -> Array:
@@ -188,7 +200,7 @@ def psd_root(A: Array, scale: Array | None = None) -> Array:
         column = jnp.where(usable, matvec(C, pivot), 0) * lax.rsqrt(size)
         return C - column[:, None] * column, column
 
-    rest, columns = lax.scan(eliminate, symmetric(A) / scale[:, None] / scale, length=len(A))
+    rest, columns = short_scan(eliminate, symmetric(A) / scale[:, None] / scale, length=len(A))
     valid = jnp.abs(rest).max() < 1e-3
     return jnp.where(valid, scale[:, None] * columns.T, jnp.nan)
 
@@ -204,7 +216,7 @@ def invert_lower(L: Array) -> Array:
         row, unit = inputs
         return X + unit[:, None] * (unit - matvec(X.T, row)) / (row * unit).sum(), None
 
-    return lax.scan(substitute, jnp.zeros_like(L), (L, identity(L)))[0]
+    return short_scan(substitute, jnp.zeros_like(L), (L, identity(L)))[0]
 
 
 def invert(A: Array) -> tuple[Array, Array]:
@@ -235,7 +247,7 @@ def invert(A: Array) -> tuple[Array, Array]:
         adjugate = jnp.where(identity(A) > 0, A[::-1, ::-1], -A)
         return adjugate / determinant, jnp.log(jnp.abs(determinant))
     start = jnp.concatenate([A, identity(A)], 1), jnp.ones(order, bool)
-    (M, _), logs = lax.scan(eliminate, start, identity(A))
+    (M, _), logs = short_scan(eliminate, start, identity(A))
     return M[:, order:], logs.sum()
 
 
@@ -256,5 +268,5 @@ def invert_unpivoted(A: Array) -> tuple[Array, Array]:
         others = jnp.where(here, 0, A) - column[:, None] * row
         return jnp.where(here[:, None], row, others), pivot
 
-    inverse, pivots = lax.scan(eliminate, A, jnp.arange(len(A)))
+    inverse, pivots = short_scan(eliminate, A, jnp.arange(len(A)))
     return inverse, jnp.log(jnp.abs(pivots)).sum(0)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sunjax.numerics.truncated_normal import TruncatedNormal
+from sunjax.runtime.compiling import short_scan
 
 
 def in_order(draw: Callable[..., Any], shift: Array, coupling: Array, *inputs: Any) -> tuple:
@@ -26,7 +27,7 @@ def in_order(draw: Callable[..., Any], shift: Array, coupling: Array, *inputs: A
         drawn = draw(lax.dynamic_index_in_dim(shift, j, 0, False), *inputs)
         return shift + column * drawn[0], drawn
 
-    return lax.scan(coordinate, shift, (jnp.arange(len(shift)), coupling.swapaxes(0, 1), inputs))
+    return short_scan(coordinate, shift, (jnp.arange(len(shift)), coupling.swapaxes(0, 1), inputs))
 
 
 class TruncatedDraws(NamedTuple):

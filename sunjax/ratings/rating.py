@@ -33,6 +33,7 @@ from sunjax.ratings.timelines import Timelines
 from sunjax.runtime.compiling import compiled, own_rules
 from sunjax.runtime.failures import report
 from sunjax.runtime.padding import extend, rounded_up
+from sunjax.runtime.placement import in_float64
 from sunjax.runtime.waiting import one_call
 
 _predictions = compiled()(predictions)
@@ -177,7 +178,7 @@ class Ratings:
         sites: Any = np.zeros((2, len(own)))
         if before is not None:
             sites = extend(before.T, len(who.game), 0).T[:, own] * real
-        with jax.enable_x64(True):
+        with in_float64():
             if any(x is None for x in params):
                 params, sites, learnt = learn(games, params, progress)
             on_device = jax.device_put(games)
@@ -290,7 +291,7 @@ class Ratings:
         mean = new.X @ self.coefficients + np.bincount(game, sign * mean, len(new.X))
         size = rounded_up(len(mean))
         moments = extend(mean, size), extend(np.bincount(game, variance, len(mean)), size)
-        with jax.enable_x64(True):
+        with in_float64():
             prob = _predictions(self.outcome._over_time(size), *moments, np.float64(self.V))
         return np.asarray(prob)[: len(mean)]
 

@@ -15,6 +15,7 @@ from sunjax.inputs.warning import warn
 from sunjax.runtime.compiling import compiled
 from sunjax.runtime.devices import device_of, mesh_of, on_any_mesh
 from sunjax.runtime.internals import array_bytes, is_eager, traced_once
+from sunjax.runtime.placement import committed_device
 from sunjax.runtime.progress import show_bar
 from sunjax.runtime.results import Draws, Estimate, JointDraws, PosteriorDraws
 from sunjax.runtime.waiting import one_call, wait_for
@@ -40,7 +41,7 @@ def map_batch(
         batches: pytrees whose arrays have the batch as their first axis.
         chunk_size: how many members each device maps at once. By default as many as suit its
             memory.
-        devices: those to use. By default all of the kind that the arrays are on.
+        devices: those to use. By default the one that an input was put on, or else all.
         progress: whether to show progress on standard error, outside `jit`.
 
     Returns:
@@ -72,9 +73,12 @@ def in_chunks(
     if len(sizes) != 1 or sizes & {(), (0,)}:
         raise ValueError(f"batches must share a non-empty first axis, but have {sorted(sizes)}")
     ((size,),) = sizes
+    devices = devices or _pinned_device(function, batches)
     mesh, device = _choose_mesh(devices, batches), devices[0] if devices else device_of(batches)
-    if devices and mesh is None and is_eager():
-        batches = jax.device_put(batches, device)
+    if devices and is_eager() and (mesh is None or committed_device(batches)):
+        batches = jax.device_put(
+            batches, device if mesh is None else NamedSharding(mesh, PartitionSpec())
+        )
     if chunk_size is None:
         chunk_size = _fitting_chunk(function, batches, mesh, device)
     width = 1 if mesh is None else mesh.size
@@ -114,6 +118,25 @@ def _member(batch: Any, i: int) -> Any:
     return jax.tree.map(lambda x: x[i], batch)
 
 
+def _pinned_device(function: Callable[..., Any], batches: tuple) -> list[jax.Device] | None:
+    """The one that is the default by choice, or that an input is on, as `vmap` would follow it."""
+    if jax.device_count() == 1 or not mesh_of(batches).empty:
+        return None
+    chosen = jax.default_device.value
+    found = committed_device(batches) or (None if isinstance(chosen, str) else chosen)
+    if not found and is_eager():
+        found = committed_device(_traced(function, batches, [(_AXIS, 1)]).consts)
+    return [found] if found else None
+
+
+def _traced(function: Callable[..., Any], batches: tuple, axes: list) -> Any:
+    """For one member."""
+    one = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(np.shape(x)[1:], jax.typeof(x).dtype), batches
+    )
+    return jax.make_jaxpr(lambda *x: function(*x), axis_env=axes)(*one)
+
+
 def _choose_mesh(devices: Sequence[jax.Device] | None, batches: Any) -> Any:
     """The user's mesh, or a new one. None for a lone device, or inside their `shard_map`."""
     own = mesh_of(batches)
@@ -125,11 +148,8 @@ def _choose_mesh(devices: Sequence[jax.Device] | None, batches: Any) -> Any:
 
 def _fitting_chunk(function: Callable[..., Any], batches: tuple, mesh: Any, device: Any) -> int:
     """How many members fit, if one needs twice its 16 largest arrays."""
-    one = jax.tree.map(
-        lambda x: jax.ShapeDtypeStruct(np.shape(x)[1:], jax.typeof(x).dtype), batches
-    )
     axes = [(_AXIS, 1)] if mesh is None else list(mesh.shape.items())
-    sizes = array_bytes(jax.make_jaxpr(lambda *x: function(*x), axis_env=axes)(*one))
+    sizes = array_bytes(_traced(function, batches, axes))
     local = jax.local_devices(backend=device.platform)[0]
     room = (local.memory_stats() or {}).get("bytes_limit", 2 * _CPU_CHUNK_BYTES) // 2
     return max(1, room // (2 * sum(sorted(sizes)[-16:]) or room))
@@ -176,7 +196,7 @@ def spread_draws(
         arguments: the function's, between the key and the number of draws.
         num_samples: the number in all.
         num_parts: the number of independent parts.
-        devices: those to use. By default all of the kind that the arrays are on.
+        devices: those to use. By default the one that an input was put on, or else all.
         progress: whether to show progress on standard error, outside `jit`.
 
     Returns:

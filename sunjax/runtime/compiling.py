@@ -158,6 +158,17 @@ def unfused(inputs: Tree) -> Tree:
     return jax.tree.map(lax.optimization_barrier, inputs) if is_cpu() else inputs
 
 
+def short_scan(
+    step: Callable[[Tree, Any], tuple], carry: Tree, inputs: Any = None, **options: Any
+) -> tuple[Tree, Any]:
+    """`lax.scan` over a few rows or steps.
+
+    On an accelerator each turn would launch kernels of its own, so up to eight are unrolled.
+    """
+    length = options.get("length") or len(jax.tree.leaves(inputs)[0])
+    return lax.scan(step, carry, inputs, unroll=length <= 8 and not is_cpu(), **options)
+
+
 def frugal_scan(
     step: Callable[[Tree, Any], tuple], carry: Tree, inputs: Any, reverse: bool = False
 ) -> tuple[Tree, Any]:

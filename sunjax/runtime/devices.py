@@ -83,10 +83,15 @@ def most_memory() -> int:
     return max(host, (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 0))
 
 
-def check_memory(size: float, what: str, remedy: str) -> None:
+def free_memory(tree: Any) -> int:
+    """The bytes that the device of these arrays can hold, or if that is unknown, the host's."""
+    return (device_of(tree).memory_stats() or {}).get("bytes_limit") or most_memory()
+
+
+def check_memory(size: float, what: str, remedy: str, room: int | None = None) -> None:
     """Refuse work that needs so many bytes, if they cannot be had."""
-    if size > most_memory():
+    if size > (room := room or most_memory()):
         raise ValueError(
-            f"{what} needs about {size / 1e9:,.0f} GB, but there are {most_memory() / 1e9:,.0f} GB "
-            f"of memory. {remedy}"
+            f"{what} needs about {size / 1e9:,.0f} GB, but there are {room / 1e9:,.0f} GB of "
+            f"memory. {remedy}"
         )

@@ -10,6 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from sunjax.runtime.placement import in_float64
+
 _MOST_THREADS = 4  # Each holds a batch in memory, and all share Python's lock.
 
 
@@ -19,7 +21,7 @@ def side_by_side(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterat
     count = min(count, len(os.sched_getaffinity(0))) if hasattr(os, "sched_getaffinity") else count
 
     def run(item: Any) -> Any:
-        with jax.enable_x64(True), jax.default_device(device), np.errstate(all="ignore"):
+        with jax.default_device(device), in_float64(), np.errstate(all="ignore"):
             return function(item)
 
     pending: collections.deque[Future] = collections.deque()

@@ -1,9 +1,9 @@
-"""Islands: sets of paths that run as small particle filters, for when single paths' weights are uneven.
+"""Islands of paths, each a small particle filter, for when single paths' weights are uneven.
 
 The variance of a path's log weight grows with n, and the paths needed for one draw grow
 exponentially with that variance. So after each segment of the series, an island resamples among its
-members. At the end one member stands for the island, with the island's estimate of the likelihood as
-its weight. That is as valid a proposal as a single path (Andrieu, Doucet and Holenstein, 2010),
+members. At the end one member stands for the island, with the island's estimate of the likelihood
+as its weight. That is as valid a proposal as a single path (Andrieu, Doucet and Holenstein, 2010),
 and the variance of its log weight falls as one over the island's size.
 """
 
@@ -45,12 +45,12 @@ def _resample(log_weight: Array, size: Array, u: Array) -> tuple[Array, Array]:
     island, member = jnp.divmod(jnp.arange(width), size.astype(int))
     top = jax.ops.segment_max(log_weight, island, width)[island]
     weight = jnp.where(log_weight < top, jnp.exp(log_weight - top), 1)
-    total = jax.ops.segment_sum(weight, island, width)[island]
-    # Whole numbers add up exactly, so no ancestor comes from another island.
+    # Whole numbers add up exactly, in any order, so no ancestor comes from another island.
     ends = jnp.cumsum(jnp.round(weight * (2**30 // width)).astype(np.int32), dtype=np.int32)
     low, high = (jnp.pad(ends, (1, 0))[x * size.astype(int)] for x in (island, island + 1))
     point = low + ((member + u) / size * (high - low)).astype(np.int32)
     picked = jnp.searchsorted(ends, jnp.minimum(point, high - 1), "right")
+    total = (high - low).astype(top.dtype) / (2**30 // width)
     return picked.astype(np.int32), top + jnp.log(total / size)
 
 

@@ -234,7 +234,9 @@ def _draw_survivors(
     defensive = is_defensive(seeds[1], ids // size)
     if pool.lineage is not None:
         ids = take(pool.lineage, jnp.argsort(pool.ids[:-1]))
-    chunks = max(math.ceil(count / _width(512)), min(4, math.ceil(count / 32)))
+    chunks = math.ceil(count / _width(1024))
+    if is_cpu() or count * n * p > 2**28:  # A chunk's arrays then stay below the draws' size.
+        chunks = max(math.ceil(count / _width(512)), min(4, math.ceil(count / 32)))
     width = min(16 * math.ceil(count / chunks / 16), count)  # Whole vectors compile faster.
     chunks = math.ceil(count / width)
     usable = succeeded(failures) & jnp.isfinite(pool.total)

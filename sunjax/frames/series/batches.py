@@ -20,7 +20,8 @@ from sunjax.kalman.sites import Sites
 from sunjax.learning.conditionals import Systems
 from sunjax.numerics.batched import matvec, mul
 from sunjax.runtime.compiling import compiled, repeated
-from sunjax.runtime.devices import is_cpu
+from sunjax.runtime.devices import device_of
+from sunjax.runtime.placement import devices_for_batches
 from sunjax.runtime.waiting import at_hand
 
 _ROOM = 2**18  # Numbers in a batch's largest array, on a CPU.
@@ -97,6 +98,7 @@ class Layout:
 
     def __init__(self, design: Design, rows: FrameRows, since: Any = None) -> None:
         self.design, self.rows, self.F = design, rows, np.nan_to_num(design.F(rows), copy=False)
+        self.devices = devices_for_batches(rows.size >= 2**16)
         self.count = len(design.reader.series.labels)
         self.order = np.argsort(~design.drifts[design.own], stable=True)  # Of x.
         self.own = self.F[..., np.flatnonzero(design.own)[self.order]]
@@ -130,9 +132,15 @@ class Layout:
             n, wanted = int(np.ceil(longest / 4**level)), np.flatnonzero(shorter[series] == level)
             n += -n % 4 * (n > 4)
             each = m * (n + q) * (q + size + 1)  # As in `batch_width`, few would be slow.
-            fitting = max(_ROOM * (1 if is_cpu() else 2**7) // each, min(2**24 // each, 16)) // unit
+            fitting = (
+                max(
+                    _ROOM * (1 if self.devices[0].platform == "cpu" else 2**7) // each,
+                    min(2**24 // each, 16),
+                )
+                // unit
+            )
             needed = 2 ** ((most - 1) // unit).bit_length()
-            width = -(-min(max(fitting, 1), needed) // len(devices())) * len(devices()) * unit
+            width = -(-min(max(fitting, 1), needed) // len(self.devices)) * len(self.devices) * unit
             for first in range(0, len(wanted), width):
                 filled = wanted[np.minimum(first + np.arange(width), len(wanted) - 1)]
                 own, steps = series[filled], np.arange(n)[:, None]
@@ -147,7 +155,7 @@ class Layout:
         response, terms = design.reader.response, [x for x in design.terms if x.is_own and x.drifts]
         offset = np.repeat(offset[:, None], self.own.shape[1], 1)
         given = values, offset, np.where(batch.real, y, np.nan)[:, None]
-        given, *rest = _spread((given, batch.laid_out(self.own), shift + 0 * offset))
+        given, *rest = _spread((given, batch.laid_out(self.own), shift + 0 * offset), self.devices)
         p = sum(len(x.names) for x in terms)
         found, H = _members(response.kind, p, (response.fields(params), *given), *rest)
         gaps = np.ones((1, 1)) if self.is_even else batch.laid_out(self.gaps) * batch.real
@@ -156,16 +164,11 @@ class Layout:
         return Members(found._replace(a0=0 * sd, root=root, steps=steps), H)
 
 
-def devices() -> list[Any]:
-    """Those that share a batch: all, unless the user has chosen one."""
-    return jax.local_devices()[: None if jax.default_device.value is None else 1]
-
-
-def _spread(arrays: Any) -> Any:
+def _spread(arrays: Any, devices: list[Any]) -> Any:
     """Over the devices, along the last axis. The programs that take them follow."""
-    if len(devices()) == 1:
-        return arrays
-    mesh = Mesh(np.array(devices()), ("members",))
+    if len(devices) == 1:
+        return arrays if devices[0] == device_of(None) else jax.device_put(arrays, devices[0])
+    mesh = Mesh(np.array(devices), ("members",))
 
     def put(x: np.ndarray) -> Any:
         return jax.device_put(

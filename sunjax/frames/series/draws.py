@@ -197,7 +197,7 @@ class SeriesFit(Fit):
             sites = fit_near(systems, members.sites(batch, Sites(*self.sites))).flattened()
             count = max(kept, _PARTICLES)
         random = self.options.random(8 + (start.number if start else 0))
-        seed = random.integers(2**32, size=2, dtype=np.uint32)
+        seed: Any = random.integers(2**32, size=2, dtype=np.uint32)
         ids: Any = batch.filled.astype(np.uint32)
         found = filter_all(systems, sites)
         return draw_paths(seed, ids, systems, sites, found, min(count, self._most_paths), kept)[1:]

@@ -21,6 +21,7 @@ from sunjax.numerics.linalg import apply, largest, sum_rows, take
 from sunjax.numerics.uniforms import substream, uniform_at
 from sunjax.runtime.compiling import unfused
 from sunjax.smoothing.exact.blocks import propose_step
+from sunjax.smoothing.exact.boundaries import STAGES
 from sunjax.smoothing.exact.plan import Plan
 from sunjax.smoothing.exact.tasks import Tasks
 from sunjax.truncated.rejection import accepted_first, hopeful_rate
@@ -138,6 +139,11 @@ def _proposals(tasks: Tasks, per_task: Array) -> Array:
 def _base(rank: Any, capacity: int, batch: int) -> Any:
     """Where a pool begins. A task works only while it holds less than a batch, so two must fit."""
     return (rank > 0) * (capacity + (2 * rank - 1) * batch)
+
+
+def pool_bytes(depth: int, p: int, dtype: Any) -> int:
+    """About how many the pools take, for each proposal in a batch."""
+    return 2 ** (depth + 1) * (2 * p * (STAGES + 2) * dtype.itemsize + 4 * (depth + STAGES))
 
 
 def empty_pools(plan: Plan, capacity: int, batch: int) -> Pools:

@@ -11,6 +11,7 @@ from sunjax.kalman.simulation_smoother import FilterGivenZ, filter_given_z
 from sunjax.kalman.sites import Sites
 from sunjax.kalman.square_root import with_added_noise
 from sunjax.kalman.state_space import StateSpace
+from sunjax.numerics.importance import sum_by
 from sunjax.numerics.linalg import (
     diagonal,
     gram,
@@ -127,7 +128,8 @@ def make_plan(
         jnp.arange(num_nodes), by_node.max(boundaries.start), by_node.max(boundaries.stop)
     )
     last = levels(num_nodes), tree.stop - 1
-    whole = jnp.log(jnp.zeros(num_nodes, work.dtype).at[boundaries.node].add(work)) + loss[last]
+    shares = sum_by((work / work.sum()).ravel(), boundaries.node.ravel(), num_nodes)
+    whole = jnp.log(shares * work.sum()) + loss[last]
 
     roots = jnp.stack([known.root, seen.root])[:, *last]
     merges = jax.vmap(jax.vmap(_merge))(roots[:, ::2], roots[:, 1::2])

@@ -29,7 +29,7 @@ from sunjax.numerics.uniforms import seed_of, substream
 from sunjax.outcomes.factors import empty_after
 from sunjax.outcomes.intervals import Intervals
 from sunjax.runtime.compiling import compiled, own_rules, staged
-from sunjax.runtime.devices import is_cpu
+from sunjax.runtime.devices import check_memory, free_memory, is_cpu
 from sunjax.runtime.failures import (
     FLOAT64,
     Cause,
@@ -43,7 +43,7 @@ from sunjax.runtime.padding import rounded_up, take_steps
 from sunjax.runtime.progress import show_bar
 from sunjax.runtime.results import Draws
 from sunjax.smoothing.exact.deferring import Strategy, choose_strategy
-from sunjax.smoothing.exact.merging import seconds_per_step
+from sunjax.smoothing.exact.merging import pool_bytes, seconds_per_step
 from sunjax.smoothing.exact.rounds import Settings, draw_paths
 from sunjax.truncated.rejection import check_budget
 
@@ -162,9 +162,16 @@ def _run(
         depth = checks.check_count("num_blocks", num_blocks).bit_length() - 1
         if num_blocks != 2**depth or num_blocks > n:
             raise ValueError(f"num_blocks must be a power of two up to n, but is {num_blocks}")
-    # A CPU wants a batch that stays in cache, and an accelerator one that fills it.
-    widest = 4096 if is_cpu(model) else 32768
+    # A CPU wants a batch that stays in cache, and an accelerator one that fills it. But a wider
+    # one spends more of a budget, and the device must not decide whether the user's suffices.
+    widest = 4096 if is_cpu(model) or max_proposals is not None else 32768
     batch = min(max(4 * count, widest // 4), widest)
+    room, each = free_memory(model), pool_bytes(depth, model.num_states, series.y.dtype)
+    kept = 1 if sampler is _filtering else 2  # Copies of the draws, beside the candidates.
+    paths = (1 + kept) * count * series.size * model.num_states * series.y.dtype.itemsize
+    while batch > 1024 and each * batch > room / 8:
+        batch //= 2
+    check_memory(paths, "The exact sampler", "Ask for fewer draws at a time.", room)
     settings = Settings(count, depth, num_blocks is not None, batch, sampler is _filtering)
     budget, progress = check_budget(max_proposals, count), progress and is_eager()
     return _sample(checks.check_key(key), model, series, budget, sampler, settings, progress)
