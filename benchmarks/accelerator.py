@@ -105,9 +105,7 @@ def main():
     parser.add_argument("--small", action="store_true", help="batches of a thousandth the size")
     options, failed, start = parser.parse_args(), [], time.time()
     share, names = 0.001 if options.small else 1, options.names or [*CALLS, *BATCHES, "series"]
-    print(
-        f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, beside {os.cpu_count()} CPU cores"
-    )
+    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, with {os.cpu_count()} cores")
     print(
         f"{'seconds':<22}",
         *(f"{x:>10}" for x in ("first", "later", "CPU first", "CPU later", "floors")),

@@ -23,7 +23,9 @@ WARDS = "cases ~ season(12) + (level() + season(12) | ward)"
 def nuts(model):
     import numpyro
 
-    kernel = numpyro.infer.NUTS(model, target_accept_prob=0.9)
+    kernel = numpyro.infer.NUTS(
+        model, target_accept_prob=0.9, init_strategy=numpyro.infer.init_to_feasible
+    )
     chain = numpyro.infer.MCMC(kernel, num_warmup=500, num_samples=3000, progress_bar=False)
     chain.run(KEY)
     return jax.device_get(chain.get_samples())
@@ -85,19 +87,20 @@ def polls(path):
         steps, noise = sample("e", distributions.Normal().expand([2, len(frame)]))
         own = deterministic("own", sd[1] * sample("houses", distributions.Normal().expand([5])))
         z = sample("first", distributions.Normal(0, 5)) + sd[0] * (gaps * steps).cumsum()
-        chance = jax.scipy.stats.norm.cdf(z + own[house] + sd[2] * noise).clip(1e-6, 1 - 1e-6)
-        sample("y", distributions.Binomial(frame.asked.values, chance), obs=frame.labor.values)
+        z += own[house] + sd[2] * noise
+        odds = jax.scipy.special.log_ndtr(z) - jax.scipy.special.log_ndtr(-z)
+        sample("y", distributions.BinomialLogits(odds, frame.asked.values), obs=frame.labor.values)
 
     yield errors("polls: house effects", result.groups("pollster")["Intercept"], nuts(model)["own"])
 
 
-def nested(has_shared_level, count=8, n=40):
+def nested(has_shared_level, drift=0.12, count=8, n=40):
     """Poisson counts. The floor under the parameters' spread across series is left out here."""
     from numpyro import deterministic, distributions, sample
 
     random, (g, t) = np.random.default_rng(0), np.indices((count, n)).reshape(2, -1)
     x, walks = random.normal(size=(count, n)), random.normal(size=(count + 1, n)).cumsum(1)
-    z = random.normal(1, 0.7, (count, 1)) + 0.12 * walks[1:] + 0.1 * has_shared_level * walks[0]
+    z = random.normal(1, 0.7, (count, 1)) + drift * walks[1:] + 0.1 * has_shared_level * walks[0]
     y = random.poisson(np.exp(z + 0.3 * x))
     formula = "y ~ x + (level() | g)" + " + level()" * has_shared_level
     frame = {"y": y.ravel(), "x": x.ravel(), "g": g, "t": t}
@@ -112,12 +115,12 @@ def nested(has_shared_level, count=8, n=40):
         steps = sample("steps", distributions.Normal().expand([count + 1, n + 1]))
         own = deterministic("own", sd[:, :1] * steps[1:, :1] + sd[:, 1:] * steps[1:, 1:].cumsum(1))
         first, slope = sample("shared", distributions.Normal(np.array([np.log(y.mean()), 0]), 5))
-        drift = has_shared_level * sample("drift", distributions.Exponential(rates[1]))
-        mean = jnp.exp(first + drift * steps[0, 1:].cumsum() + own + slope * x)
+        shared = has_shared_level * sample("drift", distributions.Exponential(rates[1]))
+        mean = jnp.exp(first + shared * steps[0, 1:].cumsum() + own + slope * x)
         sample("y", distributions.Poisson(deterministic("mean", mean)), obs=y)
 
     draws, table = nuts(model), result.summary()
-    yield errors(f"{formula}: x", table.loc[["x"]], draws["shared"][:, 1:])
+    yield errors(f"{formula}, drifting by {drift}: x", table.loc[["x"]], draws["shared"][:, 1:])
     yield errors("its medians", table.loc[["sd(1|g)", "sd(level|g)"]], draws["median"])
     yield errors(
         "its levels", result.components()["level()|g"], draws["own"].reshape(-1, count * n)
@@ -127,6 +130,7 @@ def nested(has_shared_level, count=8, n=40):
 
 def against_nuts(options):
     yield from (*fixed_groups("poisson"), *fixed_groups("logit"), *nested(False), *nested(True))
+    yield from nested(False, drift=0)
     if options.polls:
         yield from polls(options.polls)
 

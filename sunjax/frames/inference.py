@@ -36,8 +36,9 @@ def infer(
 
     Beside formulaic's own terms there are `level()`, `trend()`, `ar1()`, `season(12)`,
     `season("year", harmonics=3, drift=True)`, `drift(x)`, `lag(1)`, `lag(x, 2)`, `offset(x)`,
-    `ar(2)`, `trend(damped=True)`, `holidays("US")` and `sparse(a + b)`. The formula is code, and is
-    evaluated, so take it from no one whom you do not trust. The data is not.
+    `ar(2)`, `trend(damped=True)`, `holidays("US")`, `sparse(a + b)` and `noise()`. Terms before a
+    bar, as in `(1 | g)` and `(level() + x | g)`, get a copy for each value of g. The formula is
+    code, and is evaluated, so take it from no one whom you do not trust. The data is not.
 
     Args:
         formula: such as "sales ~ trend() + season(12) + np.log(price)".

@@ -50,6 +50,15 @@ class Proposals(NamedTuple):
         e[:, 0] = e[:, 0] if current is None else current - self.centre
         return self.centre[:, None] + np.concatenate([e, -e], 1)
 
+    def toward(self, deviations: np.ndarray, log_weights: np.ndarray, rate: float) -> "Proposals":
+        """A share of the way to the moments of weighted points, given about the centre."""
+        weights = np.nan_to_num(np.exp(log_weights - log_weights.max(1, keepdims=True)))[..., None]
+        weights /= weights.sum(1, keepdims=True).clip(1)
+        cov = (1 - rate) * self.root @ self.root.mT + rate * deviations.mT @ (weights * deviations)
+        return Proposals(
+            self.centre + rate * (weights * deviations).sum(1), np.linalg.cholesky(cov)
+        )
+
     def log_density(self, x: np.ndarray) -> np.ndarray:
         """Of those, up to a constant for each unit."""
         e = (x - self.centre[:, None]) @ np.linalg.inv(self.root).mT

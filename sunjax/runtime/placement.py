@@ -15,15 +15,16 @@ _MOVED = ContextVar("moved", default=False)  # Whether we, and not the user, cho
 
 
 def _is_model(x: Any) -> bool:  # Flattening one would make its matrices dense.
-    return hasattr(x, "state_names") and hasattr(x, "outcome")
+    return hasattr(type(x), "num_states")
 
 
 def committed_device(tree: Any) -> Any:
     """The single device that one of these arrays or models was put on, or None."""
     for x in jax.tree.leaves(tree, _is_model):
-        x = x.F if _is_model(x) else x
-        is_put = isinstance(x, jax.Array) and not isinstance(x, jax.core.Tracer) and x.committed
-        if is_put and isinstance(x.sharding, jax.sharding.SingleDeviceSharding):
+        x = vars(x).get("F") if _is_model(x) else x
+        if not isinstance(x, jax.Array) or isinstance(x, jax.core.Tracer):
+            continue
+        if x.committed and isinstance(x.sharding, jax.sharding.SingleDeviceSharding):
             return next(iter(x.devices()))
     return None
 

@@ -27,6 +27,8 @@ from sunjax.numerics.importance import effective_size
 from sunjax.runtime.threads import side_by_side
 from sunjax.smoothing.ep import Sweep, update_sites
 
+_SHIFTS = 6
+
 
 class Chain:
     """Its *units* are the series that have rows, each with its own parameters.
@@ -53,6 +55,7 @@ class Chain:
         self.own_proposals = Proposals(self.own, np.tile(unit, (len(self.own), 1, 1)))
         spread = np.linalg.cholesky(np.cov(self.own.T, ddof=0) + unit)
         self.population = Population(self.own.mean(0), spread)
+        self.moves = 0
         self.evenness = np.zeros(len(self.own))  # Each unit's largest effective number of points.
 
     def _prior(self, names: Any) -> tuple[Any, np.ndarray]:
@@ -154,6 +157,22 @@ class Chain:
                 self.population = self.population.given(self.random, self.own, self.own_log_prior)
             yield self.own, self.population
 
+    def _move_together(self) -> None:
+        """Shift one parameter of all units, and its mean (Yu and Meng, 2011).
+
+        Where the data says little, they would otherwise hold each other in place. The shifts lie
+        about one random centre, so their weights are the posterior's (Tjelmeland, 2004).
+        """
+        random, k, self.moves = self.random, self.own.shape[1], self.moves + 1
+        e = random.normal(size=_SHIFTS) * np.exp(random.uniform(-1, 1.5)) / len(self.own) ** 0.25
+        shifts = np.outer(e - e[0], np.eye(k)[self.moves % k])
+        log_weights = self._own_likelihood(self.own[:, None] + shifts).sum(0)
+        log_weights += self.own_log_prior(self.population.mean + shifts)
+        (shift,) = choose(random, shifts[None], log_weights[None])
+        (centre, root), (mean, spread) = self.own_proposals, self.population
+        self.own, self.population = self.own + shift, Population(mean + shift, spread)
+        self.own_proposals = Proposals(centre + shift, root)
+
     # Both in turn.
 
     def warm_up(self, turn: int, rounds: int) -> bool:
@@ -204,11 +223,18 @@ class Chain:
         if not self.is_gaussian:
             self._sweep(law)
 
-        points = self.own_proposals.draw(random, count // 2, self.own)
+        for _ in range(-(-(count - 4) // (2 * _SHIFTS)) * (not self.is_tied)):
+            self._move_together()
+        proposals = self.own_proposals
+        points = proposals.draw(random, count // 2, self.own)
         log_weights = np.nan_to_num(self._own_likelihood(points), nan=-np.inf)
-        log_weights -= self.own_proposals.log_density(points)
-        sizes = effective_size(log_weights + self._own_prior(points))
-        self.evenness = np.fmax(self.evenness, sizes)
+        log_weights -= proposals.log_density(points)
+        whole, deviations = (
+            log_weights + self._own_prior(points),
+            points - proposals.centre[:, None],
+        )
+        self.own_proposals = self.own_proposals.toward(deviations, whole, 0.07)
+        self.evenness = np.fmax(self.evenness, effective_size(whole))
         apart = 4 if len(self.own) < 30 else 16
         each = list(self._draw_own(points, log_weights, apart * (2 + 2 * members)))[2 * apart :]
         spaced = each[apart - 1 :: apart]

@@ -42,16 +42,17 @@ def fit_series(design: Design, rows: FrameRows, options: Options, progress: bool
     turns, kept = 2 ** int(np.clip(np.log2(2**19 / work), 3, 6)), []
     is_small = rows.size < 2**16
     members = max(16 * is_small // turns, 1)
-    for turn in range(turns):
-        status.show("drawing", f"{turn + 1} of {turns}")
+    points = 2 * int(np.clip(2**15 // rows.size, 3, 32)) if is_small else 4
+    for turn in range(-(turns // 6) * is_small, turns):  # The first few are dropped.
+        status.show("drawing", f"{max(turn, 0) + 1} of {turns}")
         begun = time.monotonic()
-        kept.append(chain.turn(-(-count // (2 * turns)), members, 2 + turns // 4 + 2 * is_small))
+        kept.append(chain.turn(-(-count // (2 * turns)), members, points))
         expect((time.monotonic() - begun) * turns * (turn == 1), progress)
     status.end()
     # Draws 2t and 2t + 1 are from turn t, and so on round after round. The first are the members.
     params, fixed, states, own, roots = (
         np.stack(x, 1).reshape(len(x[0]) * turns * 2, *x[0].shape[2:])[:count]
-        for x in zip(*kept, strict=True)
+        for x in zip(*kept[-turns:], strict=True)
     )
     failure = "" if is_settled and np.isfinite(states.sum() + fixed.sum()) else "the series"
     if len(stuck := chain.series[np.flatnonzero(chain.evenness < 1.05)]) and not chain.is_tied:
