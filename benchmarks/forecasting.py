@@ -15,7 +15,8 @@ def interventions(count):
     for seed in range(count):
         random = np.random.default_rng(seed)
         X = random.normal(size=(100, 40)) + 0.3 * random.normal(size=(100, 40)).cumsum(0)
-        y = 50 + X[:, :3] @ [1, -0.8, 0.6] + random.normal(0, 0.05, 100).cumsum()
+        level = 50 + random.normal(0, random.uniform(0, 0.3), 100).cumsum()
+        y = level + X[:, :3] @ [1, -0.8, 0.6]
         y += random.normal(0, 0.5, 100) + 2 * (np.arange(100) >= 70)
         frame = pd.DataFrame(X).add_prefix("x").assign(y=y)
         found, known = (

@@ -110,6 +110,9 @@ CALLS = {method.__name__: filtered(method(500)) for method in METHODS} | {
         jax.grad(lambda x: sunjax.ep_smoother(x, y).log_likelihood)(model).W
     ),
     "likelihood": lambda *a: checked(sunjax.log_marginal_likelihood(*a), lambda x: x.value),
+    "spread_draws": lambda *a: (
+        sunjax.spread_draws(sunjax.log_marginal_likelihood, *a, num_samples=1000).value
+    ),
     "loo": lambda _, *a: jnp.nansum(sunjax.loo(*a).log_prob, 1),
     "residuals": lambda *a: jnp.nansum(sunjax.residuals(*a).log_prob, 1),
     "forecast and bands": lambda *a: jnp.concatenate(simulated(*a)),

@@ -43,9 +43,9 @@ def with_fewer_columns(terms: list[Term], frame: Any, steps: np.ndarray, whole: 
             return Grouped.around(Noise("1", True), term.grouping, has_memory=False)
         return term
 
-    if any(x.is_own for x in terms):
-        return terms
     terms = [*map(as_noise, terms)]
+    for term in (x for x in terms if x.is_own and x.has_memory):
+        return _owned_by(terms, term.grouping)
     sizes: dict[str, int] = {}
     for term in (x for x in terms if x.grouping):
         sizes[term.grouping.name] = sizes.get(term.grouping.name, 0) + len(term.names)

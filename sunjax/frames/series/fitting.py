@@ -1,6 +1,5 @@
 """Running the chain of the nested approximation, for as long as the data's size allows."""
 
-import time
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,6 @@ from sunjax.inputs.warning import warn
 from sunjax.runtime.devices import check_memory
 from sunjax.runtime.progress import Status
 from sunjax.runtime.results import Estimate, JointDraws
-from sunjax.runtime.waiting import expect
 
 _MOST_TURNS = 30  # Of the warm-up.
 _PILOT = 200  # Series. With many more, these find the parameters' law first.
@@ -31,6 +29,12 @@ def fit_series(design: Design, rows: FrameRows, options: Options, progress: bool
     chain = Chain(design, rows, random := options.random(0))
     size = chain.shared.size + chain.shared.channels[:, :1].size + len(design.drifts)
     check_memory(32 * count * size, "The draws of what the series share", "Ask for fewer.")
+    work = rows.size * (1 + chain.shared.size**2 / 2**13) + chain.shared.size**3 / 2**9
+    if (minutes := (work / 6 + rows.size) / 4e5) > 2 and not progress:  # As on two cores.
+        warn(
+            f"This will compute for about {minutes:.0f} minutes. Ctrl-C stops it, and "
+            "progress=True shows how far it is. A shared term that drifts costs the most."
+        )
     if len(chain.own) > 5 * _PILOT:
         some = np.isin(rows.series, random.choice(chain.series, _PILOT, replace=False))
         _warm_up(pilot := Chain(design, rows.take(some), random), status)
@@ -38,16 +42,13 @@ def fit_series(design: Design, rows: FrameRows, options: Options, progress: bool
         is_settled = _warm_up(chain, status, 1)
     else:
         is_settled = _warm_up(chain, status)
-    work = rows.size * (1 + chain.shared.size**2 / 2**13) + chain.shared.size**3 / 2**9
     turns, kept = 2 ** int(np.clip(np.log2(2**19 / work), 3, 6)), []
     is_small = rows.size < 2**16
     members = max(16 * is_small // turns, 1)
     points = 2 * int(np.clip(2**15 // rows.size, 3, 32)) if is_small else 4
     for turn in range(-(turns // 6) * is_small, turns):  # The first few are dropped.
         status.show("drawing", f"{max(turn, 0) + 1} of {turns}")
-        begun = time.monotonic()
         kept.append(chain.turn(-(-count // (2 * turns)), members, points))
-        expect((time.monotonic() - begun) * turns * (turn == 1), progress)
     status.end()
     # Draws 2t and 2t + 1 are from turn t, and so on round after round. The first are the members.
     params, fixed, states, own, roots = (
