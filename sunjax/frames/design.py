@@ -13,10 +13,11 @@ import jax
 import numpy as np
 
 from sunjax.frames import priors
+from sunjax.frames.groupings import with_groups
 from sunjax.frames.left_side import Transform, transform_of
 from sunjax.frames.priors import Parameter, normal, read_prior, unknown_sd
 from sunjax.frames.responses import emission_model
-from sunjax.frames.rows import FrameRows, Reader, counts_of, with_groups
+from sunjax.frames.rows import FrameRows, Reader, counts_of
 from sunjax.frames.terms.base import Entries, Scales, Term
 from sunjax.inputs import checks
 from sunjax.inputs.calendar import gaps_between

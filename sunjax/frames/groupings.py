@@ -48,6 +48,24 @@ class Grouping:
         return self.labels.get_indexer(self._read(frame).astype(object))
 
 
+def groupings_of(terms: list[Any]) -> dict[str, Grouping]:
+    """By name."""
+    return {x.grouping.name: x.grouping for x in terms if x.grouping}
+
+
+def with_groups(terms: list[Any], frame: Any) -> list[Any]:
+    """The terms, knowing the frame's groups too."""
+    wider = {name: x.widened(frame) for name, x in groupings_of(terms).items()}
+    return [
+        dataclasses.replace(x, grouping=wider[x.grouping.name]) if x.grouping else x for x in terms
+    ]
+
+
+def with_positions(terms: list[Any], frame: Any) -> Any:
+    """The frame, with a column for each row's position in each grouping."""
+    return frame.assign(**{x.key: x.positions(frame) for x in groupings_of(terms).values()})
+
+
 def _labels(frame: Any, name: str) -> Any:
     column = column_of(frame, name)
     if pd.api.types.infer_dtype(column) in ("string", "mixed", "mixed-integer"):

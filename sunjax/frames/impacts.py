@@ -21,6 +21,7 @@ from sunjax.frames.summaries import (
     with_warning,
 )
 from sunjax.frames.times import is_from, is_until
+from sunjax.frames.verdicts import heading, verdict
 from sunjax.inputs.extras import pd
 from sunjax.inputs.warning import held_back, warn
 
@@ -218,5 +219,7 @@ class Impact(Report):
         table = table.drop(columns=["forecast_lower", "forecast_upper"]).round({"positive": 3})
         if "relative" not in table.index:
             notes.append("For the effect in y's own units, and as a ratio, pass original=True.")
-        notes = [textwrap.fill(x, 100) for x in self.analysis._verdict() + notes]
-        return "\n".join([*self.analysis._heading(), "", effect, as_text(table), "", *notes])
+        notes = [
+            textwrap.fill(x, 100) for x in verdict(self.analysis._fit, self.analysis._notes) + notes
+        ]
+        return "\n".join([*heading(self.analysis._fit), "", effect, as_text(table), "", *notes])

@@ -12,7 +12,7 @@ import numpy as np
 
 from sunjax.frames import backtests, residuals
 from sunjax.frames.design import Design, doubts
-from sunjax.frames.fits import AIM, Fit, Options
+from sunjax.frames.fits import Fit, Options
 from sunjax.frames.forecasts import Paths, forecast_columns, outcomes, simulate
 from sunjax.frames.group_tables import group_table
 from sunjax.frames.one_sided import one_sided
@@ -30,6 +30,7 @@ from sunjax.frames.summaries import (
 from sunjax.frames.tables import as_pandas, names_in
 from sunjax.frames.terms.sparse import SPIKE_AND_SLAB
 from sunjax.frames.updates import appended
+from sunjax.frames.verdicts import heading, verdict
 from sunjax.inputs.calendar import read_times
 from sunjax.inputs.extras import arviz, pd
 from sunjax.inputs.warning import warn
@@ -334,46 +335,15 @@ class Analysis(Report):
         from_dict, is_old = arviz.from_dict, importlib.metadata.version("arviz").startswith("0.")
         return from_dict(posterior if is_old else {"posterior": posterior}, **options)
 
-    def _heading(self) -> list[str]:
-        reader, rows = self._fit.design.reader, self._fit.rows
-        first, last = reader.clock.text(rows.times[[0, -1]])
-        span = f"{rows.usable.sum():,} values from {first} to {last}, in steps of {reader.clock}"
-        span += "".join(f", {len(x.labels):,} of {name}" for name, x in reader.groupings.items())
-        return [reader.formula, f"{reader.response.name}: {reader.response}", span]
-
-    def _verdict(self) -> list[str]:
-        trusted = (
-            f"The computation can be trusted: its {len(self._fit.fixed):,} draws are independent, "
-            f"and no probability is off by more than about {self.distance:.2g}."
-        )
-        if self._fit.design.selected.any():
-            trusted = (
-                "The draws come from Markov chains, which agree with each other. They are an "
-                "approximation with no distance, and give no evidence."
-            )
-        if self._fit.design.reader.series:
-            trusted = (
-                "This is the nested approximation: EP integrates out the states, a Markov chain "
-                "draws the parameters, and weights correct each series' paths. It has no distance, "
-                "and gives no evidence."
-            )
-            trusted += (
-                " A parameter that each series has is shown as its median across them."
-                * self._fit.design.reader.has_series
-            )
-        if self._fit.options.tolerance is None and self.distance > AIM:
-            trusted += f" To wait for a closer answer, pass tolerance={AIM}."
-        return [
-            trusted if self.ok else "The computation FAILED, so do not trust these figures.",
-            *self._notes,
-        ]
-
     def __repr__(self) -> str:
         evidence = "Log evidence {:.2f} ± {:.2f}. Intervals hold 90%.".format(*self.log_evidence)
         evidence = "Intervals hold 90%." if np.isnan(self.distance) else evidence
         table = [as_text(summary), ""] if len(summary := self._summary(0.9)) else []
-        notes = (textwrap.fill(x, 100) for x in self._verdict() + about_loose_means(summary))
-        return "\n".join([*self._heading(), "", *table, evidence, *notes])
+        notes = (
+            textwrap.fill(x, 100)
+            for x in verdict(self._fit, self._notes) + about_loose_means(summary)
+        )
+        return "\n".join([*heading(self._fit), "", *table, evidence, *notes])
 
 
 def analyse(design: Design, rows: FrameRows, options: Options, earlier: Any = None) -> Analysis:

@@ -8,7 +8,7 @@ import numpy as np
 from sunjax.frames.clock import Clock
 from sunjax.frames.coding import labels_in, variables
 from sunjax.frames.formulas import parse
-from sunjax.frames.groupings import Grouping
+from sunjax.frames.groupings import Grouping, groupings_of, with_groups, with_positions
 from sunjax.frames.left_side import read_left_side, with_yes_and_no
 from sunjax.frames.responses import Response
 from sunjax.frames.series.choice import is_dynamic, with_fewer_columns, with_series
@@ -245,25 +245,6 @@ class Reader:
 
 def _variables(terms: list[Term], available: Any) -> list[str]:
     return sorted({name for term in terms for name in term.variables(available)})
-
-
-def groupings_of(terms: list[Term]) -> dict[str, Grouping]:
-    """By name."""
-    return {x.grouping.name: x.grouping for x in terms if x.grouping}
-
-
-def with_groups(terms: list[Term], frame: Any) -> list[Term]:
-    """The terms, knowing the frame's groups too."""
-    wider = {name: x.widened(frame) for name, x in groupings_of(terms).items()}
-    return [
-        dataclasses.replace(x, grouping=wider[x.grouping.name]) if x.grouping else x  # type: ignore[call-arg]
-        for x in terms
-    ]
-
-
-def with_positions(terms: list[Term], frame: Any) -> Any:
-    """The frame, with a column for each row's position in each grouping."""
-    return frame.assign(**{x.key: x.positions(frame) for x in groupings_of(terms).values()})
 
 
 def counts_of(terms: list[Term]) -> dict[str, float]:

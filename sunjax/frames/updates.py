@@ -7,8 +7,9 @@ import numpy as np
 
 from sunjax.frames.coding import labels_in, variables
 from sunjax.frames.formulas import left_side
+from sunjax.frames.groupings import with_positions
 from sunjax.frames.left_side import read_left_side, transform_of, with_yes_and_no
-from sunjax.frames.rows import FrameRows, Reader, check_values, with_positions
+from sunjax.frames.rows import FrameRows, Reader, check_values
 from sunjax.frames.tables import as_pandas, is_categorical, names_in, plain_columns, stacked
 from sunjax.frames.terms.lag import has_repeats, rows_before
 

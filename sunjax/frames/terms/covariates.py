@@ -13,7 +13,7 @@ from sunjax.frames.terms.base import Reading, Scales, Term
 
 @dataclasses.dataclass(frozen=True)
 class Covariates(Term):
-    """A regression on the columns of a formula."""
+    """A regression on the columns of a formula. One that has a name is a single column."""
 
     source: Any = None  # That formula.
     coding: Any = None
@@ -33,7 +33,10 @@ class Covariates(Term):
 
     def learnt(self, frame: Any, clock: Clock) -> Self:
         with np.errstate(invalid="ignore"):
-            return dataclasses.replace(self, coding=Coding.learn(self.source, frame))
+            coding = Coding.learn(self.source, frame)
+        if self.name and (coding.classes is not None or len(coding.columns) != 1):
+            raise ValueError(f"{self.name} must hold one column of numbers, and no categories.")
+        return dataclasses.replace(self, coding=coding)
 
     def columns(self, at: Reading) -> np.ndarray:
         with np.errstate(invalid="ignore"):

@@ -2,11 +2,10 @@
 
 import dataclasses
 import re
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
-from sunjax.frames.clock import Clock
 from sunjax.frames.coding import formula_of
 from sunjax.frames.terms.base import Reading
 from sunjax.frames.terms.covariates import Covariates
@@ -29,12 +28,6 @@ class LaggedCovariate(Covariates):
     @property
     def counts(self) -> float:
         return self.steps
-
-    def learnt(self, frame: Any, clock: Clock) -> Self:
-        term = super().learnt(frame, clock)
-        if term.coding.classes is not None or len(term.coding.columns) != 1:
-            raise ValueError(f"{self.name} must hold one column of numbers, and no categories.")
-        return term
 
     def columns(self, at: Reading) -> np.ndarray:
         if has_repeats(at.steps, at.series):

@@ -1,10 +1,9 @@
 """`offset(x)`."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
-from sunjax.frames.clock import Clock
 from sunjax.frames.coding import formula_of
 from sunjax.frames.terms.base import Reading, Term
 from sunjax.frames.terms.covariates import Covariates
@@ -18,12 +17,6 @@ class Offset(Covariates):
     @classmethod
     def called(cls, name: str, inside: str) -> Self:
         return cls(name, False, formula_of(f"0 + I({inside})"))
-
-    def learnt(self, frame: Any, clock: Clock) -> Self:
-        term = super().learnt(frame, clock)
-        if term.coding.classes is not None or len(term.coding.columns) != 1:
-            raise ValueError(f"{self.name} must hold one column of numbers, and no categories.")
-        return term
 
     def columns(self, at: Reading) -> np.ndarray:
         return np.zeros((len(at.y), 0))
