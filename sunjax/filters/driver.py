@@ -94,7 +94,7 @@ def check_state(state: FilterState, method: FilterMethod, d: int, p: int) -> Non
             f"state must come from run_filter or warm_start, but is {type(state).__name__}"
         )
     checks.check_shape("state (states, particles)", state.particles.means, (p, method._size))
-    if state.lag is not None and not checks.is_traced(state.time) and state.time > 0:
+    if state.lag is not None and not checks.is_traced(state.time) and np.asarray(state.time) > 0:
         checks.check_shape("state (k, m, p)", state.lag.steps.H, (method._lag, d, p))
 
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 from sunjax.kalman.sites import Cavities, Sites, flat_sites, share_left
 from sunjax.numerics.linalg import diagonal
 from sunjax.outcomes.factors import Factor, Tilted, settle
-from sunjax.runtime.compiling import select, short_scan
+from sunjax.runtime.compiling import select
 
 _SHARP = 1200  # A site with this many times its cavity's precision cannot be divided out again.
 
@@ -59,5 +59,5 @@ def fit_step(mean: Array, cov: Array, factor: Factor, sweeps: int) -> tuple[Site
         return select(site.precision * old.sd**2 > _SHARP, fit, new), None
 
     order = jnp.tile(jnp.eye(len(mean), dtype=bool), (sweeps, 1))
-    end = short_scan(refit, _Fit(mean, cov, flat_sites(mean), prior), order)[0]
+    end = lax.scan(refit, _Fit(mean, cov, flat_sites(mean), prior), order)[0]
     return end.sites, end.cavities

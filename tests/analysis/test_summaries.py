@@ -69,7 +69,7 @@ def test_plots_draw_the_data_on_the_axes_given():
     arrays, moments, _ = gaussian_posterior()
     model, y = cases.build(arrays, state_names=["a", "b"]), cases.case("general")[1]
     dates, bands = (
-        np.datetime64("2020-01-01") + np.arange(8),
+        np.datetime64("2020-01-01") + np.arange(8).astype("m8[D]"),
         sunjax.probability_bands(model, moments),
     )
     result = sunjax.run_filter(

@@ -34,12 +34,12 @@ def test_every_format_opens_and_saves_whole(tmp_path, path):
 
 def test_damaged_and_newer_files_are_refused(tmp_path):
     (tmp_path / "cut.npz").write_bytes(FORMATS[0].read_bytes()[:900])
-    np.savez(tmp_path / "newer.npz", format=5)
+    np.savez(tmp_path / "newer.npz", format=6)
     np.savez(tmp_path / "other.npz", x=1)
     for name, message in (
         ("cut", "not a whole file"),
         ("other", "not a whole file"),
-        ("newer", "format 5"),
+        ("newer", "format 6"),
     ):
         with pytest.raises(ValueError, match=message):
             sunjax.load_state(tmp_path / f"{name}.npz")
