@@ -47,7 +47,7 @@ def backtest(
         own, past = slice(first, first + every), rows.take(slice(origins[first] + 1))
         if not (reached := np.flatnonzero(np.ptp(ranges[own], axis=2).any(1))).size:
             continue
-        own = slice(first, first + reached[-1] + 1)
+        own = slice(first, first + int(reached[-1]) + 1)
         design = make_design(reader, past, fit.options.priors)
         for doubt in (x for x in doubts(design, past) if x not in told):
             told.add(doubt)

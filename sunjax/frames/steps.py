@@ -55,7 +55,7 @@ def opening_times(wall: np.ndarray) -> tuple[tuple[int, ...], tuple[int, ...]] |
     With one time a day there are no times of day.
     """
     day, time = day_and_time(np.unique(wall))
-    days, hours = _occurring(*np.divmod(np.unique(day), 7), 7), None
+    days, hours = _occurring(np.unique(day) // 7, np.unique(day) % 7, 7), None
     if len(np.unique(day)) == len(day):
         return None if days is None else (days, ())
     grid = int(np.gcd.reduce(np.r_[time - time[0], DAY]))

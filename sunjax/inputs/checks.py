@@ -98,7 +98,7 @@ def as_floats(**values: Any) -> list[Any]:
 
 
 def _at(name: str, index: tuple[int, ...]) -> str:
-    return f"{name}[{', '.join(str(int(i)) for i in index)}]" if len(index) else name
+    return f"{name}[{', '.join(map(str, index))}]" if len(index) else name
 
 
 def check_shape(name: str, array: Any, *wanted: tuple[int | str, ...]) -> None:
@@ -119,7 +119,7 @@ def check_shape(name: str, array: Any, *wanted: tuple[int | str, ...]) -> None:
 def check_entries(name: str, array: Any, bad: Any, rule: str) -> None:
     """Name the first entry that the mask `bad` marks."""
     if bad.any():
-        index = tuple(np.argwhere(bad)[0])
+        index = tuple(np.argwhere(bad)[0].tolist())
         raise ValueError(f"{name} must {rule}, but {_at(name, index)} is {array[index]}")
 
 
@@ -155,7 +155,7 @@ def check_covariance(name: str, matrices: Any, *, definite: bool = False) -> Non
     check_entries(name, values, np.abs(correlation - correlation.mT) > slack, "be symmetric")
     bad = np.linalg.eigvalsh(correlation)[..., 0] <= (1e-14 if definite else -slack)
     if bad.any():
-        index = tuple(np.argwhere(bad)[0])
+        index = tuple(np.argwhere(bad)[0].tolist())
         raise ValueError(
             f"{name} must be a positive {'' if definite else 'semi'}definite covariance matrix, "
             f"but {_at(name, index)} has the eigenvalue {np.linalg.eigvalsh(values[index])[0]:.3g}"

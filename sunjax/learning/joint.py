@@ -82,7 +82,7 @@ def sample_joint(
     with read_arguments(key, build, params, y, panel, log_prior) as given:
         objective, first, n = given.objective, given.first, given.num_steps
         prior = log_prior(objective.params)
-        if not checks.is_traced(prior) and not np.isfinite(prior).all():
+        if not checks.is_traced(prior) and not np.isfinite(np.asarray(prior)).all():
             raise ValueError(f"log_prior must be finite at the starting params, but is {prior}")
         units, p = math.prod(objective.series.y.shape[:-2]), first.num_states
         count = checks.check_num_samples(num_samples, units * (n if keep_states else 1) * p)

@@ -95,7 +95,7 @@ def _check_covariates(model: DynamicProbit, y: Any) -> None:
     """A row of F, the offset and a variance in V may be NaN only where y is missing."""
     noise = None if checks.is_traced(model.V) else np.diagonal(np.asarray(model.V), 0, -2, -1)
     for name, given, trailing in ("F", model.F, 1), ("offset", model.offset, 0), ("V", noise, 0):
-        if given is None or checks.is_traced((given, y)) or not np.isnan(given).any():
+        if given is None or checks.is_traced((given, y)) or not np.isnan(np.asarray(given)).any():
             continue
         array, seen = np.asarray(given), ~np.isnan(y.reshape(len(y), -1, *[1] * trailing))
         bad = np.isnan(array) & (seen if array.ndim == seen.ndim else seen.any(0))

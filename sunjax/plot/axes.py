@@ -30,7 +30,7 @@ def time_axis(ax: Axes, dates: Any, n: int, ahead: int = 0) -> np.ndarray:
     if len(x) < n + ahead:
         x = continued(x if dates is None else dates, ahead)
     if x.dtype.kind == "U":
-        labels, x = x, np.arange(len(x))
+        labels, x = [str(label) for label in x], np.arange(len(x))
         ax.xaxis.set_major_locator(MaxNLocator(8, integer=True))
         ax.xaxis.set_major_formatter(lambda at, _: plain_text(labels[int(at)]) if at in x else "")
     elif x.dtype.kind == "M":

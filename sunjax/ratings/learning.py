@@ -60,10 +60,11 @@ def _contradicted(games: Games, params: Parameters, sites: Array) -> Array:
 
 
 def _maximum(games: Games, given: Parameters, progress: bool) -> tuple[Parameters, Array, bool]:
-    chains, y, played, used = games.chains, games.y, ~np.isnan(games.y), games.sign != 0
+    chains, y, used = games.chains, np.asarray(games.y), games.sign != 0
+    played = ~np.isnan(y)
     if all(x is not None for x in given):
         return given, fit_sites(games, given, jnp.zeros((2, len(used))), _TOLERANCE).sites, True
-    competitors, n = (used & (chains.first == np.arange(len(used)))).sum(), max(played.sum(), 1)
+    competitors, n = (used & (chains.first == np.arange(len(used)))).sum(), played.sum() or 1
     excess = np.bincount(games.game, games.sign, len(y))
     sizes = np.sqrt((np.c_[excess, games.X][played] ** 2).sum(0) / n)
     career, draws = chains.gap.sum() / competitors or 1, ((y == 1).sum() + 0.5) / (n + 1)
@@ -75,7 +76,7 @@ def _maximum(games: Games, given: Parameters, progress: bool) -> tuple[Parameter
     search = _Search(given, centre, np.r_[4, 2, 3, 3, 10 / sizes])
     # Rough standard errors, which the search takes as its units.
     errors = 20 / n**0.5, 2 / competitors**0.5, (2 / n) ** 0.5, (n * draws) ** -0.5
-    scale = np.r_[np.minimum(errors, 1), min(2 / n**0.5, 1) / sizes]
+    scale: Any = np.r_[np.minimum(errors, 1), min(2 / n**0.5, 1) / sizes]
 
     def function(x: Array, sites: Array) -> tuple[Point, Array]:
         found = fit_sites(games, _parameters(search, x), sites, _TOLERANCE)

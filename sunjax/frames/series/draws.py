@@ -121,9 +121,9 @@ class SeriesFit(Fit):
         last = np.full(len(self.design.reader.series.labels), -1)
         last[rows.series[seen]] = seen
         if self.design.drifts[~self.design.own].any():
-            check_after(rows, seen[-1], future, 0)
+            check_after(rows, int(seen[-1]), future, 0)
         early = (last[future.series] >= 0) & (future.steps < rows.steps[last[future.series]])
-        for t in np.flatnonzero(early & self.design.reader.has_series)[:1]:
+        for t in np.flatnonzero(early & self.design.reader.has_series)[:1].tolist():
             check_after(rows, last[future.series[t]], future, t)
         kept = np.flatnonzero(np.arange(rows.size) <= last[rows.series])
         fit, past = self.by_member() if groups else self, rows.take(kept)
