@@ -14,6 +14,7 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import series
 from common import KEY, clock
 
@@ -33,6 +34,13 @@ def fit_panel(X, y):
     if len(X) == 1:
         return sunjax.fit(KEY, lambda log_W: _build(log_W, X[0]), start, y[0])
     return sunjax.fit(KEY, _build, start, y, panel=X)
+
+
+def _with_coefficients():
+    """A level, 40 fixed coefficients and 1,000 binary steps: the `build`, and y."""
+    X, noise = np.split(np.random.default_rng(0).normal(size=(1000, 43)), [40], 1)
+    z = np.cumsum(0.1 * noise[:, 0]) + X @ (0.2 * noise[:40, 1]) + noise[:, 2]
+    return lambda x: sunjax.level(jnp.exp(x)) + sunjax.regression(X, W=0.0), z > 0
 
 
 def _stream():
@@ -75,7 +83,12 @@ def _here(name, data, paths):
     if data == "one streamed step":
         times = list(_stream())
         return {"first s": times[0], "later s": sorted(times)[len(times) // 2]}
-    call, arguments = CALLS.get(name, fit_panel), SERIES[data](paths)
+    if data == "a level and 40 coefficients":
+        build, y = _with_coefficients()
+        call = CALLS.get(name, lambda _, y: sunjax.fit(KEY, build, -3.0, y))
+        arguments = build(-4.0), y
+    else:
+        call, arguments = CALLS.get(name, fit_panel), SERIES[data](paths)
     timing = clock(lambda: call(*arguments), 20)
     return {"first s": timing.first, "later s": timing.seconds}
 
@@ -114,6 +127,7 @@ def compare(options, name, data):
 def tables(options):
     jobs = [(name, "Seattle") for name in ["demo", *CALLS]]
     jobs += [("ep_smoother", data) for data in ("league", "rat, 20,000, p = 5")]
+    jobs += [(name, "a level and 40 coefficients") for name in ("ep_smoother", "fit")]
     jobs += [("fit", "panel of 100 × 100"), ("run_filter", "one streamed step")]
     yield (
         "Calls outside jit, with 1,000 draws or particles, float32",

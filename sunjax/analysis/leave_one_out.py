@@ -63,7 +63,8 @@ def loo(model: DynamicProbit, y: ArrayLike) -> LeaveOneOut:
         (6,)
     """
     model, y = read_series(model, y)
-    log_prob, prob, ok = report(_loo(*padded(model, y)))
+    longer, series = padded(model, y)
+    log_prob, prob, ok = report(_loo(longer, series.with_columns(model)))
     return LeaveOneOut(shaped_as(y, log_prob), shaped_as(y, prob, as_one(model.outcome)._joint), ok)
 
 

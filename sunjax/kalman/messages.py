@@ -4,14 +4,16 @@ A message is a function exp(−θ' precision θ / 2 + slope' θ). Nothing here f
 covariance, so everything is differentiable where W or P0 is singular.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from sunjax.kalman.sites import Sites
-from sunjax.kalman.state_space import StateSpace, Steps
+from sunjax.kalman.state_space import StateSpace, Steps, widened
+from sunjax.numerics.batched import mul
 from sunjax.numerics.linalg import (
     diagonal,
     identity,
@@ -21,7 +23,7 @@ from sunjax.numerics.linalg import (
     matvec,
     symmetric,
 )
-from sunjax.runtime.compiling import frugal_scan
+from sunjax.runtime.compiling import SMALL, frugal_scan, unfused
 
 
 class Message(NamedTuple):
@@ -42,21 +44,47 @@ class Kernel(NamedTuple):
         """The output's mean, given the input's."""
         return matvec(self.matrix, value) + self.shift
 
+    def applied(self, mean: Array, cov: Array) -> tuple[Array, Array]:
+        """The law of the next state, from that of the last. Any columns stay as they are."""
+        d, rows = len(self.shift), mul(self.matrix, cov)
+        own = matmul(rows, self.matrix.T) + self.cov
+        cov = cov.at[:d].set(rows).at[:, :d].set(rows.T).at[:d, :d].set(own)
+        return mean.at[:d].set(self.mean(mean)), cov
+
+
+def _columns_only(Y: Array, d: int, axis: int) -> Any:
+    """Y with zeros in its first d rows, or columns. If that is all of them it is a plain zero."""
+    is_column = np.expand_dims(np.arange(Y.shape[axis]) >= d, 1 - axis)
+    return is_column * Y if is_column.any() else 0
+
+
+def pulled(A: Array, Y: Array) -> Array:
+    """A' @ Y, where A (d, p) goes on with the last p − d rows of the identity."""
+    return matmul(A.T, Y[: len(A)]) + _columns_only(Y, len(A), 0)
+
+
+def after(Y: Array, A: Array) -> Array:
+    """Y @ A, for such an A."""
+    return matmul(Y[:, : len(A)], A) + _columns_only(Y, len(A), 1)
+
 
 def twist(kernel: Kernel, message: Message) -> tuple[Kernel, Message, Array]:
-    """Multiply a kernel by a message about its output.
+    """Multiply a kernel by a message about its output and any columns.
 
     The product is a new kernel, times a message about the input, times a constant, whose log is
     returned last.
     """
-    A, b, C = kernel
-    B, beta = message
-    prior_share, log_determinant = invert(identity(C) + matmul(C, B))
+    (A, b, C), (B, beta), d = kernel, message, len(kernel.shift)
+    apart = unfused if len(B) > SMALL else lambda x: x  # Fused with a transpose, it is 10× slower.
+    prior_share, log_determinant = invert(identity(C) + matmul(C, B[:d, :d]))
     matrix, cov = matmul(prior_share, A), symmetric(matmul(prior_share, C))
-    rest = beta - matvec(B, b)  # The message's slope at b.
-    step = matvec(cov, rest)
-    earlier = Message(symmetric(matmul(A.T, matmul(B, matrix))), matvec(matrix.T, rest))
-    log_scale = ((beta + rest) * b).sum() + (rest * step).sum() - log_determinant
+    matrix -= _columns_only(matmul(cov, B[:d]), d, 1)
+    matrix, B = apart((matrix, B))
+    rest = beta - matvec(B[:, :d], b)  # The message's slope at b.
+    step = matvec(cov, rest[:d])
+    precision, slope = pulled(A, after(B, matrix)), pulled(matrix, rest[:, None])[:, 0]
+    earlier = Message(symmetric(apart(precision)), slope)
+    log_scale = ((beta + rest)[:d] * b).sum() + (rest[:d] * step).sum() - log_determinant
     return Kernel(matrix, b + step, cov), earlier, log_scale / 2
 
 
@@ -85,7 +113,7 @@ def see(step: Steps, sites: Sites, slope: Array) -> Seen:
     emission = Kernel(
         matmul(prior_share, step.H), location - matvec(prior_share, v), symmetric(cov)
     )
-    curvature = symmetric(matmul(step.H.T, matmul(weight, step.H)))
+    curvature = matmul(step.H.T, matmul(symmetric(weight), step.H))
     log_scale = (slope * (2 * step.offset + tilted) - u * v).sum() - log_determinant
     return Seen(emission, Message(curvature, matvec(step.H.T, u + slope)), log_scale / 2)
 
@@ -102,12 +130,13 @@ class Twisted(NamedTuple):
 def step_back(later: Message, step: Steps, seen: Seen) -> tuple[Message, Twisted]:
     """From the message about θ_t and the sites of step t, the message about θ_{t−1}."""
     both = jax.tree.map(jnp.add, later, seen.message)
-    transition, earlier, scale = twist(Kernel(step.G, jnp.zeros_like(both.slope), step.W), both)
+    G = widened(step.G, len(both.slope))[: len(step.G)]
+    transition, earlier, scale = twist(Kernel(G, jnp.zeros_like(G[:, 0]), step.W), both)
     return earlier, Twisted(transition, seen.emission, later, seen.log_scale + scale)
 
 
 def backward_pass(system: StateSpace, sites: Sites, slope: Array) -> tuple[Message, Twisted]:
     """The message about θ_0, and all twisted steps, for these (n, m) sites times exp(slope' z)."""
     nothing = Message(jnp.zeros_like(system.P0), jnp.zeros_like(system.a0))
-    inputs = system.steps, jax.vmap(see)(system.steps, sites, slope)
+    inputs = system.steps.unbanded(), jax.vmap(see)(system.steps, sites, slope)
     return frugal_scan(lambda later, x: step_back(later, *x), nothing, inputs, reverse=True)

@@ -32,6 +32,7 @@ class Posterior(NamedTuple):
     v: Array
     later: Later
     smoothed: Smoothed
+    x_mean: Array
     x_cov: Any  # With None, x is standard normal about its mean.
     term_size: tuple  # From `term_sizes`.
     before: Filtered
@@ -75,10 +76,14 @@ class Posterior(NamedTuple):
         return self.after.a + mul(self.after.P, self.later.r)
 
     def state(self) -> tuple[Array, Array]:
-        """The mean (p,) and covariance (p, p) of the state."""
-        mean, P = self._mean(), self.after.P
-        cov = P - mul(mul(P, self.later.N), P) + self._covariance(mean, mean)
-        return mean[:, -1], symmetric(cov)
+        """The mean (p,) and covariance (p, p) of the state, which ends with any columns."""
+        mean, P, d = self._mean(), self.after.P, len(self.after.P)
+        cov = symmetric(P - mul(mul(P, self.later.N), P) + self._covariance(mean, mean))
+        if d == len(self.x_mean):
+            return mean[:, -1], cov
+        cross = mul(mean[:, :-1], self.x_cov[:, d:])
+        rows = jnp.concatenate([cov, cross], 1), jnp.concatenate([T(cross), self.x_cov[d:, d:]], 1)
+        return jnp.concatenate([mean[:, -1], self.x_mean[d:]]), jnp.concatenate(rows)
 
     def gradient(self) -> Steps:
         """Of the log evidence, in the step's matrices (Koopman and Shephard, 1992)."""
@@ -86,10 +91,14 @@ class Posterior(NamedTuple):
         GP, like = banded.move(step.G, self.before.P), jax.vmap(banded.like, -1, -1)
         earlier_mean = self.before.a + mul(T(GP), r)
         cross = T(at.M) - mul(mul(T(at.M), self.later.N), self.after.P)
+        H, d = self._second_moment(u, self._mean()) - mul(at.F_inverse, cross), len(GP)
+        if d < len(self.x_mean):
+            columns = u[:, -1:] * self.x_mean[d:] + mul(u[:, :-1], self.x_cov[:, d:])
+            H = jnp.concatenate([H, columns], 1)
         return jax.tree.map(jnp.zeros_like, step)._replace(
             G=like(step.G, self._second_moment(r, earlier_mean) - mul(N, GP)),
             W=like(step.W, (self._second_moment(r, r) - N) / 2),
-            H=self._second_moment(u, self._mean()) - mul(at.F_inverse, cross),
+            H=H,
             V=(self._second_moment(u, u) - D) / 2,
             offset=u[:, -1],
         )

@@ -54,23 +54,31 @@ def smooth(
 ) -> tuple[Tree, Start]:
     """`read` of each step's posterior, with time first. It needs `states` if it looks at those."""
     steps, (n, _, p) = system.steps._replace(factor=None), system.shape
+    d, X = steps.G.shape[-1], None
+    if d < p:
+        steps, X = steps._replace(H=steps.H[..., :d]), columns_of(steps)
 
     def keep(at: Forward) -> Forward:
         return at if states else at._replace(before=None, after=None)
 
     def in_lanes(count: int) -> tuple[Tree, Start]:
-        inputs = lanes.split(steps, sites, count)
-        ends, each, own = run_forward(*inputs, None, keep)
+        inputs = lanes.split(steps, sites, X, count)
+        ends, each, own = run_forward(*inputs, keep)
         laws, start = lanes.join(system, ends, own)
-        return lanes.merge(run_backward(*inputs, each, read, *laws), n), Start(*start)
+        return lanes.merge(run_backward(*inputs[:2], each, read, *laws), n), Start(*start)
 
     # On a CPU, lanes repay their compiling only on a long series, and a large matrix fills it.
     # Like lanes round alike, which adds up over a slow state's memory. So a CPU takes few.
     count = min(2 ** (n.bit_length() // 2), 256)
-    on_cpu = min(count, 32) if n >= max(256, 2**14 // p**3) and p <= SMALL else 1
+    on_cpu = min(count, 32) if n >= max(256, 2**14 // p**3) and d <= SMALL else 1
     if on_cpu == count:
         return in_lanes(count)
     return cpu_or_accelerator(lambda: in_lanes(on_cpu), lambda: in_lanes(count))
+
+
+def columns_of(steps: Steps) -> Array:
+    """The X (n, m, p + 1) that `forward` takes, for steps whose last states are columns."""
+    return jnp.pad(steps.H[..., steps.G.shape[-1] :], [(0, 0), (0, 0), (steps.G.shape[-1], 1)])
 
 
 class Forward(NamedTuple):
@@ -155,7 +163,7 @@ def run_backward(
     def one_step(later: Later, step: Steps, sites: Sites, at: Forward) -> tuple[Later, Any]:
         earlier, smoothed = backward(later, step, at.update, v := centred(at.v))
         both = [x and Filtered(centred(x[0]), x[1]) for x in (at.before, at.after)]
-        known = at.update, v, later, smoothed, cov, at.term_size
+        known = at.update, v, later, smoothed, mean, cov, at.term_size
         return earlier, read(Posterior(step, sites, *known, *both))
 
     if later is None:

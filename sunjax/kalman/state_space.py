@@ -6,6 +6,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from sunjax.numerics import banded
@@ -16,6 +17,7 @@ class Steps(NamedTuple):
     """The matrices of one step, or of all steps with time first. A root S stands for S S'.
 
     G, W and W_root may be `Banded`, which only the smoother can take. Others ask for `dense()`.
+    They may also cover only the first d states. The others are then *columns*: fixed coefficients.
     """
 
     G: Any  # (p, p)
@@ -32,10 +34,15 @@ class Steps(NamedTuple):
         """The mean (p,) of the next state."""
         return matvec(self.G, mean) + (0 if self.state_offset is None else self.state_offset)
 
+    def unbanded(self) -> "Steps":
+        """With arrays for all its matrices."""
+        G, W, W_root = map(banded.dense, self[:3])
+        return self._replace(G=G, W=W, W_root=W_root)
+
     @property
     def noise_sd(self) -> Array:
         """The standard deviation (m,) of each z, were the state before it known."""
-        moved = banded.times(banded.transposed(self.W_root), self.H.mT)
+        moved = banded.times(banded.transposed(self.W_root), self.H[..., : self.G.shape[-1]].mT)
         return jnp.sqrt((moved**2).sum(-2) + diagonal(self.V))
 
 
@@ -54,6 +61,15 @@ class StateSpace(NamedTuple):
         return n, m, p
 
     def dense(self) -> "StateSpace":
-        """The same system, with arrays for all its matrices."""
-        G, W, W_root = map(banded.dense, self.steps[:3])
-        return self._replace(steps=self.steps._replace(G=G, W=W, W_root=W_root))
+        """The same system, with arrays for all its matrices and without columns."""
+        steps, p = self.steps.unbanded(), len(self.a0)
+        if (d := steps.G.shape[-1]) < p:
+            G, W, W_root = (widened(x, p) for x in steps[:3])
+            G += np.diag(np.arange(p) >= d).astype(G.dtype)
+            steps = steps._replace(G=G, W=W, W_root=W_root)
+        return self._replace(steps=steps)
+
+
+def widened(A: Array, p: int) -> Array:
+    """A as the top left corner of a matrix of order p."""
+    return jnp.pad(A, [(0, 0)] * (A.ndim - 2) + [(0, p - size) for size in A.shape[-2:]])

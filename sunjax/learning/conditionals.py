@@ -14,9 +14,10 @@ from sunjax.kalman.conditioning import combine_at_hand
 from sunjax.kalman.messages import Message
 from sunjax.kalman.posterior import Posterior
 from sunjax.kalman.sites import Sites, log_site_integral
-from sunjax.kalman.smoother import Forward, run_backward, run_forward
+from sunjax.kalman.smoother import Forward, columns_of, run_backward, run_forward
 from sunjax.kalman.state_space import Steps
 from sunjax.models.observations import Problem
+from sunjax.numerics.linalg import identity
 from sunjax.runtime.compiling import compiled, repeated, select
 from sunjax.runtime.waiting import at_hand, loop, namespace
 from sunjax.smoothing.ep import Sweep, guess_sites, update_sites
@@ -33,16 +34,19 @@ class Systems(NamedTuple):
     X: Array | None  # (n, d, q + 1, 1) The columns, at the places of their coefficients in (x, 1).
     guess: Any  # From y alone. For measurements they are exact.
     log_constant: Array  # (n, B) Takes the log mean of the factors to log p(y). −∞ if invalid.
-    basis: Array | None = None  # (p, p, B) The model's state is this times the system's.
+    basis: Array | None = None  # (q, q, B) Takes the state and the columns to the model's state.
 
     @classmethod
     def of(cls, problem: Problem) -> "Systems":
-        """One member, without columns."""
+        """One member."""
         system, steps = problem.system, problem.system.steps._replace(W_root=None)
         constant = problem.log_constant
         constant += steps.factor.log_height().sum(1) if steps.factor.is_gaussian else 0
-        guess = guess_sites(system)
-        return cls(system.a0, system.P0_root, steps, None, guess, constant, problem.basis)
+        X, basis, d = None, problem.basis, steps.G.shape[-1]
+        if d < len(system.a0):
+            X, steps = columns_of(steps), steps._replace(H=steps.H[..., :d])
+            basis = identity(system.P0) if basis is None else basis
+        return cls(system.a0, system.P0_root, steps, X, guess_sites(system), constant, basis)
 
 
 class Gaussian(NamedTuple):

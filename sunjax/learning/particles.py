@@ -190,5 +190,6 @@ def _draw_paths(
         paths = jax.vmap(_take)(paths, lineage)
     states = lax.collapse(paths, 0, 2)[:n, :, :kept]
     if systems.basis is not None:
-        states = jax.vmap(mul, (None, 0))(systems.basis, states)
+        states = jax.vmap(mul, (None, 0))(systems.basis[:, :p], states)
+        states += mul(systems.basis[:, p:], x[p:-1])
     return log_weight[0], x[:-1], states

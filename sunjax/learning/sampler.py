@@ -218,11 +218,12 @@ def sample(
         return more, pool, xp.logaddexp(squares, log_sum(2 * weight)), lost, held
 
     pool, dtype = empty_pool(count, xp.zeros(()).dtype), guess.location.dtype
-    (_, _, p, _), rows = likelihood.first.steps.H.shape, (count + 1, target.units)
+    one, rows = likelihood.first, (count + 1, target.units)
+    p = one.steps.H.shape[2] if one.basis is None else len(one.basis)
     held = (
         xp.full(count + 1, 2**32 - 1, np.uint32),
         xp.full((count + 1, len(target.start)), np.nan),
-        xp.full((*rows, len(likelihood.first.a0)), np.nan, dtype),
+        xp.full((*rows, len(one.a0)), np.nan, dtype),
         xp.full((*rows, target.steps.stop - target.steps.start, p), np.nan, dtype),
     )
     run = started, pool, pool.total, pool.proposed, held

@@ -6,34 +6,24 @@ of squares loses the rest. Taking one column from the other first is exact, and 
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from sunjax.inputs import checks
+from sunjax.models.columns import equals
 from sunjax.models.model import DynamicProbit, stored
-from sunjax.numerics import banded
 from sunjax.numerics.linalg import diagonal, dot, matvec, scales
 from sunjax.outcomes.mixed import as_one
 
 _COLLINEAR = 1e-3  # The share of a column's sum of squares that others leave unexplained.
 
 
-def _as_identity(G: Any) -> Any:
-    """Which entries (p, p) of G are those of the identity at every step."""
-    xp, unit = checks.numpy_for(G), banded.like(G, np.eye(G.shape[-1]))  # type: ignore[arg-type]
-
-    def differs(x: Any, unit: Any) -> Any:
-        return (xp.asarray(x) != unit).reshape(-1, *unit.shape).any(0)
-
-    return banded.dense(jax.tree.map(differs, G, unit)) == 0
-
-
 def may_be_collinear(model: DynamicProbit, y: Any) -> bool:
     """False if `choose_basis` is known to give the identity, so that no program needs a basis."""
     G = stored(model)["G"]
-    fixed = np.ones(model.num_states, bool) if checks.is_traced(G) else _as_identity(G).all(0)
+    p = model.num_states
+    fixed = np.ones(p, bool) if checks.is_traced(G) else equals(G, np.eye(p)).all(0)
     if fixed.sum() < 2:
         return False
     noise = model.V if model.V.size > 1 else np.ones((1, 1))
@@ -65,14 +55,16 @@ class _Elimination(NamedTuple):
     used: Array  # Which columns have been pivots.
 
 
-def choose_basis(H: Array, G: Any, variance: Array) -> Array:
+def choose_basis(H: Array, G: Any, variance: Array, drifts: np.ndarray) -> Array:
     """The B with θ = B θ', for rows H (…, p) in units of their noise. Its inverse is 2I − B.
 
     It is the identity unless a column is collinear. It commutes with G, so it only mixes states
-    that G leaves alone. The states with the most `variance` in the signal take in the others.
+    that G leaves alone. The states with the most `variance` in the signal take in the others, but
+    any that `drifts` goes before those that do not, so that fixed coefficients stay fixed.
     """
     H, G, variance = lax.stop_gradient((H.reshape(-1, H.shape[-1]), G, variance))
-    still, unit, largest = _as_identity(G), jnp.eye(H.shape[1], dtype=H.dtype), jnp.abs(H).max(0)
+    unit, largest = jnp.eye(H.shape[1], dtype=H.dtype), jnp.abs(H).max(0)
+    still = equals(G, np.eye(len(unit)))
     largest = jnp.where(largest > 0, largest, 1)
     products = dot((H / largest).T, H / largest)
     size = scales(products)
@@ -82,6 +74,7 @@ def choose_basis(H: Array, G: Any, variance: Array) -> Array:
         left, basis, used = at
         open_ = ~used & (diagonal(left) > _COLLINEAR)
         rank = jnp.where(open_, priority, -1)
+        rank = jnp.where(~drifts & (drifts & (rank >= 0)).any(), -1, rank)
         pivot = (jnp.arange(len(unit)) == jnp.argmax(rank)) & (rank >= 0)
         column = matvec(left, pivot.astype(H.dtype))
         own = jnp.where(pivot.any(), (column * pivot).sum(), 1)

@@ -23,6 +23,7 @@ from sunjax.inputs.calendar import SECONDS, Gaps, gaps_between
 from sunjax.inputs.columns import check_numeric
 from sunjax.inputs.labels import check_order, index_of
 from sunjax.inputs.warning import warn
+from sunjax.models.columns import known_fixed
 from sunjax.models.model import (
     DynamicProbit,
     as_it_came,
@@ -65,6 +66,10 @@ def _univariate(
     p = F.shape[-1]
     checks.check_shape("a0", a0, (), (p,))
     G, W, P0 = _square("G", G, p), _square("W", W, p), dense(_square("P0", P0, p))
+    fixed: Any = False
+    if checks.is_traced(W) and isinstance(given["W"], list | tuple):  # It may hold plain zeros.
+        known = jax.tree.map(lambda x: np.ones(x.shape) if checks.is_traced(x) else x, given["W"])
+        fixed = known_fixed(G, _square("W", np.asarray(known, float), p))
     if gaps is not None:
         for steps in [x for x in (F[..., None], G, W) if x.ndim == 3]:
             checks.check_shape("times", gaps.elapsed, steps.shape[:1])
@@ -74,6 +79,7 @@ def _univariate(
     with np.errstate(over="ignore"):  # What overflows becomes infinite, which the model names.
         arrays = F[..., None, :], G, W, np.ones((1, 1)), a0 + np.zeros(p, dtype), P0
         model = DynamicProbit(*jax.tree.map(lambda x: x.astype(dtype), arrays), state_names=names)
+    model = with_notes(model, fixed=fixed)
     if gaps is None or checks.is_traced(gaps.elapsed):
         return model
     return with_notes(model, gaps=gaps.elapsed, start_is_known=gaps.start_is_known)

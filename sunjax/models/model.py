@@ -11,6 +11,7 @@ from jax import Array
 
 from sunjax.inputs import checks
 from sunjax.inputs.labels import index_of
+from sunjax.models.columns import known_fixed
 from sunjax.models.notes import Notes, common_steps
 from sunjax.numerics import banded
 from sunjax.numerics.banded import Banded
@@ -179,6 +180,7 @@ class DynamicProbit:
         model = type(self)(**kept | {"state_names": self.state_names} | changes)
         notes = {} if "G" in changes else {"rotations": self._rows.rotations}
         notes |= {} if "V" in changes else {"V_is_diagonal": self._rows.V_is_diagonal}
+        notes |= {} if "G" in changes or "W" in changes else {"fixed": self._rows.fixed}
         if "F" not in changes and model.num_steps == self.num_steps:
             notes |= common_steps([self._rows, model._rows])
         elif "G" not in changes and "W" not in changes:
@@ -288,6 +290,11 @@ def is_independent(model: DynamicProbit) -> bool:
     if model._rows.V_is_diagonal or checks.is_traced(model.V):
         return model._rows.V_is_diagonal
     return not np.any(known_noise(model.V) * (1 - np.eye(model.num_series)))
+
+
+def fixed_states(model: DynamicProbit) -> np.ndarray:
+    """(p,) Which states are known to be fixed coefficients."""
+    return model._rows.fixed | known_fixed(vars(model)["G"], vars(model)["W"])
 
 
 def _as_stored(matrix: Any) -> Any:

@@ -19,6 +19,7 @@ class Notes(NamedTuple):
     offset: Any = None
     outcome: Any = None
     V_is_diagonal: bool = False  # Whether it was built so, which traced values would hide.
+    fixed: Any = False  # (p,) The states that were built as fixed coefficients, likewise.
 
     def window(self, start: int, stop: int, map_steps: Any) -> "Notes":
         """For some of the steps. `map_steps(function, outcome)` cuts an outcome."""

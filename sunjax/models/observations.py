@@ -58,6 +58,7 @@ class Problem(NamedTuple):
     length: Array | None  # The system's steps before its empty ones, if it may have any.
     failures: Failures
     path: Array | None = None  # (n, p) What a `state_offset` adds to the states, for `SUNByStep`.
+    inverse: Any = None  # Of the basis.
 
     @property
     def num_steps(self) -> int:
@@ -174,6 +175,14 @@ def _lost_in_y(problem: Problem, y: Array) -> Failures:
     return rounding_failure(too_much_rounding(jnp.finfo(y.dtype).eps / 2 * size / steps.noise_sd))
 
 
+def _order(model: DynamicProbit, series: Series) -> tuple[np.ndarray, int]:
+    """The model's states with the columns last, and how many come before those."""
+    # A basis carries a change in a dense G over to the columns, so there they stay states.
+    stay = series.collinear and not isinstance(stored(model)["G"], banded.Banded)
+    is_column = np.isin(np.arange(model.num_states), () if stay else series.columns)
+    return np.argsort(is_column, stable=True), int((~is_column).sum())
+
+
 def in_basis(model: DynamicProbit, series: Series, basis: Array | None) -> Problem:
     """The problem in this basis, without its failures."""
     y, length, schedule, outcome = series.y, series.length, None, as_one(model.outcome)
@@ -186,19 +195,22 @@ def in_basis(model: DynamicProbit, series: Series, basis: Array | None) -> Probl
     observed = jnp.broadcast_to(trial[:, None] < trials[step], offset.shape)
 
     a0, P0, G, W = model.a0, symmetric(model.P0), stored(model)["G"], stored(model)["W"]
-    W = banded.symmetric(W)
+    order, d = _order(model, series)
+    into: Any = None
+    G, W = (banded.restricted(x, order[:d]) for x in (G, banded.symmetric(W)))
     P0_root, W_root = banded.root(P0), banded.root(W)
     if basis is not None:
-        into, H = 2 * identity(basis) - basis, matmul(H, basis)
-        W, W_root = banded.dense(W), banded.dense(W_root)
+        into, H = (2 * identity(basis) - basis[:, order.argsort()])[order], matmul(H, basis)
+        a0, P0_root, P0 = matvec(into, a0), matmul(into, P0_root), matmul(matmul(into, P0), into.T)
+    if basis is not None and series.collinear:
+        own = into[:d, order[:d]]
         if not isinstance(G, banded.Banded):  # It commutes with G, but not with a change of G.
             G += tangent_only(matmul(matmul(into, G), basis) - G)
-        a0, P0_root, W_root = matvec(into, a0), matmul(into, P0_root), matmul(into, W_root)
-        P0, W = (matmul(matmul(into, x), into.T) for x in (P0, W))
+        W, W_root = matmul(matmul(own, banded.dense(W)), own.T), matmul(own, banded.dense(W_root))
     G, W, W_root = jax.tree.map(lambda x: over_time(x, len(y))[step], (G, W, W_root))
     if length is not None:
         moves = ((trial == 0) & (jnp.arange(len(H)) < length))[:, None, None]
-        G = select(moves, G, banded.like(G, identity(P0)))
+        G = select(moves, G, banded.like(G, identity(P0[:d])))
         W, W_root = jax.tree.map(lambda x: jnp.where(moves, x, 0), (W, W_root))
 
     c = None if model.state_offset is None else state_offsets_over_time(model, len(y))
@@ -208,7 +220,7 @@ def in_basis(model: DynamicProbit, series: Series, basis: Array | None) -> Probl
     log_constant = jnp.where(observed, given.log_constant, 0).sum(1)
     is_point = observed & given.is_point
     system = StateSpace(a0, P0, P0_root, steps)
-    return Problem(system, log_constant, is_point, basis, schedule, length, {})
+    return Problem(system, log_constant, is_point, basis, schedule, length, {}, inverse=into)
 
 
 def to_system(model: DynamicProbit, series: Series, basis: Array | None) -> StateSpace:
@@ -224,7 +236,8 @@ def _size(model: DynamicProbit, series: Series, **_: bool) -> int:
 def to_problem(model: DynamicProbit, series: Series, centred: bool = True) -> Problem:
     """The model given y, as a linear Gaussian system with a factor on each z.
 
-    If `centred`, the system's state may have a basis of its own, and G and W may be `Banded`.
+    If `centred`, the system's state may have a basis of its own, G and W may be `Banded`, and it
+    has the series' columns.
     """
     model, series = item_by_item(model, series)
     given, allowed = series.y, as_one(model.outcome)._over_time(len(series.y))._allows
@@ -232,14 +245,19 @@ def to_problem(model: DynamicProbit, series: Series, centred: bool = True) -> Pr
     series = dataclasses.replace(
         series, y=jnp.where(allowed(given, model.num_series), given, jnp.nan)
     )
-    problem = in_basis(model, series, None)
+    problem = in_basis(model, dataclasses.replace(series, columns=()), None)
     system = lax.stop_gradient(problem.system)
     failures = _invalid(model, given, system) | _lost_in_the_model(system)
     failures = either(failures, _lost_in_y(problem, series.y))
+    (order, d), p = _order(model, series), model.num_states
     if not centred:
         problem = problem._replace(system=problem.system.dense())
-    elif series.collinear and len(model.a0) > 1:
+    elif series.collinear and p > 1:
         rows = system.steps.H / jnp.sqrt(_noise(system.steps))[..., None]
         variance = diagonal(system.P0) + banded.diagonal(system.steps.W).sum(0)
-        problem = in_basis(model, series, choose_basis(rows, stored(model)["G"], variance))
+        basis = choose_basis(rows, stored(model)["G"], variance, order.argsort() < d)
+        problem = in_basis(model, series, basis[:, order])
+    elif d < p:
+        reordered = (order != np.arange(p)).any()
+        problem = in_basis(model, series, identity(system.P0)[:, order] if reordered else None)
     return problem._replace(failures=failures)

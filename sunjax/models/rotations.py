@@ -18,8 +18,9 @@ _TOLERABLE = 0.2  # Posterior sds.
 def turns_wrongly(steps: Steps, mean: Array, count: Array | None = None) -> Array:
     """Whether that shows after `count` steps, by default these, in a state with this mean."""
     steps, mean = lax.stop_gradient((steps, mean))
-    if len(mean) < 2:
+    if (d := steps.G.shape[-1]) < 2:
         return jnp.array(False)
+    steps, mean = steps._replace(H=steps.H[..., :d]), mean[:d]  # Columns do not turn.
     seen, G = is_observed(steps), steps.G
     entries = jnp.abs(G.bands if isinstance(G, banded.Banded) else G.mT)
     rounded = (entries > 1e-6) & (entries < 1)

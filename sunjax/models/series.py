@@ -18,6 +18,7 @@ from sunjax.models.model import (
     DynamicProbit,
     check_length,
     check_model,
+    fixed_states,
     is_independent,
     map_steps,
     on_device,
@@ -35,6 +36,7 @@ from sunjax.runtime.internals import is_eager
 from sunjax.runtime.padding import extend, rounded_up, take_steps
 
 _FEW_ITEMS = 4  # Up to this many series, one step for all is as quick.
+_FEW_FIXED = 3  # Up to this many fixed coefficients are as quick as states, and share programs.
 
 
 @jax.tree_util.register_dataclass
@@ -49,13 +51,22 @@ class Series:
     collinear: bool = dataclasses.field(default=True, metadata={"static": True})
     correlated: bool = dataclasses.field(default=False, metadata={"static": True})  # V may be.
     by_item: bool = dataclasses.field(default=False, metadata={"static": True})  # See items.py.
+    columns: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
+
+    def with_columns(self, model: DynamicProbit) -> "Series":
+        """With this model's fixed coefficients as columns. At least one state stays."""
+        fixed = np.flatnonzero(fixed_states(model))
+        columns = fixed[int(len(fixed) == model.num_states) :].tolist()
+        return dataclasses.replace(self, columns=tuple(columns) if len(fixed) > _FEW_FIXED else ())
 
     def for_likelihood(self, model: DynamicProbit) -> "Series":
-        """With what a likelihood can know of this model's noise."""
+        """With what a likelihood can know of this model's noise and states."""
         outcome, independent = as_one(model.outcome), is_independent(model)
         is_plain = not (outcome._joint or isinstance(outcome, Mixed) or outcome._most_trials > 1)
         by_item = independent and is_plain and model.num_series > _FEW_ITEMS
-        return dataclasses.replace(self, correlated=not independent, by_item=by_item)
+        return dataclasses.replace(
+            self.with_columns(model), correlated=not independent, by_item=by_item
+        )
 
     @property
     def items(self) -> int:

@@ -8,7 +8,7 @@ from jax import Array
 
 from sunjax.inputs import checks
 from sunjax.inputs.warning import warn
-from sunjax.models.model import DynamicProbit, as_it_came, is_independent, with_notes
+from sunjax.models.model import DynamicProbit, as_it_came, fixed_states, is_independent, with_notes
 from sunjax.models.notes import common_steps
 from sunjax.numerics import banded
 from sunjax.numerics.banded import Banded
@@ -99,6 +99,8 @@ def join_states(models: Sequence[DynamicProbit], **rest: Any) -> DynamicProbit:
         rest["state_offset"] = checks.numpy_for(rows).concatenate(rows, -1)[..., 0, :]
     joined = DynamicProbit(G=G, W=W, a0=checks.numpy_for(a0).concatenate(a0), P0=P0, **rest)
     notes = common_steps([x._rows for x in models])
+    if checks.is_traced((G, W)):
+        notes["fixed"] = np.concatenate([fixed_states(x) for x in models])
     if any(x._rows.rotations is not None for x in models):
         blocks = [
             np.zeros(x.P0.shape) if x._rows.rotations is None else x._rows.rotations for x in models

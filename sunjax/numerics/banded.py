@@ -82,6 +82,13 @@ def if_banded(A: Any) -> Any:
     return bands_of(A, 3 if pairs.any() else 1)
 
 
+def restricted(A: Matrix, kept: np.ndarray) -> Matrix:
+    """These rows and columns, which no entry of A ties to the others."""
+    if len(kept) == A.shape[-1]:
+        return A
+    return Banded(A.bands[..., kept]) if isinstance(A, Banded) else A[..., kept[:, None], kept]
+
+
 def _shifted(x: Array, k: int, axis: int) -> Array:
     """x[i + k] along a negative axis, with zeros beyond its ends."""
     widths = [(-k, k, 0) if i == axis else (0, 0, 0) for i in range(-x.ndim, 0)]

@@ -19,7 +19,7 @@ from sunjax.kalman.smoother import Start, smooth
 from sunjax.kalman.state_space import StateSpace
 from sunjax.models.observations import Problem
 from sunjax.models.rotations import turns_wrongly
-from sunjax.numerics.linalg import diagonal, identity, largest, matmul, matvec
+from sunjax.numerics.linalg import diagonal, largest, matmul, matvec
 from sunjax.outcomes.factors import Tilted, is_observed
 from sunjax.runtime.compiling import compiled, repeated, select
 from sunjax.runtime.failures import (
@@ -252,7 +252,7 @@ def _start_terms(problem: Problem, start: Start) -> Array:
     """The size of the terms of H θ_0 in the model's own basis, where its arrays were rounded."""
     H, mean, cov, B = problem.system.steps.H, start.law.mean, start.law.cov, problem.basis
     if B is not None:
-        H, mean, cov = matmul(H, 2 * identity(B) - B), matvec(B, mean), matmul(matmul(B, cov), B.T)
+        H, mean, cov = matmul(H, problem.inverse), matvec(B, mean), matmul(matmul(B, cov), B.T)
     return matvec(jnp.abs(H), jnp.abs(mean) + jnp.sqrt(jnp.abs(diagonal(cov))))
 
 

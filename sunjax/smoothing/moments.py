@@ -15,7 +15,6 @@ from sunjax.models.controls import plus_path
 from sunjax.models.model import DynamicProbit
 from sunjax.models.observations import Problem, to_problem
 from sunjax.models.series import Series, padded, read_series
-from sunjax.numerics.banded import sandwich
 from sunjax.numerics.batched import diagonal, symmetric
 from sunjax.runtime.branching import if_rare
 from sunjax.runtime.compiling import (
@@ -100,7 +99,7 @@ def _read_off(problem: Problem, fitted: FittedSites | None) -> tuple:
 
     def read(at: Posterior) -> tuple:
         mean, cov = at.state()
-        cancels = diagonal(at.after.P) > _MOST_CANCELLED * diagonal(cov)
+        cancels = diagonal(at.after.P) > _MOST_CANCELLED * diagonal(cov)[: len(at.after.P)]
         return (mean, cov), cancels.any(0)
 
     ep, ((mean, cov), cancels), _ = summarise(problem, fitted, read)
@@ -114,12 +113,12 @@ def _read_off(problem: Problem, fitted: FittedSites | None) -> tuple:
 @compiled()
 def _by_messages(problem: Problem, point: FixedPoint) -> FixedPoint:
     """The moments by a slower way, which only adds covariances. A long gap in y needs it."""
-    system = problem.system.dense()
+    system = problem.system
     first, twisted = backward_pass(system, point.sites, jnp.zeros_like(system.steps.offset))
 
     def forward(law: tuple[Array, Array], kernel: Kernel) -> tuple:
-        law = kernel.mean(law[0]), symmetric(sandwich(kernel.matrix, law[1]) + kernel.cov)
-        return law, in_models_basis(*law, problem.basis)
+        mean, cov = kernel.applied(*law)
+        return (law := (mean, symmetric(cov))), in_models_basis(*law, problem.basis)
 
     each: tuple = lax.scan(forward, condition_start(system, first)[:2], twisted.transition)[1]
     return point._replace(mean=each[0], cov=each[1])

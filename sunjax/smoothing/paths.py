@@ -48,21 +48,18 @@ def _own(defensive: Array, pair: Array) -> Array:
 
 
 def _draw(step: PathStep, given: tuple, means: Array, u: Array, defensive: Array) -> tuple:
-    """Each path's next z (d, R) from its own law, its `Drawn`, and its cavity (2, d, R) under both.
+    """Each path's next z (d, R) from its own law, its `Drawn`, and under both laws its cavity
+    (2, d, R) and the predicted z.
 
     `given` is the step's factor and sites.
     """
     own, (factor, sites) = functools.partial(_own, defensive), given
-    sd, start = step.sd[..., None], step.t_constant[..., None] + apply(step.t_from_mean, means)
+    sd, (predicted, start) = step.sd[..., None], step.predict(means)
     cavities, coupling = Cavities(own(start), own(sd)), own(step.coupling[..., None])
     drawn = draw_in_order(factor, cavities, coupling, sites, u)
     z = cavities.sd * drawn.z
-    return z, drawn, Cavities(start + apply(step.coupling, z / sd) if len(z) > 1 else start, sd)
-
-
-def _next_means(step: PathStep, means: Array, z: Array) -> Array:
-    moved = step.a_constant[..., None] + apply(step.a_from_mean, means)
-    return moved + apply(step.a_from_z, z[None])
+    both = Cavities(start + apply(step.coupling, z / sd) if len(z) > 1 else start, sd)
+    return z, drawn, both, predicted
 
 
 def _step_uniforms(seed: Array, step: PathStep, ids: Array) -> Array:
@@ -93,7 +90,7 @@ def run_paths(
     def advance(paths: Paths, inputs: tuple) -> tuple[Paths, Array]:
         seed, step, given, centre, real = unfused(inputs)
         u = _step_uniforms(seed, step, ids)
-        z, own, (t, sd) = _draw(step, given, paths.means, u, defensive)
+        z, own, (t, sd), predicted = _draw(step, given, paths.means, u, defensive)
         factor, sites = per_draw(given)
         cavities = Cavities(pinned(_own(~defensive, t)), _own(~defensive, sd))
         other = factor.weigh(cavities, sites, z / cavities.sd)
@@ -101,7 +98,7 @@ def run_paths(
         correction = first.log_weight - log_site_integral(Cavities(t[0], sd[0]), sites)
         log_odds = second.log_density - first.log_density + jnp.log(sd[0] / sd[1])
         return Paths(
-            _next_means(step, paths.means, z),
+            step.next_means(paths.means, z - predicted),
             paths.log_weight + jnp.where(real, sum_rows(correction - centre[:, None]), 0),
             paths.log_odds + jnp.where(real, sum_rows(log_odds), 0),
         ), z
@@ -157,8 +154,8 @@ def replay_paths(seed: Array, proposal: Proposal, ids: Array, defensive: Array) 
     def advance(means: Array, inputs: tuple) -> tuple[Array, Array]:
         t, seed, step, given = unfused(inputs)
         u = _step_uniforms(seed, step, ids if ids.ndim == 1 else ids[t // _segment(proposal)])
-        z = pinned(_draw(step, given, means, u, defensive)[0])
-        return _next_means(step, means, z), z
+        z, _, _, predicted = _draw(step, given, means, u, defensive)
+        return step.next_means(means, (z := pinned(z)) - predicted), z
 
     means, seeds = _begin(seed, proposal, ids.shape[-1])
     inputs = jnp.arange(n), seeds, proposal.steps, (proposal.factor, proposal.sites)

@@ -21,7 +21,7 @@ from sunjax.models.controls import plus_path
 from sunjax.models.model import DynamicProbit, is_independent
 from sunjax.models.observations import Problem, to_problem
 from sunjax.models.series import Series, padded, read_series
-from sunjax.numerics.linalg import gram, identity, matmul, matvec, take
+from sunjax.numerics.linalg import gram, matmul, matvec, take
 from sunjax.numerics.uniforms import seed_of, substream
 from sunjax.outcomes.factors import is_observed, resolution
 from sunjax.runtime.branching import if_rare
@@ -97,7 +97,7 @@ def sample_posterior(
     if max_proposals is None and not is_independent(model):  # Such paths need large islands.
         limits = limits._replace(budget=limits.budget * 2 * model.num_series)
     longer, series = padded(plain, y)
-    series = dataclasses.replace(series, correlated=not is_independent(model))
+    series = dataclasses.replace(series.with_columns(plain), correlated=not is_independent(model))
     draws = report(_sample_posterior(checks.check_key(key), longer, series, limits, count))
     return draws._replace(samples=plus_path(model, take_steps(draws.samples, 0, len(y), axis=1)))
 
@@ -123,8 +123,9 @@ def prepare_states(problem: Problem, ep: Any) -> tuple[StateSpace, FilterGivenZ,
     """The system in the model's own basis, which roots can hold, and its filter given z."""
     system, B = problem.system.dense(), problem.basis
     if B is not None:
-        H, W_root = matmul(system.steps.H, 2 * identity(B) - B), matmul(B, system.steps.W_root)
-        steps = system.steps._replace(H=H, W=gram(W_root), W_root=W_root)
+        H, W_root = matmul(system.steps.H, problem.inverse), matmul(B, system.steps.W_root)
+        G = matmul(matmul(B, system.steps.G), problem.inverse)
+        steps = system.steps._replace(G=G, H=H, W=gram(W_root), W_root=W_root)
         root = matmul(B, system.P0_root)
         system = StateSpace(matvec(B, system.a0), gram(root), root, steps)
     given_z = filter_given_z(system)

@@ -12,13 +12,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sunjax.kalman.conditioning import condition_start, log_normaliser
-from sunjax.kalman.messages import Kernel, Twisted, backward_pass
+from sunjax.kalman.messages import Kernel, Twisted, after, backward_pass
 from sunjax.kalman.recursions import update
 from sunjax.kalman.sites import Sites, log_site_integral, sequential_cavities
 from sunjax.kalman.state_space import StateSpace
-from sunjax.numerics.banded import sandwich
-from sunjax.numerics.linalg import cholesky, diagonal, identity, matmul, matvec, symmetric
-from sunjax.runtime.compiling import compiled, frugal_scan
+from sunjax.numerics.linalg import apply, cholesky, diagonal, identity, matvec, symmetric
+from sunjax.runtime.compiling import compiled, frugal_scan, unfused
 from sunjax.smoothing.ep import Approximation
 
 # Defensive paths start with this share of what their sites leave unsaid about θ_0. With none, a
@@ -30,17 +29,32 @@ _DEGREES = 36  # Of freedom. Up to this many, the defensive sites can be as flat
 class PathStep(NamedTuple):
     """One step of a proposal. With a the filtered mean of the last state, and e = z / sd:
 
-            t = t_constant + t_from_mean @ a + coupling @ e
-    the next a = a_constant + a_from_mean @ a + a_from_z @ z
+    predicted z = z_constant + z_from_mean @ a
+              t = t_constant + t_from_predicted @ predicted z + coupling @ e
+     the next a = drift + G @ a + gain @ (z − predicted z)
+
+    `drift` and G have no rows for any columns, which they leave alone.
     """
 
     sd: Array
+    z_constant: Array
+    z_from_mean: Array
     t_constant: Array
-    t_from_mean: Array
+    t_from_predicted: Array
     coupling: Array
-    a_constant: Array
-    a_from_mean: Array
-    a_from_z: Array
+    drift: Array
+    G: Array
+    gain: Array
+
+    def predict(self, means: Array) -> tuple[Array, Array]:
+        """The predicted z (…, d, R) from the means (…, p, R), and t before any coupling."""
+        z = self.z_constant[..., None] + apply(self.z_from_mean, means)
+        return z, self.t_constant[..., None] + apply(self.t_from_predicted, z)
+
+    def next_means(self, means: Array, innovation: Array) -> Array:
+        """From the last ones, and z less its prediction."""
+        moved = self.drift[..., None] + apply(self.G, means)
+        return means.at[..., : moved.shape[-2], :].set(moved) + apply(self.gain, innovation)
 
 
 def _filter(cov: Array, twisted: Twisted, precision: Array, slope: Array) -> PathStep:
@@ -51,18 +65,13 @@ def _filter(cov: Array, twisted: Twisted, precision: Array, slope: Array) -> Pat
     """
 
     def one_step(P: Array, inputs: tuple[Kernel, Kernel, Array, Array]) -> tuple[Array, PathStep]:
-        (G, drift, W), (H, offset, V), precision, slope = inputs
-        P, at = update(sandwich(G, P) + W, H, V, None)
-        cavities, K = sequential_cavities(cholesky(at.S), precision, slope), at.K
-        loading, constant = matmul(H, G), offset + matvec(H, drift)
-        return symmetric(P), PathStep(
-            sd=cavities.sd,
-            t_constant=cavities.constant + matvec(cavities.from_mean, constant),
-            t_from_mean=matmul(cavities.from_mean, loading),
-            coupling=cavities.coupling,
-            a_constant=drift - matvec(K, constant),
-            a_from_mean=G - matmul(K, loading),
-            a_from_z=K,
+        transition, (H, offset, V), precision, slope = inputs
+        (G, drift, _), (mean, P) = transition, transition.applied(jnp.zeros_like(P[0]), P)
+        P, at = update(P, H, V, None)
+        cavities = sequential_cavities(cholesky(at.S), precision, slope)
+        predicted = offset + matvec(H, mean), after(H, G)
+        return symmetric(unfused(P)), PathStep(
+            cavities.sd, *predicted, *cavities[1:], drift, G, at.K
         )
 
     return frugal_scan(one_step, cov, (twisted.transition, twisted.emission, precision, slope))[1]
@@ -97,7 +106,7 @@ def _defensive_share(system: StateSpace, ep: Approximation, tail_share: Array) -
 def make_proposal(system: StateSpace, ep: Approximation) -> Proposal:
     """Both laws. They are smooth in the system, and the sites count as constants."""
     # The defensive sites have the slopes of EP's at the posterior mean, so both laws centre on it.
-    system, (precision, location), tilted = system.dense(), ep.sites, ep.tilted(system)
+    (precision, location), tilted = ep.sites, ep.tilted(system)
     kept = _defensive_share(system, ep, tilted.tail_share)
     sites = Sites(jnp.stack([precision, kept * precision]), jnp.stack([location, location]))
     slopes = jnp.stack([jnp.zeros_like(precision), (1 - kept) * tilted.slope])

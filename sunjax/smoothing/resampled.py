@@ -37,14 +37,13 @@ def resampled_estimate(seed: Array, proposal: Proposal, count: int) -> tuple[Arr
         def advance(means: Array, inputs: tuple) -> tuple[Array, Array]:
             t, step, factor, sites, centre = inputs
             u = stratified_uniforms(substream(seed, 2 * t), (d, size), means.dtype)
-            start, sd = step.t_constant[:, None] + apply(step.t_from_mean, means), step.sd[:, None]
+            (predicted, start), sd = step.predict(means), step.sd[:, None]
             drawn = draw_in_order(factor, Cavities(start, sd), step.coupling[..., None], sites, u)
             cavities = Cavities(start + apply(step.coupling, drawn.z), sd)
             weight = sum_rows(
                 drawn.log_weight - log_site_integral(cavities, per_draw(sites)) - centre[:, None]
             )
-            means = step.a_constant[:, None] + apply(step.a_from_mean, means)
-            means += apply(step.a_from_z, sd * drawn.z)
+            means = step.next_means(means, sd * drawn.z - predicted)
             picked = ancestors(
                 substream(seed, 2 * t + 1), jax.nn.softmax(weight), size, "systematic"
             )
