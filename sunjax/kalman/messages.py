@@ -23,7 +23,7 @@ from sunjax.numerics.linalg import (
     matvec,
     symmetric,
 )
-from sunjax.runtime.compiling import SMALL, frugal_scan, unfused
+from sunjax.runtime.compiling import frugal_scan
 
 
 class Message(NamedTuple):
@@ -75,15 +75,13 @@ def twist(kernel: Kernel, message: Message) -> tuple[Kernel, Message, Array]:
     returned last.
     """
     (A, b, C), (B, beta), d = kernel, message, len(kernel.shift)
-    apart = unfused if len(B) > SMALL else lambda x: x  # Fused with a transpose, it is 10× slower.
     prior_share, log_determinant = invert(identity(C) + matmul(C, B[:d, :d]))
     matrix, cov = matmul(prior_share, A), symmetric(matmul(prior_share, C))
     matrix -= _columns_only(matmul(cov, B[:d]), d, 1)
-    matrix, B = apart((matrix, B))
     rest = beta - matvec(B[:, :d], b)  # The message's slope at b.
     step = matvec(cov, rest[:d])
     precision, slope = pulled(A, after(B, matrix)), pulled(matrix, rest[:, None])[:, 0]
-    earlier = Message(symmetric(apart(precision)), slope)
+    earlier = Message(symmetric(precision), slope)
     log_scale = ((beta + rest)[:d] * b).sum() + (rest[:d] * step).sum() - log_determinant
     return Kernel(matrix, b + step, cov), earlier, log_scale / 2
 

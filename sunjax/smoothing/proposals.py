@@ -17,7 +17,7 @@ from sunjax.kalman.recursions import update
 from sunjax.kalman.sites import Sites, log_site_integral, sequential_cavities
 from sunjax.kalman.state_space import StateSpace
 from sunjax.numerics.linalg import apply, cholesky, diagonal, identity, matvec, symmetric
-from sunjax.runtime.compiling import compiled, frugal_scan, unfused
+from sunjax.runtime.compiling import compiled, frugal_scan
 from sunjax.smoothing.ep import Approximation
 
 # Defensive paths start with this share of what their sites leave unsaid about θ_0. With none, a
@@ -70,9 +70,7 @@ def _filter(cov: Array, twisted: Twisted, precision: Array, slope: Array) -> Pat
         P, at = update(P, H, V, None)
         cavities = sequential_cavities(cholesky(at.S), precision, slope)
         predicted = offset + matvec(H, mean), after(H, G)
-        return symmetric(unfused(P)), PathStep(
-            cavities.sd, *predicted, *cavities[1:], drift, G, at.K
-        )
+        return symmetric(P), PathStep(cavities.sd, *predicted, *cavities[1:], drift, G, at.K)
 
     return frugal_scan(one_step, cov, (twisted.transition, twisted.emission, precision, slope))[1]
 
@@ -102,7 +100,11 @@ def _defensive_share(system: StateSpace, ep: Approximation, tail_share: Array) -
     return 1 - (1 - tail_share) * lax.rsqrt(jnp.maximum(degrees / _DEGREES, 1))
 
 
-@compiled()
+def _size(system: StateSpace, _: Approximation) -> int:
+    return 2 * system.steps.H.size * len(system.a0)
+
+
+@compiled(size=_size)
 def make_proposal(system: StateSpace, ep: Approximation) -> Proposal:
     """Both laws. They are smooth in the system, and the sites count as constants."""
     # The defensive sites have the slopes of EP's at the posterior mean, so both laws centre on it.
