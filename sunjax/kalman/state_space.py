@@ -60,6 +60,12 @@ class StateSpace(NamedTuple):
         n, m, p = self.steps.H.shape
         return n, m, p
 
+    @property
+    def work(self) -> int:
+        """About how many numbers a pass over time handles."""
+        n, m, p = self.shape
+        return 2 * n * (m + p) ** 2
+
     def dense(self) -> "StateSpace":
         """The same system, with arrays for all its matrices and without columns."""
         steps, p = self.steps.unbanded(), len(self.a0)

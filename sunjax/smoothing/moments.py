@@ -110,7 +110,7 @@ def _read_off(problem: Problem, fitted: FittedSites | None) -> tuple:
     return (FixedPoint(ep.sites, *answer), error, ok, failures), ok & cancels.any()
 
 
-@compiled()
+@compiled(size=lambda problem, _: problem.system.work)
 def _by_messages(problem: Problem, point: FixedPoint) -> FixedPoint:
     """The moments by a slower way, which only adds covariances. A long gap in y needs it."""
     system = problem.system

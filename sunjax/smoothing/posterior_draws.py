@@ -118,7 +118,7 @@ def _sample_posterior(
     return _draw_survivors(seeds, problem, proposal, given_z, pool, size, limits, failures)
 
 
-@compiled()
+@compiled(size=lambda problem, _: problem.system.work)
 def prepare_states(problem: Problem, ep: Any) -> tuple[StateSpace, FilterGivenZ, Failures]:
     """The system in the model's own basis, which roots can hold, and its filter given z."""
     system, B = problem.system.dense(), problem.basis

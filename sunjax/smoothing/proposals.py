@@ -100,11 +100,7 @@ def _defensive_share(system: StateSpace, ep: Approximation, tail_share: Array) -
     return 1 - (1 - tail_share) * lax.rsqrt(jnp.maximum(degrees / _DEGREES, 1))
 
 
-def _size(system: StateSpace, _: Approximation) -> int:
-    return 2 * system.steps.H.size * len(system.a0)
-
-
-@compiled(size=_size)
+@compiled(size=lambda system, _: system.work)
 def make_proposal(system: StateSpace, ep: Approximation) -> Proposal:
     """Both laws. They are smooth in the system, and the sites count as constants."""
     # The defensive sites have the slopes of EP's at the posterior mean, so both laws centre on it.

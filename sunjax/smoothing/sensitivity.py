@@ -77,7 +77,7 @@ def _solve(matrix: Callable[[Array], Array], b: Array) -> Array:
     return jnp.where(found, size * end[0], jnp.nan)
 
 
-@compiled()
+@compiled(size=lambda _, problem, change: problem.system.work)
 def fixed_point_tangent(sites: Sites, problem: Problem, change: StateSpace) -> FixedPoint:
     """How the fixed point moves, to first order, under this change of the system."""
     system = problem.system
