@@ -28,7 +28,8 @@ def pytest_collection_modifyitems(items):
     """The tests of a subpackage compile the same programs, so one worker gets them all."""
     for item in items:
         group = item.path.stem if item.path.parent.name == "tests" else item.path.parent.name
-        item.add_marker(pytest.mark.xdist_group(group))
+        # Small groups run last, where the manual's long examples would leave one worker idle.
+        item.add_marker(pytest.mark.xdist_group("frames" if group == "test_package" else group))
         if f"{item.path.stem}::{item.name}".startswith(WEEKLY):
             item.add_marker(pytest.mark.weekly)
     items.sort(key=lambda item: item.path.name == "test_mappings.py")  # It clears JAX's caches.

@@ -165,18 +165,19 @@ def test_groups_of_one_row_are_noise_and_impact_takes_groups():
         result.forecast(AHEAD.assign(row=[0, 900, 901]))
 
 
-def dense_posterior(frame, table):
-    """The means and sds of each row's signal and of x's coefficient, at the parameters' medians."""
-    first, level, shared, noise = table["median"][
-        ["sd(1|g)", "sd(level|g)", "sd(level)", "sd(noise)"]
-    ]
+SDS = ["sd(1|g)", "sd(level|g)", "sd(level)", "sd(noise)"]
+
+
+def dense_posterior(frame, first, level, shared, noise):
+    """The means and sds of each row's signal and of x's coefficient. An sd may vary by row."""
     g, t, seen = frame.g.to_numpy(), frame.t.to_numpy() + 1, np.flatnonzero(frame.y.notna())
     age = t - frame.groupby("g").t.transform("min").to_numpy()
     cov = (g == g[:, None]) * (first**2 + level**2 * np.minimum.outer(age, age))
     cov += shared**2 * np.minimum.outer(t, t) + 100 * frame.y.var()
     x = np.r_[frame.x - frame.x.iloc[seen].mean(), 1] * 10 * frame.y.std() / frame.x.std()
     cov = np.pad(cov, (0, 1)) + np.outer(x, x)
-    gain = np.linalg.solve(cov[np.ix_(seen, seen)] + noise**2 * np.eye(len(seen)), cov[seen]).T
+    noisy = cov[:-1, :-1] + noise**2 * np.eye(len(g))
+    gain = np.linalg.solve(noisy[np.ix_(seen, seen)], cov[seen]).T
     mean = gain @ (frame.y.dropna() - frame.y.mean()) + np.r_[0 * t + frame.y.mean(), 0]
     return mean, np.diag(cov - gain @ cov[seen]) ** 0.5
 
@@ -194,7 +195,7 @@ def measured():
 def test_series_with_gaps_agree_with_a_dense_posterior_at_their_parameters():
     frame, result = measured()
     table, fitted = result.summary(), result.fitted()
-    mean, sd = dense_posterior(frame, table)
+    mean, sd = dense_posterior(frame, *table["median"][SDS])
     assert result.ok and list(fitted.index) == list(zip(frame.g, frame.t, strict=True))
     assert abs(table["mean"].x - mean[-1]) < 0.3 * sd[-1] and abs(table.sd.x / sd[-1] - 1) < 0.2
     assert np.mean(((fitted["mean"] - mean[:-1]) / sd[:-1]) ** 2) ** 0.5 < 0.25
@@ -210,10 +211,17 @@ def test_the_tables_of_series():
     forecast = again.forecast(AHEAD)
     pd.testing.assert_frame_equal(forecast, result.forecast(AHEAD))
     assert forecast.index.tolist() == [("s1", 37), ("new", 36), ("s1", 36)]
-    mean, sd = (x[-4:-1] for x in dense_posterior(pd.concat([frame, AHEAD]), result.summary()))
-    sd = np.hypot(sd, result.summary()["median"]["sd(noise)"])
-    assert (abs(forecast["mean"] - mean) < 0.25 * sd).all()
-    assert_allclose((forecast.upper - forecast.lower) / 3.29, sd, rtol=0.25)
+    # A new series' interval mixes over draws of the medians. The others have sds of their own.
+    both, medians = pd.concat([frame, AHEAD]), result._fit.scalars()
+    own = result.groups("g").xs("mean", axis=1, level=1).reindex(index=both.g, columns=SDS)
+    random, drawn = np.random.default_rng(0), []
+    for i in range(0, 1000, 10):
+        sds = own.fillna({x: medians[x][0][i] for x in SDS}).to_numpy().T
+        mean, sd = (x[-4:-1] for x in dense_posterior(both, *sds))
+        drawn.extend(random.normal(mean, np.hypot(sd, sds[-1, -3:]), (100, 3)))
+    assert (abs(forecast["mean"] - np.mean(drawn, 0)) < 0.25 * np.std(drawn, 0)).all()
+    width = np.ptp(np.quantile(drawn, [0.05, 0.95], 0), 0)
+    assert_allclose(forecast.upper - forecast.lower, width, rtol=0.25)
     assert_allclose(result.simulate(AHEAD).mean(axis=1), forecast["mean"], atol=0.05)
     assert list(result.groups("g").index) == [f"s{i}" for i in range(6)]
     assert [ax.get_title("left") for ax in result.plot(AHEAD, series=["s1", "s3"])] == ["s1", "s3"]

@@ -114,7 +114,7 @@ def test_every_outcome_agrees_with_the_release(outcome):
     assert_allclose(result.draws.samples.std(0), sd, rtol=1.5 * error)
     value, stderr, _ = result.log_evidence
     assert abs(value - old["evidence"][0]) < 4 * np.hypot(stderr, old["evidence"][1])
-    ours = write.as_arrays(cases.said(result.forecast, AHEAD)[0])[1]
+    ours = write.as_arrays(cases.said(result.forecast, AHEAD)[0])[1].copy()
     spread = 0.5 if outcome in ("ordinal", "categorical") else (ours[:, 2] - ours[:, 1]) / 3
     if outcome in ("poisson", "negative_binomial"):  # Their sd is far wider than that.
         spread = result.simulate(AHEAD).std(axis=1)

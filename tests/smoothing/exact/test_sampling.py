@@ -1,3 +1,4 @@
+import inspect
 import signal
 import threading
 import warnings
@@ -8,6 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import sunjax
+from sunjax.runtime.compiling import compiled
+from sunjax.smoothing.exact import deferring
 from tests import cases, oracles
 from tests.cases import LONG, WIDE, assert_moments, assert_same_law, key
 
@@ -67,6 +70,8 @@ def test_singular_models_match_brute_force(dtype, name):
 def test_deferred_constraints_leave_the_law_exact(monkeypatch):
     # Offer only a strategy that defers much, so that its rejection step does real work.
     monkeypatch.setattr("sunjax.smoothing.exact.deferring._ALLOWANCES", (0.0, 1.5))
+    for name in "_defer", "_compare":  # Their programs hold the constants, so they get new ones.
+        monkeypatch.setattr(deferring, name, compiled()(inspect.unwrap(getattr(deferring, name))))
     monkeypatch.setattr("sunjax.smoothing.exact.deferring._WORTH_TRYING", 1e-9)
     monkeypatch.setattr("sunjax.smoothing.exact.deferring._is_cheaper", lambda new, best: True)
     model, y, truth = cases.padded_case("general")
@@ -222,6 +227,8 @@ def test_a_hard_problem_warns_before_it_starts_and_ctrl_c_stops_it(request):
     y, announced = sunjax.simulate(key(), model).y, []
 
     def interrupt_soon(message, *_):
+        if "memory mappings" in str(message):  # The earlier tests of this process bring it about.
+            return
         announced.append(str(message))
         threading.Timer(20, signal.raise_signal, [signal.SIGINT]).start()
 
