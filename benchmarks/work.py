@@ -21,9 +21,9 @@ def small_problem():
 
 
 def seattle(n=None, copies=None):
-    """Its copies are the same days' rain, each begun at another."""
+    """Its copies each have another day's rain turned round."""
     data = sunjax.datasets.seattle_rain()
-    y = data.y[:n] if copies is None else np.stack([np.roll(data.y, i)[:n] for i in range(copies)])
+    y = data.y[:n] if copies is None else abs(data.y[:n] - np.eye(n)[np.arange(copies) % n])
     key = jax.random.key(0) if copies is None else jax.random.split(jax.random.key(0), copies)
     return key, sunjax.regression(data.X[:n], W=0.01), jnp.asarray(y, float)
 
@@ -106,8 +106,8 @@ METHODS = sunjax.Bootstrap, sunjax.Optimal, sunjax.RaoBlackwell, sunjax.Lookahea
 CALLS = {method.__name__: filtered(method(500)) for method in METHODS} | {
     "EKF": filtered(sunjax.EKF()),
     "ep_smoother": lambda _, *a: checked(sunjax.ep_smoother(*a), lambda x: x.mean),
-    "its gradient": lambda _, model, y: (
-        jax.grad(lambda x: sunjax.ep_smoother(x, y).log_likelihood)(model).W
+    "its gradient": jax.jit(
+        lambda _, model, y: jax.grad(lambda x: sunjax.ep_smoother(x, y).log_likelihood)(model).W
     ),
     "likelihood": lambda *a: checked(sunjax.log_marginal_likelihood(*a), lambda x: x.value),
     "spread_draws": lambda *a: (

@@ -25,6 +25,7 @@ from sunjax.learning.maximiser import (
 from sunjax.learning.objective import MOST_FAILURES, Details, Objective, as_function
 from sunjax.learning.optax_solver import OptaxSolver
 from sunjax.learning.quasi_newton import QuasiNewton
+from sunjax.runtime.branching import if_rare
 from sunjax.runtime.compiling import bookkeeping, select, staged
 from sunjax.runtime.failures import Cause, Failures, succeeded
 from sunjax.runtime.results import Estimate
@@ -108,13 +109,16 @@ def maximum_likelihood(
     top, fitted = _ascend(likelihood(), sites, start, observed, optimizer, settings, look)
     # The check starts from no sites, since that is how EP looks for a second mode.
     checked, _, kinds = function(top.record.best.x, sites, count, searching=False)
-    model = objective.build(unravel(top.record.best.x.astype(dtype)))
-    causes = no_maximum(
-        model, y, top.record.best.value, *_may_run_away(top, checked, settings.noise_is_free)
-    )
+
+    def diagnose(top: _Top, checked: Point) -> Failures:
+        best, running = top.record.best, _may_run_away(top, checked, settings.noise_is_free)
+        return no_maximum(objective.build(unravel(best.x.astype(dtype))), y, best.value, *running)
+
+    causes = diagnose(top, checked)
     top = _compare(top, checked, observed, causes)
-    if count:
-        top = _ascend(likelihood(paths=count), fitted, top, observed, optimizer, settings)[0]
+    if count:  # The true likelihood can lack a maximum where EP's has one.
+        end = _ascend(likelihood(paths=count), fitted, top, observed, optimizer, settings)[0]
+        top, causes = end, if_rare(top.unfinished, lambda: diagnose(end, end.record.best), causes)
     result, failures = _conclude(top, kinds, causes, settings.standard_errors)
     params, stderr = (unravel(x.astype(dtype)) for x in (result.params, result.stderr))
     return jax.device_put(result._replace(params=params, stderr=stderr)), failures

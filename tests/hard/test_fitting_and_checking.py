@@ -37,6 +37,12 @@ def test_a_W_that_grows_without_bound_is_named():
         assert not sunjax.fit_W(key(), sunjax.level(0.01), RUNS).ok
 
 
+def test_so_is_one_that_runs_away_only_under_the_true_likelihood():
+    X = sunjax.datasets.seattle_rain().X[:365]
+    with pytest.warns(sunjax.SunjaxWarning, match="W grows without bound"):
+        assert not sunjax.fit_W(key(), sunjax.regression(X, W=0.01), X[:, 1]).ok
+
+
 @pytest.mark.parametrize("value", [0.0, 2.5])
 def test_a_constant_measurement_has_an_unbounded_likelihood(value):
     def build(x):
