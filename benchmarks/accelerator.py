@@ -105,8 +105,6 @@ def main():
     parser.add_argument("--small", action="store_true", help="batches of a thousandth the size")
     options, failed, start = parser.parse_args(), [], time.time()
     share, names = 0.001 if options.small else 1, options.names or ["series", *BATCHES, *CALLS]
-    if options.small:  # For the workers. Compiling is nearly all of such a run.
-        os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, with {os.cpu_count()} cores")
     print(
         f"{'seconds':<22}",
