@@ -55,8 +55,9 @@ def opening_times(wall: np.ndarray) -> tuple[tuple[int, ...], tuple[int, ...]] |
     With one time a day there are no times of day.
     """
     day, time = day_and_time(np.unique(wall))
-    days, hours = _occurring(np.unique(day) // 7, np.unique(day) % 7, 7), None
-    if len(np.unique(day)) == len(day):
+    dates = np.unique(day)
+    days, hours = _occurring(dates // 7, dates % 7, 7), None
+    if len(dates) == len(day):
         return None if days is None else (days, ())
     grid = int(np.gcd.reduce(np.r_[time - time[0], DAY]))
     if np.median(np.unique(time, return_counts=True)[1]) < 2:

@@ -53,10 +53,8 @@ def smooth(
     states: bool = False,
 ) -> tuple[Tree, Start]:
     """`read` of each step's posterior, with time first. It needs `states` if it looks at those."""
-    steps, (n, _, p) = system.steps._replace(factor=None), system.shape
-    d, X = steps.G.shape[-1], None
-    if d < p:
-        steps, X = steps._replace(H=steps.H[..., :d]), columns_of(steps)
+    steps, X = split_columns(system.steps._replace(factor=None))
+    (n, _, p), d = system.shape, steps.G.shape[-1]
 
     def keep(at: Forward) -> Forward:
         return at if states else at._replace(before=None, after=None)
@@ -76,9 +74,11 @@ def smooth(
     return cpu_or_accelerator(lambda: in_lanes(on_cpu), lambda: in_lanes(count))
 
 
-def columns_of(steps: Steps) -> Array:
-    """The X (n, m, p + 1) that `forward` takes, for steps whose last states are columns."""
-    return jnp.pad(steps.H[..., steps.G.shape[-1] :], [(0, 0), (0, 0), (steps.G.shape[-1], 1)])
+def split_columns(steps: Steps) -> tuple[Steps, Array | None]:
+    """The steps of the states that move, and any columns as `forward` takes them: (n, m, p + 1)."""
+    if (d := steps.G.shape[-1]) == steps.H.shape[-1]:
+        return steps, None
+    return steps._replace(H=steps.H[..., :d]), jnp.pad(steps.H[..., d:], [(0, 0), (0, 0), (d, 1)])
 
 
 class Forward(NamedTuple):

@@ -14,7 +14,7 @@ from sunjax.kalman.conditioning import combine_at_hand
 from sunjax.kalman.messages import Message
 from sunjax.kalman.posterior import Posterior
 from sunjax.kalman.sites import Sites, log_site_integral
-from sunjax.kalman.smoother import Forward, columns_of, run_backward, run_forward
+from sunjax.kalman.smoother import Forward, run_backward, run_forward, split_columns
 from sunjax.kalman.state_space import Steps
 from sunjax.models.observations import Problem
 from sunjax.numerics.linalg import identity
@@ -42,10 +42,9 @@ class Systems(NamedTuple):
         system, steps = problem.system, problem.system.steps._replace(W_root=None)
         constant = problem.log_constant
         constant += steps.factor.log_height().sum(1) if steps.factor.is_gaussian else 0
-        X, basis, d = None, problem.basis, steps.G.shape[-1]
-        if d < len(system.a0):
-            X, steps = columns_of(steps), steps._replace(H=steps.H[..., :d])
-            basis = identity(system.P0) if basis is None else basis
+        (steps, X), basis = split_columns(steps), problem.basis
+        if X is not None and basis is None:
+            basis = identity(system.P0)
         return cls(system.a0, system.P0_root, steps, X, guess_sites(system), constant, basis)
 
 
