@@ -47,7 +47,8 @@ def test_lowers_for_cuda_and_tpu_without_callbacks_float64_or_cheap_products(nam
 def test_batches_and_gradients_of_twenty_states_keep_full_precision(name):
     arrays, y = cases.random_model(0, 4, 2, 20)
     batch = jax.tree.map(lambda x: jnp.stack([x, x]), (key(), cases.build(arrays), y))
-    assert assert_full_precision(lowered(jax.vmap(ENTRY_POINTS[name]), *batch)) > 0
+    products = assert_full_precision(lowered(jax.vmap(ENTRY_POINTS[name]), *batch))
+    assert products > (6 if name == "ekf_gradient" else 10)  # That program has seven.
 
 
 def stalls(function, n):
