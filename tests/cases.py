@@ -4,7 +4,6 @@ Compiling costs far more than running, so cases are padded to a few shapes: LONG
 series, and WIDE for three. Padding adds missing values and unseen states, which change no answer.
 """
 
-import contextlib
 import functools
 import json
 import os
@@ -221,22 +220,6 @@ def directions(model):
     for name in "F", "G", "W", "V", "a0", "P0":
         direction = random.normal(size=getattr(model, name).shape)
         yield name, (direction + direction.mT) / 2 if name in ("W", "V", "P0") else direction
-
-
-@contextlib.contextmanager
-def count_compilations(wanted=lambda name: True):
-    """A list that gains an entry for each program that is compiled, or read from the cache."""
-    seen = []
-
-    def listen(event, duration, **details):
-        if event.endswith("/backend_compile_duration") and wanted(details.get("fun_name")):
-            seen.append(details.get("fun_name"))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield seen
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def said(function, *arguments, **options):

@@ -1,6 +1,8 @@
 """Fixtures for both precisions, and a compilation cache that workers and runs share."""
 
+import contextlib
 import os
+import warnings
 from importlib.metadata import version
 from pathlib import Path
 
@@ -18,6 +20,12 @@ os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 import jax
 import numpy as np
 import pytest
+
+from sunjax.runtime import mappings
+
+# This warning comes once in a process, at no fixed place. Tests that read warnings would trip on it.
+with warnings.catch_warnings(action="ignore"):
+    mappings._warn_once()
 
 _LINES = Path(__file__).with_name("weekly.txt").read_text().splitlines()
 WEEKLY = tuple(line for line in _LINES if line and not line.startswith("#"))
@@ -61,3 +69,31 @@ def unoptimised():
 def float64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def count_compilations(monkeypatch):
+    """Gives a list that gains an entry for each program that is compiled, or read from the cache.
+
+    A long run of tests fills the memory mappings, and sunjax then drops every program. Room is made
+    beforehand, so that this cannot fall between a test's first call and the one that it counts.
+    """
+    with monkeypatch.context() as early:
+        early.setattr(mappings, "_USABLE", mappings._USABLE / 2)
+        mappings.make_room()
+
+    @contextlib.contextmanager
+    def count(wanted=lambda name: True):
+        seen = []
+
+        def listen(event, duration, **details):
+            if event.endswith("/backend_compile_duration") and wanted(details.get("fun_name")):
+                seen.append(details.get("fun_name"))
+
+        jax.monitoring.register_event_duration_secs_listener(listen)
+        try:
+            yield seen
+        finally:
+            jax.monitoring.unregister_event_duration_listener(listen)
+
+    return count

@@ -63,9 +63,9 @@ def test_the_nile_matches_quadrature_in_its_own_units():
     assert abs(result.residuals().residual.std() - 1) < 0.2
 
 
-def test_other_units_change_only_the_units_and_another_length_compiles_nothing():
-    before = nile().summary()
-    with cases.count_compilations() as compiled:
+def test_other_units_change_only_the_units_and_another_length_compiles_nothing(count_compilations):
+    before = sunjax.infer(FORMULA, NILE, time="year").summary()
+    with count_compilations() as compiled:
         other = NILE.assign(volume=1e9 + 1e3 * NILE.volume, **{NAME: 5 + 1e-3 * NILE[NAME]})
         after = sunjax.infer(FORMULA, other, time="year").summary()
         sunjax.infer(FORMULA, NILE[:-3], time="year")
@@ -124,11 +124,11 @@ def test_a_report_is_in_float64_and_leaves_the_setting_alone():
     assert nile().distance == nile().draws.distance <= 0.01
 
 
-def test_a_plot_compiles_at_most_three_programs():
+def test_a_plot_compiles_at_most_three_programs(count_compilations):
     result = sunjax.infer(
         "y ~ level() + lag(1)", {"y": sunjax.datasets.seattle_rain().y[:60]}, num_samples=123
     )
-    with cases.count_compilations() as compiled:
+    with count_compilations() as compiled:
         result.plot(60)
     plt.close("all")
     assert 1 <= len(compiled) <= 3

@@ -223,10 +223,10 @@ def test_an_update_agrees_with_a_fresh_fit():
 
 
 @slow
-def test_new_rows_are_checked_without_compiling_again():
+def test_new_rows_are_checked_without_compiling_again(count_compilations):
     frame, result = walk()
     first = result.residuals(frame[300:310])
-    with cases.count_compilations() as compiled:
+    with count_compilations() as compiled:
         whole = result.residuals(rows=frame[300:][::-1])
     assert not compiled and whole.index[0] == 699
     assert_allclose(whole.residual[::-1][:10], first.residual, atol=1e-6)

@@ -131,7 +131,7 @@ def test_an_unfinished_fit_says_so_and_shows_progress(capfd):
     assert capfd.readouterr().err.count("log likelihood") == 2
 
 
-def test_a_changed_closure_counts_and_equal_calls_compile_once():
+def test_a_changed_closure_counts_and_equal_calls_compile_once(count_compilations):
     y, scale = cases.series("seattle_rain")[1][180:363], 1.0
     padded = cases.pad(cases.walk(183, W=1.0), y, SHAPE)[0]
 
@@ -139,7 +139,7 @@ def test_a_changed_closure_counts_and_equal_calls_compile_once():
         return padded.replace(W=scale * jnp.exp(log_W) * padded.W)
 
     first = sunjax.fit(key(), build, -3.0, y)
-    with cases.count_compilations() as compiled:
+    with count_compilations() as compiled:
         again = sunjax.fit(key(), lambda x: build(x), -3.0, y)
     assert not compiled and again.params == first.params
     scale = 10.0

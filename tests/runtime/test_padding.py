@@ -5,7 +5,7 @@ import pytest
 
 import sunjax
 from sunjax.runtime.padding import rounded_up
-from tests.cases import count_compilations, key
+from tests.cases import key
 from tests.runtime.test_batches import run_python
 
 DATA = sunjax.datasets.seattle_rain()
@@ -28,7 +28,9 @@ def test_padding_adds_less_than_a_quarter():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CALLS)
-def test_a_new_length_compiles_nothing_and_padding_changes_nothing(unoptimised, float64, name):
+def test_a_new_length_compiles_nothing_and_padding_changes_nothing(
+    unoptimised, float64, name, count_compilations
+):
     CALLS[name](*first(30))
     with count_compilations() as compiled:
         padded = CALLS[name](*first(29))

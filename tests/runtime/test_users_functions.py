@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sunjax
-from tests.cases import count_compilations, key
+from tests.cases import key
 
 
 @pytest.mark.parametrize("kind", [float, np.array, jnp.array])
@@ -22,7 +22,7 @@ def test_map_batch_sees_a_changed_closure(kind):
     assert_allclose(sunjax.map_batch(function, x), 9 * x)
 
 
-def test_a_second_batch_of_the_librarys_functions_compiles_nothing():
+def test_a_second_batch_of_the_librarys_functions_compiles_nothing(count_compilations):
     def spreads(W):
         return sunjax.map_batch(lambda x: sunjax.simulate(key(), sunjax.level(W * x), 3).states, xs)
 
@@ -34,7 +34,7 @@ def test_a_second_batch_of_the_librarys_functions_compiles_nothing():
     assert_allclose(second[0], first[1], rtol=1e-6)
 
 
-def test_a_loop_of_the_users_is_compiled_once_for_all_chunks():
+def test_a_loop_of_the_users_is_compiled_once_for_all_chunks(count_compilations):
     def function(x):
         return jax.lax.fori_loop(0, 2, lambda _, x: x * x, x)
 

@@ -227,8 +227,6 @@ def test_a_hard_problem_warns_before_it_starts_and_ctrl_c_stops_it(request):
     y, announced = sunjax.simulate(key(), model).y, []
 
     def interrupt_soon(message, *_):
-        if "memory mappings" in str(message):  # The earlier tests of this process bring it about.
-            return
         announced.append(str(message))
         threading.Timer(20, signal.raise_signal, [signal.SIGINT]).start()
 
