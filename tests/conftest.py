@@ -23,7 +23,7 @@ import pytest
 
 from sunjax.runtime import mappings
 
-# This warning comes once in a process, at no fixed place. Tests that read warnings would trip on it.
+# This warning comes once in a process, at no fixed place. It would upset tests of warnings.
 with warnings.catch_warnings(action="ignore"):
     mappings._warn_once()
 

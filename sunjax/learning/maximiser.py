@@ -12,7 +12,7 @@ from jax import Array
 
 from sunjax.runtime.compiling import bookkeeping, select
 from sunjax.runtime.internals import is_eager
-from sunjax.runtime.progress import show_fit
+from sunjax.runtime.progress import Status
 from sunjax.runtime.waiting import loop, namespace
 
 SMALLEST_GAIN = 1e-4  # In the function's own units. Anything less is no progress.
@@ -73,18 +73,20 @@ def maximise(
     function: Function, hint: Any, record: Record, solver: Solver, progress: bool
 ) -> tuple[Record, Any]:
     """Search from `record.best.x` until it settles or its path is full. Also returns the hint."""
+    status = Status(progress and is_eager())
 
     def turn(carry: tuple) -> tuple:
         _, x, state, record, hint = carry
         point, hint = function(x, hint)
         (x, state), record = solver.step(state, point, hint), _take_in(record, point)
         more, record = _stop_if(record, solver.terminate(state, record))
-        if progress and is_eager():
-            show_fit(record.steps - 1, record.best.value)
+        status.show("fitting", record.steps, log_likelihood=record.best.value)
         return more, x, state, record, hint
 
     first = True, record.best.x, solver.init(record.best, hint), record, hint
-    return loop(lambda carry: carry[0], turn, first)[3:]
+    *_, record, hint = loop(lambda carry: carry[0], turn, first)
+    status.end()
+    return record, hint
 
 
 @bookkeeping

@@ -30,6 +30,7 @@ from sunjax.smoothing.rejection_control import FEWEST, Limits, Pool, empty_pool,
 
 USABLE = 0.1  # The largest distance that a bounded wait accepts.
 _TRACED_PARTICLES = 32  # Under `jit` their number cannot follow the data.
+_SHORTEN = "Fewer draws shorten it, and progress=True shows how far it is."
 _IMPROPER = (
     "The prior is improper in effect: log_prior does not fall off along some parameter, and the "
     "likelihood does not make up for it, as for the log of a variance. Give each a proper prior."
@@ -165,7 +166,6 @@ def sample(
     xp, status, likelihood = namespace(), Status(progress), _Likelihood(target)
     width, seeds = target.width, substream(seed, np.arange(5)).T
     batch = np.arange(width, dtype=np.uint32)
-    expect(0, progress)
 
     def in_batches(x: Any) -> Any:
         return x.reshape(-1, width, x.shape[-1])
@@ -212,9 +212,10 @@ def sample(
         drawn = (xp.moveaxis(a, -1, 0) for a in (first, states[target.steps]))
         drawn = (a.reshape(width, target.units, *a.shape[1:]) for a in drawn)
         held = _store(held, (ids, x, *drawn), pool)
-        if is_eager() and pool.proposed == 2 * width:  # The first batch may have compiled.
-            expect((time.monotonic() - begun) * 2 * count / width, progress)
-        status.show("proposing", pool.proposed, pool.distance)
+        # The first batch may have compiled, so the second is timed.
+        if is_eager() and pool.proposed == 2 * width and not progress:
+            expect((time.monotonic() - begun) * 2 * count / width, _SHORTEN)
+        status.show("proposing", pool.proposed, distance=pool.distance)
         return more, pool, xp.logaddexp(squares, log_sum(2 * weight)), lost, held
 
     pool, dtype = empty_pool(count, xp.zeros(()).dtype), guess.location.dtype

@@ -16,7 +16,7 @@ from sunjax.runtime.compiling import compiled
 from sunjax.runtime.devices import device_of, mesh_of, on_any_mesh
 from sunjax.runtime.internals import array_bytes, is_eager, traced_once
 from sunjax.runtime.placement import committed_device
-from sunjax.runtime.progress import show_bar
+from sunjax.runtime.progress import Status
 from sunjax.runtime.results import Draws, Estimate, JointDraws, PosteriorDraws
 from sunjax.runtime.waiting import one_call, wait_for
 
@@ -107,10 +107,11 @@ def in_chunks(
         return _join([jax.tree.map(lambda x: lax.collapse(x, 0, 2), stacked)], size, mesh)
     batches = jax.tree.map(lambda x: x if isinstance(x, Array) else jax.device_put(x), batches)
     run, parts = traced_once(on_all, _take(batches, members[0], mesh)), []
+    status = Status(progress)
     for some in members:
         parts.append(wait_for(run(_take(batches, some, mesh))))
-        if progress:
-            show_bar(some[-1] + 1, size)
+        status.show("batch", some[-1] + 1, size)
+    status.end()
     return _join(parts, size, mesh)
 
 

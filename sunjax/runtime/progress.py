@@ -1,38 +1,38 @@
-"""Progress reports on standard error. They run only when the caller asks for them."""
+"""The progress of a call, as one line on standard error. It shows only if it is wanted."""
 
 import sys
 import time
 from typing import Any
 
+from sunjax.runtime.waiting import keep_silent
 
-def show_bar(done: int, total: int) -> None:
-    """Redraw a bar, and end its line when the work is done."""
-    bar = "#" * (30 * done // total)
-    end = "\n" if done == total else ""
-    print(f"\r[{bar:<30}] {done}/{total}", end=end, file=sys.stderr, flush=True)
-
-
-def show_fit(step: Any, log_likelihood: Any) -> None:
-    """One line per step of a fit, thinning out on a long run."""
-    if step < 50 or step % 50 == 0:
-        print(f"step {step:4d}  log likelihood {log_likelihood:.4f}", file=sys.stderr)
+_PROMPT = 50  # Updates that are all drawn. Later ones are drawn at most ten times a second.
 
 
 class Status:
-    """One line that says how far the stages of a call have come, if it is wanted."""
+    """The line of one call, which its stages redraw in turn."""
 
     def __init__(self, wanted: bool) -> None:
-        self.wanted, self.shown = wanted, 0.0
+        self.wanted, self._updates, self._drawn_at = wanted, 0, 0.0
+        if wanted:
+            keep_silent()
 
-    def show(self, stage: str, done: Any, distance: Any = None) -> None:
-        """Redraw it, at most ten times a second."""
-        if not self.wanted or time.monotonic() < self.shown + 0.1:
+    def show(self, stage: str, done: Any, total: int | None = None, **figures: Any) -> None:
+        """How much of a stage is done, with a bar if its total is known."""
+        if not self.wanted:
             return
-        text = f"{stage}: {done}" + ("" if distance is None else f", distance {distance:.3f}")
-        print(f"\r{text:<70}", end="", file=sys.stderr, flush=True)
-        self.shown = time.monotonic()
+        self._updates += 1
+        if self._updates > _PROMPT and done != total and time.monotonic() < self._drawn_at + 0.1:
+            return
+        text = f"{done}" if total is None else f"[{'#' * (30 * done // total):<30}] {done}/{total}"
+        text += "".join(f", {name.replace('_', ' ')} {x:.3f}" for name, x in figures.items())
+        self._draw(f"{stage}: {text}")
 
     def end(self) -> None:
-        """Wipe it."""
+        """Wipe the line."""
         if self.wanted:
-            print(f"\r{'':<70}\r", end="", file=sys.stderr, flush=True)
+            self._draw("", end="\r")
+
+    def _draw(self, text: str, end: str = "") -> None:
+        print(f"\r{text:<70}", end=end, file=sys.stderr, flush=True)
+        self._drawn_at = time.monotonic()

@@ -30,15 +30,22 @@ def one_call(silent: bool = False) -> Iterator[None]:
         _waited.reset(token)
 
 
-def expect(seconds: float, shown: bool) -> None:
-    """Warn now if the call will take long. With its progress `shown`, it needs no warning."""
-    if seconds > 2 * PATIENCE and not shown:
-        warn(
-            f"This call will compute for about {seconds:.0f} s or more. Ctrl-C stops it. Fewer "
-            "draws shorten it, and progress=True shows how far it is."
-        )
-    if shown or seconds > 2 * PATIENCE:
+def expect(seconds: float, remedy: str) -> None:
+    """Warn now, and not again in this call, if it is predicted to take this long."""
+    if seconds > 2 * PATIENCE:
+        wait = f"{seconds / 60:.1f} minutes" if seconds < 7200 else f"{seconds / 3600:.0f} hours"
+        _warn(f"is predicted to take about {wait}", remedy)
+
+
+def keep_silent() -> None:
+    """From now on this call does not warn about its wait."""
+    if _waited.get() is not None:
         _waited.set(PATIENCE)
+
+
+def _warn(wait: str, remedy: str) -> None:
+    keep_silent()
+    warn(f"This call {wait}. Ctrl-C stops it. {remedy}")
 
 
 def wait_for(tree: Any) -> Any:
@@ -58,9 +65,9 @@ def wait_until(done: Callable[[], bool]) -> None:
             time.sleep(min(elapsed / 30, 0.1))
         earlier, waited = waited, before + time.monotonic() - start
         if earlier < PATIENCE <= waited:
-            warn(
-                f"This call has computed for {PATIENCE:.0f} s and is not done. Ctrl-C stops it. "
-                "Fewer draws, particles or trials, or a lower max_proposals, shorten it."
+            _warn(
+                f"has computed for {PATIENCE:.0f} s and is not done",
+                "Fewer draws, particles or trials, or a lower max_proposals, shorten it.",
             )
     if _waited.get() is not None:
         _waited.set(waited)

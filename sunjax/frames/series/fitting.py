@@ -14,6 +14,7 @@ from sunjax.inputs.warning import warn
 from sunjax.runtime.devices import check_memory
 from sunjax.runtime.progress import Status
 from sunjax.runtime.results import Estimate, JointDraws
+from sunjax.runtime.waiting import expect
 
 _MOST_TURNS = 30  # Of the warm-up.
 _PILOT = 200  # Series. With many more, these find the parameters' law first.
@@ -30,10 +31,10 @@ def fit_series(design: Design, rows: FrameRows, options: Options, progress: bool
     size = chain.shared.size + chain.shared.channels[:, :1].size + len(design.drifts)
     check_memory(32 * count * size, "The draws of what the series share", "Ask for fewer.")
     work = rows.size * (1 + chain.shared.size**2 / 2**13) + chain.shared.size**3 / 2**9
-    if (minutes := (work / 6 + rows.size) / 4e5) > 2 and not progress:  # As on two cores.
-        warn(
-            f"This will compute for about {minutes:.0f} minutes. Ctrl-C stops it, and "
-            "progress=True shows how far it is. A shared term that drifts costs the most."
+    if not progress:  # The seconds are those of two cores.
+        expect(
+            1.5e-4 * (work / 6 + rows.size),
+            "A shared term that drifts costs the most, and progress=True shows how far it is.",
         )
     if len(chain.own) > 5 * _PILOT:
         some = np.isin(rows.series, random.choice(chain.series, _PILOT, replace=False))
@@ -47,7 +48,7 @@ def fit_series(design: Design, rows: FrameRows, options: Options, progress: bool
     members = max(16 * is_small // turns, 1)
     points = 2 * int(np.clip(2**15 // rows.size, 3, 32)) if is_small else 4
     for turn in range(-(turns // 6) * is_small, turns):  # The first few are dropped.
-        status.show("drawing", f"{max(turn, 0) + 1} of {turns}")
+        status.show("drawing", max(turn, 0) + 1, turns)
         kept.append(chain.turn(-(-count // (2 * turns)), members, points))
     status.end()
     # Draws 2t and 2t + 1 are from turn t, and so on round after round. The first are the members.

@@ -17,7 +17,6 @@ from jax.custom_batching import sequential_vmap
 from jax.typing import ArrayLike
 
 from sunjax.inputs import checks
-from sunjax.inputs.warning import warn
 from sunjax.kalman.state_space import StateSpace
 from sunjax.kalman.whitening import whiten
 from sunjax.models.controls import plus_path
@@ -40,15 +39,15 @@ from sunjax.runtime.failures import (
 )
 from sunjax.runtime.internals import is_eager
 from sunjax.runtime.padding import rounded_up, take_steps
-from sunjax.runtime.progress import show_bar
+from sunjax.runtime.progress import Status
 from sunjax.runtime.results import Draws
+from sunjax.runtime.waiting import expect, scan
 from sunjax.smoothing.exact.deferring import Strategy, choose_strategy
 from sunjax.smoothing.exact.merging import pool_bytes, seconds_per_step
 from sunjax.smoothing.exact.rounds import Settings, draw_paths
 from sunjax.truncated.rejection import check_budget
 
 _MAX_DEPTH = 8
-_LONG_WAIT = 60.0  # Seconds.
 _SET_UP_STEPS = 15_000  # Setting up one step takes about as long as proposing this many.
 _MAX_FILTERING_STEPS = 20_000  # The time is quadratic in n, and hours at this length.
 
@@ -70,7 +69,7 @@ def sample_smoothing(
     would be needed. The draws have no derivatives.
 
     Outside `jit` it warns first if it expects to take over a minute, it can be interrupted, and
-    `progress` draws a bar.
+    `progress` shows a bar.
 
     Args:
         key: a random key, such as `jax.random.key(0)`.
@@ -257,26 +256,22 @@ def _warn_if_slow(strategy: Strategy, budget: Array, count: int, reruns: int = 0
     steps = min(count * math.exp(log_cost), most)
     if reruns:  # Each is set up anew, and on average draws half of the series.
         steps = reruns * (_SET_UP_STEPS * n + steps / 2)
-    seconds = steps * seconds_per_step(m, p)
-    if seconds > _LONG_WAIT:
-        wait = f"{seconds / 60:.0f} minutes" if seconds < 7200 else f"{seconds / 3600:.0f} hours"
-        message = (
-            f"Exact sampling is predicted to take about {wait} on a CPU. Ctrl-C stops it. "
-            "sample_posterior gives smoothing draws within a stated distance in seconds, and "
-            "run_filter gives filtering draws."
-        )
-        warn(message)
+    expect(
+        steps * seconds_per_step(m, p),
+        "That is for exact draws on a CPU. sample_posterior gives smoothing draws within a stated "
+        "distance in seconds, and run_filter gives filtering draws.",
+    )
 
 
 def _smoothing(start: _Start, settings: Settings, progress: bool) -> tuple[Array, Array, Failures]:
     strategy, budget, failures = _set_up(start, settings)
-    count = settings.num_samples
+    count, status = settings.num_samples, Status(progress)
     if is_eager():
         _warn_if_slow(strategy, budget, count)
-    show = (lambda done: show_bar(min(done, count - 1), count)) if progress else None
+    show = (lambda done: status.show("drawing", min(done, count - 1), count)) if progress else None
     u, rate, more = draw_paths(start.seed, start.white, strategy, budget, settings, show)
-    if progress:
-        show_bar(count, count)
+    status.show("drawing", count, count)
+    status.end()
     return u, rate, failures | more
 
 
@@ -293,7 +288,7 @@ def _up_to(start: _Start, t: Array, budget: Array) -> _Start:
 
 
 def _filtering(start: _Start, settings: Settings, progress: bool) -> tuple[Array, Array, Failures]:
-    n = len(start.means)
+    n, status = len(start.means), Status(progress)
     if is_eager():
         _warn_if_slow(*_set_up(start, settings)[:2], settings.num_samples, n)
 
@@ -301,16 +296,9 @@ def _filtering(start: _Start, settings: Settings, progress: bool) -> tuple[Array
         so_far = _up_to(start, t, budget)
         strategy, budget, failures = _set_up(so_far, settings)
         u, rate, more = draw_paths(so_far.seed, so_far.white, strategy, budget, settings)
-        if progress:
-            show_bar(int(t) + 1, n)
+        status.show("drawing", t + 1, n)
         return _spendable(budget, more), (u, rate, failures | more)
 
-    times, budget, each = np.arange(n, dtype=np.int32), start.budget, []
-    if is_eager():
-        for t in times:
-            budget, output = one_time(budget, t)
-            each.append(output)
-        u, rates, failures = jax.tree.map(lambda *x: np.stack(x), *each)
-    else:
-        u, rates, failures = lax.scan(one_time, budget, times)[1]
+    u, rates, failures = scan(one_time, start.budget, np.arange(n, dtype=np.int32))[1]
+    status.end()
     return u[:, 0], rates, failures

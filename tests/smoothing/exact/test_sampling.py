@@ -212,7 +212,7 @@ def test_bad_requests_are_refused(count, options, message):
 
 def test_a_long_wait_is_announced_and_progress_is_shown(monkeypatch, capsys):
     model, y, _ = cases.padded_case("general")
-    monkeypatch.setattr("sunjax.smoothing.exact.sampling._LONG_WAIT", 0.0)
+    monkeypatch.setattr("sunjax.runtime.waiting.PATIENCE", 0.0)
     with pytest.warns(sunjax.SunjaxWarning, match="predicted to take.*sample_posterior"):
         assert sunjax.sample_smoothing(key(), model, y, 2000, num_blocks=4, progress=True).ok
     assert "2000/2000" in capsys.readouterr().err
