@@ -10,7 +10,7 @@ from jax import Array
 
 from sunjax.kalman.sites import Sites
 from sunjax.kalman.state_space import Steps
-from sunjax.numerics.linalg import dot, gram, largest, symmetric, weighted_sum
+from sunjax.numerics.linalg import dot, gram, symmetric, weighted_sum
 
 
 class Particles(NamedTuple):
@@ -78,7 +78,7 @@ class FilterState(NamedTuple):
 
 def normalise(log_weights: Array) -> tuple[Array, Array, Array]:
     """Weights that sum to one, the log of their old sum, and the effective sample size."""
-    top = largest(log_weights)
+    top = log_weights.max()
     weights = jnp.exp(log_weights - top)
     total, squares = weights.sum(), (weights * weights).sum()  # Side by side, in one kernel.
     return weights / total, top + jnp.log(total), total * total / squares

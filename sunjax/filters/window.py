@@ -22,7 +22,6 @@ from sunjax.numerics.linalg import (
     invert_lower,
     matmul,
     matvec,
-    sum_rows,
 )
 from sunjax.numerics.sequential import per_draw
 from sunjax.outcomes.factors import draw_in_order, resolution
@@ -49,7 +48,7 @@ class StateGivenZ(NamedTuple):
         seen = self.gain.shape[1]
         means = apply(self.transition, before.means) + apply(self.gain, drawn.x[:seen])
         means = means if self.shift is None else means + self.shift[:, None]
-        log_weights = before.log_weights + sum_rows(drawn.log_weights[:seen])
+        log_weights = before.log_weights + drawn.log_weights[:seen].sum(0)
         return before._replace(means=means, root=self.root, log_weights=log_weights)
 
 
@@ -155,4 +154,4 @@ def log_probability(window: Window, sites: Sites, means: Array, u: Array) -> Arr
     if len(window.L) == 1 and window.factor.is_exact:
         factor, site = per_draw((window.factor, sites))
         return factor.tilted(_only_cavity(window, means), site).log_mass[0]
-    return sum_rows(draw_window(window, sites, means, u).log_weights)
+    return draw_window(window, sites, means, u).log_weights.sum(0)

@@ -14,13 +14,13 @@ from sunjax.kalman.recursions import Filtered, Later, Smoothed, Update
 from sunjax.kalman.sites import Cavities, Sites
 from sunjax.kalman.state_space import Steps
 from sunjax.numerics import banded
-from sunjax.numerics.batched import T, diagonal, identity, matvec, mul, symmetric, total
+from sunjax.numerics.batched import T, diagonal, identity, matvec, mul, symmetric
 from sunjax.numerics.linalg import invert
 
 
 def log_evidence(update: Update, v: Array) -> Array:
     """A step's term of log E Π sites, from its innovation (m,) at E x. It cannot cancel."""
-    return -(total(v * matvec(update.F_inverse, v)) + update.log_determinant) / 2
+    return -((v * matvec(update.F_inverse, v)).sum(0) + update.log_determinant) / 2
 
 
 class Posterior(NamedTuple):
@@ -53,8 +53,8 @@ class Posterior(NamedTuple):
         """The law of each z without its own site. No sharp site is subtracted to find it."""
         at, E = self.update, self.update.site_share
         passed = mul(E, self._reduction())
-        variance = total(T(E * at.S - passed * E))
-        share = diagonal(E) + total(T(passed) * at.F_inverse)  # 1 − precision × variance.
+        variance = T(E * at.S - passed * E).sum(0)
+        share = diagonal(E) + (T(passed) * at.F_inverse).sum(0)  # 1 − precision × variance.
         # The share is lost only where the cavity is so vague that it does not matter.
         share = jnp.maximum(share, jnp.finfo(share.dtype).eps * diagonal(E))
         mean = self.sites.location - matvec(E, self.smoothed.residual[:, -1]) / share
@@ -122,6 +122,6 @@ def term_sizes(state: Filtered, step: Steps, update: Update) -> tuple[Array, Arr
     factor by which a state's variance fell without the help of Joseph's form.
     """
     K, variance, size = T(update.K), jnp.abs(diagonal(state.P)), jnp.abs(step.H)
-    removed = total(K * T(update.M)) * (1 - total(K * step.H)) ** 2
+    removed = (K * T(update.M)).sum(0) * (1 - (K * step.H).sum(0)) ** 2
     loss = jnp.where(removed > 0, removed / (variance + diagonal(banded.unfolded(step.W))), 0)
     return matvec(size, jnp.abs(state.a[:, -1])), matvec(size, jnp.sqrt(variance)), loss.max(0)

@@ -14,7 +14,7 @@ from sunjax.kalman import square_root
 from sunjax.kalman.state_space import StateSpace, Steps
 from sunjax.numerics.linalg import apply, diagonal, identity, invert_lower, matmul, matvec
 from sunjax.numerics.uniforms import substream, to_normal, uniforms
-from sunjax.runtime.compiling import pinned, unfused
+from sunjax.runtime.compiling import pinned
 from sunjax.runtime.failures import Failures, rounding_failure, too_much_rounding
 
 
@@ -55,7 +55,7 @@ def draw_states(seed: Array, system: StateSpace, given_z: FilterGivenZ, z: Array
     count = z.shape[-1]
 
     def forward(mean: Array, inputs: tuple[Steps, FilterGivenZ, Array]) -> tuple[Array, tuple]:
-        (step, given_z), z = unfused(inputs[:2]), inputs[2]
+        step, given_z, z = inputs
         whiten = invert_lower(given_z.L)
         x = apply(whiten, z) - apply(matmul(whiten, matmul(step.H, step.G)), mean)
         x = pinned(x - matvec(whiten, step.offset)[:, None])
@@ -63,12 +63,12 @@ def draw_states(seed: Array, system: StateSpace, given_z: FilterGivenZ, z: Array
         return mean, (mean, x)
 
     def normals(t: Array) -> Array:
-        return to_normal(uniforms(unfused(substream(seed, t)), (p, count), z.dtype))
+        return to_normal(uniforms(substream(seed, t), (p, count), z.dtype))
 
     def backward(
         xi: Array, inputs: tuple[Array, FilterGivenZ, Array, Array]
     ) -> tuple[Array, Array]:
-        (t, given_z), mean, x = unfused(inputs[:2]), *inputs[2:]
+        t, given_z, mean, x = inputs
         earlier = apply(given_z.back_from_x, x) + apply(given_z.back_from_xi, xi)
         return earlier + apply(given_z.back_noise, normals(t)), mean + apply(given_z.root, xi)
 

@@ -29,12 +29,9 @@ def identity(A: Array) -> Any:
     return constant(np.eye(len(A), dtype=A.dtype), A)
 
 
-def total(x: Array) -> Array:
-    """The sum over the first axis, in forms that XLA fuses with its terms."""
-    if 0 < len(x) <= 4:
-        first, *rest = (lax.index_in_dim(x, i, keepdims=False) for i in range(len(x)))
-    else:
-        first, *rest = (x[i : i + 32].sum(0) for i in range(0, max(len(x), 1), 32))
+def _total(x: Array) -> Array:
+    """The sum over the first axis, in pieces. XLA does not fuse one of over 32 terms."""
+    first, *rest = (x[i : i + 32].sum(0) for i in range(0, max(len(x), 1), 32))
     return sum(rest, first)
 
 
@@ -42,17 +39,17 @@ def mul(A: Array, B: Array) -> Array:
     """A @ B."""
     if A.shape[1] > SMALL and min(len(A), B.shape[1]) > 2:
         return einsum("ij...,jk...->ik...", A, B)
-    return total(T(A)[:, :, None] * B[:, None])
+    return _total(T(A)[:, :, None] * B[:, None])
 
 
 def matvec(A: Array, x: Array) -> Array:
     """A @ x."""
-    return total(T(A) * x[:, None])
+    return _total(T(A) * x[:, None])
 
 
 def diagonal(A: Array) -> Array:
     """The diagonal of A."""
-    return A[0] if len(A) == 1 else total(jnp.where(identity(A) > 0, A, 0))
+    return A[0] if len(A) == 1 else jnp.where(identity(A) > 0, A, 0).sum(0)
 
 
 def symmetric(A: Array) -> Array:

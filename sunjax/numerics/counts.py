@@ -9,7 +9,6 @@ from jax import Array, lax
 
 from sunjax.numerics.special import LOG_SQRT_2PI, horner
 from sunjax.numerics.tails import upper_tail
-from sunjax.runtime.compiling import unfused
 
 _FEW, _TRIES = 12, 4
 
@@ -87,9 +86,9 @@ def draw_poisson(key: Array, mean: Array) -> Array:
     For a large mean the inverse is its normal expansion (Giles, 2016), which puts the cdf within
     4e-5. JAX's own sampler loops until all draws are done, and loses its law as the mean grows.
     """
-    w, mean = unfused((jax.random.normal(key, mean.shape, mean.dtype), mean))
+    w = jax.random.normal(key, mean.shape, mean.dtype)
     small, large, square = jnp.minimum(mean, _FEW), jnp.maximum(mean, _FEW), w * w
-    (above, term), count = unfused((upper_tail(-w), jnp.exp(-small))), jnp.zeros_like(mean)
+    above, term, count = upper_tail(-w), jnp.exp(-small), jnp.zeros_like(mean)
     for k in range(1, 4 * _FEW):
         above -= term
         count = jnp.where((above > 0) & (term > 1e-8), k, count)
@@ -107,14 +106,14 @@ def draw_gamma(key: Array, shape: Array) -> Array:
     """
     first, second = jax.random.split(key)
     x = jax.random.normal(first, (_TRIES, *shape.shape), np.float32)  # A third of the time.
-    x, log_u = unfused((x, jnp.log1p(-jax.random.uniform(second, x.shape, x.dtype))))
+    log_u = jnp.log1p(-jax.random.uniform(second, x.shape, x.dtype))
     d = shape + (shape < 1) - 1 / 3
     e = jnp.maximum(x * lax.rsqrt(9 * (rounded := d.astype(x.dtype))), 1e-6 - 1)
     found = e[-1]
     for i in reversed(range(_TRIES - 1)):
         excess = 3 * jnp.log1p(e[i]) - e[i] * (3 + e[i] * (3 + e[i]))
         found = jnp.where(log_u[i] < x[i] ** 2 / 2 + rounded * excess, e[i], found)
-    found, last = (a.astype(d.dtype) for a in unfused((found, log_u[-1])))
+    found, last = (a.astype(d.dtype) for a in (found, log_u[-1]))
     return d * (1 + found) ** 3 * jnp.exp(jnp.where(shape < 1, last / shape, 0))
 
 

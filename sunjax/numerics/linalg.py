@@ -102,18 +102,6 @@ def apply(A: Array, draws: Array) -> Array:
     return total
 
 
-def sum_rows(draws: Array) -> Array:
-    """The sum over the first axis of draws (rows, R), in a form that XLA fuses."""
-    return apply(jnp.ones((1, len(draws)), draws.dtype), draws)[0]
-
-
-def largest(draws: Array) -> Array:
-    """The largest entry. Folding a short vector first lets XLA use vector instructions on it."""
-    if draws.size % 8 == 0 and draws.size <= 4096:
-        draws = functools.reduce(jnp.maximum, jnp.split(draws.ravel(), 8))
-    return draws.ravel().max()
-
-
 def take(draws: Array, indices: Array) -> Array:
     """draws[..., indices], for indices that are known to be valid.
 

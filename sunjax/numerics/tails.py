@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sunjax.numerics.linalg import largest
 from sunjax.numerics.special import LOG_SQRT_2PI, log, tail_remainder, upper_quantile
 from sunjax.runtime.branching import any_member, cpu_or_accelerator
 from sunjax.runtime.compiling import own_rules, pinned
@@ -142,7 +141,7 @@ def draw_excess(t: Array, u: Array) -> tuple[Array, Array]:
     For uniform u, t + e is a standard normal cut below at t. A CPU pays for the far tail only when
     some entry lies in it.
     """
-    far = any_member(~(largest(t) <= _FAR_TAIL))
+    far = any_member(~(t.max() <= _FAR_TAIL))
     return cpu_or_accelerator(
         lambda: lax.cond(far, _draw_anywhere, _draw_body, t, u), lambda: _draw_anywhere(t, u)
     )

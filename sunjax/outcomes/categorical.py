@@ -13,7 +13,6 @@ from sunjax.numerics.linalg import (
     diagonal,
     invert_lower,
     matmul,
-    sum_rows,
     symmetric,
     weighted_mean,
 )
@@ -92,7 +91,7 @@ class Categorical(Outcome):
             u = jnp.tile(u, count)
         t, excess, scaled = draw_in_order(shift[:-1], coupling[:-1, :-1], u, None)
         last = shift[-1] + apply(coupling[-1:, :-1, 0], excess)[0]
-        logs = (sum_rows(scaled - tail_decay(t)) + log_tail(last)).reshape(count, points)
+        logs = ((scaled - tail_decay(t)).sum(0) + log_tail(last)).reshape(count, points)
         if points == 1:
             return logs[:, 0]
         return jax.nn.logsumexp(logs + log_weights, 1)

@@ -13,7 +13,7 @@ from jax import Array, lax
 from sunjax.kalman.sites import Cavities, Sites, log_site_integral
 from sunjax.numerics.special import upper_quantile
 from sunjax.outcomes.factors import Drawn, Factor, Tilted
-from sunjax.runtime.compiling import select, unfused
+from sunjax.runtime.compiling import select
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
 _REACH = 6.5  # Standard deviations.
@@ -164,7 +164,7 @@ class Rough(Quadrature):
     def tilted(self, cavity: Cavities, site: Sites) -> Tilted:
         (centre, spread), nodes = _product(cavity, site), np.polynomial.hermite_e.hermegauss(5)
         x, rule = (a.reshape(-1, *[1] * centre.ndim) for a in nodes)
-        values = unfused(self._log_factor(centre + spread * x))
+        values = self._log_factor(centre + spread * x)
         own_slope, own_precision = site.precision * (site.location - centre), site.precision
         ratios = values - spread * x * (own_slope - own_precision * spread * x / 2)
         top = functools.reduce(jnp.maximum, ratios)

@@ -150,14 +150,6 @@ def pinned(x: Array) -> Array:
     return x / (1 + 0 * lax.stop_gradient(x))
 
 
-def unfused(inputs: Tree) -> Tree:
-    """A step's small inputs, read before the kernels over draws that use them.
-
-    On a CPU, a kernel that slices them out of a scan's arrays by itself may not be vectorised.
-    """
-    return jax.tree.map(lax.optimization_barrier, inputs) if is_cpu() else inputs
-
-
 def short_scan(
     step: Callable[[Tree, Any], tuple], carry: Tree, inputs: Any = None, **options: Any
 ) -> tuple[Tree, Any]:

@@ -19,7 +19,7 @@ from sunjax.kalman.smoother import Start, smooth
 from sunjax.kalman.state_space import StateSpace
 from sunjax.models.observations import Problem
 from sunjax.models.rotations import turns_wrongly
-from sunjax.numerics.linalg import diagonal, largest, matmul, matvec
+from sunjax.numerics.linalg import diagonal, matmul, matvec
 from sunjax.outcomes.factors import Tilted, is_observed
 from sunjax.runtime.compiling import compiled, repeated, select
 from sunjax.runtime.failures import (
@@ -157,9 +157,9 @@ def _sweep(system: StateSpace, last: Sweep, turn: Array) -> tuple[Sweep, Array]:
     tilted = factor.tilted(cavities, sites)
     following, moved = update_sites(last, tilted, turn)
     if factor.is_log_concave:
-        return following, largest(moved)
+        return following, moved.max()
     log_terms = _log_terms(evidence, tilted.log_mass - log_site_integral(cavities, sites), start)
-    after = following._replace(log_terms=log_terms), largest(moved)
+    after = following._replace(log_terms=log_terms), moved.max()
     # Negative precisions can add up to a law without a variance. Then halve them, and go slower.
     negative = sites.precision < 0
     weaker = Sites(sites.precision / 2, 2 * sites.location - last.mean)

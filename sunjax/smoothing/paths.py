@@ -14,11 +14,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sunjax.kalman.sites import Cavities, log_site_integral
-from sunjax.numerics.linalg import apply, sum_rows
+from sunjax.numerics.linalg import apply
 from sunjax.numerics.sequential import per_draw
 from sunjax.numerics.uniforms import substream, uniform_at
 from sunjax.outcomes.factors import draw_in_order
-from sunjax.runtime.compiling import frugal_scan, pinned, select, unfused
+from sunjax.runtime.compiling import frugal_scan, pinned, select
+from sunjax.runtime.devices import is_cpu
 from sunjax.smoothing.proposals import PathStep, Proposal
 
 DEFENSIVE = 0.1  # The chance that an independent path comes from the defensive law.
@@ -88,7 +89,9 @@ def run_paths(
     """
 
     def advance(paths: Paths, inputs: tuple) -> tuple[Paths, Array]:
-        seed, step, given, centre, real = unfused(inputs)
+        if is_cpu():  # A kernel that slices these by itself is not vectorised, and half as fast.
+            inputs = jax.tree.map(lax.optimization_barrier, inputs)
+        seed, step, given, centre, real = inputs
         u = _step_uniforms(seed, step, ids)
         z, own, (t, sd), predicted = _draw(step, given, paths.means, u, defensive)
         factor, sites = per_draw(given)
@@ -99,8 +102,8 @@ def run_paths(
         log_odds = second.log_density - first.log_density + jnp.log(sd[0] / sd[1])
         return Paths(
             step.next_means(paths.means, z - predicted),
-            paths.log_weight + jnp.where(real, sum_rows(correction - centre[:, None]), 0),
-            paths.log_odds + jnp.where(real, sum_rows(log_odds), 0),
+            paths.log_weight + jnp.where(real, (correction - centre[:, None]).sum(0), 0),
+            paths.log_odds + jnp.where(real, log_odds.sum(0), 0),
         ), z
 
     def segment(paths: Paths, inputs: tuple) -> tuple[Paths, Any]:
@@ -152,7 +155,7 @@ def replay_paths(seed: Array, proposal: Proposal, ids: Array, defensive: Array) 
     n = len(proposal.centre)
 
     def advance(means: Array, inputs: tuple) -> tuple[Array, Array]:
-        t, seed, step, given = unfused(inputs)
+        t, seed, step, given = inputs
         u = _step_uniforms(seed, step, ids if ids.ndim == 1 else ids[t // _segment(proposal)])
         z, _, _, predicted = _draw(step, given, means, u, defensive)
         return step.next_means(means, (z := pinned(z)) - predicted), z

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from sunjax.kalman.sites import Cavities, log_site_integral
 from sunjax.numerics.importance import log_mean
-from sunjax.numerics.linalg import apply, sum_rows, take
+from sunjax.numerics.linalg import apply, take
 from sunjax.numerics.resampling import ancestors
 from sunjax.numerics.sequential import per_draw
 from sunjax.numerics.uniforms import stratified_uniforms, substream
@@ -40,9 +40,9 @@ def resampled_estimate(seed: Array, proposal: Proposal, count: int) -> tuple[Arr
             (predicted, start), sd = step.predict(means), step.sd[:, None]
             drawn = draw_in_order(factor, Cavities(start, sd), step.coupling[..., None], sites, u)
             cavities = Cavities(start + apply(step.coupling, drawn.z), sd)
-            weight = sum_rows(
+            weight = (
                 drawn.log_weight - log_site_integral(cavities, per_draw(sites)) - centre[:, None]
-            )
+            ).sum(0)
             means = step.next_means(means, sd * drawn.z - predicted)
             picked = ancestors(
                 substream(seed, 2 * t + 1), jax.nn.softmax(weight), size, "systematic"

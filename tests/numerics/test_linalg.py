@@ -17,11 +17,7 @@ def test_small_kernels_match_numpy(float64, order):
     def ours():
         roots = linalg.triangularize(M), linalg.cholesky(cov), linalg.invert_lower(L)
         singular = linalg.gram(linalg.psd_root(thin)), linalg.gram(linalg.triangularize(thin))
-        on_draws = (
-            linalg.apply(A, draws),
-            linalg.largest(draws),
-            linalg.take(draws, np.array([3, 0])),
-        )
+        on_draws = linalg.apply(A, draws), linalg.take(draws, np.array([3, 0]))
         return *roots, *linalg.invert(A), *singular, *on_draws
 
     expected = [
@@ -33,9 +29,7 @@ def test_small_kernels_match_numpy(float64, order):
         thin,
         thin @ thin,
     ]
-    for got, want in zip(
-        ours(), [*expected, A @ draws, draws.max(), draws[:, [3, 0]]], strict=True
-    ):
+    for got, want in zip(ours(), [*expected, A @ draws, draws[:, [3, 0]]], strict=True):
         assert_allclose(got, want, atol=1e-10)
 
 

@@ -17,9 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sunjax.numerics.linalg import apply, largest, sum_rows, take
+from sunjax.numerics.linalg import apply, take
 from sunjax.numerics.uniforms import substream, uniform_at
-from sunjax.runtime.compiling import unfused
 from sunjax.smoothing.exact.blocks import propose_step
 from sunjax.smoothing.exact.boundaries import STAGES
 from sunjax.smoothing.exact.plan import Plan
@@ -79,12 +78,11 @@ def _propose_stage(
             lambda x: lax.dynamic_index_in_dim(x, t, 0, False, allow_negative_indices=False),
             plan.proposal,
         )
-        t, step = unfused((t, step))
         _, innovation, gaps = propose_step(step, at.state, _step_uniforms(seed, plan, t, ids))
         return _Proposals(
             step.advance(at.state, innovation),
             at.entry + apply(step.gain[p:], innovation),
-            at.log_acceptance + sum_rows(gaps),
+            at.log_acceptance + gaps.sum(0),
         )
 
     start = _Proposals(means[:p], means[p:], jnp.zeros_like(means[0]))
@@ -99,7 +97,7 @@ def _propose_merges(plan: Plan, node: Array, left: Array, right: Array) -> tuple
     p = len(left) // 2
     x = apply(plan.merge.whiten[node], left[:p] - right[p:])
     outer = jnp.where(jnp.arange(2 * p)[:, None] < p, right, left)
-    return outer + apply(plan.merge.gain[node], x), -sum_rows(x * x) / 2
+    return outer + apply(plan.merge.gain[node], x), -(x * x).sum(0) / 2
 
 
 def _next_task(tasks: Tasks, pools: Pools, count: Array, batch: int) -> tuple[Array, Array]:
@@ -226,7 +224,7 @@ def collect(
             held=pools.held.at[inputs].set(jnp.maximum(tops, 0)).at[task].add(number),
             tried=pools.tried.at[task].add(size.astype(jnp.uint32)),
             accepted=pools.accepted.at[task].add(number.astype(jnp.uint32)),
-            highest=jnp.maximum(pools.highest, largest(jnp.where(in_use, log_acceptance, 0))),
+            highest=jnp.maximum(pools.highest, jnp.where(in_use, log_acceptance, 0).max()),
         )
 
     def busy(pools: Pools) -> Array:
@@ -240,7 +238,7 @@ def replay(seed: Array, plan: Plan, ids: Array) -> Array:
     """The z (n, m, R) of the draws with these id numbers (blocks, R)."""
 
     def one_step(state: Array, inputs: tuple) -> tuple[Array, Array]:
-        t, opens, block, step = unfused(inputs)
+        t, opens, block, step = inputs
         u = _step_uniforms(seed, plan, t, lax.dynamic_index_in_dim(ids, block, 0, False))
         state = jnp.where(opens, 0, state)
         excess, innovation, _ = propose_step(step, state, u)
