@@ -6,12 +6,14 @@ may be none, and those broadcast. Each operation then runs along the batch, on a
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from sunjax.numerics.linalg import einsum
 from sunjax.runtime.compiling import SMALL
+from sunjax.runtime.devices import is_cpu
 
 
 def T(A: Array) -> Array:
@@ -35,11 +37,25 @@ def _total(x: Array) -> Array:
     return sum(rest, first)
 
 
+@jax.custom_jvp
+def _fused_total(x: Array) -> Array:
+    """The same in a form that XLA does not know for a sum, and so does not hand to YNNPACK.
+
+    That library writes out all the terms of a product first, which slows EP up to ten times.
+    """
+    return lax.reduce(x, np.zeros((), x.dtype), lambda a, b: a - (-b), (0,))
+
+
+_fused_total.defjvps(lambda tangent, *_: tangent.sum(0))
+
+
 def mul(A: Array, B: Array) -> Array:
     """A @ B."""
-    if A.shape[1] > SMALL and min(len(A), B.shape[1]) > 2:
+    is_thin = min(*A.shape[:2], B.shape[1]) <= 2
+    if A.shape[1] > SMALL and not is_thin:
         return einsum("ij...,jk...->ik...", A, B)
-    return _total(T(A)[:, :, None] * B[:, None])
+    terms = T(A)[:, :, None] * B[:, None]
+    return _total(terms) if is_thin or not is_cpu() else _fused_total(terms)
 
 
 def matvec(A: Array, x: Array) -> Array:
