@@ -21,7 +21,8 @@ class _Progress(NamedTuple):
     value: Any
     residual: Array
     least: Array
-    stalled: Array  # Turns since the least residual.
+    rise: Array  # Of the residual, in the last turn.
+    stalled: Array  # How often it has changed direction since the least residual.
     turn: Array
 
 
@@ -35,8 +36,9 @@ def iterate(
 ) -> tuple[Tree, Array]:
     """Repeat `value, residual = improve(value, turn)`. Returns the value, and whether it converged.
 
-    The loop ends at the aim, on NaN, or at an acceptable residual after `patience` turns that set
-    no record, which is what rounding does.
+    The loop ends at the aim, on NaN, or at an acceptable residual that has changed direction
+    `patience` times without a record, which is what rounding does. One that rises or falls
+    steadily belongs to a value that is still on its way.
     """
     aim, accept = tolerances
 
@@ -46,10 +48,13 @@ def iterate(
 
     def one_turn(at: _Progress) -> _Progress:
         value, residual = improve(at.value, at.turn)
-        stalled = jnp.where((residual < at.least) | (at.residual > accept), 0, at.stalled + 1)
+        rise = residual - at.residual
+        stalled = at.stalled + ((at.stalled == 0) | (rise * at.rise <= 0))
+        stalled = jnp.where((residual < at.least) | (at.residual > accept), 0, stalled)
         least = jnp.where(stalled == 0, residual, at.least)
-        return _Progress(value, residual, least, stalled, at.turn + 1)
+        return _Progress(value, residual, least, rise, stalled, at.turn + 1)
 
     infinity, zero = jnp.array(jnp.inf, dtype), jnp.array(0)
-    end = lax.while_loop(unfinished, one_turn, _Progress(start, infinity, infinity, zero, zero))
+    first = _Progress(start, infinity, infinity, infinity, zero, zero)
+    end = lax.while_loop(unfinished, one_turn, first)
     return end.value, end.residual <= accept

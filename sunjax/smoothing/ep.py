@@ -36,7 +36,7 @@ from sunjax.runtime.waiting import namespace
 _MAX_SWEEPS = 1000
 _UNDAMPED = 40  # After this many sweeps the longest step shrinks, which breaks any cycle.
 _NEGLIGIBLE = 6  # A mode whose log evidence is this much lower does not count.
-_PATIENCE = 8  # Sweeps. Sites that swing make the residual rise for a while.
+_PATIENCE = 8  # As in `iterate`. Sites that swing make the residual rise for a while.
 
 
 class FittedSites(NamedTuple):
