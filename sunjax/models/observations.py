@@ -21,13 +21,20 @@ from sunjax.models.model import (
     state_offsets_over_time,
     stored,
 )
+from sunjax.models.prior_derivative import with_checked_derivative
 from sunjax.models.series import Series
 from sunjax.numerics import banded
 from sunjax.numerics.linalg import diagonal, identity, matmul, matvec, symmetric
 from sunjax.outcomes.base import Observed
 from sunjax.outcomes.factors import only_observed
 from sunjax.outcomes.mixed import as_one
-from sunjax.runtime.compiling import Tree, all_finite, compiled, select, tangent_only
+from sunjax.runtime.compiling import (
+    Tree,
+    all_finite,
+    compiled,
+    select,
+    tangent_only,
+)
 from sunjax.runtime.failures import (
     TOLERABLE,
     Cause,
@@ -196,6 +203,9 @@ def in_basis(model: DynamicProbit, series: Series, basis: Array | None) -> Probl
 
     a0, P0, G, W = model.a0, symmetric(model.P0), stored(model)["G"], stored(model)["W"]
     order, d = _order(model, series)
+    if len(P0) > 1:
+        noise = jnp.where(observed, diagonal(V) + given.factor.variance, jnp.inf)
+        P0 = with_checked_derivative(P0, *lax.stop_gradient((H, noise, W)))
     into: Any = None
     G, W = (banded.restricted(x, order[:d]) for x in (G, banded.symmetric(W)))
     P0_root, W_root = banded.root(P0), banded.root(W)

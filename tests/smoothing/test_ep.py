@@ -134,3 +134,33 @@ def test_converges_under_separation_and_a_vague_prior(dtype, W):
     X = np.column_stack([np.ones(1460), np.random.default_rng(0).normal(size=1460)])
     ep = sunjax.ep_smoother(*cases.pad(cases.walk(X, W=W, P0=1e4), X[:, 1] > 0.3, LONG))
     assert ep.ok and abs(ep.mean[-1, 0] / ep.mean[-1, 1] + 0.3) < 0.03
+
+
+@pytest.mark.slow
+def test_a_slow_approach_is_not_taken_for_rounding():
+    def first_state():
+        ep = sunjax.ep_smoother(*cases.pad(cases.walk(1000, W=1e-3, P0=100.0), np.ones(1000), LONG))
+        return np.array([ep.mean[0, 0], ep.cov[0, 0, 0] ** 0.5], float)
+
+    single = first_state()
+    with jax.enable_x64(True):
+        double = first_state()
+    assert_allclose(single, double, atol=0.01 * double[1])  # What the sweeps accept.
+
+
+@pytest.mark.slow
+def test_a_derivative_in_a_vague_singular_prior_is_right_or_nan():
+    X = np.column_stack([np.ones(50), np.linspace(-1, 1, 50)])
+
+    @jax.jit
+    @jax.grad
+    def slopes(logs, P0):
+        model = sunjax.regression(X, W=1e-3 * jnp.exp(logs[0]), P0=P0 * jnp.exp(logs[1]))
+        return sunjax.ep_smoother(model, np.arange(50) % 2).log_likelihood
+
+    # The likelihood falls as the root of a vague variance, once for each direction that has one.
+    assert_allclose(slopes(np.zeros(2), 1e8 * np.eye(2))[1], -1, atol=0.01)
+    assert_allclose(slopes(np.zeros(2), 1e8 * np.diag([1, 0]))[1], -0.5, atol=0.01)
+    easy, hard = (slopes(np.zeros(2), size * np.ones((2, 2))) for size in (1e3, 1e8))
+    assert_allclose(easy[1], -0.5, atol=0.01)
+    assert np.isnan(hard[1]) and abs(hard[0] - easy[0]) < 1e-3
