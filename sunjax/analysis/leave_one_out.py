@@ -18,6 +18,7 @@ from sunjax.kalman.smoother import smooth
 from sunjax.models.emission import Emission, emission_of
 from sunjax.models.model import DynamicProbit
 from sunjax.models.observations import Problem, emissions, to_problem, trials_of
+from sunjax.models.seasons import seasons_as_columns
 from sunjax.models.series import Series, padded, read_series, shaped_as
 from sunjax.numerics.linalg import diagonal, identity, matmul, matvec
 from sunjax.outcomes.mixed import as_one
@@ -63,6 +64,7 @@ def loo(model: DynamicProbit, y: ArrayLike) -> LeaveOneOut:
         (6,)
     """
     model, y = read_series(model, y)
+    model = seasons_as_columns(model, len(y))[0]
     longer, series = padded(model, y)
     log_prob, prob, ok = report(_loo(longer, series.with_columns(model)))
     return LeaveOneOut(shaped_as(y, log_prob), shaped_as(y, prob, as_one(model.outcome)._joint), ok)

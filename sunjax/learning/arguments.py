@@ -16,6 +16,7 @@ from sunjax.learning.panels import check_panel, in_float32, read_panel
 from sunjax.models.controls import less_path
 from sunjax.models.model import DynamicProbit, stored
 from sunjax.models.scales import check_prior, large_offset, less
+from sunjax.models.seasons import Turns, seasons_as_columns
 from sunjax.models.series import Series, check_series, compact, padded, y_less
 from sunjax.runtime.devices import varying_axes, with_varying
 from sunjax.runtime.placement import in_float64
@@ -27,6 +28,7 @@ class Arguments(NamedTuple):
     objective: Objective
     first: DynamicProbit  # A model at the start. For a panel, that of the first unit.
     free: Any  # A model whose leaves say whether they may depend on the parameters.
+    turns: Turns | None  # From the states of the objective's models to the user's.
     num_steps: int
     # The user's own model or stack of them for these parameters, after a look at its prior.
     model_at: Callable[[Any], DynamicProbit]
@@ -47,7 +49,8 @@ def read_arguments(
         first = _at_the_start(build, params)
         y = check_series(first, y)
         reference = large_offset(first, y)
-        series = padded(less(first, reference), y_less(first, y, reference))[1]
+        plain = seasons_as_columns(less(first, reference), len(y))[0]
+        series = padded(plain, y_less(first, y, reference))[1]
 
         def model_at(params: Any) -> DynamicProbit:
             check_prior(model := build(params), y)
@@ -55,7 +58,7 @@ def read_arguments(
 
         arguments = first, key, params, series, None, log_prior
         found = _objective(lambda params: less(build(params), reference), *arguments)
-        yield Arguments(found[0], first, found[1], len(y), model_at)
+        yield Arguments(found[0], first, *found[1:], len(y), model_at)
         return
 
     panel, needs_float64 = read_panel(panel, y)
@@ -68,7 +71,7 @@ def read_arguments(
             return jax.vmap(build, (None, 0))(params, panel)
 
         found = _objective(build, first, key, params, series, panel, log_prior)
-        yield Arguments(found[0], first, found[1], series.y.shape[1], models_at)
+        yield Arguments(found[0], first, *found[1:], series.y.shape[1], models_at)
 
 
 def _at_the_start(build: Callable[..., DynamicProbit], params: Any) -> DynamicProbit:
@@ -90,13 +93,15 @@ def _objective(
     series: Series,
     panel: Any,
     log_prior: Any,
-) -> tuple[Objective, Any]:
-    forms: list[Series] = []  # Of the series, as each model that is traced asks for it.
+) -> tuple[Objective, Any, Turns | None]:
+    forms: list[Any] = []  # The series and the turns, as each model that is traced asks for them.
 
     def one_model(*arguments: Any) -> DynamicProbit:
         model = build(*arguments)
-        forms[:] = [series.for_likelihood(model)]
-        return compact(less_path(model, model.num_steps or series.y.shape[-2]), series)
+        n = model.num_steps or series.y.shape[-2]
+        model, turns = seasons_as_columns(less_path(model, n), n)
+        forms[:] = series.for_likelihood(model), turns
+        return compact(model, series)
 
     def models(params: Any) -> Any:
         return one_model(params) if panel is None else jax.vmap(one_model, (None, 0))(params, panel)
@@ -104,7 +109,7 @@ def _objective(
     def first_unit(params: Any) -> DynamicProbit:
         return one_model(params, jax.tree.map(lambda x: x[0], panel))
 
-    free, series = _free_arrays(models, params), forms[0]
+    free, (series, turns) = _free_arrays(models, params), forms
     if panel is not None:  # With a concrete unit, only what depends on the parameters is traced.
         fewer = _free_arrays(first_unit, params)
         free = fewer if jax.tree.structure(fewer) == jax.tree.structure(free) else free  # type: ignore[operator]
@@ -120,7 +125,7 @@ def _objective(
         prior and users_function(prior, axes),
         series,
     )
-    return objective, free
+    return objective, free, turns
 
 
 def users_function(function: Callable[[Any], Any], axes: frozenset[Any]) -> Partial:

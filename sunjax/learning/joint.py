@@ -21,6 +21,7 @@ from sunjax.learning.sampler import Target, batch_width, sample
 from sunjax.models.controls import known_path
 from sunjax.models.model import DynamicProbit
 from sunjax.models.observations import Problem, to_problem
+from sunjax.models.seasons import turned_states
 from sunjax.models.series import Series
 from sunjax.numerics.uniforms import seed_of
 from sunjax.runtime.compiling import compiled, staged
@@ -90,6 +91,9 @@ def sample_joint(
         settings = count, width, 0 if keep_states else n - 1, n, progress and is_eager()
         limits = check_limits(tolerance, max_proposals, count)
         draws = report(_sample_joint(objective, limits, settings))
+        if given.turns:
+            states = turned_states(given.turns.window(settings[2], n), draws.samples)
+            draws = draws._replace(samples=states)
         if first.state_offset is not None:
 
             def path_at(params: Any) -> Array:

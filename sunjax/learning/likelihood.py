@@ -20,6 +20,7 @@ from jax.typing import ArrayLike
 from sunjax.inputs import checks
 from sunjax.models.model import DynamicProbit
 from sunjax.models.observations import Problem, to_problem
+from sunjax.models.seasons import seasons_as_columns
 from sunjax.models.series import Series, padded, read_series
 from sunjax.numerics.importance import log_mean, uneven_weights
 from sunjax.numerics.uniforms import seed_of
@@ -61,6 +62,7 @@ def log_marginal_likelihood(
     """
     model, y = read_series(model, y)
     count = checks.check_num_samples(num_samples, model.num_states + model.num_series)
+    model = seasons_as_columns(model, len(y))[0]
     longer, series = padded(model, y)
     series = series.for_likelihood(model)
     return report(_log_marginal_likelihood(checks.check_key(key), longer, series, count))

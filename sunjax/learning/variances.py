@@ -16,6 +16,7 @@ from sunjax.learning.maximum_likelihood import FitResult
 from sunjax.learning.objective import Objective
 from sunjax.models.emission import emission_of
 from sunjax.models.model import CompactModel, DynamicProbit, over_time, stored
+from sunjax.models.seasons import seasons_as_columns
 from sunjax.models.series import padded, read_series
 from sunjax.numerics import banded
 from sunjax.numerics.linalg import diagonal
@@ -69,6 +70,7 @@ def fit_W(
     """
     settings = check_settings(optimizer, num_samples, max_steps, standard_errors, progress)
     centred, y = read_series(model, y)
+    centred = seasons_as_columns(centred, len(y))[0]
     longer, series = padded(centred, y)
     steps_per_unit = 1 / _mean_gap(model) if per_unit_time else 1.0
     x, units, grid = _variance_units(longer, len(y), steps_per_unit)
@@ -79,7 +81,7 @@ def fit_W(
         x, prior = with_varying(x, axes), Partial(_prior_of_variances, own, units)
     build = Partial(_rescaled, longer, units)
     objective = Objective(
-        checks.check_key(key), x, build, prior, series.for_likelihood(model), grid
+        checks.check_key(key), x, build, prior, series.for_likelihood(centred), grid
     )
     free = jax.tree.map(lambda _: False, longer)
     free = _with_W(free, jax.tree.map(lambda _: True, stored(free)["W"]))

@@ -12,6 +12,8 @@ import numpy as np
 from sunjax.inputs import checks
 from sunjax.numerics import banded
 
+FEW_FIXED = 3  # Up to this many fixed coefficients are as quick as states, and share programs.
+
 
 def known_fixed(G: Any, W: Any) -> np.ndarray:
     """(p,) from the matrices alone, either of which may vary with time or be `Banded`."""
@@ -20,6 +22,11 @@ def known_fixed(G: Any, W: Any) -> np.ndarray:
         return np.zeros(p, bool)
     fixed = equals(G, np.eye(p)) & equals(W, np.zeros((p, p)))
     return fixed.all(0) & fixed.all(1)
+
+
+def known_driftless(W: Any) -> np.ndarray:
+    """(p,) The same for W alone."""
+    return known_fixed(np.eye(W.shape[-1]), W)
 
 
 def equals(A: Any, value: np.ndarray) -> Any:

@@ -11,7 +11,7 @@ from jax import Array
 
 from sunjax.inputs import checks
 from sunjax.inputs.labels import index_of
-from sunjax.models.columns import known_fixed
+from sunjax.models.columns import known_driftless, known_fixed
 from sunjax.models.notes import Notes, common_steps
 from sunjax.numerics import banded
 from sunjax.numerics.banded import Banded
@@ -181,6 +181,7 @@ class DynamicProbit:
         notes = {} if "G" in changes else {"rotations": self._rows.rotations}
         notes |= {} if "V" in changes else {"V_is_diagonal": self._rows.V_is_diagonal}
         notes |= {} if "G" in changes or "W" in changes else {"fixed": self._rows.fixed}
+        notes |= {} if "W" in changes else {"driftless": self._rows.driftless}
         if "F" not in changes and model.num_steps == self.num_steps:
             notes |= common_steps([self._rows, model._rows])
         elif "G" not in changes and "W" not in changes:
@@ -295,6 +296,11 @@ def is_independent(model: DynamicProbit) -> bool:
 def fixed_states(model: DynamicProbit) -> np.ndarray:
     """(p,) Which states are known to be fixed coefficients."""
     return model._rows.fixed | known_fixed(vars(model)["G"], vars(model)["W"])
+
+
+def driftless_states(model: DynamicProbit) -> np.ndarray:
+    """(p,) Which states are known to have a W of zero."""
+    return model._rows.driftless | known_driftless(vars(model)["W"])
 
 
 def _as_stored(matrix: Any) -> Any:

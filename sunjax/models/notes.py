@@ -20,6 +20,7 @@ class Notes(NamedTuple):
     outcome: Any = None
     V_is_diagonal: bool = False  # Whether it was built so, which traced values would hide.
     fixed: Any = False  # (p,) The states that were built as fixed coefficients, likewise.
+    driftless: Any = False  # (p,) Those that were built with a W of zero, whatever their G.
 
     def window(self, start: int, stop: int, map_steps: Any) -> "Notes":
         """For some of the steps. `map_steps(function, outcome)` cuts an outcome."""

@@ -12,6 +12,7 @@ from sunjax.inputs.columns import as_classes, columns_of
 from sunjax.inputs.labels import check_order, index_of
 from sunjax.inputs.warning import warn
 from sunjax.models.basis import may_be_collinear
+from sunjax.models.columns import FEW_FIXED
 from sunjax.models.controls import less_path
 from sunjax.models.model import (
     CompactModel,
@@ -36,7 +37,6 @@ from sunjax.runtime.internals import is_eager
 from sunjax.runtime.padding import extend, rounded_up, take_steps
 
 _FEW_ITEMS = 4  # Up to this many series, one step for all is as quick.
-_FEW_FIXED = 3  # Up to this many fixed coefficients are as quick as states, and share programs.
 
 
 @jax.tree_util.register_dataclass
@@ -57,7 +57,7 @@ class Series:
         """With this model's fixed coefficients as columns. At least one state stays."""
         fixed = np.flatnonzero(fixed_states(model))
         columns = fixed[int(len(fixed) == model.num_states) :].tolist()
-        return dataclasses.replace(self, columns=tuple(columns) if len(fixed) > _FEW_FIXED else ())
+        return dataclasses.replace(self, columns=tuple(columns) if len(fixed) > FEW_FIXED else ())
 
     def for_likelihood(self, model: DynamicProbit) -> "Series":
         """With what a likelihood can know of this model's noise and states."""

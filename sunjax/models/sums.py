@@ -8,7 +8,14 @@ from jax import Array
 
 from sunjax.inputs import checks
 from sunjax.inputs.warning import warn
-from sunjax.models.model import DynamicProbit, as_it_came, fixed_states, is_independent, with_notes
+from sunjax.models.model import (
+    DynamicProbit,
+    as_it_came,
+    driftless_states,
+    fixed_states,
+    is_independent,
+    with_notes,
+)
 from sunjax.models.notes import common_steps
 from sunjax.numerics import banded
 from sunjax.numerics.banded import Banded
@@ -101,6 +108,7 @@ def join_states(models: Sequence[DynamicProbit], **rest: Any) -> DynamicProbit:
     notes = common_steps([x._rows for x in models])
     if checks.is_traced((G, W)):
         notes["fixed"] = np.concatenate([fixed_states(x) for x in models])
+        notes["driftless"] = np.concatenate([driftless_states(x) for x in models])
     if any(x._rows.rotations is not None for x in models):
         blocks = [
             np.zeros(x.P0.shape) if x._rows.rotations is None else x._rows.rotations for x in models

@@ -14,6 +14,7 @@ from sunjax.kalman.posterior import Posterior
 from sunjax.models.controls import plus_path
 from sunjax.models.model import DynamicProbit
 from sunjax.models.observations import Problem, to_problem
+from sunjax.models.seasons import seasons_as_columns, turned_moments
 from sunjax.models.series import Series, padded, read_series
 from sunjax.numerics.batched import diagonal, symmetric
 from sunjax.runtime.branching import if_rare
@@ -69,9 +70,11 @@ def ep_smoother(model: DynamicProbit, y: ArrayLike) -> EPResult:
         0.9
     """
     plain, y = read_series(model, y)
+    plain, turns = seasons_as_columns(plain, len(y))
     longer, series = padded(plain, y)
     result = report(_ep_smoother(longer, series.for_likelihood(plain)))
     mean, cov = take_steps((result.mean, result.cov), 0, len(y))
+    mean, cov = turned_moments(turns, mean, cov) if turns else (mean, cov)
     return result._replace(mean=plus_path(model, mean), cov=cov)
 
 

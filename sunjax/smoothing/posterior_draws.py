@@ -20,6 +20,7 @@ from sunjax.kalman.state_space import StateSpace
 from sunjax.models.controls import plus_path
 from sunjax.models.model import DynamicProbit, is_independent
 from sunjax.models.observations import Problem, to_problem
+from sunjax.models.seasons import seasons_as_columns, turned_states
 from sunjax.models.series import Series, padded, read_series
 from sunjax.numerics.linalg import gram, matmul, matvec, take
 from sunjax.numerics.uniforms import seed_of, substream
@@ -96,10 +97,13 @@ def sample_posterior(
     limits = check_limits(tolerance, max_proposals, count)
     if max_proposals is None and not is_independent(model):  # Such paths need large islands.
         limits = limits._replace(budget=limits.budget * 2 * model.num_series)
+    plain, turns = seasons_as_columns(plain, len(y))
     longer, series = padded(plain, y)
     series = dataclasses.replace(series.with_columns(plain), correlated=not is_independent(model))
     draws = report(_sample_posterior(checks.check_key(key), longer, series, limits, count))
-    return draws._replace(samples=plus_path(model, take_steps(draws.samples, 0, len(y), axis=1)))
+    states = take_steps(draws.samples, 0, len(y), axis=1)
+    states = turned_states(turns, states) if turns else states
+    return draws._replace(samples=plus_path(model, states))
 
 
 @staged("count")
