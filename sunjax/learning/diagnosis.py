@@ -1,7 +1,10 @@
 """Why a likelihood has no maximum."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from sunjax.models.emission import emission_of
@@ -20,6 +23,7 @@ _EXACT_FIT = (
     "The likelihood is unbounded: the model can fit the measurements exactly, as when they are "
     "constant, so their variance falls to zero. Fix V, or give it a log_prior."
 )
+NO_CAUSES: Any = {(Cause.NO_MAXIMUM, x): np.False_ for x in (_UNBOUNDED_W, _EXACT_FIT)}
 
 
 @compiled()

@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 
 from sunjax.learning import hessian
 from sunjax.learning.coarse_search import highest_around
-from sunjax.learning.diagnosis import no_maximum
+from sunjax.learning.diagnosis import NO_CAUSES, no_maximum
 from sunjax.learning.hessian import Curvature
 from sunjax.learning.maximiser import (
     SMALLEST_GAIN,
@@ -112,7 +112,12 @@ def maximum_likelihood(
 
     def diagnose(top: _Top, checked: Point) -> Failures:
         best, running = top.record.best, _may_run_away(top, checked, settings.noise_is_free)
-        return no_maximum(objective.build(unravel(best.x.astype(dtype))), y, best.value, *running)
+
+        def causes() -> Failures:
+            model = objective.build(unravel(best.x.astype(dtype)))
+            return no_maximum(model, y, best.value, *running)
+
+        return if_rare(running[0] | running[1], causes, NO_CAUSES)
 
     causes = diagnose(top, checked)
     top = _compare(top, checked, observed, causes)

@@ -2,7 +2,8 @@
 
 Such a G turns by slightly the wrong angle at every step, and without drift nothing forgets that.
 `series.py` prevents it where it knows the exact angle, by rounding up at some steps and down at
-others. It cannot for a model that is an argument of the user's `jit`, or streamed in short pieces.
+others, and `seasons.py` needs no turning at all. Neither helps a model that is an argument
+of the user's `jit`, or streamed in short pieces.
 """
 
 import jax.numpy as jnp

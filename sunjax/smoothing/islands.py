@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from sunjax.numerics.linalg import take
+from sunjax.numerics.resampling import ancestors_in_islands
 from sunjax.numerics.uniforms import uniform_at
 from sunjax.runtime.branching import update_if
 from sunjax.runtime.compiling import compiled
@@ -36,24 +37,6 @@ def island_size(seed: Array, log_weight: Array, most: Array) -> Array:
     return jnp.where(sizes <= jnp.minimum(3 * variance, most), sizes, 1).max()
 
 
-def _resample(log_weight: Array, size: Array, u: Array) -> tuple[Array, Array]:
-    """Systematic resampling within each island: the ancestors, and the log of the mean weight.
-
-    Members of an island share their uniform.
-    """
-    width = len(log_weight)
-    island, member = jnp.divmod(jnp.arange(width), size.astype(int))
-    top = jax.ops.segment_max(log_weight, island, width)[island]
-    weight = jnp.where(log_weight < top, jnp.exp(log_weight - top), 1)
-    # Whole numbers add up exactly, in any order, so no ancestor comes from another island.
-    ends = jnp.cumsum(jnp.round(weight * (2**30 // width)).astype(np.int32), dtype=np.int32)
-    low, high = (jnp.pad(ends, (1, 0))[x * size.astype(int)] for x in (island, island + 1))
-    point = low + ((member + u) / size * (high - low)).astype(np.int32)
-    picked = jnp.searchsorted(ends, jnp.minimum(point, high - 1), "right")
-    total = (high - low).astype(top.dtype) / (2**30 // width)
-    return picked.astype(np.int32), top + jnp.log(total / size)
-
-
 def weigh_islands(seeds: Array, proposal: Proposal, ids: Array, size: Array) -> tuple[Array, Array]:
     """The log weights (R,) of consecutive islands, and the paths' lineage (segments, R).
 
@@ -65,7 +48,9 @@ def weigh_islands(seeds: Array, proposal: Proposal, ids: Array, size: Array) -> 
 
     def resample(old: tuple[Paths, Array], inputs: tuple) -> tuple[Paths, Array]:
         paths, (size, u) = old[0], inputs
-        picked, log_mean = _resample(paths.log_weight + paths.log_share(DEFENSIVE), size, u)
+        picked, log_mean = ancestors_in_islands(
+            paths.log_weight + paths.log_share(DEFENSIVE), size, u
+        )
         paths = jax.tree.map(lambda x: take(x, picked), paths)
         return paths._replace(log_weight=log_mean - paths.log_share(DEFENSIVE)), picked
 
