@@ -22,6 +22,7 @@ from sunjax.numerics.linalg import (
     invert_lower,
     matmul,
     matvec,
+    sum_rows,
 )
 from sunjax.numerics.sequential import per_draw
 from sunjax.outcomes.factors import draw_in_order, resolution
@@ -48,7 +49,7 @@ class StateGivenZ(NamedTuple):
         seen = self.gain.shape[1]
         means = apply(self.transition, before.means) + apply(self.gain, drawn.x[:seen])
         means = means if self.shift is None else means + self.shift[:, None]
-        log_weights = before.log_weights + drawn.log_weights[:seen].sum(0)
+        log_weights = before.log_weights + sum_rows(drawn.log_weights[:seen])
         return before._replace(means=means, root=self.root, log_weights=log_weights)
 
 

@@ -102,6 +102,11 @@ def apply(A: Array, draws: Array) -> Array:
     return total
 
 
+def sum_rows(draws: Array) -> Array:
+    """The sum over the first axis of draws (rows, R), in a form that XLA fuses."""
+    return apply(jnp.ones((1, len(draws)), draws.dtype), draws)[0]
+
+
 def take(draws: Array, indices: Array) -> Array:
     """draws[..., indices], for indices that are known to be valid.
 

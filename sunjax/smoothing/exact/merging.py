@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sunjax.numerics.linalg import apply, take
+from sunjax.numerics.linalg import apply, sum_rows, take
 from sunjax.numerics.uniforms import substream, uniform_at
 from sunjax.smoothing.exact.blocks import propose_step
 from sunjax.smoothing.exact.boundaries import STAGES
@@ -82,7 +82,7 @@ def _propose_stage(
         return _Proposals(
             step.advance(at.state, innovation),
             at.entry + apply(step.gain[p:], innovation),
-            at.log_acceptance + gaps.sum(0),
+            at.log_acceptance + sum_rows(gaps),
         )
 
     start = _Proposals(means[:p], means[p:], jnp.zeros_like(means[0]))
@@ -97,7 +97,7 @@ def _propose_merges(plan: Plan, node: Array, left: Array, right: Array) -> tuple
     p = len(left) // 2
     x = apply(plan.merge.whiten[node], left[:p] - right[p:])
     outer = jnp.where(jnp.arange(2 * p)[:, None] < p, right, left)
-    return outer + apply(plan.merge.gain[node], x), -(x * x).sum(0) / 2
+    return outer + apply(plan.merge.gain[node], x), -sum_rows(x * x) / 2
 
 
 def _next_task(tasks: Tasks, pools: Pools, count: Array, batch: int) -> tuple[Array, Array]:
