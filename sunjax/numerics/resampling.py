@@ -2,8 +2,8 @@
 
 All three functions invert the cumulative weights, each for its own layout. A filter has one set of
 up to millions, which `ancestors` takes in O(R). Islands share an array and have a traced size, so
-they need a search. The joint sampler has hundreds of small sets, where it is quickest to compare
-every point with every particle.
+they need a search. The joint sampler has a batch of small sets, and compares every point with every
+particle, which needs no scatter or search.
 """
 
 from typing import Any
