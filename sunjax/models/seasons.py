@@ -22,6 +22,7 @@ from sunjax.models.model import (
     with_notes,
 )
 from sunjax.numerics import banded
+from sunjax.numerics.linalg import symmetric
 from sunjax.runtime.compiling import compiled
 
 
@@ -43,11 +44,10 @@ class Turns(NamedTuple):
 
 def seasons_as_columns(model: DynamicProbit, n: int) -> tuple[DynamicProbit, Turns | None]:
     """The model whose fixed seasons stand still over n steps, and what turns its states back."""
-    rotations, unit = model._rows.rotations, np.eye(model.num_states)
-    if rotations is None:
+    if (rotations := model._rows.rotations) is None:
         return model, None
-    tied = rotations != 0
-    still = tied.any(1) & ~(tied & ~driftless_states(model)).any(1) & driftless_states(model)
+    tied, drifts, unit = rotations != 0, ~driftless_states(model), np.eye(model.num_states)
+    still = tied.any(1) & ~drifts & ~(tied & drifts).any(1)  # Nor may its partner drift.
     fixed = still | fixed_states(model)
     if not still.any() or fixed.sum() <= FEW_FIXED:
         return model, None
@@ -86,5 +86,4 @@ def turned_moments(turns: Turns, mean: Array, cov: Array) -> tuple[Array, Array]
     def by_rows(cov: Array) -> Array:
         return jnp.moveaxis(turns.applied(cov.swapaxes(0, 1)), 0, -1)
 
-    cov = by_rows(by_rows(cov))
-    return turns.applied(mean), (cov + cov.mT) / 2
+    return turns.applied(mean), symmetric(by_rows(by_rows(cov)))

@@ -17,11 +17,11 @@ Z = np.sin(np.arange(N)) + np.random.default_rng(0).normal(size=N)
 Z[11:14] = np.nan
 
 
-def measured(W=0.05, **changes):
+def measured(W=0.05):
     """Between the fixed ones lies a harmonic that drifts. The last has a single state."""
     model = sunjax.seasonal(6.3, 2, W=[0, 0, 0.01, 0.01], P0=[1, 2, 1, 1]) + sunjax.level(W)
     model += sunjax.seasonal(4, 2, name="quarter")
-    return model.replace(a0=np.arange(8) / 10, outcome=sunjax.Continuous(), **changes)
+    return model.replace(a0=np.arange(8) / 10, outcome=sunjax.Continuous())
 
 
 def test_only_a_season_that_is_known_not_to_drift_stands_still():
