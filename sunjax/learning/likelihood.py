@@ -18,14 +18,16 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from sunjax.inputs import checks
+from sunjax.kalman.state_space import StateSpace
 from sunjax.models.model import DynamicProbit
 from sunjax.models.observations import Problem, to_problem
 from sunjax.models.seasons import seasons_as_columns
 from sunjax.models.series import Series, padded, read_series
 from sunjax.numerics.importance import log_mean, uneven_weights
 from sunjax.numerics.uniforms import seed_of
+from sunjax.outcomes.factors import is_observed
 from sunjax.runtime.branching import if_rare
-from sunjax.runtime.compiling import compiled, nan_unless, staged, tangent_only
+from sunjax.runtime.compiling import compiled, derivative_only_if, nan_unless, staged, tangent_only
 from sunjax.runtime.failures import FLOAT64, Cause, Failures, either, report, succeeded
 from sunjax.runtime.results import Estimate
 from sunjax.smoothing.correlations import log_correction, sites_for_paths
@@ -36,6 +38,7 @@ from sunjax.smoothing.proposals import Proposal, make_proposal
 from sunjax.smoothing.resampled import resampled_estimate
 
 _UNEVEN = 1.0  # A variance of the log weights.
+_VAGUEST = 16  # Of eps times a z's posterior variance over that of its noise.
 
 
 def log_marginal_likelihood(
@@ -127,6 +130,13 @@ def _from_paths(log_weight: Array, log_share: Array, normaliser: Array) -> tuple
     return _Ratio(value + tangent_only(normaliser), stderr, few), few | (usual.var() > _UNEVEN)
 
 
+def _is_differentiable(system: StateSpace, ep: Approximation) -> Array:
+    """Not where a z stays so vague that rounding moves the derivatives more than the key does."""
+    steps = lax.stop_gradient(system.steps)
+    spread = ep.tilted(system).sd ** 2 / (steps.noise_sd**2 + steps.factor.variance)
+    return (jnp.finfo(spread.dtype).eps * spread < _VAGUEST).all(where=is_observed(steps))
+
+
 @compiled()
 def _conclude(problem: Problem, ep: Approximation, ratio: _Ratio) -> tuple[Estimate, Failures]:
     value = (ep.log_terms + problem.log_constant).sum() + ratio.value
@@ -135,6 +145,7 @@ def _conclude(problem: Problem, ep: Approximation, ratio: _Ratio) -> tuple[Estim
     failures = either(problem.failures, ep.failures(problem.system))
     overflow = f"The likelihood was lost to rounding. Try to {FLOAT64}."
     failures[Cause.OVERFLOW, overflow] = ~jnp.isfinite(value)
+    value = derivative_only_if(_is_differentiable(problem.system, ep), value)
     value, stderr = nan_unless(succeeded(failures), (value, stderr))
     uneven = (
         "A few draws carry nearly all the weight, so the estimate is unreliable. Raise "

@@ -8,6 +8,7 @@ their mean weight it is as valid a proposal as a single path (Andrieu, Doucet an
 Arrays end with the axes of the R particles and of the batch.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -22,7 +23,7 @@ from sunjax.kalman.smoother import Forward, scan_steps
 from sunjax.learning.conditionals import Gaussian, Systems
 from sunjax.numerics import banded
 from sunjax.numerics.batched import T, diagonal, mul, root_and_inverse
-from sunjax.numerics.resampling import ancestors_at
+from sunjax.numerics.resampling import systematic
 from sunjax.numerics.uniforms import box_muller, substream, to_normal, uniform_at
 from sunjax.outcomes.factors import log_ratios_in_order
 from sunjax.runtime.compiling import compiled, repeated
@@ -64,6 +65,12 @@ def _estimate_log_ratio(factor: Any, sites: Sites, L: Array, signal: Array, u: A
     u = jnp.clip(2 * jnp.minimum(u, 1 - u), 1e-15, 1 - jnp.finfo(u.dtype).epsneg)
     each = log_ratios_in_order(factor, sites, L, jnp.repeat(signal, _LATTICE, 1), u)
     return jax.nn.logsumexp(each.reshape(-1, _LATTICE), 1) - math.log(_LATTICE)
+
+
+def _ancestors(log_weight: Array, u: Array, count: int) -> Array:
+    """`count` of each member's particles (R, B), by its uniform in u (1, B)."""
+    pick = functools.partial(systematic, count=count)
+    return jax.vmap(pick, 1, 1)(jax.nn.softmax(log_weight, 0), u)
 
 
 def _take(x: Array, particles: Array | None) -> Array:
@@ -142,9 +149,7 @@ def _draw_paths(
             return (state, origin, log_weight), (path, None)
         own, mean = np.arange(count, dtype=np.int32)[:, None], log_mean(log_weight)
         uneven = jnp.exp(2 * (log_weight - mean)).mean(0) > 1.5
-        picked = jnp.where(
-            uneven, ancestors_at(log_weight, (own + uniforms(3, i + 1, 1)) / count), own
-        )
+        picked = jnp.where(uneven, _ancestors(log_weight, uniforms(3, i + 1, 1), count), own)
         carry = _take(state, picked), _take(origin, picked), jnp.where(uneven, mean, log_weight)
         return carry, (path, picked)
 
@@ -178,9 +183,7 @@ def _draw_paths(
     (_, origin, log_weight), (paths, picked) = lax.scan(segment, first, inputs, reverse=True)
 
     if count > 1:
-        chosen = ancestors_at(
-            log_weight, (np.arange(kept, dtype=dtype)[:, None] + uniforms(3, 0, 1)) / kept
-        )
+        chosen = _ancestors(log_weight, uniforms(3, 0, 1), kept)
         x, log_weight = _take(_take(x, origin), chosen), log_mean(log_weight)[None]
     if resamples:
         lineage = lax.scan(lambda at, row: (_take(row, at),) * 2, chosen, picked)[1]

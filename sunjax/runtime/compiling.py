@@ -45,11 +45,12 @@ def own_rules() -> Iterator[None]:
 # Compiling takes seconds and a pass over a short series milliseconds. So outside `jit`, a program
 # asks XLA's CPU compiler for no more optimisation than its size repays.
 _SHORT = 2**16  # Numbers.
-# The second option keeps sums from the library YNNPACK, which is slow if each has few terms.
-_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+# XLA hands long sums to the library YNNPACK. That speeds a filter by a third, but slows many sums
+# of a few terms each, and so a fit by a quarter. So only loops over draws keep it.
+_NO_YNNPACK = {"xla_cpu_experimental_ynn_fusion_type": ""}
 _CPU_OPTIONS: list[dict[str, Any]] = [
-    {"xla_backend_optimization_level": 0} | _QUICK,
-    {"xla_backend_optimization_level": 1} | _QUICK,
+    {"xla_backend_optimization_level": 0} | _NO_YNNPACK,
+    {"xla_backend_optimization_level": 1} | _NO_YNNPACK,
     {"xla_cpu_prefer_vector_width": 512},  # By default XLA leaves half of an AVX-512 vector idle.
 ]
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from sunjax.numerics.linalg import take
-from sunjax.numerics.resampling import ancestors_in_islands
+from sunjax.numerics.resampling import systematic
 from sunjax.numerics.uniforms import uniform_at
 from sunjax.runtime.branching import update_if
 from sunjax.runtime.compiling import compiled
@@ -35,6 +35,16 @@ def island_size(seed: Array, log_weight: Array, most: Array) -> Array:
     variance = 2 * (above * above).mean(where=usual)
     sizes = 2 ** np.arange(2, LARGEST.bit_length(), dtype=np.uint32)
     return jnp.where(sizes <= jnp.minimum(3 * variance, most), sizes, 1).max()
+
+
+def ancestors_in_islands(log_weight: Array, size: Array, u: Array) -> tuple[Array, Array]:
+    """Each path's ancestor within its island, and the log of that island's mean weight."""
+    width, size = len(log_weight), size.astype(np.int32)
+    island = jnp.arange(width) // size
+    top = jax.ops.segment_max(log_weight, island, width)[island]
+    weight = jnp.where(log_weight < top, jnp.exp(log_weight - top), 1)
+    mean = jax.ops.segment_sum(weight, island, width)[island] / size
+    return systematic(weight / mean / width, u, width, size), top + jnp.log(mean)
 
 
 def weigh_islands(seeds: Array, proposal: Proposal, ids: Array, size: Array) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ from scipy import special
 
 import sunjax
 from tests import cases, oracles
-from tests.cases import LONG, WIDE, key
+from tests.cases import LONG, SINGLE, WIDE, key
 
 likelihood = sunjax.log_marginal_likelihood
 
@@ -179,6 +179,15 @@ def test_float32_agrees_with_float64_under_vague_correlated_priors():
         assert estimate.ok and abs(estimate.value - exact.value) < estimate.stderr
         assert_allclose(slopes, exact_slopes, rtol=1e-2, atol=1e-2)
         assert (np.abs(ep.mean - exact_ep.mean) < 0.01 * cases.sds(exact_ep.cov)).all()
+
+
+@pytest.mark.slow
+def test_a_derivative_is_nan_where_the_posterior_is_too_vague_for_float32():
+    vague, vaguer = (cases.pad(cases.walk(30, P0=x), np.ones(30), SINGLE) for x in (1e7, 1e10))
+    # A run of ones says little more than that the first state is positive.
+    slope, error = mean_gradient(*vague, lambda slopes: slopes.a0[0])
+    assert abs(slope - (2 / np.pi / 1e7) ** 0.5) < 4 * error < slope / 2
+    assert likelihood(key(), *vaguer).ok and np.isnan(gradient(key(), *vaguer).a0[0])
 
 
 @pytest.mark.slow

@@ -4,7 +4,6 @@ import pytest
 from scipy import stats
 
 import sunjax
-from sunjax.numerics.resampling import ancestors_in_islands
 from sunjax.smoothing import islands
 from tests import cases, oracles
 from tests.cases import key
@@ -15,7 +14,7 @@ def test_resampling_is_unbiased_and_stays_within_each_island(size):
     log_weight = np.float32(np.random.default_rng(0).normal(size=16) + np.repeat([0, -200], 8))
     log_weight[[2, 9]] = -np.inf
     u = np.float32(np.arange(500) + 0.5) / 500
-    resample = jax.jit(jax.vmap(ancestors_in_islands, (None, None, 0)))
+    resample = jax.jit(jax.vmap(islands.ancestors_in_islands, (None, None, 0)))
     picked, log_mean = map(np.asarray, resample(log_weight, np.uint32(size), u))
     weight = np.exp(np.float64(log_weight)).reshape(-1, size)
     assert (picked // size == np.arange(16) // size).all()
