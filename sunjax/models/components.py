@@ -250,10 +250,14 @@ def _season_clock(gaps: Gaps, period: float, unit: str) -> Any:
     return gaps.wall if min(days % 1, (1 / days + 1e-9) % 1) < 1e-6 else gaps.elapsed
 
 
+def _angles(period: float, p: int, gaps: Any) -> Any:
+    """(…, p) By which the states of harmonics turn in this long."""
+    return 2 * np.pi * (gaps[..., None] % period / period) * (np.arange(p) // 2 + 1)
+
+
 def _rotations(period: float, p: int, gaps: Any) -> Any:
-    """G (…, p, p) for harmonics that turn for this long."""
-    xp, state = checks.numpy_for(gaps), np.arange(p)
-    angle = 2 * np.pi * (gaps[..., None] % period / period) * (state // 2 + 1)
+    """Their G (…, p, p)."""
+    xp, state, angle = checks.numpy_for(gaps), np.arange(p), _angles(period, p, gaps)
     first, second = (state % 2 == 0) & (state + 1 < p), state % 2 == 1
     return Banded(xp.stack([-xp.sin(angle) * second, xp.cos(angle), xp.sin(angle) * first], -2))
 
@@ -313,7 +317,11 @@ def seasonal(
         ) else spread
 
     model = _univariate(([1, 0] * harmonics)[:p], names, gaps, turned, G=turn.tolist(), W=W, P0=P0)
-    return with_notes(model, rotations=turn) if gaps is None else model
+    if clock is None:
+        return with_notes(model, rotations=turn)
+    if checks.is_traced(clock):
+        return model
+    return with_notes(model, angles=_angles(period, p, clock) * (-1) ** np.arange(p))
 
 
 @own_rules()

@@ -178,7 +178,9 @@ class DynamicProbit:
         """The model with some of the constructor's arguments replaced."""
         kept = stored(self) | {x: as_it_came(self, x) for x in ("offset", "outcome")}
         model = type(self)(**kept | {"state_names": self.state_names} | changes)
-        notes = {} if "G" in changes else {"rotations": self._rows.rotations}
+        notes = (
+            {} if "G" in changes else {x: getattr(self._rows, x) for x in ("rotations", "angles")}
+        )
         notes |= {} if "V" in changes else {"V_is_diagonal": self._rows.V_is_diagonal}
         notes |= {} if "G" in changes or "W" in changes else {"fixed": self._rows.fixed}
         notes |= {} if "W" in changes else {"driftless": self._rows.driftless}

@@ -21,15 +21,21 @@ class Notes(NamedTuple):
     V_is_diagonal: bool = False  # Whether it was built so, which traced values would hide.
     fixed: Any = False  # (p,) The states that were built as fixed coefficients, likewise.
     driftless: Any = False  # (p,) Those that were built with a W of zero, whatever their G.
+    angles: Any = None  # (n, p) By which a season with `times` turns. See seasons.py.
 
     def window(self, start: int, stop: int, map_steps: Any) -> "Notes":
         """For some of the steps. `map_steps(function, outcome)` cuts an outcome."""
-        labels, gaps = (x if x is None else x[start:stop] for x in self[:2])
+        labels, gaps, angles = (x if x is None else x[start:stop] for x in (*self[:2], self.angles))
         offset = self.offset[start:stop] if np.ndim(self.offset) == 2 else self.offset
         outcome = self.outcome and map_steps(lambda x: x[start:stop], self.outcome)
         known = self.start_is_known or start > 0
         return self._replace(
-            labels=labels, gaps=gaps, start_is_known=known, offset=offset, outcome=outcome
+            labels=labels,
+            gaps=gaps,
+            start_is_known=known,
+            offset=offset,
+            outcome=outcome,
+            angles=angles,
         )
 
 

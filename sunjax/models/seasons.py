@@ -1,7 +1,7 @@
 """A season that does not drift, as fixed coefficients of sines and cosines.
 
-Its G is a rotation, so θ_t = G^t θ_0. With F G^t in place of F the state is the constant θ_0, which
-the smoother takes as columns. The results are then turned back.
+Its G is a rotation, so θ_t = G^t θ_0, also at uneven times t. With F G^t in place of F the state is
+the constant θ_0, which the smoother takes as columns. The results are then turned back.
 """
 
 from typing import Any, NamedTuple
@@ -42,21 +42,34 @@ class Turns(NamedTuple):
         return Turns(self.cos[start:stop], self.sin[start:stop], self.partner)
 
 
+def _total_angles(model: DynamicProbit, n: int) -> np.ndarray:
+    """(n, p) How far each state has turned. That is negative for the second one of a harmonic."""
+    G, each = model._rows.rotations, model._rows.angles
+    total = np.zeros((n, model.num_states)) if each is None else each.cumsum(0)
+    if G is not None:
+        total += np.arange(1, n + 1)[:, None] * np.arctan2(
+            (G - np.diag(np.diag(G))).sum(1), np.diag(G)
+        )
+    return total
+
+
 def seasons_as_columns(model: DynamicProbit, n: int) -> tuple[DynamicProbit, Turns | None]:
     """The model whose fixed seasons stand still over n steps, and what turns its states back."""
-    if (rotations := model._rows.rotations) is None:
+    if (rotations := model._rows.rotations) is None and model._rows.angles is None:
         return model, None
-    tied, drifts, unit = rotations != 0, ~driftless_states(model), np.eye(model.num_states)
-    still = tied.any(1) & ~drifts & ~(tied & drifts).any(1)  # Nor may its partner drift.
+    angle, state, driftless = (
+        _total_angles(model, n),
+        np.arange(model.num_states),
+        driftless_states(model),
+    )
+    partner = state - (angle[-1] < 0) + np.roll(angle[-1] < 0, -1)
+    still = angle.any(0) & driftless & driftless[partner]
     fixed = still | fixed_states(model)
     if not still.any() or fixed.sum() <= FEW_FIXED:
         return model, None
-
-    G, dtype = np.where(still, rotations, unit), model.F.dtype
-    sin = (G * (1 - unit)).sum(1)
-    angle = np.arange(1, n + 1)[:, None] * np.arctan2(sin, np.diag(G))
-    partner = np.where(sin == 0, np.arange(len(G)), np.abs(G * (1 - unit)).argmax(1))
-    turns = Turns(np.cos(angle).astype(dtype), (np.sin(angle) * (sin != 0)).astype(dtype), partner)
+    dtype, unit = model.F.dtype, np.eye(len(state))
+    cos, sin = np.cos(angle * still), np.sin(angle * still) * (partner != state)
+    turns = Turns(cos.astype(dtype), sin.astype(dtype), partner)
 
     parts = stored(model)
     F = model.F if checks.is_traced(model.F) else np.asarray(model.F)
@@ -67,8 +80,8 @@ def seasons_as_columns(model: DynamicProbit, n: int) -> tuple[DynamicProbit, Tur
         parts["G"],
         banded.like(parts["G"], unit),  # type: ignore[arg-type]
     )
-    rest = np.where(still, 0, rotations)
-    notes = model._rows._replace(rotations=rest if rest.any() else None, fixed=fixed)
+    rest = np.where(still, 0, 0 if rotations is None else rotations)
+    notes = model._rows._replace(rotations=rest if rest.any() else None, angles=None, fixed=fixed)
     plain = type(model).tree_unflatten(model.state_names, parts.values())
     return with_notes(plain, **notes._asdict()), turns
 

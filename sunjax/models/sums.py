@@ -114,6 +114,12 @@ def join_states(models: Sequence[DynamicProbit], **rest: Any) -> DynamicProbit:
             np.zeros(x.P0.shape) if x._rows.rotations is None else x._rows.rotations for x in models
         ]
         notes["rotations"] = block_diagonal(blocks)
+    if timed := [len(x._rows.angles) for x in models if x._rows.angles is not None]:
+        angles = [
+            np.zeros((timed[0], x.num_states)) + (0 if x._rows.angles is None else x._rows.angles)
+            for x in models
+        ]
+        notes["angles"] = np.concatenate(angles, 1)
     _check_all_timed(models, notes["gaps"])
     return with_notes(joined, **notes)
 

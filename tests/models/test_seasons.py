@@ -24,11 +24,19 @@ def measured(W=0.05):
     return model.replace(a0=np.arange(8) / 10, outcome=sunjax.Continuous())
 
 
+def timed(W=0.05):
+    """The same at uneven times, some of which are tied."""
+    when = {"times": np.cumsum(np.random.default_rng(0).integers(0, 5, N))}
+    model = sunjax.seasonal(8.3, 2, W=[0, 0, 0.01, 0.01], **when) + sunjax.level(W, **when)
+    model += sunjax.seasonal(4, 2, name="quarter", **when)
+    return model.replace(a0=np.arange(8) / 10, outcome=sunjax.Continuous())
+
+
 def test_only_a_season_that_is_known_not_to_drift_stands_still():
     seen = []
 
     def look(w):
-        season = sunjax.seasonal(12, 2)
+        season, when = sunjax.seasonal(12, 2), {"times": [0, 1.5, 1.5, 4]}
         models = (
             measured(w),
             (sunjax.ar1(w, w) + season).window(1, 4),
@@ -36,16 +44,20 @@ def test_only_a_season_that_is_known_not_to_drift_stands_still():
             sunjax.seasonal(12, 3, W=[0, 0, 0, 0.1, 0, 0]),
             season.replace(W=w),
             season.replace(G=0.5 * season.G),
+            (uneven := sunjax.level(w, **when) + sunjax.seasonal(12, 2, **when)).window(1, 4),
+            uneven.window(1, 4).replace(G=0.5),
         )
         seen.extend(np.flatnonzero(fixed_states(seasons_as_columns(x, 3)[0])) for x in models)
 
     jax.eval_shape(look, 0.1)
-    assert list(map(list, seen)) == [[0, 1, 5, 6, 7], [1, 2, 3, 4], [], [0, 1, 4, 5], [], []]
+    expected = [[0, 1, 5, 6, 7], [1, 2, 3, 4], [], [0, 1, 4, 5], [], [], [1, 2, 3, 4], []]
+    assert list(map(list, seen)) == expected
 
 
 @pytest.mark.slow
-def test_moments_draws_and_likelihoods_agree_with_the_plain_kalman_filter():
-    model = measured()
+@pytest.mark.parametrize("build", [measured, timed])
+def test_moments_draws_and_likelihoods_agree_with_the_plain_kalman_filter(build):
+    model = build()
     found, (*_, mean, cov, total) = sunjax.ep_smoother(model, Z), oracles.kalman(model, Z[:, None])
     sd = sds(cov)
     assert_allclose((found.mean - mean) / sd, 0, atol=1e-3)
