@@ -15,20 +15,31 @@ sys.path.append(str(Path(__file__).parent.parent))  # For the quadrature in test
 KEY = jax.random.key(0)
 
 
+# Each file's columns, and its source. The scripts simulate a series like one of the first four.
+FILES = {
+    "cac40": "cac40_up and nikkei225_up, of 241 trading days of 2018. The paper's authors publish "
+    "them as Financial.RData in github.com/augustofasano/Dynamic-Probit-EP",
+    "rat": "right, s1, s2, c and h: 20,000 choices of a rat (Akrami and others, 2018), with two "
+    "stimuli, its last choice and the last rewarded side",
+    "league": "date, home, away and result (A, D or H), of at least three Premier League seasons",
+    "seatbelts": "van_killed and law (Harvey and Durbin, 1986), as Seatbelts in R",
+    "football": "date, home, away, home_goals, away_goals and neutral, of 49,520 matches, from "
+    "github.com/martj42/international_results",
+    "recession": "recession and spread, of 777 months in the US",
+    "page-views": "date and log_views, of the Wikipedia page that is Prophet's own example",
+    "polls": "date, pollster, asked and labor (Jackman, 2009), from the R package pscl",
+    "hospital": "month, and one for each series (Hyndman and others, 2008), from the R package "
+    "expsmooth",
+    "influenza": "week and one for each district, and a second with district and population_share "
+    "(Paul and Held, 2011), from the R package surveillance",
+}
+
+
 def parser(description):
     result = argparse.ArgumentParser(description=description)
-    result.add_argument("--cac40", help="a CSV file with the columns cac40_up and nikkei225_up")
-    result.add_argument("--rat", help="a CSV file with the columns right, s1, s2, c and h")
-    result.add_argument("--league", help="a CSV file with the columns date, home, away and result")
-    result.add_argument("--recession", help="a CSV file with the columns recession and spread")
-    result.add_argument("--seatbelts", help="a CSV file with the columns van_killed and law")
-    result.add_argument(
-        "--football", help="a CSV file with date, home, away, home_goals, away_goals and neutral"
-    )
-    result.add_argument("--polls", help="a CSV file with date, pollster, asked and labor")
-    result.add_argument("--hospital", help="a CSV file with month, and a column for each series")
-    result.add_argument("--influenza", nargs=2, help="CSV files of weekly cases, and of districts")
-    result.add_argument("--page-views", help="a CSV file with the columns date and log_views")
+    for name, text in FILES.items():
+        count = 2 if name == "influenza" else None
+        result.add_argument(f"--{name}", nargs=count, help=f"a CSV file with the columns {text}")
     result.add_argument("--baseline", type=Path, help="another checkout of sunjax, to compare with")
     result.add_argument(
         "--baseline-python", default=sys.executable, help="the Python to run it with"

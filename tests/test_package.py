@@ -58,7 +58,7 @@ def test_only_exact_methods_ask_a_factor_for_its_interval():
 
 
 def test_the_manual_names_only_source_files_that_exist():
-    for page in "api.md", "architecture.md":
+    for page in "api.md", "architecture.md", "methods.md":
         for name in re.findall(r"`(\w+/[\w/]+\.py)`", (ROOT / "docs" / page).read_text()):
             assert (ROOT / "sunjax" / name).exists() or (ROOT / name).exists(), name
 

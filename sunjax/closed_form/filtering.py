@@ -36,6 +36,9 @@ class SUNFilter(NamedTuple):
     gamma and Gamma only grow, so those of step t are the leading parts of the last ones.
     Under `jit` t may be traced, and the SUN is then padded to h = m n.
 
+    A missing value, or a later step in that padding, is a constraint that always holds: 0 in Delta,
+    a row of the identity in Gamma, and 12 in gamma.
+
     Attributes:
         xi: (n, p)
         Omega: (n, p, p)
@@ -190,6 +193,7 @@ def sun_filter(model: DynamicProbit, y: ArrayLike) -> Any:
     """The SUN parameters of all filtering and predictive distributions, in O((m n)²) memory.
 
     The result is a `SUNFilter`. For counts and measurements it has only the methods of one.
+    An `Ordinal` with more than one cutpoint has no closed form, and is refused.
 
     Args:
         model: a `DynamicProbit` with m series and p states.

@@ -146,6 +146,7 @@ def warm_start(method: FilterMethod, draws: ArrayLike) -> FilterState:
     """A state from equally weighted draws (R, p) of the current θ, as in section 5 of the paper.
 
     A particle filter takes the first `num_particles` draws, and repeats them if there are fewer.
+    The state can begin a scan of `filter_step`, but with `Lookahead` only for one binary series.
 
     Args:
         method: a filter, such as `RaoBlackwell(1000)`.

@@ -107,6 +107,7 @@ def scan_filter(
             mean=state.summary.mean,
             cov=state.summary.cov,
             # Read at the start of the next step, the particles would be copied before they move.
+            # That costs a tenth at 10⁵ particles.
             prob=predict(state, following),
             log_likelihood=info.log_likelihood,
             ess=info.ess,

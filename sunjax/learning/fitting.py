@@ -36,6 +36,10 @@ def fit(
 
     The default optimiser is L-BFGS, which needs no learning rate, and finds each parameter's scale.
 
+    For a panel, pad y with NaN, and times may be missing there too. Arrays (B, n) of dates may go
+    to `times=`. Each unit gets `num_samples` / min(√B, 10) paths. `path` includes the prior, and
+    `log_likelihood` does not.
+
     Args:
         key: a random key, such as `jax.random.key(0)`.
         build: a function from parameters to a model. It should give a valid one for any real

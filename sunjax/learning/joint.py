@@ -53,6 +53,8 @@ def sample_joint(
 
     This is an approximation, whose `distance` is as in `sample_posterior`. It suits up to a dozen
     parameters. Bands, forecasts and plots take the result, with `build` in place of a model.
+    Of a panel's, `state_bands` takes all units, and the others one, as in
+    `draws._replace(samples=draws.samples[:, i])`.
 
     Args:
         key: a random key, such as `jax.random.key(0)`.

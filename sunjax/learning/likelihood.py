@@ -1,12 +1,15 @@
 """The marginal likelihood, Corollary 3 of the paper, in O(n).
 
-With EP's sites in place of the factors, z is Gaussian and the likelihood is known. The true
-likelihood is that times the mean of an importance weight: draw z in time order, each coordinate
-from its factor times its cavity given the earlier ones. Nothing is resampled, so for fixed
-uniforms the estimate is smooth in the model.
+With EP's sites in place of the factors, z has a Gaussian law q and the likelihood is a known Z. So
 
-The paths come in antithetic pairs, a tenth of them from a defensive law. docs/methods.md has the
-derivation.
+    p(y) = Z · E_q Π_k factor_k(z_k) / site_k(z_k).
+
+Draw z in time order: take q(z_k | earlier z), divide out site k, and multiply by factor k. The
+path's weight is then Z exp Σ_k c_k, with the c_k of smoothing/ep.py taken at those conditional
+cavities. They hardly vary, because the sites were fitted to make them stationary. Nothing is
+resampled, so for fixed uniforms the estimate is smooth in the model. Any sites are valid, so
+derivatives hold them fixed. The paths come in antithetic pairs, a tenth of them from the defensive
+law of smoothing/proposals.py.
 """
 
 import math

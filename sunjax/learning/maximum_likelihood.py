@@ -1,4 +1,9 @@
-"""A fit: maximise EP's likelihood, check it there, and if it is off, maximise the true one."""
+"""A fit: maximise EP's likelihood, check it there, and if it is off, maximise the true one.
+
+Each evaluation starts EP from the last one's sites. The true likelihood is estimated once, at EP's
+maximum. A second search follows only if the two differ by over two standard errors and `_CLOSE`,
+and it reuses EP's Hessian as long as that predicts the gradient.
+"""
 
 import functools
 from collections.abc import Callable

@@ -111,6 +111,7 @@ def take(draws: Array, indices: Array) -> Array:
     """draws[..., indices], for indices that are known to be valid.
 
     A gather of whole columns would make XLA store the draw axis first, and copy at every step.
+    That slows a filter of ten states by a fifth.
     """
     if draws.ndim > 2 or (draws.ndim == 2 and draws.size >= 2**31):  # An int32 cannot count those.
         return lax.map(lambda part: take(part, indices), draws)

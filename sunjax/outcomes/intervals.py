@@ -1,4 +1,8 @@
-"""The factor of a z that is known to lie in an interval, for which both answers are exact."""
+"""The factor of a z that is known to lie in an interval, for which both answers are exact.
+
+Take z > 0 and the cavity N(−tσ, σ²). If a standard normal cut below at t has the mean excess e and
+the variance v, the matching site has the precision hazard(t) e/(vσ²) and the location σ(e + v/e).
+"""
 
 import dataclasses
 import math

@@ -1,4 +1,9 @@
-"""Learning the parameters that were not given."""
+"""Learning the parameters that were not given.
+
+L-BFGS maximises EP's likelihood. The coefficients are parameters and not states, so they do not
+slow the sweeps. a0 is that of the difference in the sides' sizes. Weak normal priors keep a handful
+of games from running away.
+"""
 
 from typing import Any, NamedTuple
 

@@ -1,8 +1,15 @@
 """Expectation propagation for skills that are taken as independent (Dangauthier and others, 2007).
 
 A sweep is a scan each way, and then an update of every game at once. Plain sweeps creep, since all
-skills can move together at almost no cost. So they are accelerated, and stop on a bound of the
-error and not on a small step. docs/methods.md derives it.
+skills can move together at almost no cost. So Anderson's method accelerates them, and a small step
+then says little. Let g be the change that a sweep asks for in each site's slope at the mean, K the
+skills' prior covariance, and H the games' curvature, which is positive semidefinite for a
+log-concave outcome. To first order the error of the means is e = (K⁻¹ + H)⁻¹g, so
+
+    e'(K⁻¹ + H) e = g'(K⁻¹ + H)⁻¹ g ≤ g'K g.
+
+No mean is therefore off by more than √(g'Kg) posterior sds. The sweeps stop when that, and the
+relative change of every precision, is within the tolerance.
 """
 
 from typing import Any, NamedTuple

@@ -36,6 +36,9 @@ def map_batch(
     The results depend on neither, up to rounding. With several hosts, every process passes the
     whole batch and receives the whole result.
 
+    As with `vmap`, the function is traced at every call and runs one operation at a time, so what
+    it closes over counts with its present value. Put `jax.jit` on one with loops of its own.
+
     Args:
         function: it takes one member of each batch. Close over what all members share.
         batches: pytrees whose arrays have the batch as their first axis.

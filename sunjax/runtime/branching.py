@@ -2,6 +2,7 @@
 
 A `cond` on a batched predicate runs both branches for every member, and a `while_loop` runs
 every member for as long as the slowest. The functions here give the same results for less.
+An accelerator stalls to read a flag, so there they compute both sides.
 """
 
 import functools

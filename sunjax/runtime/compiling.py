@@ -1,4 +1,14 @@
-"""How the library's programs are compiled and differentiated."""
+"""How the library's programs are compiled and differentiated.
+
+What was measured on a CPU:
+
+- Compile time goes by the number of kernels, 5 to 15 ms each. So a costly function has one call
+  site.
+- Each turn of a scan has a fixed cost, which differs sevenfold between versions of JAX. So every
+  scan of the smoother carries a batch.
+- A kernel that slices a scan's inputs by itself, or holds a `concatenate`, may not be vectorised.
+  To see that, dump it with `--xla_dump_to` and look for scalar instructions in its object file.
+"""
 
 import contextlib
 import functools
@@ -146,7 +156,7 @@ def pinned(x: Array) -> Array:
     """Finite x, computed once.
 
     XLA repeats a chain of cheap operations inside each kernel that reads its result, however long
-    the chain is. A division ends the chain.
+    the chain is, which slows paths by up to a half. A division ends the chain.
     """
     return x / (1 + 0 * lax.stop_gradient(x))
 
@@ -165,7 +175,10 @@ def short_scan(
 def frugal_scan(
     step: Callable[[Tree, Any], tuple], carry: Tree, inputs: Any, reverse: bool = False
 ) -> tuple[Tree, Any]:
-    """`lax.scan`, whose gradient stores only the carries, and computes each step again."""
+    """`lax.scan`, whose gradient stores only the carries, and computes each step again.
+
+    The likelihood's gradient then takes a thirtieth of the memory, and two thirds of the time.
+    """
     return lax.scan(jax.checkpoint(step, prevent_cse=False), carry, inputs, reverse=reverse)
 
 

@@ -3,6 +3,9 @@
 Each factor is replaced by a Gaussian site. A sweep runs the Kalman smoother once, and refits every
 site to its cavity. EP also steers the likelihood's estimator and both samplers, whose correctness
 does not depend on it. For measurements alone the sites are exact, and there are no sweeps.
+
+EP's log likelihood is log Z + Σ_k c_k. Z is the prior mean of the product of the sites, and c_k is
+the log of factor k's mean under its cavity, less that of its site.
 """
 
 import functools

@@ -1,10 +1,10 @@
 """Islands of paths, each a small particle filter, for when single paths' weights are uneven.
 
-The variance of a path's log weight grows with n, and the paths needed for one draw grow
-exponentially with that variance. So after each segment of the series, an island resamples among its
-members. At the end one member stands for the island, with the island's estimate of the likelihood
-as its weight. That is as valid a proposal as a single path (Andrieu, Doucet and Holenstein, 2010),
-and the variance of its log weight falls as one over the island's size.
+The variance σ² of a path's log weight grows with n, and the paths needed for one draw grow about as
+exp(σ²/2 + 2σ). So after each segment of the series, an island resamples among its members. At the
+end one member stands for the island, with the island's estimate of the likelihood as its weight.
+That is as valid a proposal as a single path (Andrieu, Doucet and Holenstein, 2010), and the
+variance of its log weight falls as one over the island's size.
 """
 
 import jax

@@ -1,8 +1,10 @@
 """Derivatives of expectation propagation's fixed point.
 
-The log likelihood is stationary in the sites, so its gradient is the smoother's closed form. The
-moments are not. When the system moves, each site moves so that it still matches its cavity, which
-by the implicit function theorem is one linear system. Nothing here needs a root of W or P0.
+The log likelihood is stationary in the sites, so its gradient is the smoother's closed form with
+the sites held fixed. The moments are not. Let d be the difference between each site and the one
+that its cavity asks for. It stays zero, so the sites move by −(∂d/∂sites)⁻¹ ∂d/∂system, which takes
+one smoother for each product. The same rule gives the log likelihood its higher derivatives.
+Nothing here needs a root of W or P0.
 """
 
 from collections.abc import Callable

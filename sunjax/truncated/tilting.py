@@ -1,10 +1,23 @@
 """Minimax tilting (Botev, 2017): the best sequential proposal for a normal in a box.
 
-With z = L x, coordinate k is proposed from a unit normal around a centre, cut to its interval. The
-log weight ψ has a saddle point in (z, centres). Eliminating the centres leaves a strictly concave
-function of z, so Newton's method with backtracking always converges. docs/methods.md derives this.
+Write z = L x. Coordinate k is proposed from N(μ_k, 1), cut at the bound l_k that the earlier ones
+imply. With the notation of numerics/tails.py, the log weight is
 
-Each z_k is measured in units of its conditional standard deviation L_kk.
+    ψ(x; μ) = Σ_k log Φ̄(l_k − μ_k) + μ_k²/2 − μ_k x_k.
+
+It is concave in x and convex in μ. Its saddle point ψ* bounds every weight, so a proposal can be
+kept with probability exp(ψ − ψ*). The derivative in μ_k is zero where the proposal's mean is x_k,
+which fixes t_k = l_k − μ_k from z_k alone. Substituting that leaves
+
+    −z'Σ⁻¹z/2 + Σ_k h(z_k),    h' = hazard(t),    h'' = 1 − 1/v(t) < 0,
+
+where v(t) is the variance of the cut normal. This is strictly concave, so Newton's method with
+backtracking always finds its maximum. There the terms that are linear in x cancel, and
+
+    ψ − ψ* = Σ_k log Φ̄(t_k) − log Φ̄(t*_k) + hazard(t*_k) (t_k − t*_k).
+
+Each term is the gap between a concave function and its tangent, so it is small enough for float32
+and never positive. Each z_k is measured in units of its conditional standard deviation L_kk.
 """
 
 from typing import Any, NamedTuple

@@ -3,6 +3,10 @@
 The series is halved again and again, which gives a binary tree stored as a heap: node 1 is the
 whole series and node i has the children 2i and 2i + 1. EP predicts what each node would cost, and
 the tree is pruned to the cheapest. These choices affect only the speed, never the law of a draw.
+
+If the sites were the true constraints, a merge would succeed with probability √(det M / det M̄),
+where M is as in merging.py and M̄ is M given the sites in place of z. That puts a cut where merges
+succeed, such as at a switch between runs of zeros and ones, with no pilot run.
 """
 
 import math

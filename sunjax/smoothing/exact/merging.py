@@ -7,6 +7,11 @@ are independent and exact.
 
 A draw is 2p conditional means and, for each block under it, the id number of a proposal. The
 proposals' z are not stored. They are made again from those numbers, for the few that survive.
+
+Given their z, the last state of a block and the first of the next are independent Gaussians. The
+density of their being equal is proportional to exp(−d'M⁻¹d/2), where d is the difference of their
+means and M the sum of their covariances. M is the same for all draws, so that is an acceptance
+probability, and a kept pair is an exact draw of the joined block.
 """
 
 import functools
