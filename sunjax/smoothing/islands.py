@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from sunjax.numerics.importance import sum_by
 from sunjax.numerics.linalg import take
 from sunjax.numerics.resampling import systematic
 from sunjax.numerics.uniforms import uniform_at
@@ -43,7 +44,7 @@ def ancestors_in_islands(log_weight: Array, size: Array, u: Array) -> tuple[Arra
     island = jnp.arange(width) // size
     top = jax.ops.segment_max(log_weight, island, width)[island]
     weight = jnp.where(log_weight < top, jnp.exp(log_weight - top), 1)
-    mean = jax.ops.segment_sum(weight, island, width)[island] / size
+    mean = sum_by(weight / width, island, width)[island] * width / size
     return systematic(weight / mean / width, u, width, size), top + jnp.log(mean)
 
 
