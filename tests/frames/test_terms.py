@@ -80,6 +80,10 @@ def test_a_lagged_covariate_goes_by_time_and_into_the_future():
     table, reader = columns("y ~ lag(x, 2)", frame)
     assert_allclose(table["lag(x, 2)"][:9], [np.nan, np.nan, 0, 1, 2, 4, np.nan, 6, 7])
     assert reader.future({"x": [50.0, 51, 52]}).X[:, 1].tolist() == [18, 19, 50]
+    assert reader.future(2).X[:, 1].tolist() == [18, 19]
+    for formula, steps in ("y ~ lag(x, 2)", 3), ("y ~ lag(x, 2) + x", 1):
+        with pytest.raises(ValueError, match=r"future values of \['x'\]"):
+            columns(formula, frame)[1].future(steps)
 
 
 def test_an_autoregression_has_its_autocovariances():

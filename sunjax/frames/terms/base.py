@@ -101,6 +101,11 @@ class Term:
         return 0
 
     @property
+    def foresight(self) -> int:
+        """For how many steps ahead the past gives its columns, with no future covariate."""
+        return 0
+
+    @property
     def counts(self) -> float:
         """The number of steps that it counts, as a lag or a period, or else 0."""
         return self.feedback

@@ -29,6 +29,10 @@ class LaggedCovariate(Covariates):
     def counts(self) -> float:
         return self.steps
 
+    @property
+    def foresight(self) -> int:
+        return self.steps
+
     def columns(self, at: Reading) -> np.ndarray:
         if has_repeats(at.steps, at.series):
             raise ValueError(f"{self.name} needs one row for each time in a series.")
