@@ -78,8 +78,7 @@ def _from_origins(
     parts = []
     for places, y, prob, signal, log_score in forecasts(fit, rows, origins, targets):
         at = targets.ravel()[places]
-        trials = rows.values["trials"][at] if "trials" in rows.values else 1
-        paths = in_users_units(design, y, prob, signal, trials)
+        paths = in_users_units(design, y, prob, signal, {k: x[at] for k, x in rows.values.items()})
         columns = forecast_columns(response, paths, level, units)
         median = columns.pop("median")
         if response.has_many_classes:

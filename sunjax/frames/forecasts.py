@@ -116,7 +116,7 @@ def simulate(fit: Fit, future: FrameRows, groups: bool = True) -> Iterator[tuple
         raise ValueError(f"For {future.times[t]}, {names[i]} needs an earlier row that is missing.")
     for at, ahead, past in fit.futures(future, random, groups):
         y, prob, signal = draw_outcomes(ahead, past, random)
-        yield at, in_users_units(design, y, prob, signal, ahead.rows.values.get("trials", 1))
+        yield at, in_users_units(design, y, prob, signal, ahead.rows.values)
 
 
 def draw_outcomes(ahead: Fit, past: FrameRows, random: Any, strict: bool = True) -> tuple:
@@ -150,13 +150,18 @@ def draw_outcomes(ahead: Fit, past: FrameRows, random: Any, strict: bool = True)
     return y, prob, signal
 
 
-def in_users_units(design: Design, y: Any, prob: Any, signal: Any, trials: Any) -> Paths:
-    """From draws of y (R, h), and of its probabilities and signal (R, h, m, …)."""
+def in_users_units(design: Design, y: Any, prob: Any, signal: Any, values: Any) -> Paths:
+    """From draws of y (R, h), its probabilities and signal (R, h, m, …), and the rows' values."""
     kind, y = design.reader.response.kind, y.reshape(y.shape[:2])
     if kind == "categorical":
         return Paths(y, prob)
-    mean = {"continuous": signal, "censored": y[..., None]}.get(kind, prob)[:, :, 0] * trials
-    return Paths(*(design.centre + design.scale * x for x in (y, mean)))
+    drawn = design.centre + design.scale * y
+    if kind == "censored":  # A draw at a limit must equal it, whatever the change of units rounds.
+        for limit in values.values():
+            drawn = np.where(abs(drawn - limit) < 1e-12 * (design.scale + abs(drawn)), limit, drawn)
+        return Paths(drawn, drawn)
+    mean = (signal if kind == "continuous" else prob)[:, :, 0] * values.get("trials", 1)
+    return Paths(drawn, design.centre + design.scale * mean)
 
 
 def forecast_columns(
@@ -172,6 +177,8 @@ def forecast_columns(
     lower, upper, median = np.quantile(y, levels, axis=0, method="nearest")
     if response.has_many_classes:
         mean = paths.mean.mean(0) @ np.arange(paths.mean.shape[-1])
+    elif response.kind == "censored" and units.is_linear:  # Draws off a limit are rare, not huge.
+        mean = y.mean(0)
     else:
         mean = firm_mean(paths.mean if units.is_linear else y, response.negligible)
     return {"mean": mean, "lower": lower, "upper": upper, "median": median}

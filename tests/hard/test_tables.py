@@ -142,6 +142,17 @@ def test_counts_far_ahead_have_a_median_and_no_wild_mean():
 
 
 @slow
+def test_censored_draws_equal_their_limit_and_a_rare_amount_has_a_mean():
+    x = np.linspace(-2, 2, N)
+    frame = pd.DataFrame({"x": x, "y": np.clip(7.3 * (2 * x + NOISE), 0, 19.7)})
+    result = sunjax.infer("y ~ x", frame, lower=0, upper=19.7, num_samples=4000)
+    ahead = pd.DataFrame({"x": [-1.4, 0, 9]})
+    draws, table = result.simulate(ahead).to_numpy(), result.forecast(ahead)
+    assert draws.min() == 0 and (draws[2] == 19.7).all() and 0.4 < (draws[1] == 0).mean() < 0.6
+    assert 0 < (draws[0] > 0).mean() < 0.02 and 0 < table["mean"].iloc[0] < 0.1
+
+
+@slow
 def test_the_concentration_of_poisson_counts_has_only_a_median():
     y = np.random.default_rng(1).poisson(3, 36)
     result = sunjax.infer("y ~ 1", {"y": y}, outcome="negative_binomial")
