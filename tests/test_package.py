@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import inspect
 import re
 import subprocess
@@ -41,6 +42,19 @@ def test_imports_point_down():
         for parts in imported_by(path):
             assert LAYERS.index(parts[0]) <= LAYERS.index(own[0]), path
             assert parts[:2] != ["smoothing", "exact"] or own[1] == "exact", path
+
+
+def test_no_files_import_each_other_in_a_cycle():
+    files = {
+        x.relative_to(ROOT / "sunjax").with_suffix("").parts: x
+        for x in (ROOT / "sunjax").rglob("*.py")
+    }
+    graph = {
+        own: {x if x in files else x[:-1] for x in map(tuple, imported_by(path))}
+        for own, path in files.items()
+    }
+    order = list(graphlib.TopologicalSorter(graph).static_order())  # It raises on a cycle.
+    assert order.index(("models", "sums")) < order.index(("models", "model"))
 
 
 def test_the_kalman_folder_knows_nothing_of_truncation():

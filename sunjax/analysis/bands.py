@@ -20,13 +20,8 @@ from sunjax.analysis.posteriors import Gaussian, read_posterior
 from sunjax.inputs import checks
 from sunjax.inputs.warning import warn
 from sunjax.models.emission import Emission, each_emission, emission_of
-from sunjax.models.model import (
-    DynamicProbit,
-    check_model,
-    known_noise,
-    over_time,
-    state_offsets_over_time,
-)
+from sunjax.models.model import DynamicProbit, check_model, over_time, state_offsets_over_time
+from sunjax.models.notes import known_noise
 from sunjax.models.simulation import draw_noise
 from sunjax.numerics.linalg import diagonal, dot, einsum, gram, matvec, psd_root
 from sunjax.numerics.uniforms import stratified_uniforms, to_normal

@@ -21,7 +21,8 @@ from sunjax.frames.rows import FrameRows, Reader, counts_of
 from sunjax.frames.terms.base import Entries, Scales, Term
 from sunjax.inputs import checks
 from sunjax.inputs.calendar import gaps_between
-from sunjax.models.model import DynamicProbit, with_notes
+from sunjax.models.model import DynamicProbit
+from sunjax.models.notes import with_notes
 from sunjax.numerics import banded
 
 _WIDE, _WIDE_IF_MEASURED = 5.0, 10.0  # The sd of a coefficient, for one sd of its covariate.

@@ -11,7 +11,8 @@ from jax import Array
 from sunjax.inputs import checks
 from sunjax.inputs.calendar import Times, TracedDates, read_times
 from sunjax.models.basis import any_collinear
-from sunjax.models.model import DynamicProbit, stored, with_notes
+from sunjax.models.model import DynamicProbit, stored
+from sunjax.models.notes import with_notes
 from sunjax.models.observations import suits
 from sunjax.models.series import Series, check_series, compact
 from sunjax.outcomes.mixed import as_one

@@ -37,3 +37,13 @@ def equals(A: Any, value: np.ndarray) -> Any:
         return (xp.asarray(x) != value).reshape(-1, *value.shape).any(0)
 
     return banded.dense(jax.tree.map(differs, A, value)) == 0
+
+
+def fixed_states(model: Any) -> np.ndarray:
+    """(p,) Which states are known to be fixed coefficients."""
+    return model._rows.fixed | known_fixed(vars(model)["G"], vars(model)["W"])
+
+
+def driftless_states(model: Any) -> np.ndarray:
+    """(p,) Which states are known to have a W of zero."""
+    return model._rows.driftless | known_driftless(vars(model)["W"])

@@ -24,14 +24,8 @@ from sunjax.inputs.columns import check_numeric
 from sunjax.inputs.labels import check_order, index_of
 from sunjax.inputs.warning import warn
 from sunjax.models.columns import known_fixed
-from sunjax.models.model import (
-    DynamicProbit,
-    as_it_came,
-    as_matrix,
-    check_model,
-    with_notes,
-)
-from sunjax.models.notes import dithered
+from sunjax.models.model import DynamicProbit, as_matrix, check_model
+from sunjax.models.notes import as_it_came, dithered, with_notes
 from sunjax.models.sums import block_diagonal, check_same_steps, join_states
 from sunjax.models.times import are_whole, over_gaps, repeated
 from sunjax.numerics.banded import Banded, bands_of, dense
@@ -404,7 +398,9 @@ def stack_series(models: Sequence[DynamicProbit], *, V: ArrayLike | None = None)
         )
     F, noise = block_diagonal([x.F for x in models]), block_diagonal([x.V for x in models])
     V = noise if V is None else V
-    return join_states(models, F=F, V=V, state_names=names, offset=offset, outcome=outcome)
+    return join_states(
+        DynamicProbit, models, F=F, V=V, state_names=names, offset=offset, outcome=outcome
+    )
 
 
 @own_rules()

@@ -10,7 +10,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sunjax.models.model import DynamicProbit, over_time, stored, with_notes
+from sunjax.models.model import DynamicProbit, over_time, stored
+from sunjax.models.notes import with_notes
 from sunjax.numerics import banded
 from sunjax.numerics.linalg import matvec
 from sunjax.runtime.compiling import compiled

@@ -11,8 +11,8 @@ from jax import Array
 
 from sunjax.inputs import checks
 from sunjax.inputs.labels import index_of
-from sunjax.models.columns import known_driftless, known_fixed
-from sunjax.models.notes import Notes, common_steps
+from sunjax.models.notes import Notes, as_it_came, common_steps, known_noise, with_notes
+from sunjax.models.sums import add
 from sunjax.numerics import banded
 from sunjax.numerics.banded import Banded
 from sunjax.outcomes.binary import Binary
@@ -170,9 +170,7 @@ class DynamicProbit:
         """
         if not isinstance(other, DynamicProbit):
             return NotImplemented
-        from sunjax.models.sums import add  # That file builds on this one.
-
-        return add(self, other)
+        return add(DynamicProbit, self, other)
 
     def replace(self, **changes: Any) -> "DynamicProbit":
         """The model with some of the constructor's arguments replaced."""
@@ -286,25 +284,6 @@ def stored(model: DynamicProbit) -> dict[str, Any]:
     return {x: vars(model).get(x, getattr(DynamicProbit, x, None)) for x in _children(model)}
 
 
-def is_independent(model: DynamicProbit) -> bool:
-    """Whether the series are known to have independent noise."""
-    if as_one(model.outcome)._joint or model.num_series == 1:
-        return not as_one(model.outcome)._joint or model.num_series < 3
-    if model._rows.V_is_diagonal or checks.is_traced(model.V):
-        return model._rows.V_is_diagonal
-    return not np.any(known_noise(model.V) * (1 - np.eye(model.num_series)))
-
-
-def fixed_states(model: DynamicProbit) -> np.ndarray:
-    """(p,) Which states are known to be fixed coefficients."""
-    return model._rows.fixed | known_fixed(vars(model)["G"], vars(model)["W"])
-
-
-def driftless_states(model: DynamicProbit) -> np.ndarray:
-    """(p,) Which states are known to have a W of zero."""
-    return model._rows.driftless | known_driftless(vars(model)["W"])
-
-
 def _as_stored(matrix: Any) -> Any:
     """Bands are kept only where they save room, or tell what traced values would hide."""
     useful = matrix.ndim >= 2 and matrix.shape[-1] > 2
@@ -367,28 +346,6 @@ def as_matrix(value: Any, order: int) -> Any:
         return Banded(value * np.ones((1, order), value.dtype))
     steps = value.ndim == 2 and value.shape[1] == order != len(value)
     return Banded(value[:, None]) if steps else value
-
-
-def known_noise(V: Any) -> Any:
-    """V, with the identity's entries in each row and column whose variance is NaN."""
-    xp = checks.numpy_for(V)
-    V, unit = xp.asarray(V), np.eye(V.shape[-1], dtype=V.dtype)
-    unknown = xp.isnan(xp.where(unit > 0, V, 0).sum(-1))
-    return xp.where(unknown[..., None] | unknown[..., None, :], unit, V)
-
-
-def as_it_came(model: DynamicProbit, name: str) -> Any:
-    """The offset or the outcome, in float64 if it came so and JAX is about to round it anyway."""
-    exact = getattr(model._rows, name)
-    if exact is None or jnp.result_type(float) == np.float64:
-        return getattr(model, name)
-    return as_given(exact) if name == "outcome" else exact
-
-
-def with_notes(model: DynamicProbit, **notes: Any) -> DynamicProbit:
-    """A model that was just made, with these fields of its `Notes` set."""
-    model.__dict__["_rows"] = model._rows._replace(**notes)
-    return model
 
 
 def map_steps(function: Callable[[Any], Any], model: DynamicProbit) -> DynamicProbit:

@@ -4,9 +4,12 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from sunjax.inputs import checks
 from sunjax.inputs.labels import check_order
+from sunjax.outcomes.mixed import as_given, as_one
 
 
 class Notes(NamedTuple):
@@ -74,3 +77,34 @@ def dithered(steps: Any, dtype: np.dtype) -> Any:
             return np.where(share[:, None, None] * abs(other - near) < abs(x - near), other, near)
 
     return jax.tree.map(one, steps)
+
+
+def with_notes(model: Any, **notes: Any) -> Any:
+    """A model that was just made, with these fields of its `Notes` set."""
+    model.__dict__["_rows"] = model._rows._replace(**notes)
+    return model
+
+
+def as_it_came(model: Any, name: str) -> Any:
+    """The offset or the outcome, in float64 if it came so and JAX is about to round it anyway."""
+    exact = getattr(model._rows, name)
+    if exact is None or jnp.result_type(float) == np.float64:
+        return getattr(model, name)
+    return as_given(exact) if name == "outcome" else exact
+
+
+def known_noise(V: Any) -> Any:
+    """V, with the identity's entries in each row and column whose variance is NaN."""
+    xp = checks.numpy_for(V)
+    V, unit = xp.asarray(V), np.eye(V.shape[-1], dtype=V.dtype)
+    unknown = xp.isnan(xp.where(unit > 0, V, 0).sum(-1))
+    return xp.where(unknown[..., None] | unknown[..., None, :], unit, V)
+
+
+def is_independent(model: Any) -> bool:
+    """Whether the series are known to have independent noise."""
+    if as_one(model.outcome)._joint or model.num_series == 1:
+        return not as_one(model.outcome)._joint or model.num_series < 3
+    if model._rows.V_is_diagonal or checks.is_traced(model.V):
+        return model._rows.V_is_diagonal
+    return not np.any(known_noise(model.V) * (1 - np.eye(model.num_series)))

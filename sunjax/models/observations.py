@@ -15,12 +15,12 @@ from sunjax.models.emission import Emission, emission_of
 from sunjax.models.items import item_by_item
 from sunjax.models.model import (
     DynamicProbit,
-    known_noise,
     offsets_over_time,
     over_time,
     state_offsets_over_time,
     stored,
 )
+from sunjax.models.notes import known_noise
 from sunjax.models.prior_derivative import with_checked_derivative
 from sunjax.models.series import Series
 from sunjax.numerics import banded

@@ -6,7 +6,8 @@ import numpy as np
 
 from sunjax.inputs import checks
 from sunjax.inputs.warning import warn
-from sunjax.models.model import DynamicProbit, as_it_came
+from sunjax.models.model import DynamicProbit
+from sunjax.models.notes import as_it_came
 from sunjax.outcomes.mixed import as_given, as_one
 
 DEFAULT_P0 = 3.0

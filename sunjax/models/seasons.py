@@ -12,15 +12,9 @@ import numpy as np
 from jax import Array
 
 from sunjax.inputs import checks
-from sunjax.models.columns import FEW_FIXED
-from sunjax.models.model import (
-    DynamicProbit,
-    driftless_states,
-    fixed_states,
-    on_device,
-    stored,
-    with_notes,
-)
+from sunjax.models.columns import FEW_FIXED, driftless_states, fixed_states
+from sunjax.models.model import DynamicProbit, on_device, stored
+from sunjax.models.notes import with_notes
 from sunjax.numerics import banded
 from sunjax.numerics.linalg import symmetric
 from sunjax.runtime.compiling import compiled

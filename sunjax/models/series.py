@@ -12,21 +12,18 @@ from sunjax.inputs.columns import as_classes, columns_of
 from sunjax.inputs.labels import check_order, index_of
 from sunjax.inputs.warning import warn
 from sunjax.models.basis import may_be_collinear
-from sunjax.models.columns import FEW_FIXED
+from sunjax.models.columns import FEW_FIXED, fixed_states
 from sunjax.models.controls import less_path
 from sunjax.models.model import (
     CompactModel,
     DynamicProbit,
     check_length,
     check_model,
-    fixed_states,
-    is_independent,
     map_steps,
     on_device,
     stored,
-    with_notes,
 )
-from sunjax.models.notes import dithered
+from sunjax.models.notes import dithered, is_independent, with_notes
 from sunjax.models.scales import check_prior, large_offset, less
 from sunjax.numerics import banded
 from sunjax.outcomes.base import Outcome

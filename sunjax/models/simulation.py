@@ -9,13 +9,8 @@ from jax import Array, lax
 
 from sunjax.inputs import checks
 from sunjax.models.emission import emission_of
-from sunjax.models.model import (
-    DynamicProbit,
-    known_noise,
-    over_time,
-    resolve_steps,
-    state_offsets_over_time,
-)
+from sunjax.models.model import DynamicProbit, over_time, resolve_steps, state_offsets_over_time
+from sunjax.models.notes import known_noise
 from sunjax.numerics import banded
 from sunjax.numerics.linalg import apply, einsum
 from sunjax.runtime.compiling import compiled

@@ -8,23 +8,18 @@ from jax import Array
 
 from sunjax.inputs import checks
 from sunjax.inputs.warning import warn
-from sunjax.models.model import (
-    DynamicProbit,
-    as_it_came,
-    driftless_states,
-    fixed_states,
-    is_independent,
-    with_notes,
-)
-from sunjax.models.notes import common_steps
+from sunjax.models.columns import driftless_states, fixed_states
+from sunjax.models.notes import as_it_came, common_steps, is_independent, with_notes
 from sunjax.numerics import banded
 from sunjax.numerics.banded import Banded
 from sunjax.outcomes.binary import Binary
 from sunjax.runtime.compiling import own_rules
 
+Model = Any  # A `DynamicProbit`. Its `+` calls this file, so it passes its class as `kind`.
+
 
 @own_rules()
-def add(first: DynamicProbit, second: DynamicProbit) -> DynamicProbit:
+def add(kind: type[Model], first: Model, second: Model) -> Model:
     """`first + second`."""
     both, m = [first, second], first.num_series
     checks.check_shape("the second model's V", second.V, (m, m), ("n", m, m))
@@ -40,6 +35,7 @@ def add(first: DynamicProbit, second: DynamicProbit) -> DynamicProbit:
     loadings = _common_steps([first.F, second.F])
     offsets = _concrete([as_it_came(x, "offset") for x in both if x.offset is not None])
     joined = join_states(
+        kind,
         both,
         F=checks.numpy_for(loadings).concatenate(loadings, -1),
         # Whichever V is the identity is taken from itself, so that the other keeps its digits.
@@ -57,7 +53,7 @@ def _concrete(arrays: Sequence[Any]) -> list[Any]:
     return [x if checks.is_traced(x) else np.asarray(x) for x in arrays]
 
 
-def check_same_steps(models: Sequence[DynamicProbit]) -> int | None:
+def check_same_steps(models: Sequence[Model]) -> int | None:
     """The number of steps of those models that vary with time."""
     lengths = {x.num_steps for x in models if x.num_steps}
     if len(lengths) > 1:
@@ -92,7 +88,7 @@ def _join_bands(matrices: Sequence[Any]) -> Any:
     return Banded(checks.numpy_for(bands).concatenate(bands, -1))
 
 
-def join_states(models: Sequence[DynamicProbit], **rest: Any) -> DynamicProbit:
+def join_states(kind: type[Model], models: Sequence[Model], **rest: Any) -> Model:
     """A model whose states are those of independent models, one after another."""
     G, W = (_join_bands([vars(x)[name] for x in models]) for name in ("G", "W"))
     P0 = block_diagonal([x.P0 for x in models])
@@ -104,7 +100,7 @@ def join_states(models: Sequence[DynamicProbit], **rest: Any) -> DynamicProbit:
         ]
         rows = _common_steps([x[..., None, :] for x in each])
         rest["state_offset"] = checks.numpy_for(rows).concatenate(rows, -1)[..., 0, :]
-    joined = DynamicProbit(G=G, W=W, a0=checks.numpy_for(a0).concatenate(a0), P0=P0, **rest)
+    joined = kind(G=G, W=W, a0=checks.numpy_for(a0).concatenate(a0), P0=P0, **rest)
     notes = common_steps([x._rows for x in models])
     if checks.is_traced((G, W)):
         notes["fixed"] = np.concatenate([fixed_states(x) for x in models])
@@ -124,7 +120,7 @@ def join_states(models: Sequence[DynamicProbit], **rest: Any) -> DynamicProbit:
     return with_notes(joined, **notes)
 
 
-def _check_all_timed(models: Sequence[DynamicProbit], gaps: Any) -> None:
+def _check_all_timed(models: Sequence[Model], gaps: Any) -> None:
     """Warn if the times are uneven, and a part that moves does not know them."""
     if gaps is None or len(gaps) < 3 or gaps[1:].max() <= 1.15 * gaps[1:].min():  # As months are.
         return

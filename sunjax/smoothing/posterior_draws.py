@@ -18,7 +18,8 @@ from sunjax.inputs import checks
 from sunjax.kalman.simulation_smoother import FilterGivenZ, draw_states, filter_given_z, too_vague
 from sunjax.kalman.state_space import StateSpace
 from sunjax.models.controls import plus_path
-from sunjax.models.model import DynamicProbit, is_independent
+from sunjax.models.model import DynamicProbit
+from sunjax.models.notes import is_independent
 from sunjax.models.observations import Problem, to_problem
 from sunjax.models.seasons import seasons_as_columns, turned_states
 from sunjax.models.series import Series, padded, read_series

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import sunjax
 from sunjax.models import series
-from sunjax.models.model import fixed_states
+from sunjax.models.columns import fixed_states
 from sunjax.models.observations import to_problem
 from tests import oracles
 from tests.cases import assert_moments, key, sds

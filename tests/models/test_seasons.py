@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sunjax
-from sunjax.models.model import fixed_states
+from sunjax.models.columns import fixed_states
 from sunjax.models.seasons import seasons_as_columns
 from tests import oracles
 from tests.cases import assert_moments, key, sds
