@@ -177,8 +177,6 @@ def forecast_columns(
     lower, upper, median = np.quantile(y, levels, axis=0, method="nearest")
     if response.has_many_classes:
         mean = paths.mean.mean(0) @ np.arange(paths.mean.shape[-1])
-    elif response.kind == "censored" and units.is_linear:  # Draws off a limit are rare, not huge.
-        mean = y.mean(0)
     else:
-        mean = firm_mean(paths.mean if units.is_linear else y, response.negligible)
+        mean = firm_mean(paths.mean if units.is_linear else y, response.negligible(units.is_linear))
     return {"mean": mean, "lower": lower, "upper": upper, "median": median}

@@ -202,10 +202,8 @@ class Impact(Report):
         trials = fit.rows.values.get("trials", np.ones(fit.rows.size))
         fitted = self.analysis.fitted(level, original=self._original).mul(trials[shown], axis=0)
         prob, y = outcomes(fit, signal, fit.options.random(4))
-        drawn, y = (
-            in_users_units(design, y, prob, signal, fit.rows.values).y,
-            units.back(fit.rows.y),
-        )
+        drawn = in_users_units(design, y, prob, signal, fit.rows.values).y
+        y = units.back(fit.rows.y)
         before = self.analysis._by_row(lambda _: summarise(y - units.back(drawn), level))
         with held_back():
             after = self.effects(level)

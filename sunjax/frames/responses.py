@@ -90,9 +90,10 @@ class Response:
         """Whether its probabilities have an axis of classes."""
         return self.kind in ("ordinal", "categorical")
 
-    @property
-    def negligible(self) -> float:
+    def negligible(self, is_linear: bool) -> float:
         """An error in the mean of y that cannot matter. A bounded y has no huge draws."""
+        if self.kind == "censored" and is_linear:  # Draws off a limit may be rare, but not huge.
+            return np.inf
         if self.is_measured or self.kind == "gamma":
             return 0
         return 0.1 if "exposure" in self.arguments else np.inf

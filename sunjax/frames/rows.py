@@ -204,17 +204,9 @@ class Reader:
         if self.has_series:
             each = self.past[[x.key for x in self.groupings.values()]].groupby(self.series.key)
             known = each.first().loc[:, each.nunique().max() == 1].reset_index()
-        used = (
-            _variables([x for x in self.terms if x.foresight < count], ()) + self.response.columns
-        )
-        # The others reach no row of this forecast, so any of their values serves.
-        known = known.assign(
-            **{
-                x: self.past[x].dropna().iloc[-1]
-                for x in needed
-                if x not in used and x not in known
-            }
-        )
+        blind = [x for x in self.terms if x.foresight < count]
+        for name in set(needed) - {*_variables(blind, ()), *self.response.columns, *known}:
+            known[name] = self.past[name].dropna().iloc[-1]  # It reaches no row of this forecast.
         if lacking := [x.removeprefix("| ") for x in needed if x not in known]:
             raise ValueError(f"A forecast needs a frame with the future values of {lacking}.")
         check_memory(count * len(known) * 8 * 100, "The forecast", "Ask for fewer steps.")

@@ -28,7 +28,7 @@ from sunjax.models.seasons import seasons_as_columns
 from sunjax.models.series import Series, padded, read_series
 from sunjax.numerics.importance import log_mean, uneven_weights
 from sunjax.numerics.uniforms import seed_of
-from sunjax.outcomes.factors import is_observed
+from sunjax.outcomes.factors import is_observed, resolution
 from sunjax.runtime.branching import if_rare
 from sunjax.runtime.compiling import compiled, derivative_only_if, nan_unless, staged, tangent_only
 from sunjax.runtime.failures import FLOAT64, Cause, Failures, either, report, succeeded
@@ -136,7 +136,7 @@ def _from_paths(log_weight: Array, log_share: Array, normaliser: Array) -> tuple
 def _is_differentiable(system: StateSpace, ep: Approximation) -> Array:
     """Not where a z stays so vague that rounding moves the derivatives more than the key does."""
     steps = lax.stop_gradient(system.steps)
-    spread = ep.tilted(system).sd ** 2 / (steps.noise_sd**2 + steps.factor.variance)
+    spread = (ep.tilted(system).sd / resolution(steps)) ** 2
     return (jnp.finfo(spread.dtype).eps * spread < _VAGUEST).all(where=is_observed(steps))
 
 

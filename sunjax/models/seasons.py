@@ -41,9 +41,8 @@ def _total_angles(model: DynamicProbit, n: int) -> np.ndarray:
     G, each = model._rows.rotations, model._rows.angles
     total = np.zeros((n, model.num_states)) if each is None else each.cumsum(0)
     if G is not None:
-        total += np.arange(1, n + 1)[:, None] * np.arctan2(
-            (G - np.diag(np.diag(G))).sum(1), np.diag(G)
-        )
+        sin, cos = (G - np.diag(np.diag(G))).sum(1), np.diag(G)
+        total += np.arange(1, n + 1)[:, None] * np.arctan2(sin, cos)
     return total
 
 
@@ -51,12 +50,9 @@ def seasons_as_columns(model: DynamicProbit, n: int) -> tuple[DynamicProbit, Tur
     """The model whose fixed seasons stand still over n steps, and what turns its states back."""
     if (rotations := model._rows.rotations) is None and model._rows.angles is None:
         return model, None
-    angle, state, driftless = (
-        _total_angles(model, n),
-        np.arange(model.num_states),
-        driftless_states(model),
-    )
-    partner = state - (angle[-1] < 0) + np.roll(angle[-1] < 0, -1)
+    angle, driftless = _total_angles(model, n), driftless_states(model)
+    state, is_second = np.arange(model.num_states), angle[-1] < 0
+    partner = state - is_second + np.roll(is_second, -1)
     still = angle.any(0) & driftless & driftless[partner]
     fixed = still | fixed_states(model)
     if not still.any() or fixed.sum() <= FEW_FIXED:
