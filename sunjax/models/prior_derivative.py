@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from sunjax.numerics import banded
 from sunjax.numerics.linalg import identity, invert
-from sunjax.runtime.compiling import own_rules, tangent_nan_unless
+from sunjax.runtime.compiling import batched_with, own_rules, tangent_nan_unless
 
 _TOLERABLE = 0.5  # Of eps times the terms. The error is then about 0.03 in the log likelihood.
 
@@ -21,7 +21,7 @@ _TOLERABLE = 0.5  # Of eps times the terms. The error is then about 0.03 in the 
 @jax.custom_jvp
 def with_checked_derivative(P0: Array, H: Array, noise: Array, W: Any) -> Array:
     """P0, whose derivative is then NaN. `noise` (n, m) is infinite where nothing was observed."""
-    return P0
+    return batched_with((H, noise, W), P0)
 
 
 @with_checked_derivative.defjvp

@@ -187,10 +187,22 @@ def tangent_only(x: Array) -> Array:
     return x - lax.stop_gradient(x)
 
 
+def batched_with(others: object, tree: Tree) -> Tree:
+    """The tree, which under `vmap` has a batch axis whenever one of the other arrays has.
+
+    JAX finds the batch axes of a `custom_jvp` function from its values alone, and fails later if
+    a tangent has one more. So a result must depend on every argument that its tangent depends on.
+    XLA removes this dependence again.
+    """
+    corners = [jnp.ravel(x)[0] > 0 for x in jax.tree.leaves(others) if jnp.size(x)]
+    either_way = functools.reduce(jnp.logical_or, corners)
+    return jax.tree.map(lambda x: jnp.where(either_way, x, x), tree)
+
+
 @jax.custom_jvp
 def derivative_only_if(valid: Array, x: Array) -> Array:
     """x, whose derivative is NaN unless it is valid."""
-    return x
+    return batched_with(valid, x)
 
 
 derivative_only_if.defjvps(None, lambda tangent, _, valid, x: tangent_nan_unless(valid, tangent))

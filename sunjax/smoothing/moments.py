@@ -19,6 +19,7 @@ from sunjax.models.series import Series, padded, read_series
 from sunjax.numerics.batched import diagonal, symmetric
 from sunjax.runtime.branching import if_rare
 from sunjax.runtime.compiling import (
+    batched_with,
     compiled,
     nan_unless,
     own_rules,
@@ -110,7 +111,8 @@ def _read_off(problem: Problem, fitted: FittedSites | None) -> tuple:
     ok, log_likelihood = succeeded(failures), (ep.log_terms + problem.log_constant).sum()
     answer = nan_unless(ok, (*in_models_basis(mean, cov, problem.basis), log_likelihood))
     error = ep.rounding_error(problem.system) if fitted is None else None
-    return (FixedPoint(ep.sites, *answer), error, ok, failures), ok & cancels.any()
+    sites = batched_with(log_likelihood, ep.sites)  # Those of measurements follow from y alone.
+    return (FixedPoint(sites, *answer), error, ok, failures), ok & cancels.any()
 
 
 @compiled(size=lambda problem, _: problem.system.work)
