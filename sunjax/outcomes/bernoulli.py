@@ -49,6 +49,10 @@ class Bernoulli(Linked):
     def starting_signal(self, y: Array) -> Array:
         return self._empirical(y, 1 - y)[0]
 
+    @property
+    def _may_spike(self) -> bool:
+        return type(self).log_prob is not Bernoulli.log_prob and not self.is_log_concave
+
     def _starting_precision(self, y: Array, signal: Array) -> Array:
         return self._empirical(y, 1 - y)[1]
 

@@ -56,6 +56,10 @@ class Beta(Likelihood):
         least = 0.1 / (1 + self.precision)
         return self._signal_for((y + least) / (1 + 2 * least))
 
+    @property
+    def _may_spike(self) -> bool:
+        return type(self).log_prob is not Beta.log_prob and not self.is_log_concave
+
     def _starting_precision(self, y: Array, signal: Array) -> Array:
         a, b = self._shapes(signal)
         return 0.1 + a * b / self.precision

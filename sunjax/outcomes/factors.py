@@ -51,12 +51,22 @@ class Factor(abc.ABC):
     """
 
     is_gaussian: ClassVar[bool] = False  # If so, `first_site` is exact.
-    is_exact: ClassVar[bool] = True  # If so, its answers do not depend on the site.
+    is_exact: ClassVar[bool] = True  # If so, its answers are closed forms.
 
     @property
     def is_log_concave(self) -> bool:
         """If so, no site has a negative precision, and the posterior has one mode."""
         return True
+
+    @property
+    def needs_site(self) -> bool:
+        """Whether `tilted` is accurate only with a site that is nearly right."""
+        return not self.is_exact
+
+    @property
+    def may_spike(self) -> bool:
+        """Whether it may have a narrow spike on a wide tail, which no Gaussian resembles."""
+        return False
 
     @abc.abstractmethod
     def tilted(self, cavity: Cavities, site: Sites) -> Tilted:
@@ -86,6 +96,18 @@ class Factor(abc.ABC):
         """The same factor, whose draws need not rely on a site that knows the later steps."""
         return self
 
+    def for_paths(self, cavity: Cavities, site: Sites) -> "Factor":
+        """The same factor, whose draws stay near the tilted laws of cavities like these."""
+        return self
+
+    def unvisited_mass(self, cavity: Cavities, site: Sites) -> Array:
+        """The tilted law's mass where draws from the cavity times the site all but never fall."""
+        return jnp.zeros_like(cavity.t)
+
+    def is_unresolved(self, cavity: Cavities) -> Array:
+        """Whether `tilted` is found to miss a peak, for any of these cavities."""
+        return jnp.array(False)
+
     @property
     def variance(self) -> Array | float:
         """How loosely y determines a z that has no noise of its own, and otherwise zero."""
@@ -95,7 +117,7 @@ class Factor(abc.ABC):
 def settle(factor: Factor, cavity: Cavities) -> Tilted:
     """`tilted` where no good site is known: it is asked again with its own, until that stays."""
     site = factor.first_site(cavity.sd)
-    if factor.is_exact:
+    if not factor.needs_site:
         return factor.tilted(cavity, site)
     fixed, fixed_cavity = lax.stop_gradient((factor, cavity))
 

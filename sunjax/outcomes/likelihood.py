@@ -21,6 +21,14 @@ from sunjax.outcomes.searching import highest_point, precision_at
 from sunjax.outcomes.validation import Range
 
 _LABELS = str, bool, "str", "bool"  # Fields of these types are no arrays.
+_PREFERENCE = (
+    0.5  # Another signal replaces a user's own start only if log_prob is this much higher.
+)
+
+
+def _penalty(signal: Array) -> Array:
+    """On a search for the best signal. It keeps a zero count from asking for −∞."""
+    return 0.01 * jnp.abs(jnp.arcsinh(signal))
 
 
 @dataclass_transform(eq_default=False, field_specifiers=(dataclasses.field,))
@@ -33,7 +41,9 @@ class Likelihood(Outcome):
     is `str` or `bool`. Its *probabilities*, as in `loo` or `forecast`, are the mean of y.
 
     Set `is_log_concave = True` if `log_prob` is concave in the signal. Otherwise the posterior may
-    have several modes, so EP runs from three starts.
+    have several modes, so EP runs from three starts. `log_prob` may then have one narrow spike, as
+    a mixture for outliers does. It is found if it lies at y, at log y, where the mean is y, or at
+    `starting_signal`. If a trial on simulated values shows a spike elsewhere, `ok` is False.
 
     Example:
         >>> class Exponential(sunjax.Likelihood):
@@ -108,8 +118,23 @@ class Likelihood(Outcome):
 
     def starting_signal(self, y: Array) -> Array:
         """A signal that suits each y. By default, about the one that suits it best."""
-        # The penalty keeps a zero count from asking for −∞.
-        return highest_point(lambda x: self.log_prob(y, x) - 0.01 * jnp.abs(jnp.arcsinh(x)), y)
+        return highest_point(lambda x: self.log_prob(y, x) - _penalty(x), y)
+
+    def _peak(self, y: Array) -> Array:
+        """Where `log_prob` is highest. A grid steps over a spike, so its usual places are tried."""
+        start = self.starting_signal(y) + jnp.zeros_like(y)
+        if not (self._may_spike and self._is_foreign):
+            return start
+        candidates = jnp.stack([start, y, jnp.log(y), self._signal_for(y)])
+        heights = jnp.nan_to_num(self.log_prob(y, candidates) - _penalty(candidates), nan=-jnp.inf)
+        if self._replaces("starting_signal"):
+            heights = heights.at[0].add(_PREFERENCE)
+        return jnp.take_along_axis(candidates, heights.argmax(0)[None], 0)[0]
+
+    @property
+    def _may_spike(self) -> bool:
+        """Whether `log_prob` may have a narrow spike on a wide tail."""
+        return not self.is_log_concave
 
     def _starting_precision(self, y: Array, signal: Array) -> Array:
         """About what y alone says of the signal."""
@@ -141,7 +166,7 @@ class Likelihood(Outcome):
 
     def _factor(self, y: Array) -> Quadrature:
         fixed, own = lax.stop_gradient(self), jax.tree.map(lambda x: x + jnp.zeros_like(y), self)
-        origin = jnp.nan_to_num(fixed.starting_signal(y) + jnp.zeros_like(y), posinf=0, neginf=0)
+        origin = jnp.nan_to_num(fixed._peak(y), posinf=0, neginf=0)
         precision = fixed._starting_precision(y, origin) + jnp.zeros_like(y)
         return Quadrature(own, y, origin, jnp.where(precision > 0, precision, 1))
 

@@ -41,6 +41,14 @@ class Choice(Factor):
     def is_log_concave(self) -> bool:
         return all(part.is_log_concave for part in self.parts)
 
+    @property
+    def needs_site(self) -> bool:
+        return any(part.needs_site for part in self.parts)
+
+    @property
+    def may_spike(self) -> bool:
+        return any(part.may_spike for part in self.parts)
+
     def _ask(self, question: Callable[[Factor], Any]) -> Any:
         first, *answers = map(question, self.parts)
         pairs = enumerate(answers, 1)
@@ -61,6 +69,15 @@ class Choice(Factor):
 
     def for_filters(self) -> Self:
         return type(self)(tuple(part.for_filters() for part in self.parts), self.own)
+
+    def for_paths(self, cavity: Cavities, site: Sites) -> Self:
+        return type(self)(tuple(part.for_paths(cavity, site) for part in self.parts), self.own)
+
+    def unvisited_mass(self, cavity: Cavities, site: Sites) -> Array:
+        return self._ask(lambda part: part.unvisited_mass(cavity, site))
+
+    def is_unresolved(self, cavity: Cavities) -> Array:
+        return jnp.stack([part.is_unresolved(cavity) for part in self.parts]).any()
 
     def first_site(self, noise_sd: Array) -> Sites:
         return self._ask(lambda part: part.first_site(noise_sd))

@@ -40,6 +40,11 @@ _MAX_SWEEPS = 1000
 _UNDAMPED = 40  # After this many sweeps the longest step shrinks, which breaks any cycle.
 _NEGLIGIBLE = 6  # A mode whose log evidence is this much lower does not count.
 _PATIENCE = 8  # As in `iterate`. Sites that swing make the residual rise for a while.
+_UNRESOLVED = (
+    "The likelihood has a narrow peak in the signal that quadrature misses. If it has only one, "
+    "give it a method starting_signal(y) that says where. If it has several, use run_filter with "
+    "Bootstrap."
+)
 
 
 class FittedSites(NamedTuple):
@@ -210,7 +215,10 @@ class Approximation(NamedTuple):
                 "NaN or jumps, or if rounding swamps it or the model."
             )
             lost = {cause: happened & self.converged for cause, happened in lost.items()}
-        return lost | {(Cause.NO_CONVERGENCE, message): ~self.converged}
+        failures = lost | {(Cause.NO_CONVERGENCE, message): ~self.converged}
+        if system.steps.factor.may_spike:
+            failures[Cause.INPUT, _UNRESOLVED] = system.steps.factor.is_unresolved(self.cavities)
+        return failures
 
     def rounding_error(self, system: StateSpace) -> Array:
         """Of the log likelihood's terms, of each z, and of V, which a surprising y amplifies."""

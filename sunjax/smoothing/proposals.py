@@ -120,4 +120,5 @@ def make_proposal(system: StateSpace, ep: Approximation) -> Proposal:
     steps = jax.tree.map(lambda x: x.swapaxes(0, 1), steps)
     normaliser = jax.vmap(log_normaliser)(starts, twisted)[0]
     centre = tilted.log_mass - log_site_integral(ep.cavities, ep.sites)
-    return Proposal(starts.mean[0], normaliser, steps, ep.sites, system.steps.factor, centre)
+    factor = system.steps.factor.for_paths(ep.cavities, ep.sites)
+    return Proposal(starts.mean[0], normaliser, steps, ep.sites, factor, centre)
