@@ -89,7 +89,7 @@ def _filter_of(state: FilterState) -> FilterMethod:
 def _default_filter(model: DynamicProbit) -> FilterMethod:
     outcome, W = as_one(model.outcome), stored(model)["W"]
     if outcome._is_gaussian:
-        return EKF(iterations=1)
+        return EKF()
     if outcome._has_intervals or checks.is_traced(W):
         return RaoBlackwell(2000)
     # Without latent noise, a state that does not drift collapses the particles.

@@ -22,15 +22,17 @@ _SWEEPS = 4
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class EKF(FilterMethod):
-    """Replace log p(y_t | θ_t) by a quadratic, after `iterations` Newton steps towards the mode.
+    """Replace log p(y_t | θ_t) by a quadratic, so that the filter stays one Gaussian.
 
-    With correlated V the quadratic, and for m > 1 the likelihood, come from expectation
-    propagation over the m coordinates. `ess` is always 1, for the one Gaussian. Newton's steps
-    can overshoot for a `Likelihood`, so there the quadratic matches the mean and variance instead,
-    which is assumed density filtering.
+    By default the quadratic matches the mean and variance of θ_t given y_t, which is assumed
+    density filtering. With several series it comes from expectation propagation over the m
+    coordinates. `ess` is always 1, for the one Gaussian.
 
     Args:
-        iterations: the number of Newton steps.
+        iterations: if given, the quadratic is instead the expansion after this many Newton steps
+            towards the mode. That ignores skewness, and so learns too much persistence where the
+            state drifts fast. A `Likelihood` always matches moments, as Newton's steps can
+            overshoot there.
 
     Example:
         >>> model, y = sunjax.level(0.1), [1, 1, 0, 1, None, 1]
@@ -38,10 +40,11 @@ class EKF(FilterMethod):
         (6, 1)
     """
 
-    iterations: int = 20
+    iterations: int | None = None
 
     def __post_init__(self) -> None:
-        checks.check_count("iterations", self.iterations)
+        if self.iterations is not None:
+            checks.check_count("iterations", self.iterations)
 
     def plain(self) -> Self:
         """The textbook variant: one Newton step from the predicted mean."""
@@ -75,7 +78,7 @@ class EKF(FilterMethod):
 
         sites, cavities = sites_at(prior_mean, gram(matmul(step.H, prior_root)) + step.V)
         mean, root, log_evidence = square_root.absorb(prior_mean, prior_root, step, sites)
-        if step.factor.is_exact:
+        if self.iterations is not None and step.factor.is_exact:
             start = prior_mean, state.particles.root
             mean, root = lax.fori_loop(0, self.iterations, newton, start)
         correction = step.factor.tilted(cavities, sites).log_mass - log_site_integral(

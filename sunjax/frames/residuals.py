@@ -48,7 +48,7 @@ def of_new_rows(fit: Fit, data: Any, level: float) -> Any:
         return _of_series(dataclasses.replace(fit, rows=both), both.shown, n, level)
     longer = lengthened(rows, max(rounded_up(rows.size, 2), 512))
     # Each stretch needs its own random numbers, or a daily check would use one forever.
-    key, method = fit.options.key(5 + int(rows.steps[0]) % 2**30), EKF(iterations=3)
+    key, method = fit.options.key(5 + int(rows.steps[0]) % 2**30), EKF()
     with held_back():
         model = fit.design.build(longer, both.steps[n - 1], np.median(fit.draws.params, 0))
         state = warm_start(method, fit.states([n - 1])[:, 0].astype(float))

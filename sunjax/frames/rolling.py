@@ -90,7 +90,7 @@ def _first_states(
     fit: Fit, rows: FrameRows, origins: np.ndarray, params: np.ndarray, random: Any
 ) -> Iterator[tuple[int, np.ndarray]]:
     """For each block: its first origin, and draws (models, origins, q, paths) of the states."""
-    design, method, failed = fit.design, EKF(iterations=3), False
+    design, method, failed = fit.design, EKF(), False
     states = [warm_start(method, fit.states([-1])[:, 0].astype(float))] * _MODELS
     for first in range(0, len(origins), _BLOCK):
         own, until = origins[first : first + _BLOCK], origins[first : first + _BLOCK + 1][-1]

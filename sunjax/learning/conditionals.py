@@ -153,6 +153,23 @@ def fit_all(systems: Systems, start: Sites, sweeps: Any = None, cold: Any = Fals
     return loop(unfinished, functools.partial(_sweep, systems), unswept)
 
 
+def unvisited_mass(systems: Systems, fitted: Fitted) -> Array:
+    """For each member (B,), about the posterior's mass where its Gaussian's paths never go."""
+    found = filter_all(systems, fitted.sweep.sites)
+    cov = namespace().moveaxis(found.root.T.mT @ found.root.T, 0, -1)
+    sites = fitted.sweep.sites, fitted.flattened()
+    return at_hand(_unvisited_mass(systems.steps, *sites, found.each, found.mean, cov))
+
+
+@compiled()
+def _unvisited_mass(
+    steps: Steps, sites: Sites, flattened: Sites, each: Forward, mean: Array, cov: Array
+) -> Array:
+    plain, each = steps._replace(factor=None), each._replace(after=None)
+    cavities = run_backward(plain, sites, each, Posterior.cavities, mean, cov)
+    return steps.factor.unvisited_mass(cavities, flattened).sum((0, 1))
+
+
 def fit_near(systems: Systems, start: Sites) -> Fitted:
     """For members that all matter, from sites that are nearly right. One sweep is often enough."""
     fitted = fit_all(systems, start, 1)

@@ -16,6 +16,7 @@ from sunjax.runtime.waiting import loop, namespace
 _SHORTEST, _AIM, _LONGEST = 0.01, 0.05, 0.5  # Standard errors.
 _MAX_TRIES = 12
 _AGREEMENT = 0.03  # In the curvature, and so half that in a standard error.
+_FLATTEST = 1e-3  # An eigenvalue of the correlations. A flatter direction is taken as this curved.
 
 
 class Curvature(NamedTuple):
@@ -133,20 +134,38 @@ def _take_in(at: _Differences, top: Point, down: Point) -> tuple[Array, Array, _
     return at.parameter < len(top.x), _next_point(at, top), at
 
 
+def _principal_axes(curvature: Curvature) -> tuple[Array, Array]:
+    """The eigenvalues and eigenvectors of the Hessian, in units of `scale`.
+
+    A parameter that is not interior is left out, by a row of the identity.
+    """
+    xp = namespace()
+    interior, scale = curvature.interior, curvature.scale
+    scaled = scale[:, None] * curvature.hessian * scale
+    unit = xp.eye(len(scale), dtype=scale.dtype)
+    correlation = xp.where(interior[:, None] & interior, scaled, unit)
+    is_known = xp.isfinite(correlation).all()
+    values, vectors = xp.linalg.eigh(xp.where(is_known, correlation + correlation.T, 0) / 2)
+    return xp.where(is_known, values, np.nan), vectors
+
+
+def newton_step(curvature: Curvature, gradient: Array) -> Array:
+    """The move to the top of the parabola. A parameter that is not interior is held fixed."""
+    xp = namespace()
+    values, vectors = _principal_axes(curvature)
+    along = xp.where(curvature.interior, gradient * curvature.scale, 0) @ vectors
+    return curvature.scale * (vectors @ (along / xp.maximum(abs(values), _FLATTEST)))
+
+
 def assess(curvature: Curvature, gradient: Array) -> tuple[Array, Array]:
     """The parameters' standard errors, and the gain that is predicted to remain.
 
     A parameter that is not interior is held fixed, and its standard error is NaN.
     """
     xp = namespace()
-    hessian, _, interior, rise, _ = curvature
-    scale, unit = curvature.scale, xp.eye(len(gradient), dtype=gradient.dtype)
-    correlation = xp.where(interior[:, None] & interior, scale[:, None] * hessian * scale, unit)
-    is_known = xp.isfinite(correlation).all()
-    values, vectors = xp.linalg.eigh(xp.where(is_known, correlation + correlation.T, 0) / 2)
-    values = xp.where(is_known, values, np.nan)
-    along = xp.where(interior, gradient * scale, 0) @ vectors
-    gain = (along**2 / xp.maximum(abs(values), 1e-3)).sum() / 2
-    gain += xp.where(interior, 0, xp.maximum(rise, abs(gradient) * scale / 4)).sum()
+    interior, scale = curvature.interior, curvature.scale
+    values, vectors = _principal_axes(curvature)
+    gain = newton_step(curvature, gradient) @ gradient / 2
+    gain += xp.where(interior, 0, xp.maximum(curvature.rise, abs(gradient) * scale / 4)).sum()
     stderr = scale * xp.sqrt((vectors**2 / values).sum(1))
     return xp.where(interior & (values.min() > 1e-5), stderr, np.nan), gain

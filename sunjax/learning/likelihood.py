@@ -50,7 +50,8 @@ def log_marginal_likelihood(
     """An estimate of log p(y), with its standard error, in O(n) time and memory.
 
     For a fixed key the value is a smooth function of the model's arrays, and `jax.grad`
-    estimates the gradient of log p(y), also where W is singular.
+    estimates the gradient of log p(y), also where W is singular. But if a few paths would carry
+    nearly all the weight, particle filters take their place, and those are not smooth.
 
     Args:
         key: a random key, such as `jax.random.key(0)`.
@@ -98,21 +99,27 @@ def estimate_likelihood(
 ) -> tuple[Estimate, Failures, Array]:
     """The likelihood from `count` paths that this approximation proposes, and if they resampled.
 
-    Resampling is not smooth, so the derivatives are then those of EP's corrected value.
+    Resampling is not smooth. With a correlated V the derivatives are then those of EP's corrected
+    value, which is close. Otherwise they are the filters' own, which are noisy.
     """
     steering = sites_for_paths(problem, ep) if correlated else ep
     proposal = make_proposal(problem.system, steering)
     ratio, is_uneven = _from_paths(*_weigh(key, proposal, count), proposal.log_normaliser)
 
     def resampled() -> _Ratio:
-        value, stderr, is_reliable = resampled_estimate(seed_of(key), proposal, count)
-        if checks.is_traced(problem):
+        followed = lax.stop_gradient(proposal) if correlated and is_traced else proposal
+        found = resampled_estimate(seed_of(key), followed, count)
+        value = found.value
+        if is_traced and correlated:
             own = summarise(problem, FittedSites(ep.sites, ep.converged))[0].log_terms.sum()
             value += tangent_only(own + log_correction(problem.system, ep.sites))
-        return _Ratio(value, stderr, ~is_reliable)
+        elif is_traced:
+            value += tangent_only(proposal.log_normaliser)
+        return _Ratio(value, found.stderr, ~found.is_reliable)
 
-    ratio = if_rare(is_uneven, resampled, ratio) if correlated else ratio
-    return *_conclude(problem, steering, ratio), is_uneven & correlated
+    is_traced = checks.is_traced(problem)
+    resamples = is_uneven if correlated else ratio.is_unreliable
+    return *_conclude(problem, steering, if_rare(resamples, resampled, ratio)), resamples
 
 
 @compiled("count", optimised=True)

@@ -2,7 +2,8 @@
 
 Each evaluation starts EP from the last one's sites. The true likelihood is estimated once, at EP's
 maximum. A second search follows only if the two differ by over two standard errors and `_CLOSE`,
-and it reuses EP's Hessian as long as that predicts the gradient.
+and it reuses EP's Hessian as long as that predicts the gradient. If the estimate took particle
+filters, that search is a few of Newton's steps with EP's Hessian.
 """
 
 import functools
@@ -27,6 +28,7 @@ from sunjax.learning.maximiser import (
     first_record,
     maximise,
 )
+from sunjax.learning.noisy_newton import NewtonIfNoisy
 from sunjax.learning.objective import MOST_FAILURES, Details, Objective, as_function
 from sunjax.learning.optax_solver import OptaxSolver
 from sunjax.learning.quasi_newton import QuasiNewton
@@ -125,9 +127,10 @@ def maximum_likelihood(
         return if_rare(running[0] | running[1], causes, NO_CAUSES)
 
     causes = diagnose(top, checked)
-    top = _compare(top, checked, observed, causes)
+    top = _compare(top, checked, observed, causes, objective.series.correlated)
     if count:  # The true likelihood can lack a maximum where EP's has one.
-        end = _ascend(likelihood(paths=count), fitted, top, observed, optimizer, settings)[0]
+        by_paths, is_noisy = likelihood(paths=count), checked.details.resampled
+        end = _ascend(by_paths, fitted, top, observed, optimizer, settings, is_noisy=is_noisy)[0]
         top, causes = end, if_rare(top.unfinished, lambda: diagnose(end, end.record.best), causes)
     result, failures = _conclude(top, kinds, causes, settings.standard_errors)
     params, stderr = (unravel(x.astype(dtype)) for x in (result.params, result.stderr))
@@ -153,27 +156,42 @@ def _ascend(
     optimizer: Callable[[Function], Solver] | None,
     settings: Settings,
     look: Any = None,
+    is_noisy: Array | None = None,
 ) -> tuple[_Top, Any]:
     """Search, and measure the curvature. If that promises more, search again in its units.
 
-    So too if a coarse `look` around finds a higher point.
+    So too if a coarse `look` around finds a higher point. A function that `is_noisy` keeps the
+    curvature that it starts with.
     """
     measured = settings.standard_errors or len(top.stderr) <= _FEW
 
     def one_round(carry: tuple[_Top, Any]) -> tuple[_Top, Any]:
         top, sites = carry
         record, scale = _restart(top)
-        solver = QuasiNewton(scale) if optimizer is None else optimizer(function)
+        solver: Solver = QuasiNewton(scale) if optimizer is None else optimizer(function)
+        if is_noisy is not None:
+            solver = NewtonIfNoisy(is_noisy, top.curvature, solver)
         record, sites = maximise(function, sites, record, solver, settings.progress)
         wanted = measured and _has_moved(top, record.best)
+        if is_noisy is not None:
+            wanted &= ~is_noisy
         curvature = hessian.measure(function, sites, record.best, top.curvature, observed, wanted)
         after = _assess(top, record, curvature, measured, optimizer is None)
+        if is_noisy is not None:
+            after = _allow_for_noise(after, is_noisy)
         if look is not None and optimizer is None:
             seen = look(sites, record.best, curvature, wanted=~after.unfinished)
             after = _move_if_higher(after, seen)
         return after, sites
 
     return loop(lambda carry: carry[0].unfinished, one_round, (top, sites))
+
+
+@bookkeeping
+def _allow_for_noise(top: _Top, is_noisy: Array) -> _Top:
+    """A noisy search has one round, and cannot see a gain that is less than the noise."""
+    hidden = namespace().where(is_noisy, top.record.best.noise, 0).astype(top.gain_left.dtype)
+    return top._replace(gain_left=top.gain_left - hidden, unfinished=top.unfinished & ~is_noisy)
 
 
 @bookkeeping
@@ -219,16 +237,20 @@ def _assess(
 
 
 @bookkeeping
-def _compare(top: _Top, checked: Point, observed: Array, causes: Failures) -> _Top:
-    """The top with the true likelihood's value. It is unfinished if EP's was off."""
+def _compare(
+    top: _Top, checked: Point, observed: Array, causes: Failures, correlated: Array
+) -> _Top:
+    """The top with the true likelihood's value. It is unfinished if EP's was off.
+
+    Filters for a correlated V have only EP's gradient, so no second search can follow them.
+    """
     record, best = top.record, top.record.best
     error = abs(checked.value - best.value) - 2 * checked.noise
     differ = (error > _CLOSE * observed) & (record.steps < len(record.path))
     path = record.path + (checked.value - best.value)
     record = record._replace(best=checked._replace(gradient=best.gradient), path=path)
-    return top._replace(
-        record=record, unfinished=differ & succeeded(causes) & ~checked.details.resampled
-    )
+    has_gradient = ~(checked.details.resampled & correlated)
+    return top._replace(record=record, unfinished=differ & succeeded(causes) & has_gradient)
 
 
 @bookkeeping

@@ -63,7 +63,7 @@ class Details(NamedTuple):
 
     likelihood: Estimate
     flags: Array  # (MOST_FAILURES,) The values of its failures, in their order as a pytree.
-    resampled: Array  # If so, the value is not smooth, and no search can follow it.
+    resampled: Array  # If so, the value is not smooth, and no line search can follow it.
 
 
 class _Evaluation(NamedTuple):

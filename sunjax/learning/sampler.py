@@ -12,10 +12,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
 
 from sunjax.kalman.sites import Sites
 from sunjax.learning.adaptation import adapt
-from sunjax.learning.conditionals import Bank, Systems, filter_all, fit_all
+from sunjax.learning.conditionals import Bank, Fitted, Systems, filter_all, fit_all, unvisited_mass
 from sunjax.learning.parameter_proposal import ParameterProposal
 from sunjax.learning.particles import draw_paths
 from sunjax.numerics.importance import effective_size, log_sum
@@ -38,6 +39,10 @@ _IMPROPER = (
 _LOST = (
     "The likelihood is NaN for some likely parameters. A likelihood that is not log-concave "
     "can cause this, and so can an explosive G. Narrow the prior."
+)
+_UNVISITED = (
+    "The likelihood has a narrow spike and a wide tail, and the joint sampler's paths do not reach "
+    "all of that tail. `distance` says how far off the draws may be. Use fit and sample_posterior."
 )
 
 
@@ -66,6 +71,7 @@ class _Effort(NamedTuple):
 
     sweeps: Any  # With None it takes the bank's sites as they are.
     particles: int
+    unvisited: Array | float = 0.0  # The posterior's mass that no weight can be expected to show.
 
 
 class _Likelihood:
@@ -106,6 +112,18 @@ class _Likelihood:
         ratio, x, states = draw_paths(seed, ids, systems, sites, found, particles)
         return found.log_evidence + ratio, x[:, 0], states[:, :, 0]
 
+    def unvisited(self, systems: Systems, fitted: Fitted, log_weight: Array) -> Array | float:
+        """The posterior's mass in the wide tails of spiked factors, where Gaussian paths never go.
+
+        It is a mean over a batch of values that have these weights.
+        """
+        if not systems.steps.factor.may_spike:
+            return 0.0
+        xp = namespace()
+        expected = unvisited_mass(systems, fitted).reshape(-1, self.target.units).sum(1)
+        shares = xp.exp(log_weight - log_sum(log_weight))
+        return xp.nan_to_num(-shares * xp.expm1(-expected)).sum()
+
     def choose_effort(self, seed: Any, proposal: ParameterProposal, bank: Bank) -> _Effort:
         """The least work for which a trial batch's weights are about as even as EP's own."""
         if self.is_gaussian:
@@ -114,10 +132,11 @@ class _Likelihood:
         systems = target.systems_at(x := proposal.draw(substream(seed, 4), ids))
         fitted = fit_all(systems, bank.nearest(x, proposal.spread, bank.sites))
         sweeps = namespace().maximum(fitted.turn - 1, 1)
-        if not is_eager():
-            return _Effort(sweeps, _TRACED_PARTICLES)
         weight = self.total(systems, fitted.log_evidence) + target.log_prior(x)
-        weight = np.nan_to_num(weight - proposal.log_density(x), nan=-np.inf)
+        weight = namespace().nan_to_num(weight - proposal.log_density(x), nan=-np.inf)
+        unvisited = self.unvisited(systems, fitted, weight)
+        if not is_eager():
+            return _Effort(sweeps, _TRACED_PARTICLES, unvisited)
         likely = np.repeat(weight >= weight.max() - 6, target.units)
 
         def variance(sites: Sites, particles: int) -> float:
@@ -127,7 +146,7 @@ class _Likelihood:
 
         unswept = variance(self.sites(systems, x, proposal.spread, bank, None), 1)
         if unswept < 0.3:
-            return _Effort(None, 1)
+            return _Effort(None, 1, unvisited)
         noise, particles = variance(sites := fitted.flattened(), 1), 1
         sweeps = None if unswept < min(noise + 0.2, 1.5) else sweeps
         n, _, p, _ = systems.steps.H.shape
@@ -135,7 +154,7 @@ class _Likelihood:
         while noise > (0.6 if particles == 1 else 1.0) and 4 * particles <= most:
             particles *= 4 if particles > 1 else min(8 if noise < 2 else 32, most)
             noise = variance(sites, particles)
-        return _Effort(sweeps, particles)
+        return _Effort(sweeps, particles, unvisited)
 
 
 def _store(held: tuple, new: tuple, pool: Pool) -> tuple:
@@ -190,6 +209,9 @@ def sample(
         (Cause.NO_MAXIMUM, _IMPROPER): found.is_improper,
     }
     started, effort = succeeded(failures), likelihood.choose_effort(seeds[1], proposal, bank)
+    # The weights answer for what they can see, and for at least half of the tolerance.
+    tolerance, unvisited = limits.tolerance, effort.unvisited
+    limits = limits._replace(tolerance=tolerance - xp.minimum(unvisited, tolerance / 2))
     enough = limits.budget
     if bounded:
         enough = max(count, FEWEST) * (3 + 24 // (1 + effort.particles**0.5))
@@ -236,11 +258,14 @@ def sample(
     overflowed = filled & ~xp.isfinite(states[:, :, 0] + states[:, :, -1]).all()
     later = pool.failures(limits, "use NumPyro, as the manual shows")
     later[Cause.OVERFLOW, _LOST] = (lost > limits.tolerance * proposed) | overflowed
+    distance = xp.minimum(pool.distance + unvisited, 1).astype(pool.distance.dtype)
+    later[Cause.UNEVEN_WEIGHTS, _UNVISITED] = (distance > tolerance) & (unvisited > tolerance / 2)
     failures = {cause: started & happened for cause, happened in later.items()} | failures
     failures[Cause.NO_MAXIMUM, _IMPROPER] |= started & found.is_flat & ~succeeded(later)
     ok = succeeded(failures)
     variance = xp.maximum(xp.exp(squares - 2 * pool.total) - 1 / proposed, 0)
     stderr = xp.hypot(xp.sqrt(variance), 4 * np.finfo(states.dtype).eps * pool.total)
+    stderr = xp.hypot(stderr, unvisited).astype(stderr.dtype)
     value, stderr = (xp.where(started, a, np.nan) for a in (pool.total - xp.log(proposed), stderr))
-    rest = Estimate(value, stderr, ok), pool.distance, pool.acceptance_rate(), ok
+    rest = Estimate(value, stderr, ok), distance, pool.acceptance_rate(), ok
     return JointDraws(x, states, *rest), first, failures

@@ -128,6 +128,7 @@ def check_series(model: DynamicProbit, y: Any) -> Any:
     y = read_outcomes(outcome, m, y)
     if y.ndim:
         outcome._check_steps(len(y))
+        outcome._check_axes(len(y), m)
     checks.check_shape("y", y, *([(n,), (n, 1)] if m == 1 or outcome._joint else [(n, m)]))
     check_length(model, len(y))
     check_values(outcome, m, y)

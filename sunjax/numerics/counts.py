@@ -11,6 +11,7 @@ from sunjax.numerics.special import LOG_SQRT_2PI, horner
 from sunjax.numerics.tails import upper_tail
 
 _FEW, _TRIES = 12, 4
+_LARGEST_EXPONENT = 60
 
 
 def _log_poisson_peak(count: Array) -> Array:
@@ -29,8 +30,12 @@ def _below_peak(count: Array, scale: Array, log_rate: Array) -> Array:
     """
     some = count > 0
     shift = jnp.log(jnp.where(some, scale, 1) / jnp.where(some, count, 1))
-    excess = jnp.minimum(log_rate + shift, 60)  # Beyond that the probability is zero anyway.
-    x, ratio = jnp.clip(excess, -1, 1), jnp.exp(excess)
+    excess = log_rate + shift
+    # Where it would overflow, the exponential goes on along its tangent. A level stretch would look
+    # to EP like a likelihood that says nothing.
+    beyond = jnp.maximum(excess - _LARGEST_EXPONENT, 0)
+    ratio = jnp.exp(jnp.minimum(excess, _LARGEST_EXPONENT)) * (1 + beyond)
+    x = jnp.clip(excess, -1, 1)
     terms = 9 if x.dtype == jnp.float32 else 16  # Of exp(x) − 1 − x, which cancels near zero.
     series = x * x * horner([1 / math.factorial(k + 2) for k in range(terms)], x)
     deviance = jnp.where(jnp.abs(excess) < 0.7, series, ratio - 1 - excess)

@@ -21,9 +21,7 @@ from sunjax.outcomes.searching import highest_point, precision_at
 from sunjax.outcomes.validation import Range
 
 _LABELS = str, bool, "str", "bool"  # Fields of these types are no arrays.
-_PREFERENCE = (
-    0.5  # Another signal replaces a user's own start only if log_prob is this much higher.
-)
+_PREFERENCE = 0.5  # In log_prob. Only a signal that is so much better replaces a user's start.
 
 
 def _penalty(signal: Array) -> Array:
@@ -37,8 +35,9 @@ class Likelihood(Outcome):
 
     A subclass gives `log_prob`, `sample` and `mean`, all elementwise. It may replace `allows`,
     `cdf`, `moments` and `starting_signal`. Its annotated fields are the arguments of its
-    constructor, and leaves that `fit` can learn. Each is a scalar, (n,) or (n, m), unless its type
-    is `str` or `bool`. Its *probabilities*, as in `loo` or `forecast`, are the mean of y.
+    constructor, and leaves that `fit` can learn. Each is a scalar, (n,), (n, m), or (1, m) for a
+    value for each series, unless its type is `str` or `bool`. Its *probabilities*, as in `loo` or
+    `forecast`, are the mean of y.
 
     Set `is_log_concave = True` if `log_prob` is concave in the signal. Otherwise the posterior may
     have several modes, so EP runs from three starts. `log_prob` may then have one narrow spike, as

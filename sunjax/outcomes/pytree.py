@@ -1,11 +1,19 @@
 """An outcome as a pytree: which of its attributes are arrays, and how those vary with time."""
 
+import functools
 from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
+from jax import Array
 
 from sunjax.inputs import checks
+
+
+def _has_steps(field: Array) -> bool:
+    """Whether its first axis counts steps. The shape (1, m) is one value for each series."""
+    is_by_series = field.ndim == 2 and len(field) == 1 and field.shape[1] > 1
+    return field.ndim > 0 and not is_by_series
 
 
 class Pytree:
@@ -44,13 +52,20 @@ class Pytree:
 
     def _split(self, m: int) -> list[Any]:
         """One outcome for each series."""
-        return [jax.tree.map(lambda x, i=i: x[:, i] if x.ndim == 2 else x, self) for i in range(m)]
+
+        def of_series(x: Array, i: int) -> Array:
+            if x.ndim < 2:
+                return x
+            column = x[:, i if x.shape[1] > 1 else 0]
+            return column if _has_steps(x) else column[0]
+
+        return [jax.tree.map(functools.partial(of_series, i=i), self) for i in range(m)]
 
     def _map_steps(self, function: Any) -> Self:
         """The outcome with a function applied to each leaf that has an axis of steps."""
         if not self._per_step:
             return self
-        return jax.tree.map(lambda x: function(x) if x.ndim else x, self)
+        return jax.tree.map(lambda x: function(x) if _has_steps(x) else x, self)
 
     def _over_time(self, n: int) -> Self:
         """The outcome with n steps first in each leaf, which then broadcasts against y."""

@@ -305,7 +305,8 @@ class Mixture(Quadrature):
 
     def draw(self, cavity: Cavities, site: Sites, u: Array) -> Drawn:
         shares = self._shares(cavity, site)
-        z, begin, top = jnp.zeros_like(u), 0.0, 1 - jnp.finfo(u.dtype).epsneg
+        z, top = jnp.zeros_like(u), 1 - jnp.finfo(u.dtype).epsneg
+        begin: Array | float = 0.0
         for share, (centre, spread) in zip(shares, self._parts(cavity, site), strict=True):
             own = jnp.clip((u - begin) / share, 1e-9, top)
             z, begin = (

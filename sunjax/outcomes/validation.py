@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from sunjax.inputs import checks
+from sunjax.inputs.warning import warn
 from sunjax.outcomes.pytree import Pytree
 
 
@@ -38,7 +39,7 @@ class Validation(Pytree, abc.ABC):
     def _check_model(self, V: Any) -> None:
         """Refuse a model with this noise (…, m, m) if the outcome cannot go with it."""
         for name in self._leaves if self._per_step else ():
-            checks.check_shape(name, getattr(self, name), (), ("n",), ("n", V.shape[-1]))
+            checks.check_shape(name, getattr(self, name), (), ("n",), ("n", V.shape[-1]), ("n", 1))
 
     def _check_steps(self, n: int | str) -> None:
         """Refuse an array that varies with time, but over other steps than these."""
@@ -48,10 +49,20 @@ class Validation(Pytree, abc.ABC):
                 raise ValueError(
                     f"{type(self).__name__}'s {' or '.join(self._leaves)} has shape {x.shape}, "
                     f"but a first axis counts steps, and there are {n}. For a value for each "
-                    "series, give a tuple of outcomes."
+                    "series, give the shape (1, m)."
                 )
 
         self._map_steps(check)
+
+    def _check_axes(self, n: int, m: int) -> None:
+        """Warn of a vector that could have a value for each step, or for each series."""
+        for name in self._leaves if self._per_step and n == m > 1 else ():
+            if getattr(self, name).shape == (n,):
+                warn(
+                    f"{type(self).__name__}'s {name} has shape ({n},), and there are {n} steps of "
+                    f"{m} series. It is read as a value for each step. To settle that, give the "
+                    f"shape ({n}, 1) for each step, or (1, {m}) for each series."
+                )
 
     def _suits(self, V: Array) -> Array:
         """Whether one step's parameters and noise are valid, for values that were traced."""

@@ -204,7 +204,8 @@ class Approximation(NamedTuple):
         """Why it cannot be trusted."""
         message = (
             "Expectation propagation did not converge, which usually means that rounding swamps a "
-            f"very vague prior or nearly collinear covariates. Centre the covariates, or {FLOAT64}."
+            "very vague prior or nearly collinear covariates, or that the model puts the signal "
+            f"very far from y. Check the offset and a0, centre the covariates, or {FLOAT64}."
         )
         lost = self.lost_to_rounding()
         if not system.steps.factor.is_log_concave:

@@ -126,7 +126,7 @@ def test_warm_start_continues_from_exact_draws(method):
     assert_allclose(result.mean, truth.filter_mean[2:], atol=4 / MANY**0.5)
 
 
-@pytest.mark.parametrize("method", [EKF(), EKF().plain()])
+@pytest.mark.parametrize("method", [EKF(iterations=20), EKF().plain()])
 @pytest.mark.precision
 def test_ekf_is_newtons_method_on_each_step(dtype, method):
     arrays, y = cases.random_model(0, 6, 2, 2)

@@ -1,5 +1,7 @@
 """Likelihoods with a narrow spike and a wide tail, against sums on fine grids."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -212,3 +214,24 @@ def test_a_spike_that_is_not_found_is_flagged_until_the_likelihood_says_where_it
     exact = np.log(0.8 * stats.norm.pdf(2, 1, 2) + 0.2 * stats.norm.pdf(2, 0, 5))
     assert found.ok
     assert_allclose(found.log_likelihood, exact, atol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("share", "is_reached"), [(5e-4, False), (0.0, True)])
+def test_the_joint_sampler_counts_the_tail_that_it_cannot_reach(share, is_reached):
+    outcome = Outliers(0.02, share + 1e-12)
+    y = np.random.default_rng(0).normal(size=200)
+
+    def build(x):
+        return sunjax.ar1(0.0, 1.0).replace(outcome=outcome, offset=0 * x)
+
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        draws = sunjax.sample_joint(key(), build, 0.0, y, 200, log_prior=norm.logpdf)
+    densities = (
+        (1 - share) * stats.norm.pdf(y, 0, np.hypot(1, 0.02)),
+        share * stats.norm.pdf(y, 0, 5),
+    )
+    exact = np.log(sum(densities)).sum()
+    assert abs(draws.log_evidence.value - exact) < 4 * draws.log_evidence.stderr
+    assert bool(draws.ok) == is_reached == (not seen)

@@ -1,4 +1,4 @@
-"""Each differentiable call, on each kind of model, under JAX's transformations in their usual orders.
+"""Each differentiable call, on each kind of model, under the usual orders of transformations.
 
 A rule for a derivative can be right alone and fail inside `vmap`, or for one way of building a
 model. Tracing shows that, and compiles nothing.

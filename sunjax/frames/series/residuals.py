@@ -50,7 +50,7 @@ def _residuals(kind: str, key: Any, fields: Any, arrays: tuple) -> Any:
         G, W = (jnp.broadcast_to(banded.dense(x), (len(y), len(sd), len(sd))) for x in (G, W))
         matrices = F, G, W, seen.V, 0 * sd, jnp.diag(sd**2)
         model = DynamicProbit(*matrices, offset=offset, outcome=seen.outcome)
-        return residuals(key, model, y, EKF(iterations=3))
+        return residuals(key, model, y, EKF())
 
     width = arrays[-1].shape[-1]
     arrays = jax.tree.map(lambda x: jnp.broadcast_to(x, (*x.shape[:-1], width)), arrays)
