@@ -20,7 +20,7 @@ from tests.stored import write
 from tests.stored.write import PARTICLES, SAVED_AT, Y
 
 STORED = Path(write.__file__).parent
-RELEASES = {"593352f": STORED, "c581666": STORED / "c581666"}
+RELEASES = {"593352f": STORED, "c581666": STORED / "c581666", "89b47c7": STORED / "89b47c7"}
 RELEASED = {
     f"{release}:{name}": entry
     for release, folder in (RELEASES | {"d48cdb0": STORED / "d48cdb0"}).items()
@@ -81,6 +81,38 @@ def test_a_stream_of_another_outcome_resumes_from_what_a_release_stored(name, pi
     rest = whole.log_likelihood - first.log_likelihood
     assert result.ok and abs(result.log_likelihood - rest) < 4 / PARTICLES**0.5
     assert abs(result.mean[-1] - whole.mean[-1]) < 4 * (whole.cov[-1] / PARTICLES) ** 0.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("pickled", [False, True])
+def test_a_stream_with_a_state_offset_resumes_from_format_5(pickled):
+    path = RELEASES["89b47c7"] / "format_5.npz"
+    old = released_objects("89b47c7")["drifting"]
+    with np.load(path) as archive:
+        assert archive["format"] == 5
+    chex.assert_trees_all_equal(sunjax.load_state(path), old["filtered"].state)
+    chex.assert_trees_all_equal(old["model"], write.drifting_model())
+    state = old["filtered"].state if pickled else sunjax.load_state(path)
+    method = sunjax.Lookahead(PARTICLES)
+    result = sunjax.run_filter(key(), old["model"], Y[SAVED_AT:], method, state=state)
+    whole, first = (sunjax.ep_smoother(old["model"], y) for y in (Y, Y[:SAVED_AT]))
+    rest = whole.log_likelihood - first.log_likelihood
+    assert result.ok and abs(result.log_likelihood - rest) < 4 / PARTICLES**0.5
+    assert abs(result.mean[-1] - whole.mean[-1]) < 4 * (whole.cov[-1] / PARTICLES) ** 0.5
+
+
+@pytest.mark.slow
+def test_a_pickled_ekf_filters_as_it_did():
+    old = released_objects("89b47c7")
+    assert old["methods"][0] == sunjax.EKF(iterations=20)
+    result = sunjax.run_filter(key(), old["model"], Y, old["methods"][0])
+    assert_allclose(result.mean, old["ekf_means"], atol=1e-5)
+
+
+def test_a_pickled_step_and_the_outcomes_of_amounts_and_shares_load():
+    old = released_objects("89b47c7")
+    assert isinstance(old["step"], sunjax.FilterStep)
+    chex.assert_trees_all_equal(old["outcomes"], [sunjax.Gamma(2.0), sunjax.Beta(5.0)])
 
 
 @pytest.mark.slow

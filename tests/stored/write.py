@@ -4,8 +4,11 @@
     PYTHONPATH=<checkout of 593352f> python write.py format_2.npz release.pickle interface.json
     PYTHONPATH=<checkout of c581666> python write.py c581666
     PYTHONPATH=<checkout of d48cdb0> python write.py d48cdb0
+    PYTHONPATH=<checkout of 89b47c7> python write.py 89b47c7
+    PYTHONPATH=<checkout of 89b47c7>:<holidays 0.80> python write.py 89b47c7/renamed.pickle.xz
 
-format_3.npz is from the commit that added it. The last two lines write folders.
+format_3.npz is from the commit that added it. A name with no suffix is a folder. 89b47c7's files
+were written with holidays 0.111 unless stated, and with pandas 2.2, whose pickles pandas 3 opens.
 
 The files stand for what users hold, so they are never written again by later code.
 """
@@ -14,10 +17,13 @@ import functools
 import gzip
 import inspect
 import json
+import lzma
 import pickle
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
+import holidays
 import jax
 import numpy as np
 import pandas as pd
@@ -218,6 +224,178 @@ def write_reports(folder):
         (folder / f"{name}.pickle.gz").write_bytes(gzip.compress(pickle.dumps(value)))
 
 
+def shops():
+    """Four shops over 18 months, with a y of each kind. The last shop opens three months late."""
+    random = np.random.default_rng(1)
+    months = pd.date_range("2022-01-01", periods=18, freq="MS")
+    frame = pd.DataFrame({"month": months.repeat(4), "shop": list("abcd") * len(months)})
+    n = len(frame)
+    frame["x"] = random.normal(size=n)
+    frame["z"] = random.normal(size=n)
+    frame["w"] = random.normal(size=n)
+    frame["clerk"] = random.choice(["Ada", "Bo", "Cy"], n)
+    frame["receipt"] = np.arange(n)
+    levels = random.normal(size=4) + random.normal(0, 0.2, (len(months), 4)).cumsum(0)
+    signal = levels.ravel() + 0.5 * frame.x
+    frame["amount"] = 50 + 5 * (signal + random.normal(0, 0.5, n))
+    frame["yes"] = signal + random.normal(size=n) > 0
+    frame["count"] = random.poisson(np.exp(1 + signal / 2))
+    frame["cost"] = random.gamma(8, np.exp(signal / 2) / 8)
+    mean_share = 1 / (1 + np.exp(-signal))
+    frame["share"] = random.beta(20 * mean_share, 20 * (1 - mean_share))
+    return frame[(frame.shop != "d") | (frame.month >= months[3])].reset_index(drop=True)
+
+
+def sales(first, last, freq, busy):
+    """Sales near 100, and near 130 at the `busy` dates."""
+    days = pd.date_range(first, last, freq=freq)
+    noise = np.random.default_rng(2).normal(size=len(days))
+    return pd.DataFrame({"day": days, "y": 100 + 30 * days.isin(pd.to_datetime(busy)) + noise})
+
+
+class Case(NamedTuple):
+    """A call of `infer`. It sees the rows before `cut`, and forecasts the others."""
+
+    formula: str
+    frame: pd.DataFrame
+    time: str
+    cut: str
+    outcome: str | None = None
+
+    @property
+    def later(self):
+        return self.frame[self.frame[self.time] >= self.cut]
+
+    def fit(self):
+        data = self.frame[self.frame[self.time] < self.cut]
+        options = {"time": self.time, "outcome": self.outcome, "num_samples": 32}
+        return sunjax.infer(self.formula, data, **options)
+
+
+def cases_of_89b47c7():
+    """What that release added to formulas."""
+    panel = {"frame": shops(), "time": "month", "cut": "2023-05-01"}
+    single = panel | {"frame": shops().query("shop == 'a'")}
+    # Eid al-Fitr is "(estimated)" from 2027 on, and Independence Day of 2020 is "(observed)".
+    eid = sales("2026-03-01", "2026-04-30", "D", ["2026-03-20"])
+    next_eid = sales("2027-03-05", "2027-03-14", "D", [])
+    weekdays = sales("2020-05-11", "2020-07-10", "B", ["2020-05-25", "2020-07-03"])
+    sundays = sales("2021-11-07", "2022-12-25", "W", ["2021-11-21", "2022-11-20"])
+    golden_week = sales("2023-08-15", "2023-10-10", "D", ["2023-09-29", "2023-10-05"])
+    return {
+        "series": Case("amount ~ x + season(4) + (level() | shop)", **panel),
+        "shared_drift": Case("yes ~ level() + (ar1() + x | shop)", **panel),
+        "groups": Case("amount ~ x + (x | shop) + (1 | clerk)", **panel),
+        "row_effects": Case("count ~ x + (1 | receipt)", **panel, outcome="poisson"),
+        "sparse": Case("amount ~ level() + sparse(x + z + w)", **single),
+        "new_terms": Case("amount ~ trend(damped=True) + ar(2) + lag(x, 2)", **single),
+        "gamma": Case("cost ~ x + noise()", **panel, outcome="gamma"),
+        "beta": Case("share ~ x", **panel, outcome="beta"),
+        "estimated": Case('y ~ holidays("AE")', pd.concat([eid, next_eid]), "day", "2027"),
+        "observed": Case('y ~ holidays("US", after=1)', weekdays, "day", "2020-07-01"),
+        "weekly": Case('y ~ holidays("US")', sundays, "day", "2022-11-01"),
+        "substituted": Case('y ~ holidays("CN")', golden_week, "day", "2023-10-06"),
+        "holidays_by_group": Case('amount ~ (holidays("DE", subdiv="BY") | clerk)', **panel),
+    }
+
+
+def renamed_case():
+    """Between holidays 0.80 and 0.111, Whit Monday became Pentecost Monday."""
+    frame = sales("2023-05-01", "2023-06-30", "D", ["2023-05-18", "2023-05-29"])
+    next_year = sales("2024-05-08", "2024-05-21", "D", [])
+    return Case('y ~ holidays("DE")', pd.concat([frame, next_year]), "day", "2024")
+
+
+def tables_of(result, case):
+    """The tables that need no new fit, by the name of their method."""
+    tables = {"summary": result.summary(), "components": result.components()}
+    tables |= {"fitted": result.fitted(), "forecast": result.forecast(case.later)}
+    if "| shop" in case.formula:
+        tables["groups"] = result.groups("shop")
+    return {name: as_arrays(table) for name, table in tables.items()}
+
+
+def record_of(case):
+    """A result, the rows of its summary, and its tables."""
+    result = case.fit()
+    return {"result": result, "rows": list(result.summary().index), **tables_of(result, case)}
+
+
+def drifting_model():
+    """Its state offset is what format 5 added to a saved state."""
+    return sunjax.level(0.1).replace(state_offset=-0.2)
+
+
+def margins():
+    """The arguments of `rate` for games with margins, between sides of one and of two."""
+    random = np.random.default_rng(3)
+    line_ups = [random.permutation(list("ABCDEF")).tolist() for _ in range(40)]
+    first = [tuple(names[: 1 + i % 2]) for i, names in enumerate(line_ups)]
+    second = [names[-1] for names in line_ups]
+    return first, second, 2 * (np.arange(40) % 2) + random.normal(0, 3, 40)
+
+
+def write_xz(path, value):
+    """Unlike gzip, xz finds the priors' tables that results have in common."""
+    path.write_bytes(lzma.compress(pickle.dumps(value)))
+
+
+def write_calendars(path):
+    """The holidays that the results were fitted with, since later versions change their labels."""
+    calendars = {}
+    for place in ("AE", None), ("US", None), ("CN", None), ("DE", None), ("DE", "BY"):
+        calendars[place] = dict(
+            holidays.country_holidays(*place, years=range(2019, 2033), language="en_US")
+        )
+    write_xz(path, calendars)
+
+
+def write_89b47c7(folder):
+    """The interface, a state of format 5, and results with their answers."""
+    folder.mkdir()
+    write_interface(folder / "interface.json")
+    write_calendars(folder / "calendars.pickle.xz")
+    key = jax.random.key(0)
+    method = sunjax.Lookahead(PARTICLES)
+    stream = sunjax.run_filter(key, drifting_model(), Y[:SAVED_AT], method)
+    sunjax.save_state(folder / "format_5.npz", stream.state)
+
+    objects = everything()
+    objects["drifting"] = {"model": drifting_model(), "filtered": stream}
+    objects["step"] = sunjax.filter_step(key, drifting_model(), 1, method, stream.state)[1]
+    objects["outcomes"] = [sunjax.Gamma(2.0), sunjax.Beta(5.0)]
+    objects["ekf_means"] = np.asarray(
+        sunjax.run_filter(key, objects["model"], Y, sunjax.EKF()).mean
+    )
+    (folder / "release.pickle").write_bytes(pickle.dumps(objects))
+
+    records = {name: record_of(case) for name, case in cases_of_89b47c7().items()}
+    weekly = records["weekly"]["result"]
+    updated = weekly.update(cases_of_89b47c7()["weekly"].later)
+    records["weekly"]["updated"] = as_arrays(updated.fitted())
+    records["weekly"]["backtest"] = as_arrays(updated.backtest(1, start="2022-11-01"))
+    effect = sunjax.impact(
+        "np.log(amount) ~ level() + sparse(x + z + w)",
+        shops().query("shop == 'a'"),
+        start="2023-04",
+        time="month",
+        num_samples=32,
+        original=True,
+    )
+    records["impact"] = {
+        "result": effect,
+        "summary": as_arrays(effect.summary()),
+        "effects": as_arrays(effect.effects()),
+    }
+    ratings = sunjax.rate(*margins(), times=np.arange(40), outcome=sunjax.Continuous())
+    records["ratings"] = {
+        "result": ratings,
+        "table": as_arrays(ratings.table()),
+        "predict": np.asarray(ratings.predict([("A", "B")], ["C"], times=[41])),
+    }
+    write_xz(folder / "reports.pickle.xz", records)
+
+
 def write_interface(path):
     lines = (f"{json.dumps(name)}: {json.dumps(x)}" for name, x in interface().items())
     path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
@@ -227,6 +405,10 @@ if __name__ == "__main__":
     for path in map(Path, sys.argv[1:]):
         if path.name == "d48cdb0":
             write_reports(path)
+        elif path.name == "89b47c7":
+            write_89b47c7(path)
+        elif path.name == "renamed.pickle.xz":
+            write_xz(path, record_of(renamed_case()))
         elif not path.suffix:
             write_release(path)
         elif path.name == "format_3.npz":  # The top class is out of reach, so the law is the same.
