@@ -19,6 +19,7 @@ from sunjax.frames.design import Design
 from sunjax.frames.fits import Fit, Options
 from sunjax.frames.forecasts import Paths
 from sunjax.frames.groupings import Grouping
+from sunjax.frames.holiday_dates import Calendar, Holiday, KnownHolidays
 from sunjax.frames.impacts import Impact
 from sunjax.frames.priors import Parameter
 from sunjax.frames.reports import Analysis
@@ -30,10 +31,11 @@ from sunjax.ratings.rating import Ratings
 from sunjax.ratings.records import Record
 from sunjax.ratings.timelines import Timelines
 
-VERSION = 2
+VERSION = 3
 _AS_BEFORE = Clock, Coding, FrameRows, Options, Parameter, Paths, Record, Response, Timelines, Times
 _KINDS: dict[str, Any] = {x.__name__: x for x in (Analysis, Impact, Ratings, Design, Fit, Reader)}
 _KINDS |= {"Grouping": Grouping, "SeriesFit": SeriesFit}
+_KINDS |= {"Calendar": Calendar, "Holiday": Holiday, "KnownHolidays": KnownHolidays}
 _KINDS |= {x.__name__: x for x in _AS_BEFORE} | terms.CALLED | terms.IMPLIED
 
 
@@ -41,6 +43,8 @@ def restore(stored: dict[str, Any]) -> Any:
     """An object from its dictionary."""
     if stored["version"] > VERSION:
         raise ValueError("This pickle is from a later version of sunjax. Upgrade to open it.")
+    if stored["kind"] == "holidays" and stored["version"] == 2:
+        return _holidays(**stored["fields"])
     kind = _KINDS[stored["kind"]]
     if issubclass(kind, tuple):
         return kind(**stored["fields"])
@@ -59,6 +63,19 @@ def _store(x: Any) -> tuple:
 restore.__module__, restore.__qualname__ = "sunjax", "_restore"
 for _kind in _KINDS.values():
     copyreg.pickle(_kind, _store)
+
+
+def _holidays(
+    name: str,
+    drifts: bool,
+    country: str,
+    subdiv: str | None,
+    shifts: tuple[int, ...],
+    known: tuple[str, ...],
+) -> terms.HolidaysByLabel:
+    """Version 2 knew holidays by their labels alone, and did not learn their mean."""
+    calendar = Calendar(country, subdiv)
+    return terms.HolidaysByLabel(name, drifts, calendar=calendar, shifts=shifts, labels=known)
 
 
 def _reader(codings: dict, waves: dict, columns: Any, is_regular: bool, **fields: Any) -> Reader:

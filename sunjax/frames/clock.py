@@ -149,19 +149,6 @@ class Clock:
             )
         return self.later(np.arange(1, count + 1))
 
-    def days_of(self, times: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The first and the last day of each time's period, on the wall clock.
-
-        A date begins its period, but a month's last days end it.
-        """
-        first = read_times("time", times).wall.astype("M8[D]")
-        day, month = np.timedelta64(1, "D"), np.timedelta64(1, "M")
-        if self.unit == "month":
-            months = first.astype("M8[M]")
-            months -= (first - months >= 24 * day) * (int(self.step) - 1) * month
-            return months.astype("M8[D]"), (months + int(self.step) * month).astype("M8[D]") - day
-        return first, first + (max(round(self.step), 1) - 1) * day
-
     def check_open(self, times: Any) -> None:
         """Warn of new times on a day, or at an hour, that the data never has."""
         if self.unit == "working day":

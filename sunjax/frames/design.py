@@ -236,12 +236,11 @@ def make_design(reader: Reader, rows: FrameRows, given: Mapping[str, Any] | None
 
     for term, own in reader.places():
         for i, name in enumerate(term.names if term.is_listed else (), own.start):
-            if term.prior:
+            shared = term.shared_prior(name)
+            if shared:
                 if name in chosen:
-                    raise ValueError(
-                        f"{name!r} shares its prior, {term.prior}, and takes no other."
-                    )
-                labels[name] = term.prior
+                    raise ValueError(f"{name!r} shares its prior, {shared}, and takes no other.")
+                labels[name] = shared
                 continue
             prior, unit = chosen.pop(name, None), data.scale / scales[i]
             if prior and prior.normal is None:

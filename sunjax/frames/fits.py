@@ -159,8 +159,9 @@ class Fit:
         design, response, found = self.design, self.design.reader.response, {}
         for suffix, _, last, origin in self._by_class():
             for term, own in design.reader.places():
-                for i, name in enumerate(term.names if term.is_listed else (), own.start):
-                    value = last[:, i] * design.scale / design.scales[i] + origin * term.sets_level
+                effects = term.effects(last[:, own] * design.scale / design.scales[own])
+                for i, name in enumerate(term.names if term.is_listed else ()):
+                    value = effects[:, i] + origin * term.sets_level
                     found[name + suffix] = value, design.labels[name]
         for name, value in design.params(self.draws.params.astype(float)).items():
             found[name] = design.parameters[name].unit * value, design.parameters[name].prior

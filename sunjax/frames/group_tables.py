@@ -23,7 +23,7 @@ def group_table(fit: Any, name: str, level: float) -> Any:
         places = {x: at for x, at in _places(design, name) if by_row[at[0]] == varies}
         for rows, piece in (fit.pieces() if varies else [([0], fit)]) if places else ():
             groups, first = np.unique(codes[rows], return_index=True)
-            states = piece.states(first if varies else [-1]) * units
+            states = _effects(design, piece.states(first if varies else [-1]) * units)
             draws = ((x, states[..., at].reshape(len(states), -1)) for x, at in places.items())
             tables.append(pd.DataFrame(summarise_each(draws, level), groups if varies else None))
     if reader.has_series and reader.series.name == name:
@@ -34,6 +34,13 @@ def group_table(fit: Any, name: str, level: float) -> Any:
         tables.append(pd.DataFrame(summarise_each(((k, x) for k, (x, _) in own.items()), level)))
     whole = pd.concat(tables).groupby(level=0).first()
     return whole.reindex(range(len(labels))).set_axis(labels)
+
+
+def _effects(design: Design, states: np.ndarray) -> np.ndarray:
+    """`Term.effects` for the coefficients (…, p) of all terms."""
+    ends = np.cumsum([len(term.names) for term in design.terms])
+    parts = zip(design.terms, np.split(states, ends[:-1], axis=-1), strict=True)
+    return np.concatenate([term.effects(part) for term, part in parts], axis=-1)
 
 
 def _places(design: Design, name: str) -> Iterator[tuple[str, np.ndarray]]:

@@ -40,6 +40,10 @@ def infer(
     bar, as in `(1 | g)` and `(level() + x | g)`, get a copy for each value of g. The formula is
     code, and is evaluated, so take it from no one whom you do not trust. The data is not.
 
+    `holidays` also takes `subdiv`, `categories` and `observed` as the holidays package does, and
+    numbers of days `before` and `after`. Weekly dates other than Mondays need `dated="start"` or
+    `dated="end"`, to say which day of its week each is.
+
     Args:
         formula: such as "sales ~ trend() + season(12) + np.log(price)".
         data: a pandas or polars frame, in any order.

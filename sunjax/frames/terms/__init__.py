@@ -7,6 +7,7 @@ from sunjax.frames.terms.damped_trend import DampedTrend
 from sunjax.frames.terms.grouped import Grouped
 from sunjax.frames.terms.higher_order import HigherOrder
 from sunjax.frames.terms.holidays import Holidays
+from sunjax.frames.terms.holidays_by_label import HolidaysByLabel
 from sunjax.frames.terms.intercept import Intercept
 from sunjax.frames.terms.lag import Lag
 from sunjax.frames.terms.lagged_covariate import LaggedCovariate
@@ -36,4 +37,5 @@ IMPLIED: dict[str, type[Term]] = {
     "grouped": Grouped,
     "damped trend": DampedTrend,
     "lagged covariate": LaggedCovariate,
+    "holidays by label": HolidaysByLabel,
 }

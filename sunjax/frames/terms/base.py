@@ -6,7 +6,7 @@ coefficients are fixed, or follow random walks.
 """
 
 import dataclasses
-import functools
+import inspect
 from collections.abc import Collection
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -70,7 +70,13 @@ class Term:
     @classmethod
     def called(cls, name: str, inside: str) -> Self:
         """From its text in a formula, and the text of its arguments."""
-        scope = {"__builtins__": {}, "term": functools.partial(cls.of, name)}
+
+        def term(*arguments: Any, **keywords: Any) -> Term:
+            # The error of the call itself would name `of`, which the user has never heard of.
+            inspect.signature(cls.of).bind(name, *arguments, **keywords)
+            return cls.of(name, *arguments, **keywords)
+
+        scope = {"__builtins__": {}, "term": term}
         return eval(f"term({inside})", scope)  # A formula is code.
 
     @classmethod
@@ -146,9 +152,8 @@ class Term:
 
     # The prior.
 
-    @property
-    def prior(self) -> str | None:
-        """In words, if its coefficients share one, which the user then cannot replace for each."""
+    def shared_prior(self, name: str) -> str | None:
+        """In words, if this coefficient shares one, which the user then cannot replace for it."""
         return None
 
     @property
@@ -182,6 +187,10 @@ class Term:
         """With their default priors. `units` take the coefficients to the user's."""
         each = zip(self.sd_names, sizes, units, strict=True) if self.drifts else ()
         return [unknown_sd(name, data.drift / size, unit) for name, size, unit in each]
+
+    def effects(self, coefficients: np.ndarray) -> np.ndarray:
+        """What tables list under its `names`, from its coefficients (…, s) in the user's units."""
+        return coefficients
 
     def reported(self, rows: dict[str, tuple], last: np.ndarray) -> dict[str, tuple]:
         """Rows to add to the summary, or to put in place of these. Each is draws (R,) and a prior.

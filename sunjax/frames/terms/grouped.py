@@ -141,6 +141,10 @@ class Grouped(Term):
         found = [unknown_sd(name, mean, unit) for name, mean, unit in spreads if name]
         return found + [x._replace(name=self._outside(x.name)) for x in inner]
 
+    def effects(self, coefficients: np.ndarray) -> np.ndarray:
+        by_group = coefficients.reshape(*coefficients.shape[:-1], -1, len(self.inner.names))
+        return self.inner.effects(by_group).reshape(coefficients.shape)
+
     def reported(self, rows: dict[str, tuple], last: np.ndarray) -> dict[str, tuple]:
         found = self.inner.reported(inside := self._inside(rows), last)
         return {self._outside(name): x for name, x in found.items() if name in inside}

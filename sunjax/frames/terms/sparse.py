@@ -18,8 +18,7 @@ class Sparse(Covariates):
     def drifting(self) -> Self:
         raise ValueError("drift() cannot hold sparse()")
 
-    @property
-    def prior(self) -> str:
+    def shared_prior(self, name: str) -> str:
         return SPIKE_AND_SLAB
 
     @property
