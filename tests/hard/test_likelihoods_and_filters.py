@@ -53,13 +53,12 @@ def test_a_field_that_could_be_by_step_or_by_series_is_flagged():
 
 
 def test_a_value_for_each_series_serves_any_number_of_steps():
-    outcome = sunjax.Poisson([[0.2, 30]])
+    outcome = sunjax.Poisson([[0.25, 30]])
     pair = sunjax.stack_series([sunjax.level(1e-9, P0=1e-9)] * 2).replace(outcome=outcome)
     assert pair.num_steps is None
     assert pair.window(2, 4).outcome == pair.at(5).outcome == outcome
-    assert_allclose(
-        sunjax.simulate(key(), pair, 400).y.mean(0), [0.2, 30], atol=4 * (30 / 400) ** 0.5
-    )
+    means = sunjax.simulate(key(), pair, 400).y.mean(0)
+    assert_allclose(means**0.5, np.sqrt([0.25, 30]), atol=4 * 0.5 / 400**0.5)
     assert sunjax.stack_series([pair, sunjax.level(1)]).outcome[1] == sunjax.Poisson(30.0)
 
 

@@ -217,7 +217,7 @@ def test_a_spike_that_is_not_found_is_flagged_until_the_likelihood_says_where_it
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("share", "is_reached"), [(5e-4, False), (0.0, True)])
+@pytest.mark.parametrize(("share", "is_reached"), [(1e-4, False), (0.0, True)])
 def test_the_joint_sampler_counts_the_tail_that_it_cannot_reach(share, is_reached):
     outcome = Outliers(0.02, share + 1e-12)
     y = np.random.default_rng(0).normal(size=200)
@@ -225,13 +225,12 @@ def test_the_joint_sampler_counts_the_tail_that_it_cannot_reach(share, is_reache
     def build(x):
         return sunjax.ar1(0.0, 1.0).replace(outcome=outcome, offset=0 * x)
 
-    with warnings.catch_warnings(record=True) as seen:
-        warnings.simplefilter("always")
-        draws = sunjax.sample_joint(key(), build, 0.0, y, 200, log_prior=norm.logpdf)
-    densities = (
-        (1 - share) * stats.norm.pdf(y, 0, np.hypot(1, 0.02)),
-        share * stats.norm.pdf(y, 0, 5),
-    )
-    exact = np.log(sum(densities)).sum()
+    with warnings.catch_warnings(record=True, action="always") as seen:
+        draws = sunjax.sample_joint(
+            key(), build, 0.0, y, 200, log_prior=norm.logpdf, max_proposals=1024
+        )
+    usual = (1 - share) * stats.norm.pdf(y, 0, np.hypot(1, 0.02))
+    exact = np.log(usual + share * stats.norm.pdf(y, 0, 5)).sum()
     assert abs(draws.log_evidence.value - exact) < 4 * draws.log_evidence.stderr
-    assert bool(draws.ok) == is_reached == (not seen)
+    assert bool(draws.ok) == is_reached
+    assert any("wide tail" in str(warning.message) for warning in seen) != is_reached
