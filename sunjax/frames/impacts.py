@@ -12,6 +12,7 @@ from sunjax.frames.inference import DEFAULT_TOLERANCE, infer_rows
 from sunjax.frames.left_side import transform_of
 from sunjax.frames.reports import Analysis
 from sunjax.frames.rows import FrameRows, read
+from sunjax.frames.sampling import fitting_call, table_call
 from sunjax.frames.summaries import (
     Report,
     about_loose_means,
@@ -31,6 +32,7 @@ _MANY = (
 )
 
 
+@fitting_call
 def impact(
     formula: str,
     data: Any,
@@ -189,6 +191,7 @@ class Impact(Report):
         columns["median"] = np.median(y - drawn, 0)
         return with_warning(pd.DataFrame(columns, self._after.times))
 
+    @table_call
     def plot(self, level: float = 0.9) -> Any:
         """The data with the fit and the forecast, their difference, and its sum. Returns the axes.
 

@@ -7,6 +7,7 @@ from sunjax.frames.design import make_design
 from sunjax.frames.fits import AIM, Options
 from sunjax.frames.reports import Analysis, analyse
 from sunjax.frames.rows import FrameRows, Reader, read
+from sunjax.frames.sampling import fitting_call
 
 
 class _Default(float):
@@ -16,6 +17,7 @@ class _Default(float):
 DEFAULT_TOLERANCE = _Default(AIM)
 
 
+@fitting_call
 def infer(
     formula: str,
     data: Any,

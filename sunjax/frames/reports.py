@@ -17,7 +17,7 @@ from sunjax.frames.forecasts import Paths, forecast_columns, outcomes, simulate
 from sunjax.frames.group_tables import group_table
 from sunjax.frames.one_sided import one_sided
 from sunjax.frames.rows import FrameRows
-from sunjax.frames.sampling import fit_of
+from sunjax.frames.sampling import fit_of, fitting_call, table_call
 from sunjax.frames.summaries import (
     Report,
     about_loose_means,
@@ -123,6 +123,7 @@ class Analysis(Report):
         ranked = iter(sorted(sparse, key=kept.__getitem__, reverse=True))
         return table.loc[[next(ranked) if name in kept else name for name in draws]]
 
+    @table_call
     def groups(self, name: str, level: float = 0.9) -> Any:
         """A row for each group, with the columns (name, "mean" or "lower" or "upper").
 
@@ -145,6 +146,7 @@ class Analysis(Report):
     def _over_time(self, paths: Callable[[Fit], Iterable[tuple]], level: float) -> Any:
         return self._by_row(lambda fit: summarise_each(paths(fit), level))
 
+    @table_call
     def components(self, level: float = 0.9) -> Any:
         """Each term's share of the signal, with the columns (term, "mean" or "lower" or "upper").
 
@@ -153,6 +155,7 @@ class Analysis(Report):
         """
         return self._over_time(lambda fit: fit.shares(), level)
 
+    @table_call
     def coefficients(self, level: float = 0.9) -> Any:
         """The same for the coefficients that drift.
 
@@ -161,6 +164,7 @@ class Analysis(Report):
         """
         return self._over_time(lambda fit: fit.coefficients(), level)
 
+    @table_call
     def fitted(self, level: float = 0.9, *, original: bool = False, groups: bool = True) -> Any:
         """The outcome's mean or probability with its interval, or each class's probability.
 
@@ -208,6 +212,7 @@ class Analysis(Report):
         index = future.times if lacking else fit.design.reader.index(future)
         return table.sort_index().set_axis(index).iloc[np.argsort(future.order)]
 
+    @table_call
     def forecast(
         self, ahead: Any, level: float = 0.9, *, original: bool = False, groups: bool = True
     ) -> Any:
@@ -230,6 +235,7 @@ class Analysis(Report):
         columns = functools.partial(forecast_columns, response, level=level, units=units)
         return with_warning(self._ahead(ahead, columns, groups))
 
+    @table_call
     def simulate(self, ahead: Any, *, original: bool = False) -> Any:
         """Draws of the future y, one path in each column. Any total or chance follows from them.
 
@@ -253,6 +259,7 @@ class Analysis(Report):
 
         return self._ahead(ahead, columns, whole=True).rename_axis(columns="draw")
 
+    @fitting_call
     def backtest(
         self,
         horizons: Any,
@@ -278,6 +285,7 @@ class Analysis(Report):
         units = self._fit.design.units(original)
         return backtests.backtest(self._fit, horizons, start, refit_every, level, units)
 
+    @table_call
     def residuals(self, level: Any = 0.9, *, rows: Any = None) -> Any:
         """One-step `residual`s, as from `sunjax.residuals` at the parameters' medians.
 
@@ -292,6 +300,7 @@ class Analysis(Report):
             return residuals.of_the_data(self._fit, level)
         return residuals.of_new_rows(self._fit.widened(as_pandas(rows)), rows, level)
 
+    @fitting_call
     def update(self, rows: Any) -> "Analysis":
         """A new `Analysis` of the data and these rows, with the same priors and coding.
 
@@ -303,6 +312,7 @@ class Analysis(Report):
         design = dataclasses.replace(fit.design, reader=reader)
         return analyse(design, both, fit.options, fit.draws.params if self.ok else None)
 
+    @table_call
     def plot(self, ahead: Any = None, level: float = 0.9, *, series: Any = None) -> Any:
         """The data with the fit, and a panel for each component or series. Returns the axes.
 

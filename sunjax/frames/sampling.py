@@ -18,7 +18,7 @@ from sunjax.learning.selection import select
 from sunjax.runtime.failures import Cause
 from sunjax.runtime.placement import in_float64
 from sunjax.runtime.results import Estimate, JointDraws
-from sunjax.runtime.waiting import one_call
+from sunjax.runtime.waiting import keep_silent, one_call
 from sunjax.smoothing.rejection_control import FEWEST, Limits, check_limits
 
 _DISAGREE = (
@@ -26,15 +26,23 @@ _DISAGREE = (
     "repeat others, or name the ones that surely matter outside sparse()."
 )
 
+# Each public call that fits, and each that makes a table from a fit, warns of a long wait.
+fitting_call = one_call(
+    "A lower num_samples, fewer terms or fewer refits shorten it, and progress=True in infer or "
+    "impact shows how far it is."
+)
+table_call = one_call("Fewer rows, or a lower num_samples in infer, shorten it.")
+
 
 @in_float64()
-@one_call(silent=True)
 @np.errstate(all="ignore")
 def fit_of(design: Design, rows: FrameRows, options: Options, earlier: Any = None) -> Fit:
     """Run the joint sampler, from the parameters of any `earlier` draws."""
     progress, bounded, p = options.progress, options.tolerance is None, design.drifts.sum()
     if progress is None:
         progress = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    if progress:
+        keep_silent()
     if design.reader.series:
         return fit_series(design, rows, options, progress)
     count = checks.check_num_samples(options.num_samples, rows.size * max(int(p), 1))

@@ -23,9 +23,16 @@ def held_back() -> Iterator[list[str]]:
 
 
 def warn(message: str) -> None:
-    """Warn, at the line of the user's code that called the library."""
-    if (messages := _record.get()) is not None:
-        return messages.append(message)
+    """Warn, unless warnings are being held back."""
+    messages = _record.get()
+    if messages is None:
+        warn_now(message)
+    else:
+        messages.append(message)
+
+
+def warn_now(message: str) -> None:
+    """Warn in any case, at the line of the user's code that called the library."""
     frame, level, outermost = inspect.currentframe(), 1, 1
     while frame is not None:
         if str(frame.f_globals.get("__package__")).partition(".")[0] == "sunjax":

@@ -4,7 +4,7 @@ import sys
 import time
 from typing import Any
 
-from sunjax.runtime.waiting import keep_silent
+from sunjax.runtime.waiting import keep_silent, warn_if_long
 
 _PROMPT = 50  # Updates that are all drawn. Later ones are drawn at most ten times a second.
 
@@ -20,6 +20,7 @@ class Status:
     def show(self, stage: str, done: Any, total: int | None = None, **figures: Any) -> None:
         """How much of a stage is done, with a bar if its total is known."""
         if not self.wanted:
+            warn_if_long()
             return
         self._updates += 1
         if self._updates > _PROMPT and done != total and time.monotonic() < self._drawn_at + 0.1:
