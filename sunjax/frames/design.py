@@ -7,7 +7,7 @@ terms in turn. For a categorical y each class but the first has such a set.
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -26,6 +26,8 @@ from sunjax.models.notes import with_notes
 from sunjax.numerics import banded
 
 _WIDE, _WIDE_IF_MEASURED = 5.0, 10.0  # The sd of a coefficient, for one sd of its covariate.
+_ROUNDING = 1e-9  # A standardised column that varies by less is constant.
+_COLLINEAR = 1e-6  # The squared length under which a sum of columns of length 1 counts as zero.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -213,6 +215,11 @@ def _scales(reader: Reader, rows: FrameRows, centred: bool) -> Scales:
     return Scales(centre, scale, centred, drifts, middle, spread, wide, span, whole)
 
 
+def _is_constant(X: np.ndarray, has_level: bool) -> np.ndarray:
+    """Which standardised columns say nothing: zeros, and beside a level any constant."""
+    return (np.ptp(X, axis=0) < _ROUNDING) & (has_level | ~X.any(0))
+
+
 def make_design(reader: Reader, rows: FrameRows, given: Mapping[str, Any] | None) -> Design:
     """Scales and priors from the usable rows alone."""
     rows, terms = rows.take(rows.usable), reader.terms
@@ -222,10 +229,17 @@ def make_design(reader: Reader, rows: FrameRows, given: Mapping[str, Any] | None
     # Centring needs a term to take up the change, whose own prior must not be in the way.
     data = _scales(reader, rows, any(x.sets_level and x.name not in chosen for x in terms))
     X, labels, unknowns, owned = reader.loadings(rows), {}, [], []
+    has_level = any(x.sets_level for x in terms)
     centres, scales, sizes, a0, sd0 = np.zeros((5, X.shape[1]))
     for term, own in reader.places(level_first=True):
         centres[own], scales[own], sizes[own] = term.standardised(X[:, own], data)
         a0[own], sd0[own] = term.first_law(sizes[own], data)
+        if term.is_selected:
+            # Such a column has no spread to scale its slab by, and no row can reject that slab. So
+            # its later values would reach a forecast with a weight that only their unit decides.
+            standardised = (X[:, own] - centres[own]) / scales[own]
+            takes_up_level = has_level and not term.grouping
+            sd0[own] = np.where(_is_constant(standardised, takes_up_level), 0, sd0[own])
         moved = sizes[own]
         if term.drifts and term.is_covariate and data.centred and not data.level_drifts:
             # The intercept, which is first, makes up for the first value times the column's mean.
@@ -260,30 +274,94 @@ def make_design(reader: Reader, rows: FrameRows, given: Mapping[str, Any] | None
     return Design(reader, data.centre, data.scale, *arrays, parameters, labels, names)
 
 
+class _Signals(NamedTuple):
+    """What some coefficients add to the signal."""
+
+    names: list[str]
+    values: np.ndarray  # (names, n) Each has the length 1.
+
+
+class _Columns(NamedTuple):
+    """The columns of some rows, by what those rows can say of their coefficients."""
+
+    constant: list[str]
+    wide: _Signals  # Only a wide prior holds these back.
+    sparse: _Signals
+
+
+def _signals(named: list[tuple[str, np.ndarray]], n: int) -> _Signals:
+    values = [x / max(np.linalg.norm(x), 1e-300) for _, x in named]
+    return _Signals([name for name, _ in named], np.reshape(values, (len(named), n)))
+
+
+def _columns(design: Design, X: np.ndarray, steps: np.ndarray) -> _Columns:
+    """For the loadings X at these steps. A column with an unknown value is passed over."""
+    has_level = any(x.sets_level for x in design.terms)
+    constant, wide, sparse = [], [], []
+    for term, own in design.reader.places():
+        if term.is_selected and not term.grouping:
+            signals, names, varying = X[:, own], term.names, sparse
+        else:
+            signals, names = term.directions(X[:, own], steps)
+            varying = wide
+        for x, name in zip(signals.T, names, strict=True):
+            if (term.is_covariate or term.grouping) and _is_constant(x, has_level):
+                constant.append(name)
+            elif np.isfinite(x).all():
+                varying.append((name, x))
+    return _Columns(constant, _signals(wide, len(X)), _signals(sparse, len(X)))
+
+
+def _collinear(columns: _Columns) -> list[str]:
+    """The names of the columns that others give exactly."""
+    names = columns.wide.names + columns.sparse.names
+    X = np.concatenate([columns.wide.values, columns.sparse.values])
+    gram = X @ X.T
+    has_twin = (abs(gram) > 1 - _COLLINEAR).sum(1) > 1
+    # Nearly as many columns as rows are collinear by chance. sparse() is meant for that, so its
+    # columns are then compared only in pairs.
+    count = len(X) if 2 * len(X) <= X.shape[1] else len(columns.wide.names)
+    values, vectors = np.linalg.eigh(gram[:count, :count])
+    is_in_sum = np.zeros(len(X), bool)
+    is_in_sum[:count] = (vectors[:, values < _COLLINEAR] ** 2).sum(1) > 1e-3
+    return list(dict.fromkeys(names[i] for i in np.flatnonzero(has_twin | is_in_sum)))
+
+
+def _left_out(design: Design) -> list[str]:
+    """The sparse covariates whose prior holds them at zero."""
+    return [
+        name
+        for term, own in design.reader.places()
+        for name, sd in zip(term.names, design.sd0[own], strict=True)
+        if term.is_selected and sd == 0
+    ]
+
+
 def doubts(design: Design, rows: FrameRows) -> list[str]:
     """In words, terms that may mislead, or that the data cannot tell apart.
 
     An exact fit is refused.
     """
-    found, kept = design.reader.clock.doubts(counts_of(design.terms)), []
+    found = design.reader.clock.doubts(counts_of(design.terms))
     if 2 * rows.usable.sum() < (observed := (~np.isnan(rows.y)).sum()):
         found.append(
             f"Only {rows.usable.sum():,} of {observed:,} values have the earlier ones that their "
             f"lags need, in steps of {design.reader.clock}. The others are left out."
         )
     rows = rows.take(rows.usable)
-    X, has_level = design.X(rows), any(x.sets_level for x in design.terms)
-    for term, own in design.reader.places():
-        signals, names = term.directions(X[:, own], rows.steps)
-        for x, name in zip(signals.T, names, strict=True):
-            if term.is_covariate and np.ptp(x) < 1e-9 and (has_level or not x.any()):
-                found.append(
-                    f"{name} is constant where y is observed, so only the prior speaks for its "
-                    "coefficient."
-                )
-            else:
-                kept.append((name, x / max(np.linalg.norm(x), 1e-300)))
-    X = np.reshape([x for _, x in kept], (len(kept), rows.size))
+    columns = _columns(design, design.X(rows), rows.steps)
+    left_out = _left_out(design)
+    if left_out:
+        found.append(
+            f"sparse() leaves out {', '.join(left_out)}, which did not vary in the rows that the "
+            "model was first fitted to. To learn a coefficient, call infer on rows where it varies."
+        )
+    found += [
+        f"{name} is constant where y is observed, so only the prior speaks for its coefficient."
+        for name in columns.constant
+        if name not in left_out
+    ]
+    X = columns.wide.values
     if design.reader.response.is_measured and rows.size > len(X):
         y = design.y(rows) - rows.offset / design.scale
         if abs(y - np.linalg.lstsq(X.T, y)[0] @ X).max() < 1e-9:
@@ -291,8 +369,30 @@ def doubts(design: Design, rows: FrameRows) -> list[str]:
                 f"The terms give {design.reader.response.name!r} exactly, which leaves no noise to "
                 "learn. Leave out any covariate that is computed from it."
             )
-    values, vectors = np.linalg.eigh(X @ X.T)
-    if (tied := np.flatnonzero((vectors[:, values < 1e-6] ** 2).sum(1) > 1e-3)).size:
-        listed = ", ".join(dict.fromkeys(kept[i][0] for i in tied))
-        found.append(f"These are collinear, so only the prior tells their effects apart: {listed}.")
+    tied = ", ".join(_collinear(columns))
+    if tied:
+        found.append(f"These are collinear, so only the prior tells their effects apart: {tied}.")
     return found
+
+
+def doubts_ahead(design: Design, rows: FrameRows, future: FrameRows) -> list[str]:
+    """In words, the columns that were constant or collinear in the data, and cease to be."""
+
+    def unlearnt(X: np.ndarray, steps: np.ndarray) -> list[str]:
+        columns = _columns(design, X, steps)
+        return columns.constant + _collinear(columns)
+
+    rows = rows.take(rows.usable)
+    X = design.X(rows)
+    before = unlearnt(X, rows.steps)
+    if not before:
+        return []
+    after = unlearnt(np.concatenate([X, design.X(future)]), np.r_[rows.steps, future.steps])
+    changed = [name for name in before if name not in after]
+    if not changed:
+        return []
+    return [
+        f"The data cannot tell the effect of {', '.join(changed)}: constant or collinear there, "
+        "but not in the forecast's rows. Only the prior speaks for that part of the forecast. "
+        "Leave it out of the formula, or fit rows where it varies by itself."
+    ]

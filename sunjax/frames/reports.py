@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from sunjax.frames import backtests, residuals
-from sunjax.frames.design import Design, doubts
+from sunjax.frames.design import Design, doubts, doubts_ahead
 from sunjax.frames.fits import Fit, Options
 from sunjax.frames.forecasts import Paths, forecast_columns, outcomes, simulate
 from sunjax.frames.group_tables import group_table
@@ -208,6 +208,8 @@ class Analysis(Report):
             "The forecast",
             "Ask for fewer rows at a time.",
         )
+        for doubt in doubts_ahead(fit.design, fit.rows, future):
+            warn(doubt)
         table = pd.concat(pd.DataFrame(columns(x), at) for at, x in simulate(fit, future, groups))
         index = future.times if lacking else fit.design.reader.index(future)
         return table.sort_index().set_axis(index).iloc[np.argsort(future.order)]

@@ -132,7 +132,12 @@ class Grouped(Term):
         return self._each(params[name] if name else x for name, x in own)
 
     def directions(self, X: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, list[str]]:
-        return X[:, :0], []
+        # The other groups hold back each copy, unless the covariate is zero in all of them.
+        if self.is_selected or not self.inner.is_covariate:
+            return X[:, :0], []
+        copies = X.reshape(len(X), -1, len(self.inner.names))
+        zero = np.flatnonzero(~copies.any((0, 1)))
+        return copies[:, 0, zero], [f"{self.inner.names[i]}|{self.grouping.name}" for i in zero]
 
     def parameters(self, sizes: np.ndarray, units: np.ndarray, data: Scales) -> list[Unknown]:
         count, means = len(self.inner.names), self._first_sds(sizes, data) * data.spread / data.wide
