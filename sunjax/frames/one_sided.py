@@ -35,3 +35,13 @@ def one_sided(fit: Fit) -> list[str]:
         for side, names in found.items()
         if names
     ]
+
+
+def at_top_of_range(fit: Fit) -> list[str]:
+    """In words, each parameter that the data would take beyond the range of its prior's table."""
+    return [
+        f"{name} is at the largest value that can be drawn, and may be far larger. So little "
+        f"noise suggests that a covariate was computed from {fit.design.reader.response.name}."
+        for i, (name, parameter) in enumerate(fit.design.parameters.items())
+        if parameter.is_at_top(fit.draws.params[:, i])
+    ]

@@ -39,6 +39,7 @@ class Unknown(NamedTuple):
     low: float = 0
     high: float | None = None
     power: float = 0
+    origin: float = 0
 
 
 def unknown_sd(name: str, mean: float, unit: float = 1) -> Unknown:
@@ -73,7 +74,10 @@ def read_prior(name: str, given: Any) -> Prior:
 
 
 class Parameter(NamedTuple):
-    """In the model's units it is low + exp(x), or if it has a `high`, a logistic function of x."""
+    """An unknown number, as a function of an unconstrained x.
+
+    In the model's units it is low + exp(origin + x), or if it has a `high`, a logistic function.
+    """
 
     name: str
     unit: float  # Takes it to the user's units.
@@ -82,12 +86,13 @@ class Parameter(NamedTuple):
     prior: str
     table: np.ndarray  # The normalised log density of x.
     power: float = 0  # Of the value that the sampler draws. See systems.py.
+    origin: float = 0  # It brings a prior that lies far from 1 within the table of x.
 
     @classmethod
     def of(cls, unknown: Unknown) -> "Parameter":
         """With its prior, cut down to its range."""
-        name, prior, unit, low, high, power = unknown
-        shape = cls(name, unit, low, high, prior.label, _GRID, power)
+        name, prior, unit, low, high, power, origin = unknown
+        shape = cls(name, unit, low, high, prior.label, _GRID, power, origin)
         slope = _GRID if high is None else -np.logaddexp(0, _GRID) - np.logaddexp(0, -_GRID)
         with np.errstate(all="ignore"):
             table = np.asarray(prior.log_density(unit * shape.value(_GRID)), float) + slope
@@ -106,10 +111,15 @@ class Parameter(NamedTuple):
         """The prior's median of x."""
         return float(_GRID[np.searchsorted(np.exp(self.table, dtype=float).cumsum(), 0.5 / _STEP)])
 
+    def is_at_top(self, x: np.ndarray) -> bool:
+        """Whether draws of x crowd against the end of the table, beyond which none can go."""
+        return bool(np.median(x) > _GRID[-1] - 1)
+
     def value(self, x: Any) -> Any:
         """In the model's units."""
         xp = numpy_for(x)
         if self.high is None:
+            x = x + self.origin if self.origin else x
             return xp.exp(x) + self.low if self.low else xp.exp(x)
         return self.low + (self.high - self.low) / (1 + xp.exp(-x))
 

@@ -15,7 +15,7 @@ from sunjax.frames.design import Design, doubts, doubts_ahead
 from sunjax.frames.fits import Fit, Options
 from sunjax.frames.forecasts import Paths, forecast_columns, outcomes, simulate
 from sunjax.frames.group_tables import group_table
-from sunjax.frames.one_sided import one_sided
+from sunjax.frames.one_sided import at_top_of_range, one_sided
 from sunjax.frames.rows import FrameRows
 from sunjax.frames.sampling import fit_of, fitting_call, table_call
 from sunjax.frames.summaries import (
@@ -364,6 +364,7 @@ def analyse(design: Design, rows: FrameRows, options: Options, earlier: Any = No
     for note in notes:
         warn(note)
     fit = fit_of(design, rows, options, earlier)
-    for note in (bounded := one_sided(fit)):
+    bounded = one_sided(fit) + at_top_of_range(fit)
+    for note in bounded:
         warn(note)
     return Analysis(fit, notes + bounded + [fit.failure] * bool(fit.failure))

@@ -134,20 +134,32 @@ class Response:
         self, y: np.ndarray, values: dict[str, np.ndarray], offset: np.ndarray
     ) -> tuple[float, float]:
         """The rough centre and spread of the signal less its offset, from the observed rows."""
-        if self.is_measured or self.kind in _PRECISIONS:
-            y = np.log(y / (1 - y * (self.kind == "beta"))) if self.kind in _PRECISIONS else y
+        if self.is_measured:
             rest = np.clip(y, values.get("lower", -np.inf), values.get("upper", np.inf)) - offset
-            if not np.ptp(rest) > 1e-15 * abs(rest[0]):
-                raise ValueError(
-                    f"{self.name!r} is constant in the rows that are fitted, beyond any offset, so "
-                    "it says nothing about its noise or its terms."
-                )
-            return float(rest.mean()), float(rest.std())
+            return float(rest.mean()), self._spread_of(rest)
+        # The signal is the link of y's mean. The mean of y's links can lie far from that: with a
+        # gamma shape of 0.01 it is lower by 96.
+        if self.kind == "gamma":
+            logs = np.log(y) - offset
+            return float(np.logaddexp.reduce(logs) - np.log(len(y))), self._spread_of(logs)
+        if self.kind == "beta":
+            logit_of_mean = np.log(y.sum() / (1 - y).sum())
+            logits = np.log(y / (1 - y)) - offset
+            return float(logit_of_mean - offset.mean()), self._spread_of(logits)
         if "exposure" in values:
             some, exposure = values["exposure"] > 0, values["exposure"] * np.exp(offset)
             rates = np.log((y[some] + 0.5) / exposure[some])
             return float(np.log((y.sum() + 0.5) / exposure.sum())), max(float(rates.std()), 0.1)
         return -float(offset.mean()), 1.6 if self.kind == "logit" else 1.0
+
+    def _spread_of(self, signals: np.ndarray) -> float:
+        """The sd of y on the scale of the signal. A constant y is refused."""
+        if not np.ptp(signals) > 1e-15 * abs(signals[0]):
+            raise ValueError(
+                f"{self.name!r} is constant in the rows that are fitted, beyond any offset, so "
+                "it says nothing about its noise or its terms."
+            )
+        return float(signals.std())
 
     def sides(self, y: np.ndarray, values: dict[str, np.ndarray]) -> np.ndarray:
         """(n, m): −1 where y bounds a signal only from above, 1 only from below, and else 0."""
@@ -169,7 +181,9 @@ class Response:
         if self.kind in _PRECISIONS:
             label = f"1 / Exponential(mean {spread:.3g})²"
             prior = Prior(label, lambda x: -(x**-0.5) / spread - 1.5 * np.log(x))
-            found.append(Unknown(_PRECISIONS[self.kind], prior, power=-0.25))
+            # The prior lies near 1 / spread², which has no bound as the noise shrinks.
+            origin = max(-2 * float(np.log(spread)), 0.0)
+            found.append(Unknown(_PRECISIONS[self.kind], prior, power=-0.25, origin=origin))
         gaps = cutpoint_names(self.classes or [])[1:] if self.kind == "ordinal" else []
         return found + [unknown_sd(name, 3) for name in gaps]
 
