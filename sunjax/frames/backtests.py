@@ -75,8 +75,9 @@ def _from_origins(
     targets = np.tile(origins[:, None] + 1, counts.max())
     targets[wanted] = np.concatenate([shown[slice(*x)] for x in ranges.reshape(-1, 2)])
     forecasts: Any = series_forecasts if design.reader.series else rolling_forecasts
+    at_floor = design.at_floor(rows, units)
     parts = []
-    for places, y, prob, signal, log_score in forecasts(fit, rows, origins, targets):
+    for places, y, prob, signal, log_score in forecasts(fit, rows, origins, targets, at_floor):
         at = targets.ravel()[places]
         paths = in_users_units(design, y, prob, signal, {k: x[at] for k, x in rows.values.items()})
         columns = forecast_columns(response, paths, level, units)

@@ -99,12 +99,21 @@ class Design:
         """The outcome's arguments as the model takes them."""
         return {name: (x - self.centre) / self.scale for name, x in rows.values.items()}
 
+    def _has_density(self, rows: FrameRows) -> np.ndarray:
+        """Where the response has a density, and not a probability."""
+        lower = rows.values.get("lower", -np.inf)
+        upper = rows.values.get("upper", np.inf)
+        return (lower < rows.y) & (rows.y < upper) & self.reader.response.is_continuous
+
+    def at_floor(self, rows: FrameRows, units: Transform) -> np.ndarray:
+        """Where y in these units stands for every response up to its own, as 0 does for a root."""
+        return self._has_density(rows) & (rows.y <= units.floor)
+
     def log_scale(self, rows: FrameRows, units: Transform | None = None) -> np.ndarray:
         """What each row's log probability in the model's units exceeds that in the user's by."""
-        lower, upper = rows.values.get("lower", -np.inf), rows.values.get("upper", np.inf)
-        has_density = (lower < rows.y) & (rows.y < upper) & self.reader.response.is_measured
-        change = np.log(self.scale) + (units.log_slope(rows.y) if units else 0)
-        return np.where(has_density, change, 0)
+        units = units or self.units(original=False)
+        change = np.log(self.scale) + units.log_slope(rows.y)
+        return np.where(self._has_density(rows) & ~self.at_floor(rows, units), change, 0)
 
     def units(self, original: bool) -> Transform:
         """The way from the response to its `original` column, or else to itself."""

@@ -180,3 +180,26 @@ def forecast_columns(
     else:
         mean = firm_mean(paths.mean if units.is_linear else y, response.negligible(units.is_linear))
     return {"mean": mean, "lower": lower, "upper": upper, "median": median}
+
+
+def fitted_in_units(fit: Fit, level: float, units: Transform) -> dict[str, np.ndarray]:
+    """The mean of y with its interval, and the median, for `units` that undo a transform.
+
+    Undoing it on the signal alone would leave out the noise, and give the median.
+    """
+    design = fit.design
+    signal = fit.signal()
+    if design.reader.response.has_normal_noise:
+        centres = design.centre + design.scale * signal[..., 0]
+        sds = design.scale * fit.params_at(np.arange(fit.rows.size))["sd(noise)"]
+        means = units.normal_mean(centres, sds[np.arange(len(centres)) % fit.members])
+        median = np.median(units.back(centres), 0)
+        return summarise(means, level) | {"mean": firm_mean(means), "median": median}
+    # Other noise has no closed form, so y is drawn as in a forecast. The interval is that without
+    # the noise, moved by what the noise adds to the mean.
+    prob, y = outcomes(fit, signal, fit.options.random(4))
+    paths = in_users_units(design, y, prob, signal, fit.rows.values)
+    drawn = units.back(paths.y)
+    without_noise = summarise(units.back(paths.mean), level)
+    added = firm_mean(drawn) - without_noise["mean"]
+    return {name: x + added for name, x in without_noise.items()} | {"median": np.median(drawn, 0)}

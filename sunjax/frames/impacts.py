@@ -203,12 +203,12 @@ class Impact(Report):
         fit, design = self.analysis._fit, self.analysis._fit.design
         units, shown, signal = design.units(self._original), fit.rows.shown, fit.signal()
         trials = fit.rows.values.get("trials", np.ones(fit.rows.size))
-        fitted = self.analysis.fitted(level, original=self._original).mul(trials[shown], axis=0)
         prob, y = outcomes(fit, signal, fit.options.random(4))
         drawn = in_users_units(design, y, prob, signal, fit.rows.values).y
         y = units.back(fit.rows.y)
         before = self.analysis._by_row(lambda _: summarise(y - units.back(drawn), level))
         with held_back():
+            fitted = self.analysis.fitted(level, original=self._original).mul(trials[shown], axis=0)
             after = self.effects(level)
         return reports.impact(units.name, y[shown], fitted, before, after, level)
 

@@ -1,5 +1,6 @@
 """The values of a formula's left side, and the way back from a transform of them."""
 
+import math
 import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -63,14 +64,48 @@ class Transform(NamedTuple):
     log_slope: Callable[[Any], Any]  # Of `back`.
     is_linear: bool
     has_ratios: bool  # Whether a ratio of two values in those units does not depend on the unit.
+    normal_mean: Callable[[np.ndarray, np.ndarray], np.ndarray]  # Of `back`, for this mean and sd.
+    floor: float = -np.inf  # `back` takes every response up to this one to the same value.
 
 
-_TRANSFORMS: dict[str, tuple] = {
-    "log": (np.exp, lambda x: x),
-    "log1p": (np.expm1, lambda x: x),
-    "log2": (np.exp2, lambda x: x * np.log(2) + np.log(np.log(2))),
-    "log10": (lambda x: 10.0**x, lambda x: x * np.log(10) + np.log(np.log(10))),
-    "sqrt": (lambda x: np.maximum(x, 0) ** 2, lambda x: np.log(2 * x)),
+def _logarithm(name: str, back: Callable[[Any], Any], log_base: float) -> Transform:
+    """For a `back` that is exp(log_base · x), up to a constant. Its mean is the log-normal's."""
+    return Transform(
+        name,
+        back,
+        log_slope=lambda x: x * log_base + np.log(log_base),
+        is_linear=False,
+        has_ratios=True,
+        normal_mean=lambda mean, sd: back(mean + log_base * sd**2 / 2),
+    )
+
+
+def _mean_square_above_zero(mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """E max(z, 0)² for a normal z."""
+    t = mean / sd
+    cdf = np.vectorize(math.erfc)(-t / 2**0.5) / 2
+    density = np.exp(-(t**2) / 2) / (2 * np.pi) ** 0.5
+    return sd**2 * ((1 + t**2) * cdf + t * density)
+
+
+_SQUARE_ROOT = Transform(
+    "sqrt",
+    back=lambda x: np.maximum(x, 0) ** 2,
+    log_slope=lambda x: np.log(2 * x),
+    is_linear=False,
+    has_ratios=True,
+    normal_mean=_mean_square_above_zero,
+    floor=0.0,
+)
+_TRANSFORMS = {
+    x.name: x
+    for x in (
+        _logarithm("log", np.exp, 1.0),
+        _logarithm("log1p", np.expm1, 1.0),
+        _logarithm("log2", np.exp2, math.log(2)),
+        _logarithm("log10", lambda x: 10.0**x, math.log(10)),
+        _SQUARE_ROOT,
+    )
 }
 _COLUMN = r"`[^`]*`|Q\('[^']*'\)|[\w.]+"
 _PRODUCT = rf"(?:{_COLUMN})(?: [*/<>=]=? (?:{_COLUMN}))*"  # Or a ratio, or a comparison.
@@ -81,12 +116,17 @@ def transform_of(formula: str, response: str, original: bool) -> Transform:
     is_column = formula.lstrip().startswith("`")  # Whose name could be "log(sales)".
     is_plain = is_column or bool(re.fullmatch(rf"(?:[IC]\()?{_PRODUCT}\)?", response))
     if is_plain or not original:
-        return Transform(response, lambda x: x, np.zeros_like, True, is_plain)
+        return Transform(response, lambda x: x, np.zeros_like, True, is_plain, lambda mean, _: mean)
     call = re.fullmatch(rf"(?:np\.)?(\w+)\(({_PRODUCT})(?: \+ ([\d.]+))?\)", response)
     if not call or call[1] not in _TRANSFORMS:
         raise ValueError(
             f"original=True undoes np.log, np.log1p and np.sqrt, but the response is {response}."
         )
-    (back, log_slope), added = _TRANSFORMS[call[1]], float(call[3] or 0)
-    back = np.errstate(over="ignore")(back)
-    return Transform(call[2].strip("`"), lambda x: back(x) - added, log_slope, False, True)
+    transform = _TRANSFORMS[call[1]]
+    added = float(call[3] or 0)
+    quietly = np.errstate(over="ignore")
+    return transform._replace(
+        name=call[2].strip("`"),
+        back=quietly(lambda x: transform.back(x) - added),
+        normal_mean=quietly(lambda mean, sd: transform.normal_mean(mean, sd) - added),
+    )

@@ -13,7 +13,7 @@ import numpy as np
 from sunjax.frames import backtests, residuals
 from sunjax.frames.design import Design, doubts, doubts_ahead
 from sunjax.frames.fits import Fit, Options
-from sunjax.frames.forecasts import Paths, forecast_columns, outcomes, simulate
+from sunjax.frames.forecasts import Paths, fitted_in_units, forecast_columns, outcomes, simulate
 from sunjax.frames.group_tables import group_table
 from sunjax.frames.one_sided import at_top_of_range, one_sided
 from sunjax.frames.rows import FrameRows
@@ -172,10 +172,15 @@ class Analysis(Report):
 
         Args:
             level: the probability between `lower` and `upper`.
-            original: whether to undo `np.log(y)`, `np.log1p(y)` or `np.sqrt(y)` in each draw.
+            original: whether to undo `np.log(y)`, `np.log1p(y)` or `np.sqrt(y)`. The mean is then
+                that of y itself, as in `forecast`, and y's `median` stands beside it.
             groups: whether to count the terms before a bar.
         """
         design, response = self._fit.design, self._fit.design.reader.response
+        units = design.units(original)
+        if not (units.is_linear or response.has_many_classes):
+            in_units = functools.partial(fitted_in_units, level=level, units=units)
+            return with_warning(self._by_row(in_units, groups))
 
         def columns(fit: Fit) -> Any:
             if response.is_measured:
@@ -184,7 +189,7 @@ class Analysis(Report):
                 mean = outcomes(fit, fit.signal())[0].reshape(len(fit.fixed), fit.rows.size, -1)
                 if response.has_many_classes:
                     return mean.mean(0)
-            return summarise(design.units(original).back(mean.reshape(mean.shape[:2])), level)
+            return summarise(mean.reshape(mean.shape[:2]), level)
 
         table = self._by_row(columns, groups)
         return table.set_axis(response.classes, axis=1) if response.has_many_classes else table

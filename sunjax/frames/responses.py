@@ -86,6 +86,16 @@ class Response:
         return self.kind in ("continuous", "student", "censored")
 
     @property
+    def is_continuous(self) -> bool:
+        """Whether y has a density, at least between its limits."""
+        return self.is_measured or self.kind in _PRECISIONS
+
+    @property
+    def has_normal_noise(self) -> bool:
+        """Whether y is normal about the signal, before any censoring."""
+        return self.kind in ("continuous", "censored")
+
+    @property
     def has_many_classes(self) -> bool:
         """Whether its probabilities have an axis of classes."""
         return self.kind in ("ordinal", "categorical")

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.special import log_ndtr
 
 from sunjax.filters.driver import run_filter, warm_start
 from sunjax.filters.ekf import EKF
@@ -21,6 +22,7 @@ from sunjax.frames.terms.lag import rows_before
 from sunjax.inputs.warning import held_back, warn
 from sunjax.models.emission import Emission, each_emission, emission_of
 from sunjax.numerics.linalg import apply, diagonal
+from sunjax.outcomes.likelihood import Likelihood
 from sunjax.runtime.compiling import compiled
 
 _MODELS, _PATHS = 32, 48  # Values of the parameters, and paths from each origin for each.
@@ -34,6 +36,7 @@ class _Stretch(NamedTuple):
     offset: Any
     values: Any
     y: Any
+    at_floor: np.ndarray | None  # As `log_probability` takes it.
     sources: Any  # (n, lags) The row that each lag looks back to, counted from the first of these.
     known: Any  # (n, lags) The loading that the data gives it,
     shift: Any  # (n, lags) which exceeds the model's y by this much.
@@ -41,11 +44,11 @@ class _Stretch(NamedTuple):
 
 
 def rolling_forecasts(
-    fit: Fit, rows: FrameRows, origins: np.ndarray, targets: np.ndarray
+    fit: Fit, rows: FrameRows, origins: np.ndarray, targets: np.ndarray, at_floor: np.ndarray
 ) -> Iterator[tuple]:
     """For some origins at a time: the positions in `targets`, which has a row for each origin,
     draws (R, positions) of y, its probabilities and the signal, and the log scores. The fit ends at
-    the first origin.
+    the first origin. `at_floor` marks the rows that are scored by the probability up to their y.
     """
     design, response, random = fit.design, fit.design.reader.response, fit.options.random(3)
     x = fit.draws.params[np.arange(_MODELS) % len(fit.draws.params)].astype(float)
@@ -54,7 +57,7 @@ def rolling_forecasts(
     size = _ROOM // (_PATHS * max(width, _MODELS * targets.shape[1]))
     size = int(np.clip(size, 1, min(64, len(origins))))
     length = int((origins[size - 1 :] - origins[: len(origins) - size + 1]).max()) + width
-    whole = _stretch(fit, rows, order)
+    whole = _stretch(fit, rows, order, at_floor)
     for first, starts in _first_states(fit, rows, origins, x, random):
         for i in range(0, starts.shape[1], size):
             own = np.minimum(i + np.arange(size), starts.shape[1] - 1)
@@ -74,7 +77,7 @@ def rolling_forecasts(
             yield (first + i) * targets.shape[1] + np.arange(count), *drawn, log_score
 
 
-def _stretch(fit: Fit, rows: FrameRows, order: np.ndarray) -> _Stretch:
+def _stretch(fit: Fit, rows: FrameRows, order: np.ndarray, at_floor: np.ndarray) -> _Stretch:
     design, lags, steps = fit.design, fit.design.lags(), fit.design.reader.counted(rows.steps)
     F, columns = design.F(rows), np.array(list(lags), int)
     known, F[..., columns] = F[:, 0, columns], 0
@@ -83,7 +86,7 @@ def _stretch(fit: Fit, rows: FrameRows, order: np.ndarray) -> _Stretch:
     given = F[..., order], rows.offset / design.scale, design.values(rows), y / design.scale
     fixed = shift / design.scale, 1.0 * (columns[:, None] == order)
     each_row = (np.broadcast_to(x, (rows.size, *x.shape)) for x in fixed)
-    return _Stretch(*given, sources.T, known, *each_row)
+    return _Stretch(*given, at_floor if at_floor.any() else None, sources.T, known, *each_row)
 
 
 def _first_states(
@@ -155,7 +158,8 @@ def _paths(
             (_, y), signals = lax.scan(one_step, empty, jnp.arange(width))
             signals, at = signals[targets - first], jax.tree.map(lambda x: x[targets], emission)
             prob, seen = each_emission(Emission.probabilities, at, signals), rows.y[targets]
-            log_prob = jax.vmap(log_probability)(at, signals, prob, jnp.nan_to_num(seen))
+            at_floor = None if rows.at_floor is None else rows.at_floor[targets]
+            log_prob = jax.vmap(log_probability)(at, signals, prob, jnp.nan_to_num(seen), at_floor)
             return y[targets - first], prob, signals, log_prob + 0 * seen
 
         return jax.vmap(from_origin)(firsts, starts, targets)
@@ -163,12 +167,24 @@ def _paths(
     return lax.map(lambda own: one_model(*own), each)
 
 
-def log_probability(at: Emission, signal: Array, prob: Array, y: Array) -> Array:
-    """Of one y, from draws (m, paths) of its signal for one value of the parameters."""
+def log_probability(
+    at: Emission, signal: Array, prob: Array, y: Array, at_floor: Array | None
+) -> Array:
+    """Of one y, from draws (m, paths) of its signal for one value of the parameters.
+
+    If it is `at_floor`, this is the probability of all values up to y. None compiles no such case.
+    """
     if at.outcome._classes(len(signal)):
         prob = prob.mean(-1)[None] if at.outcome._joint else prob.mean(-1)
         both, counts = at.outcome._tally(prob, y[None])
         return jnp.log((both * counts).sum())
     # Given the parameters the signal is normal, or nearly so. Its draws alone would be too few.
     cov = signal.var(1, ddof=1) + at.V
-    return at.outcome._log_probability(y[None], signal.mean(1), cov, at.V)[0]
+    log_prob = at.outcome._log_probability(y[None], signal.mean(1), cov, at.V)[0]
+    if at_floor is None:
+        return log_prob
+    if isinstance(at.outcome, Likelihood):
+        log_below = jnp.log(at.outcome.cdf(y, signal[0]).mean())
+    else:
+        log_below = log_ndtr((y - signal.mean()) / jnp.sqrt(cov[0, 0]))
+    return jnp.where(at_floor, log_below, log_prob)

@@ -3,13 +3,20 @@
 import functools
 import tracemalloc
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import sunjax
+from sunjax.frames.design import make_design
+from sunjax.frames.forecasts import emission_at
+from sunjax.frames.left_side import transform_of
+from sunjax.frames.rolling import log_probability
+from sunjax.frames.rows import read
 from sunjax.frames.summaries import firm_mean
 from tests.cases import said
 
@@ -71,13 +78,67 @@ def test_each_draw_goes_back_to_the_original_units():
     forecast = result.forecast(3, original=True)
     assert_allclose(forecast["mean"], drawn.mean(axis=1))
     assert_allclose(forecast.iloc[:, 1:], np.exp(result.forecast(3).iloc[:, 1:]))
-    assert_allclose(result.fitted(original=True).lower, np.exp(result.fitted().lower), rtol=1e-4)
     plain, original = (result.backtest(2, start=48, original=x) for x in (False, True))
     assert_allclose(original.observed, np.exp(plain.observed))
     assert_allclose(original.log_score, plain.log_score - plain.observed)
     assert (original["mean"] / original["median"]).mean() == pytest.approx(np.exp(1 / 8), 0.04)
     with pytest.raises(ValueError, match="horizons is empty"):
         result.backtest([], start=48)
+
+
+@pytest.mark.parametrize(
+    "left", ["np.log(y)", "np.log1p(y)", "np.log2(y)", "np.log10(y + 5)", "np.sqrt(y + 1)"]
+)
+def test_the_mean_in_the_original_units_matches_quadrature(left):
+    units = transform_of(f"{left} ~ 1", left, original=True)
+    expected = stats.norm(0.4, 0.7).expect(units.back, lb=-9, ub=9, points=[0])
+    assert_allclose(units.normal_mean(np.array(0.4), np.array(0.7)), expected, rtol=1e-6)
+
+
+@slow
+@pytest.mark.parametrize(("outcome", "sd"), [("continuous", 1), ("student", 0.25)])
+def test_the_fitted_mean_in_the_original_units_is_the_forecasts(outcome, sd):
+    frame = {"y": np.exp(3 + sd * NOISE)}
+    result = sunjax.infer("np.log(y) ~ 1", frame, outcome=outcome)
+    fitted = said(result.fitted, original=True)[0].median()
+    drawn = result.simulate(32, original=True)
+    # Each side is a median of at least 32 means of 1,000 draws.
+    error = 1.25 * frame["y"].std() * (2 / 32_000) ** 0.5
+    assert abs(fitted["mean"] - drawn.mean(axis=1).median()) < 4 * error
+    assert fitted["median"] < fitted["mean"] and fitted.lower < fitted["mean"] < fitted.upper
+    assert abs(np.log(fitted["median"]) - 3 - sd * NOISE.mean()) < sd / N**0.5
+
+
+@slow
+def test_a_zero_under_a_root_is_scored_by_its_probability():
+    result = sunjax.infer("np.sqrt(y) ~ 1", {"y": (0.5 + NOISE).clip(0) ** 2})
+    plain, original = (result.backtest(1, start=48, original=x) for x in (False, True))
+    is_zero = original.observed == 0
+    expected = plain.log_score[~is_zero] - np.log(2 * plain.observed[~is_zero])
+    assert_allclose(original.log_score[~is_zero], expected)
+    # The forecast's own quantile at that probability is 0. It comes from 1,536 draws.
+    chance = np.exp(original.log_score[is_zero].iloc[0])
+    error = 4 * (chance * (1 - chance) / 1536) ** 0.5
+    below, above = (
+        result.backtest(1, start=48, level=1 - 2 * x).lower[is_zero].iloc[0]
+        for x in (chance - error, chance + error)
+    )
+    assert below < 0 < above and np.isfinite(original.log_score).all()
+
+
+@slow
+def test_the_probability_up_to_a_floor_follows_students_noise():
+    at = emission_at("student", 1, {"df": 4.0, "scale": 0.5}, {})
+    found = jax.jit(log_probability)(at, NOISE[None], NOISE[None], -1.0, True)
+    assert_allclose(np.exp(found), stats.t(4, NOISE, 0.5).cdf(-1).mean(), rtol=1e-4)
+
+
+def test_an_amount_has_a_density_in_the_original_units():
+    y = np.exp(NOISE)
+    reader, rows = read("np.sqrt(y) ~ 1", {"y": y}, None, "gamma")
+    design = make_design(reader, rows, None)
+    assert_allclose(design.log_scale(rows, design.units(original=True)), np.log(2 * y**0.5))
+    assert not design.log_scale(rows).any()
 
 
 @slow

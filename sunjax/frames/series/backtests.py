@@ -40,7 +40,7 @@ class Start(NamedTuple):
 
 
 def series_forecasts(
-    fit: SeriesFit, rows: FrameRows, origins: np.ndarray, targets: np.ndarray
+    fit: SeriesFit, rows: FrameRows, origins: np.ndarray, targets: np.ndarray, at_floor: np.ndarray
 ) -> Iterator[tuple]:
     """As `rolling_forecasts`, with the positions in `targets` first, for some series at a time."""
     members, random = min(len(fit.own_params), _MEMBERS), fit.options.random(3)
@@ -59,7 +59,8 @@ def series_forecasts(
         ahead = fit.continued(hidden, rows.steps[origin], random)
         for at, piece in ahead.drawn(0, True, start._replace(number=i)):
             y, prob, signal = draw_outcomes(piece, past, random, strict=False)
-            score = _log_scores(piece, members, signal, prob, future.y[at])
+            floored = at_floor[origin + 1 + at] if at_floor.any() else None
+            score = _log_scores(piece, members, signal, prob, future.y[at], floored)
             (places,) = np.nonzero(np.isin(wanted, origin + 1 + at))
             own = np.searchsorted(at, wanted[places] - origin - 1)
             yield i * targets.shape[1] + places, y[:, own], prob[:, own], signal[:, own], score[own]
@@ -118,7 +119,9 @@ def _filtered(fit: SeriesFit, start: Start, random: Any) -> tuple[SeriesFit, Sta
     return dataclasses.replace(fit, steps=rows.steps[-1:], draws=draws), start
 
 
-def _log_scores(piece: Any, members: int, signal: Any, prob: Any, y: np.ndarray) -> np.ndarray:
+def _log_scores(
+    piece: Any, members: int, signal: Any, prob: Any, y: np.ndarray, at_floor: np.ndarray | None
+) -> np.ndarray:
     design, values, found = piece.design, piece.design.values(piece.rows), []
     response, y = design.reader.response, (y - design.centre) / design.scale
     for first in range(0, len(y), _CHUNK):
@@ -126,15 +129,19 @@ def _log_scores(piece: Any, members: int, signal: Any, prob: Any, y: np.ndarray)
         fields = response.fields({name: x.ravel() for name, x in piece.params_at(at).items()})
         given = {name: np.tile(x[at], members) for name, x in values.items()}
         drawn = (by_member(x[:, at], members) for x in (signal, prob))
-        each = _log_probabilities(response.kind, fields, given, *drawn, np.tile(y[at], members))
+        seen = np.tile(y[at], members)
+        floored = None if at_floor is None else np.tile(at_floor[at], members)
+        each = _log_probabilities(response.kind, fields, given, *drawn, seen, floored)
         found.append(np.asarray(each).reshape(members, -1))
     with np.errstate(invalid="ignore"):
         return np.logaddexp.reduce(np.hstack(found))[: len(y)] - np.log(members) + 0 * y
 
 
 @compiled("kind", size=repeated)
-def _log_probabilities(kind: str, fields: Any, values: Any, signal: Any, prob: Any, y: Any) -> Any:
+def _log_probabilities(
+    kind: str, fields: Any, values: Any, signal: Any, prob: Any, y: Any, at_floor: jax.Array | None
+) -> Any:
     def one(fields: Any, values: Any, signal: Any, *rest: Any) -> Any:
         return log_probability(emission_at(kind, len(signal), fields, values), signal, *rest)
 
-    return jax.vmap(one)(fields, values, signal, prob, jax.numpy.nan_to_num(y))
+    return jax.vmap(one)(fields, values, signal, prob, jax.numpy.nan_to_num(y), at_floor)
