@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sunjax.frames.tables import column_of, plain_columns
+from sunjax.frames.tables import check_labels_are_exact, column_of, plain_columns
 from sunjax.inputs.extras import pd
 
 
@@ -41,7 +41,10 @@ class Grouping:
                 f"{self.name!r} holds {x!r}, where the data had {self.labels[0]!r}. Give it the "
                 "data's type."
             )
-        return dataclasses.replace(self, labels=self.labels.append(new)) if len(new) else self
+        if not len(new):
+            return self
+        # `append` would take signed and unsigned integers to floats, which merges long ones.
+        return dataclasses.replace(self, labels=pd.Index([*self.labels, *new], name=self.name))
 
     def positions(self, frame: Any) -> np.ndarray:
         """Of each row's value."""
@@ -75,5 +78,6 @@ def _labels(frame: Any, name: str) -> Any:
             f"The column {name!r} has no value in row {column.isna().argmax()}, so the row's group "
             "is unknown. Drop such rows, or give them a label of their own."
         )
+    check_labels_are_exact(column)
     is_whole = column.dtype.kind == "f" and (column % 1 == 0).all()
     return column.astype(np.int64) if is_whole else column

@@ -270,6 +270,8 @@ def read(
     times = _counted_rows(given, terms) if times is None else times
     names = dict.fromkeys(variables(left, available) + _variables(terms, available) + named)
     labels = [*labels_in(left), *(name for term in terms for name in term.labelled)]
+    if outcome == "categorical":
+        labels += variables(left, available)
     frame = plain_columns(with_yes_and_no(left, given), names, labels)
     # Rows at one time are put in an order of their own, so that the given one does not matter.
     by_value = frame.sort_values(list(frame)).index.to_numpy()

@@ -11,6 +11,7 @@ from sunjax.inputs.labels import alike
 from sunjax.inputs.warning import warn
 
 _NUMBER = r"[-+−(]?[$€£¥]?\s?[-−]?[\d.,'’\s]*\d[\d.,'’\s]*([eE][-+]?\d+)?\s?[%$€£¥)-]?"
+_PADDED_NUMBER = r"^ +(-?([0-9]+\.?[0-9]*|\.[0-9]+))? *$"  # Or only spaces, for a missing one.
 
 
 def as_pandas(data: Any) -> Any:
@@ -30,13 +31,13 @@ def as_pandas(data: Any) -> Any:
 def _from_polars(column: Any) -> Any:
     found = categories_of(column)
     if found is None and column.dtype.is_integer():
-        return pd.array(column.to_list(), "Int64")
+        return pd.Series(column.to_list(), dtype=object)  # Python's hold any width, and a null.
     if found is None and (zone := getattr(column.dtype, "time_zone", None)):
         return pd.DatetimeIndex(column.to_numpy(), tz="UTC").tz_convert(zone)
     if found is None:
         values = pd.Series(column.to_list())
         # Unlike pandas, polars reads a number as text if a space follows the separator.
-        is_padded = str(column.dtype) == "String" and column.str.contains(r"^ +-?[\d.]* *$").all()
+        is_padded = str(column.dtype) == "String" and column.str.contains(_PADDED_NUMBER).all()
         return pd.to_numeric(values.str.strip()) if is_padded else values
     codes = np.nan_to_num(found.codes, nan=-1).astype(int)
     return pd.Categorical.from_codes(codes, found.names, found.ordered)
@@ -87,7 +88,7 @@ def _plain(column: Any, as_labels: bool) -> Any:
         return column
     kind = pd.api.types.infer_dtype(column, skipna=True)
     if kind in ("floating", "mixed-integer-float", "decimal", "integer", "boolean", "empty"):
-        return column.astype(object).where(column.notna(), np.nan).astype(float)
+        return _plain_numbers(column, kind, as_labels)
     if kind not in ("string", "mixed", "mixed-integer"):
         raise ValueError(
             f"The column {column.name!r} holds {kind} values. Turn them into numbers or text."
@@ -104,6 +105,39 @@ def _plain(column: Any, as_labels: bool) -> Any:
     if similar := alike(text.dropna().unique()):
         warn(f"The column {column.name!r} has {similar}, which count as different categories.")
     return text.astype(object).where(text.notna(), np.nan).astype("category")
+
+
+def _plain_numbers(column: Any, kind: str, as_labels: bool) -> Any:
+    """As floats, unless they are labels with more digits than a float holds."""
+    exact = column.astype(object).where(column.notna(), np.nan)
+    floats = exact.astype(float)
+    if as_labels:
+        check_labels_are_exact(column)
+    if kind not in ("integer", "decimal") or not (floats.abs() >= 2.0**53).any():
+        return floats
+    if as_labels:
+        return exact.astype("category")
+    if floats.nunique() < exact.nunique():
+        raise ValueError(
+            f"The column {column.name!r} holds integers such as {exact.dropna().max()}, which are "
+            f"too long to tell apart as amounts. If they are labels, write C({column.name}) or use "
+            "astype('category'). Otherwise subtract the smallest."
+        )
+    return floats
+
+
+def check_labels_are_exact(column: Any) -> None:
+    """Refuse labels that are floats so large that different integers have become the same one."""
+    if pd.api.types.infer_dtype(column) != "floating":
+        return
+    values = np.abs(column.dropna().infer_objects().to_numpy())
+    is_rounded = np.spacing(values) > 1
+    if is_rounded.any():
+        raise ValueError(
+            f"The labels in {column.name!r} are floats such as {values[is_rounded][0]:.6g}, which "
+            f"have lost their last digits. Read them with read_csv(…, dtype={{{column.name!r}: "
+            "'category'}). If they are exact, use astype('category')."
+        )
 
 
 def is_categorical(column: Any) -> bool:

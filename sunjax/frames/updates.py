@@ -60,9 +60,9 @@ def _read_y(reader: Reader, frame: Any, times: Any) -> np.ndarray:
             f"{response.name} may depend on other rows, so new ones cannot be read by themselves. "
             "Compute it as a column, and fit that."
         ) from None
-    columns = plain_columns(
-        with_yes_and_no(left, frame), variables(left, names_in(frame)), labels_in(left)
-    )
+    names = variables(left, names_in(frame))
+    labels = names if response.kind == "categorical" else labels_in(left)
+    columns = plain_columns(with_yes_and_no(left, frame), names, labels)
     y = read_left_side(left, columns, frame, times)[0]
     if response.classes is None:
         if is_categorical(y):
