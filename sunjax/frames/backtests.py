@@ -16,6 +16,7 @@ from sunjax.frames.summaries import with_warning
 from sunjax.frames.times import is_from
 from sunjax.inputs import checks
 from sunjax.inputs.extras import pd
+from sunjax.inputs.labels import unused_name
 from sunjax.inputs.warning import warn
 from sunjax.runtime.placement import in_float64
 
@@ -91,15 +92,14 @@ def _from_origins(
     with np.errstate(all="ignore"):
         table["log_score"] -= design.log_scale(rows, units)[target]
     steps = design.reader.counted(rows.steps)
-    heads = (
-        {design.reader.series.name: design.reader.series.labels[rows.series[target]]}
-        if design.reader.has_series
-        else {}
-    )
-    heads |= {
+    heads = {
         "origin": rows.times[origin],
         "horizon": np.ceil(steps[target] - steps[origin] - 1e-6).astype(int),
         "time": rows.times[target],
         "observed": units.back(rows.y[target]),
     }
-    return pd.concat([pd.DataFrame(heads), table], axis=1)
+    table = pd.concat([pd.DataFrame(heads), table], axis=1)
+    if design.reader.has_series:
+        series = design.reader.series
+        table.insert(0, unused_name(series.name, table.columns), series.labels[rows.series[target]])
+    return table

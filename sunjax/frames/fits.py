@@ -11,6 +11,7 @@ import numpy as np
 from sunjax.frames.design import Design
 from sunjax.frames.responses import cutpoint_names
 from sunjax.frames.rows import FrameRows
+from sunjax.inputs.labels import unused_name
 from sunjax.runtime.results import JointDraws
 
 AIM = 0.01  # The distance that a report aims for by default.
@@ -161,7 +162,11 @@ class Fit:
             for term, own in design.reader.places():
                 for i, name in enumerate(term.names if term.is_listed else (), own.start):
                     value = last[:, i] * design.scale / design.scales[i] + origin * term.sets_level
-                    found[name + suffix] = value, design.labels[name]
+                    # A covariate may have a parameter's name, such as `shape` or `df`.
+                    found[unused_name(name + suffix, design.parameters)] = (
+                        value,
+                        design.labels[name],
+                    )
         for name, value in design.params(self.draws.params.astype(float)).items():
             found[name] = design.parameters[name].unit * value, design.parameters[name].prior
         plain = dict(found)

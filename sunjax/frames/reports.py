@@ -33,6 +33,7 @@ from sunjax.frames.updates import appended
 from sunjax.frames.verdicts import heading, verdict
 from sunjax.inputs.calendar import read_times
 from sunjax.inputs.extras import arviz, pd
+from sunjax.inputs.labels import unused_name
 from sunjax.inputs.warning import warn
 from sunjax.runtime.devices import check_memory
 from sunjax.runtime.results import Estimate, JointDraws
@@ -333,21 +334,28 @@ class Analysis(Report):
         return plot(self, ahead, level, series)
 
     def to_arviz(self) -> Any:
-        """The draws as ArviZ takes them, as one chain: `summary`'s rows, and the components."""
-        fit, shown = self._fit, self._fit.rows.shown
-        paths = {}
+        """The draws as ArviZ takes them, as one chain: `summary`'s rows, and the components.
+
+        The dimensions are `chain`, `draw` and `time`. A covariate with one of those names gets an
+        underscore after it, as in `time_`.
+        """
+        fit = self._fit
+        draws = [(name, x) for name, (x, _) in fit.scalars().items()]
         if not fit.design.reader.series:  # Those of many series would not fit in memory.
-            paths = {f"share of {x}": draws for x, draws in fit.shares()} | dict(fit.coefficients())
-        draws = {name: x for name, (x, _) in fit.scalars().items()}
-        draws |= {name: x[:, shown] for name, x in paths.items()}
-        posterior = {name.replace("/", "∕"): x[None] for name, x in draws.items()}
+            draws += [(f"share of {name}", x[:, fit.rows.shown]) for name, x in fit.shares()]
+            draws += [(name, x[:, fit.rows.shown]) for name, x in fit.coefficients()]
+        posterior: dict[str, np.ndarray] = {}
+        for name, x in draws:
+            # To xarray a slash separates groups, and a dimension's name is its coordinate.
+            key = unused_name(name.replace("/", "∕"), ["chain", "draw", "time", *posterior])
+            posterior[key] = x[None]
         # ArviZ needs plain labels that do not repeat.
         times = pd.Series(read_times("time", fit.rows.times).wall)
         if not times.is_unique:
             times = times.astype(str) + " #" + (times.groupby(times).cumcount() + 1).astype(str)
         options = {
             "coords": {"time": times.to_numpy()},
-            "dims": {x.replace("/", "∕"): ["time"] for x in paths},
+            "dims": {name: ["time"] for name, x in posterior.items() if x.ndim == 3},
         }
         from_dict, is_old = arviz.from_dict, importlib.metadata.version("arviz").startswith("0.")
         return from_dict(posterior if is_old else {"posterior": posterior}, **options)

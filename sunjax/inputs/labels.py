@@ -2,7 +2,7 @@
 
 import collections
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from typing import Any
 
 import numpy as np
@@ -50,3 +50,10 @@ def alike(labels: Iterable[Any]) -> list[Any]:
     for x in labels:
         each[" ".join(unicodedata.normalize("NFKC", str(x)).casefold().split()).rstrip(".")] += [x]
     return [x for same in each.values() if len(same) > 1 for x in same]
+
+
+def unused_name(name: str, taken: Container[str]) -> str:
+    """A user's name, with as many underscores after it as keep it apart from the names in use."""
+    while name in taken:
+        name += "_"
+    return name

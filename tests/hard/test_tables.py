@@ -71,6 +71,19 @@ def test_arviz_summarises_zoned_and_repeated_times():
 
 
 @slow
+@pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
+def test_no_covariate_is_lost_to_a_name_in_use():
+    names = ["time", "draw", "chain", "time_", "sd(noise)"]
+    frame = pd.DataFrame(np.random.default_rng(1).normal(size=(N, 5)), columns=names)
+    result = sunjax.infer("y ~ .", frame.assign(y=frame @ [1, 2, 3, 4, 5] + NOISE / 10))
+    posterior = result.to_arviz().posterior
+    found = [posterior[x].mean() for x in ["time_", "draw_", "chain_", "time__", "sd(noise)_"]]
+    assert_allclose(found, result.summary()["mean"][1:6])
+    assert (abs(np.array(found) - [1, 2, 3, 4, 5]) < 4 * result.summary().sd[1:6]).all()
+    assert posterior["share of time"].dims == ("chain", "draw", "time")
+
+
+@slow
 def test_each_draw_goes_back_to_the_original_units():
     result = sales()
     logs, drawn = result.simulate(3), result.simulate(3, original=True)
