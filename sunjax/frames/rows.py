@@ -15,7 +15,7 @@ from sunjax.frames.series.choice import is_dynamic, with_fewer_columns, with_ser
 from sunjax.frames.tables import as_pandas, names_in, plain_columns, stacked, without_empty_rows
 from sunjax.frames.terms.base import Reading, Term
 from sunjax.frames.terms.lag import has_repeats
-from sunjax.frames.times import are_dates, date_columns, times_of
+from sunjax.frames.times import TO_A_ZONE, are_dates, date_columns, times_of
 from sunjax.inputs.extras import pd
 from sunjax.inputs.warning import warn
 from sunjax.learning.particles import SEGMENT
@@ -287,9 +287,11 @@ def read(
     if any(x.feedback for x in terms) and (
         has_repeats(steps, reader._series_in(frame)) or response.kind == "categorical"
     ):
+        place = "the index" if times.name is None else f"the column {times.name!r}"
         raise ValueError(
             "lag() needs one row for each time, and an outcome that has an order. If there are "
-            "several series, name them in a bar, as in (1 | store)."
+            "several series, name them in a bar, as in (1 | store). If the clocks showed an hour "
+            f"twice, convert {place} with {TO_A_ZONE}."
         )
     columns = sum(len(x.names) for x in terms)
     remedy = "Use fewer groups or categories."

@@ -7,8 +7,12 @@ from typing import Any
 import numpy as np
 
 from sunjax.frames.tables import column_of
+from sunjax.inputs.calendar import Times, is_fixed_offset, read_times
 from sunjax.inputs.dates import as_dates
 from sunjax.inputs.extras import pd
+from sunjax.inputs.warning import warn
+
+TO_A_ZONE = "pandas.to_datetime(…, utc=True).dt.tz_convert(zone)"
 
 
 def are_dates(times: Any) -> bool:
@@ -28,29 +32,64 @@ def times_of(frame: Any, time: Any, like: Any = None) -> Any:
     name = "the index" if column.name is None else f"the column {column.name!r}"
     if column.isna().any():
         raise ValueError(f"The time is missing in row {column.isna().argmax()} of {name}.")
-    times = _read(name, column, like).rename(column.name)
+    times = _read(name, column, like)
+    if isinstance(times, Times):
+        times = _without_offsets(name, times, like)
+    times = times.rename(column.name)
     if like is None or not are_dates(times):
         return times
     if isinstance(like, pd.PeriodIndex):
         return _wall(times).to_period(like.freq)
-    if isinstance(times, pd.PeriodIndex) or times.tz is None:
-        return _localised(_wall(times), getattr(like, "tz", None))
-    return times.tz_convert(like.tz) if getattr(like, "tz", None) else _wall(times)
+    zone = getattr(like, "tz", None)
+    if getattr(times, "tz", None) is None or zone is None or _are_later_days(_wall(times), like):
+        return _localised(_wall(times), zone)
+    return times.tz_convert(zone)
 
 
 def _read(name: str, column: Any, like: Any) -> Any:
+    """An index, or `Times` if their UTC offsets change."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(column.dtype.categories.dtype)
     kind = pd.api.types.infer_dtype(column)
     if kind in ("period", "timedelta", "timedelta64"):
         return pd.Index(column)
+    if kind == "datetime" and len({x.tzinfo for x in column}) > 1:  # As pandas 2 parses such text.
+        return read_times(name, column)
     if kind in ("integer", "floating", "mixed-integer-float", "string"):
         values = np.array(column.tolist(), object if kind == "string" else None)
-        return pd.Index(as_dates(name, values, None if like is None else are_dates(like)))
+        dates = as_dates(name, values, None if like is None else are_dates(like))
+        return dates if isinstance(dates, Times) else pd.Index(dates)
     try:
         return pd.DatetimeIndex(column)
     except (TypeError, ValueError) as error:
         raise ValueError(f"The times in {name} must be numbers or dates: {error}") from None
+
+
+def _without_offsets(name: str, times: Times, like: Any) -> Any:
+    """Times whose offsets change keep their wall clock, unless those `like` have a zone for them."""
+    wall = pd.DatetimeIndex(times.wall)
+    if getattr(like, "tz", None) and not _are_later_days(wall, like):
+        return pd.DatetimeIndex(times.universal, tz="UTC")
+    ranks = [np.unique(x, return_inverse=True)[1] for x in (times.universal, times.wall)]
+    is_misplaced = ranks[0] != ranks[1]
+    if is_misplaced.any():
+        warn(
+            f"The times in {name} are read by their wall clock, which repeats or runs back near "
+            f"{wall[is_misplaced].min()}. To go by the time that passed, convert them with "
+            f"{TO_A_ZONE}."
+        )
+    return wall
+
+
+def _are_later_days(wall: Any, like: Any) -> bool:
+    """Whether new times keep the one time of day of data that has only an offset for a zone.
+
+    After the clocks change, a midnight taken to that offset could fall on the day before.
+    """
+    if not is_fixed_offset(like.tz):
+        return False
+    both = _wall(like).append(wall)
+    return (both - both.normalize()).nunique() == 1
 
 
 def _wall(times: Any) -> Any:

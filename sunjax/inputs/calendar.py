@@ -24,6 +24,11 @@ class Times(NamedTuple):
     zone: datetime.tzinfo | None = None
 
 
+def is_fixed_offset(zone: datetime.tzinfo | None) -> bool:
+    """Whether a zone is only an offset, as in text, and so says nothing of when clocks change."""
+    return isinstance(zone, datetime.timezone)
+
+
 def _parse(text: str) -> Any:
     if text.isdigit() and len(text) not in (4, 8):
         raise ValueError(f"{text!r} is neither a year nor a date such as 20240131 or 2024-01-31")
@@ -54,6 +59,8 @@ def _from_objects(entries: list[Any], zone: datetime.tzinfo | None) -> Times:
 
 def read_times(name: str, times: Any, zone: datetime.tzinfo | None = None) -> Times:
     """Times in any form that users hold them in. `zone` is the wall clock's, if not their own."""
+    if isinstance(times, Times):
+        return times
     if checks.is_traced(times):
         return Times(jnp.asarray(times), jnp.asarray(times))
     column = getattr(times, "array", times)  # pandas converts its own far sooner than Python.

@@ -1,16 +1,18 @@
 """Dates that are written as text or as digits, which `infer`, `impact` and `rate` all read here."""
 
+import datetime
 import importlib.util
 import re
 import warnings
-import zoneinfo
 from typing import Any
 
 import numpy as np
 
+from sunjax.inputs.calendar import Times
 from sunjax.inputs.extras import pd
 
 _REMEDY = "Convert it with pandas.to_datetime and a format"
+_OFFSET = r":\d\d(?:\.\d+)? ?(Z|[-+]\d\d(?::?\d\d)?)$"  # From UTC, after a time of day.
 # The last digits of numbers that pack a date: their base, their highest value, the least number
 # that stands before them, and what they then count.
 _PACKINGS = (10, 4, 1000, "quarter"), (100, 12, 10, "month")
@@ -21,6 +23,7 @@ def as_dates(name: str, column: Any, are_dates: bool | None = None) -> Any:
     """Text, and integers such as 20240131, as dates. Any other column stays as it is.
 
     `are_dates` says whether the times that came before were dates, which settles it for integers.
+    Text whose UTC offsets change gives `Times`, since no index of pandas can hold those.
     """
     if re.match("date|period|time|duration", str(getattr(column, "dtype", "")), re.IGNORECASE):
         return column
@@ -38,7 +41,14 @@ def as_dates(name: str, column: Any, are_dates: bool | None = None) -> Any:
         raise ValueError(f"The time is missing in row {missing.argmax()} of {name}.")
     if text.str.fullmatch(r"\d+(\.\d*)?").all() and not text.str.fullmatch(r"\d{4}").all():
         return as_dates(name, pd.to_numeric(text.astype(object)).to_numpy()[codes], are_dates)
-    return _from_text(name, text)[codes]
+    offsets = text.str.extract(_OFFSET)[0]
+    if offsets.isna().any() or offsets.nunique() == 1:
+        return _from_text(name, text, utc=False)[codes]
+    universal = _from_text(name, text, utc=True).tz_localize(None).to_numpy()
+    shifts = {x: pd.Timestamp(f"2000-01-01 00:00{x}").utcoffset() for x in offsets.unique()}
+    wall = universal + np.array([shifts[x] for x in offsets], "m8[s]")
+    latest = datetime.timezone(shifts[offsets.iloc[universal.argmax()]])
+    return Times(universal[codes], wall[codes], latest)
 
 
 def _from_digits(name: str, x: np.ndarray, are_dates: bool) -> np.ndarray | None:
@@ -81,14 +91,12 @@ def _refuse_packed(name: str, x: np.ndarray) -> None:
         )
 
 
-def _from_text(name: str, text: Any) -> Any:
+def _from_text(name: str, text: Any, utc: bool) -> Any:
     """Each format that suits the text must give the same dates."""
     if not (dated := text.str.contains(r"\d{4}")).all():
         raise ValueError(
             f"In {name}, {text[~dated].iloc[0]!r} is no date with a full year. {_REMEDY}."
         )
-    offsets = text.str.extract(r":\d\d(?:\.\d+)? ?(Z|[-+]\d\d(?::?\d\d)?)$")[0]
-    varies = offsets.notna().all() and offsets.nunique() > 1
     formats, readings, guess = ["ISO8601"], [], pd.tseries.api.guess_datetime_format
     with warnings.catch_warnings(action="ignore"):
         if not text.str.match(r"\d{4}-\d\d-\d\d($|[ T][\d:.]+[-+Z\d:]*$)").all():
@@ -100,7 +108,7 @@ def _from_text(name: str, text: Any) -> Any:
             formats += ["mixed"] * (not text.str.match(r"\d\d?\D\d\d?\D").any())
         for form in filter(None, dict.fromkeys(formats)):
             try:
-                readings.append(pd.DatetimeIndex(pd.to_datetime(text, format=form, utc=varies)))
+                readings.append(pd.DatetimeIndex(pd.to_datetime(text, format=form, utc=utc)))
             except ValueError:
                 continue
     if not readings:
@@ -113,20 +121,4 @@ def _from_text(name: str, text: Any) -> Any:
                 f"The dates in {name} are ambiguous: in {text[differ].iloc[0]!r} the day or the "
                 f"month may come first. {_REMEDY}."
             )
-    return readings[0].tz_convert(_zone_with(readings[0], offsets)) if varies else readings[0]
-
-
-def _zone_with(times: Any, offsets: Any) -> str:
-    """A time zone that has these offsets at these times, which pandas cannot hold otherwise.
-
-    Any such zone has the wall clock of the text. If there is none, the rows come from several
-    places, and have only UTC in common.
-    """
-    shown = offsets.map({x: pd.Timestamp(f"2000-01-01 00:00{x}").utcoffset() for x in set(offsets)})
-    shown = pd.Series(shown.to_numpy(), times).sort_index()
-    changes = shown[(shown != shown.shift(1)) | (shown != shown.shift(-1))]
-    pairs = list(zip(changes.index.to_pydatetime(), changes, strict=True))
-    for zone in sorted(zoneinfo.available_timezones(), key=lambda x: (len(x), x)):
-        if all(at.astimezone(zoneinfo.ZoneInfo(zone)).utcoffset() == x for at, x in pairs):
-            return zone
-    return "UTC"
+    return readings[0]

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sunjax.inputs import checks
-from sunjax.inputs.calendar import Times, check_unit, positions, read_times
+from sunjax.inputs.calendar import Times, check_unit, is_fixed_offset, positions, read_times
 from sunjax.inputs.columns import check_numeric
 from sunjax.inputs.dates import as_dates
 from sunjax.ratings.chains import Appearances
@@ -36,7 +36,8 @@ class Record(NamedTuple):
     def read_times(self, name: str, times: Any) -> Times:
         """Further times, read as these were."""
         are_dates = self.times.wall.dtype.kind == "M"
-        return read_times(name, as_dates(name, times, are_dates), self.times.zone)
+        zone = None if is_fixed_offset(self.times.zone) else self.times.zone
+        return read_times(name, as_dates(name, times, are_dates), zone)
 
     def when(self, later: Times | None = None) -> np.ndarray:
         """The games' times in the unit, or other times on the same scale."""

@@ -104,14 +104,47 @@ def test_counting_steps_on_uneven_times_is_flagged():
 
 
 @pytest.mark.parametrize("zone", ["Europe/Berlin", "America/New_York", "Australia/Sydney"])
-@pytest.mark.parametrize(("frequency", "n"), [("D", 400), ("h", 24 * 290)])
-def test_text_with_changing_offsets_keeps_its_wall_clock(zone, frequency, n):
-    times = pd.date_range("2021-02-01", periods=n, freq=frequency, tz=zone)
-    frame = pd.read_csv(io.StringIO(pd.DataFrame({"t": times}).to_csv()))
-    assert_in_turn(frame.t, "lag(1)")
-    found = read_with(frame.t)[1].times
-    assert (found == times).all() and (found.tz_localize(None) == times.tz_localize(None)).all()
-    assert (is_from(found, "2021-05-01") == (times.tz_localize(None) >= "2021-05-01")).all()
+def test_text_with_changing_offsets_keeps_its_wall_clock(zone):
+    days = pd.date_range("2021-02-01", periods=402, tz=zone)
+    text, wall = days.astype(str), days.tz_localize(None)
+    parsed = pd.Series(map(datetime.datetime.fromisoformat, text), dtype=object)
+    for given in text, parsed:
+        assert_in_turn(given[:400], "lag(1)", wall[400:])
+    reader, rows, _ = read_with(text[:400])
+    assert rows.times.tz is None and (rows.times == wall[:400]).all()
+    assert (is_from(rows.times, text[99]) == (np.arange(400) >= 99)).all()
+    assert (reader.future({"t": text[400:]}).times == wall[400:]).all()
+
+    record = read_record(["a"] * 402, ["b"] * 402, text, "day", None)
+    assert (record.when() == np.arange(402)).all()
+    assert [record.when(record.read_times("time", [text[i]]))[0] for i in (5, 150)] == [5, 150]
+
+
+@pytest.mark.parametrize("zone", ["Europe/Berlin", "Europe/London"])
+def test_days_stay_days_when_the_offset_changes_after_the_data(zone):
+    text = pd.date_range("2021-02-01", periods=90, tz=zone).astype(str)
+    reader = read_with(text[:40])[0]
+    for first in 40, 80:
+        assert (reader.future({"t": text[first:]}).steps == np.arange(first, 90)).all()
+
+
+def test_later_hours_are_taken_to_the_datas_zone():
+    hours = pd.date_range("2021-10-29", periods=96, freq="h", tz="Europe/Berlin")
+    for given in hours[:40], hours[:40].astype(str):
+        future = read_with(given)[0].future({"t": hours[40:].astype(str)})
+        assert (future.steps == np.arange(40, 96)).all()
+
+
+def test_an_hour_that_the_text_shows_twice_is_flagged():
+    autumn = pd.date_range("2021-11-05", periods=96, freq="h", tz="America/New_York")
+    (_, rows, _), message = said(read_with, autumn.astype(str))
+    assert (rows.times == autumn.tz_localize(None)).all()
+    assert "column 't'" in message and "2021-11-07 01:00" in message and "tz_convert" in message
+    with pytest.raises(ValueError, match=r"column 't'.*tz_convert"):
+        said(read_with, autumn.astype(str), "lag(1)")
+    assert_in_turn(pd.to_datetime(autumn.astype(str), utc=True).tz_convert(autumn.tz), "lag(1)")
+    spring = pd.date_range("2021-03-12", periods=96, freq="h", tz="America/New_York")
+    assert (read_with(spring.astype(str), "lag(1)")[1].times == spring.tz_localize(None)).all()
 
 
 def test_local_days_in_utc_are_flagged():
