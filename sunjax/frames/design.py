@@ -306,7 +306,9 @@ def _signals(named: list[tuple[str, np.ndarray]], n: int) -> _Signals:
 def _columns(design: Design, X: np.ndarray, steps: np.ndarray) -> _Columns:
     """For the loadings X at these steps. A column with an unknown value is passed over."""
     has_level = any(x.sets_level for x in design.terms)
-    constant, wide, sparse = [], [], []
+    constant: list[str] = []
+    wide: list[tuple[str, np.ndarray]] = []
+    sparse: list[tuple[str, np.ndarray]] = []
     for term, own in design.reader.places():
         if term.is_selected and not term.grouping:
             signals, names, varying = X[:, own], term.names, sparse

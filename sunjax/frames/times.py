@@ -66,7 +66,7 @@ def _read(name: str, column: Any, like: Any) -> Any:
 
 
 def _without_offsets(name: str, times: Times, like: Any) -> Any:
-    """Times whose offsets change keep their wall clock, unless those `like` have a zone for them."""
+    """Times whose offsets change keep their wall clock, unless those `like` give them a zone."""
     wall = pd.DatetimeIndex(times.wall)
     if getattr(like, "tz", None) and not _are_later_days(wall, like):
         return pd.DatetimeIndex(times.universal, tz="UTC")
