@@ -87,6 +87,9 @@ class Coding:
     def learn(cls, formula: Any, frame: Any) -> "Coding":
         """From the complete rows of a frame with plain columns."""
         rows = frame[names := variables(formula, frame)].dropna()
+        for name in names:
+            if frame[name].isna().all():
+                raise ValueError(f"The column {name!r} has no values.")
         if not len(rows):
             raise ValueError(f"No row has a value in each of {names}.")
         used = {x: rows[x].cat.remove_unused_categories() for x in rows if is_categorical(rows[x])}

@@ -12,7 +12,15 @@ from sunjax.frames.groupings import Grouping, groupings_of, with_groups, with_po
 from sunjax.frames.left_side import read_left_side, with_yes_and_no
 from sunjax.frames.responses import Response
 from sunjax.frames.series.choice import is_dynamic, with_fewer_columns, with_series
-from sunjax.frames.tables import as_pandas, names_in, plain_columns, stacked, without_empty_rows
+from sunjax.frames.tables import (
+    as_pandas,
+    is_unnamed,
+    names_in,
+    plain_columns,
+    point_columns,
+    stacked,
+    without_empty_rows,
+)
 from sunjax.frames.terms.base import Reading, Term
 from sunjax.frames.terms.lag import has_repeats
 from sunjax.frames.times import TO_A_ZONE, are_dates, date_columns, times_of
@@ -261,14 +269,18 @@ def read(
     """How to read the data, and its rows. If they must stay `whole`, fixed groups are columns."""
     given, named = as_pandas(data), [x for x in arguments.values() if isinstance(x, str)]
     available = names_in(given)
-    others = [x for x in available[: given.shape[1]] if x not in (time, *named)]
-    left, terms = parse(formula, [x for x in others if isinstance(x, str)])
-    if time in available[: given.shape[1]]:
-        given = without_empty_rows(given)
+    left, terms = parse(formula, point_columns(given, taken=(time, *named)))
+    given = without_empty_rows(given, time)
     given = with_positions(terms := with_groups(terms, given), given)
     terms = with_series(terms, given, times := times_of(given, time))
     times = _counted_rows(given, terms) if times is None else times
     names = dict.fromkeys(variables(left, available) + _variables(terms, available) + named)
+    for name in filter(is_unnamed, names):
+        if not name or name not in formula:
+            warn(
+                f"The point in the formula takes in the column {name!r}, which has no name in its "
+                "file. If that holds row numbers, drop it, or pass index_col=0 to read_csv."
+            )
     labels = [*labels_in(left), *(name for term in terms for name in term.labelled)]
     if outcome == "categorical":
         labels += variables(left, available)

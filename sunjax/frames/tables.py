@@ -1,6 +1,7 @@
 """A data frame as people have it, as a pandas frame with plain columns."""
 
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Container, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -43,17 +44,41 @@ def _from_polars(column: Any) -> Any:
     return pd.Categorical.from_codes(codes, found.names, found.ordered)
 
 
-def without_empty_rows(frame: Any) -> Any:
-    """Spreadsheets leave some, which may begin with spaces."""
+def without_empty_rows(frame: Any, time: Any) -> Any:
+    """Spreadsheets leave some, which may begin with spaces.
+
+    Unless the `time` is a column, the index gives it. A row that has one is a step with no values.
+    """
     empty = frame.iloc[:, 1:].isna().all(axis=1).to_numpy(copy=True)
-    empty[empty] = [pd.isna(x) or not str(x).strip() for x in frame.iloc[empty, 0]]
+    if time not in names_in(frame)[: frame.shape[1]]:
+        empty &= frame.index.to_frame().isna().all(axis=1).to_numpy()
+    if empty.any():
+        empty[empty] = [pd.isna(x) or not str(x).strip() for x in frame.iloc[empty, 0]]
     return frame if empty.all() else frame[~empty]
+
+
+def _stripped(name: Any) -> Any:
+    return name.strip() if isinstance(name, str) else name
 
 
 def names_in(frame: Any) -> list[Any]:
     """Of the columns, and of the levels of the index. A file's header may have stray spaces."""
-    names = [*frame.columns, *filter(None, frame.index.names)]
-    return [x.strip() if isinstance(x, str) else x for x in names]
+    return [_stripped(x) for x in (*frame.columns, *filter(None, frame.index.names))]
+
+
+def is_unnamed(name: str) -> bool:
+    """Whether pandas or polars gave a column this name, for an empty cell of a file's header."""
+    return bool(re.fullmatch(r"|Unnamed: \d+|_duplicated_\d+", name))
+
+
+def point_columns(frame: Any, taken: Container[Any]) -> list[str]:
+    """Those that a point in a formula may stand for. Separators after the last are not columns."""
+    return [
+        name
+        for name, (_, column) in zip(names_in(frame), frame.items(), strict=False)
+        if isinstance(name, str) and name not in taken
+        if not (is_unnamed(name) and column.isna().all())
+    ]
 
 
 def column_of(frame: Any, name: Any) -> Any:
@@ -65,9 +90,15 @@ def column_of(frame: Any, name: Any) -> Any:
         raise ValueError(f"The data has {count} columns named {name!r}.")
     if count:
         return frame[name].reset_index(drop=True)
-    if name in frame.index.names:
-        return pd.Series(frame.index.get_level_values(name), name=name)
-    raise ValueError(f"The data has no column {name!r}. It has {list(frame.columns)}.")
+    for level, level_name in enumerate(frame.index.names):
+        if name in (level_name, _stripped(level_name)):
+            return pd.Series(frame.index.get_level_values(level), name=name)
+    # The positions that were added for a bar are no columns of the user's.
+    names = [x for x in names_in(frame) if not str(x).startswith("| ")]
+    raise ValueError(
+        f"The data has no column {name!r}. It has {names}, and letter case counts. If those are "
+        "not a file's column names, give read_csv its separator, or the rows to skip above them."
+    )
 
 
 def plain_columns(frame: Any, names: Iterable[Any], as_labels: Iterable[Any] = ()) -> Any:

@@ -95,7 +95,8 @@ def _from_text(name: str, text: Any, utc: bool) -> Any:
     """Each format that suits the text must give the same dates."""
     if not (dated := text.str.contains(r"\d{4}")).all():
         raise ValueError(
-            f"In {name}, {text[~dated].iloc[0]!r} is no date with a full year. {_REMEDY}."
+            f"In {name}, {text[~dated].iloc[0]!r} is no date with a full year. {_REMEDY}, or "
+            "drop its row if that holds a total or a note."
         )
     formats, readings, guess = ["ISO8601"], [], pd.tseries.api.guess_datetime_format
     with warnings.catch_warnings(action="ignore"):

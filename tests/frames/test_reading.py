@@ -1,5 +1,6 @@
 """Frames as people have them give the tidy frame's arrays, or an error that names the cause."""
 
+import functools
 import io
 import subprocess
 import sys
@@ -62,6 +63,36 @@ def as_text(form):
 )
 def test_every_form_gives_the_tidy_frames_model(frame):
     assert_allclose(model_of(frame)[0], model_of(TIDY)[0], atol=1e-9)
+
+
+CSV = TIDY.to_csv(index=False)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [CSV, CSV + ",,,\n,,,\n", CSV.replace("\n", ",,\n"), CSV.replace("date,y", "date , y ")],
+    ids=["tidy", "empty rows", "empty columns", "spaces in the header"],
+)
+@pytest.mark.parametrize(
+    "read_csv", [pd.read_csv, functools.partial(pd.read_csv, index_col=0), pl.read_csv]
+)
+def test_a_spreadsheets_file_gives_the_tidy_frames_model(text, read_csv):
+    for formula in "y ~ level() + .", "y ~ (1 | g)":
+        found = model_of(read_csv(io.StringIO(text)), formula)[0]
+        assert_allclose(found, model_of(TIDY, formula)[0], atol=1e-9)
+
+
+def test_an_empty_row_that_has_a_time_is_a_step():
+    y = TIDY.y.mask(TIDY.index == 3).to_numpy()
+    for index in None, TIDY.date:
+        assert arrays(pd.DataFrame({"y": y}, index), "y ~ level()", None)[1].size == N
+
+
+def test_row_numbers_in_a_file_are_named_if_a_point_takes_them_in():
+    frame = pd.read_csv(io.StringIO(TIDY.to_csv()))
+    with pytest.warns(sunjax.SunjaxWarning, match="'Unnamed: 0'.*index_col=0"):
+        arrays(frame, "y ~ .")
+    assert_allclose(model_of(frame)[0], model_of(TIDY)[0])
 
 
 def test_missing_rows_are_missing_values_and_ties_have_no_order():
@@ -140,6 +171,9 @@ COSTS = TIDY["coût total"]
             "'coût total' holds numbers as text",
         ),
         (TIDY.drop(columns="g"), {}, "no column 'g'"),
+        (pd.read_csv(io.StringIO(CSV.replace(",", ";"))), {}, "no column 'date'.*separator"),
+        (pd.read_csv(io.StringIO(CSV + "Total,9,9,")), {}, "'date', 'Total'.*drop its row"),
+        (TIDY.assign(g=None), {}, "'g' has no values"),
         (TIDY.assign(g=TIDY.g.mask(TIDY.index == 2)), {}, "'g' has no value at 2019-03-31"),
         (TIDY.assign(**{"coût total": 0 * COSTS}), {}, r"log\(.*is -inf at 2019-01-31"),
         (TIDY.assign(y=TIDY.y - 0.5), {}, "'y' must be a whole number"),
