@@ -30,7 +30,7 @@ from sunjax.ratings.rating import Ratings
 from sunjax.ratings.records import Record
 from sunjax.ratings.timelines import Timelines
 
-VERSION = 2
+VERSION = 3
 _AS_BEFORE = Clock, Coding, FrameRows, Options, Parameter, Paths, Record, Response, Timelines, Times
 _KINDS: dict[str, Any] = {x.__name__: x for x in (Analysis, Impact, Ratings, Design, Fit, Reader)}
 _KINDS |= {"Grouping": Grouping, "SeriesFit": SeriesFit}
