@@ -12,6 +12,7 @@ from sunjax.frames.inference import DEFAULT_TOLERANCE, infer_rows
 from sunjax.frames.left_side import transform_of
 from sunjax.frames.reports import Analysis
 from sunjax.frames.rows import FrameRows, read
+from sunjax.frames.sampling import fitting_call, table_call
 from sunjax.frames.summaries import (
     Report,
     about_loose_means,
@@ -31,6 +32,7 @@ _MANY = (
 )
 
 
+@fitting_call
 def impact(
     formula: str,
     data: Any,
@@ -189,6 +191,7 @@ class Impact(Report):
         columns["median"] = np.median(y - drawn, 0)
         return with_warning(pd.DataFrame(columns, self._after.times))
 
+    @table_call
     def plot(self, level: float = 0.9) -> Any:
         """The data with the fit and the forecast, their difference, and its sum. Returns the axes.
 
@@ -200,12 +203,12 @@ class Impact(Report):
         fit, design = self.analysis._fit, self.analysis._fit.design
         units, shown, signal = design.units(self._original), fit.rows.shown, fit.signal()
         trials = fit.rows.values.get("trials", np.ones(fit.rows.size))
-        fitted = self.analysis.fitted(level, original=self._original).mul(trials[shown], axis=0)
         prob, y = outcomes(fit, signal, fit.options.random(4))
         drawn = in_users_units(design, y, prob, signal, fit.rows.values).y
         y = units.back(fit.rows.y)
         before = self.analysis._by_row(lambda _: summarise(y - units.back(drawn), level))
         with held_back():
+            fitted = self.analysis.fitted(level, original=self._original).mul(trials[shown], axis=0)
             after = self.effects(level)
         return reports.impact(units.name, y[shown], fitted, before, after, level)
 

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from sunjax.frames import backtests, residuals
-from sunjax.frames.design import Design, doubts
+from sunjax.frames.design import Design, doubts, doubts_ahead
 from sunjax.frames.fits import Fit, Options
-from sunjax.frames.forecasts import Paths, forecast_columns, outcomes, simulate
+from sunjax.frames.forecasts import Paths, fitted_in_units, forecast_columns, outcomes, simulate
 from sunjax.frames.group_tables import group_table
-from sunjax.frames.one_sided import one_sided
+from sunjax.frames.one_sided import at_top_of_range, one_sided
 from sunjax.frames.rows import FrameRows
-from sunjax.frames.sampling import fit_of
+from sunjax.frames.sampling import fit_of, fitting_call, table_call
 from sunjax.frames.summaries import (
     Report,
     about_loose_means,
@@ -33,6 +33,7 @@ from sunjax.frames.updates import appended
 from sunjax.frames.verdicts import heading, verdict
 from sunjax.inputs.calendar import read_times
 from sunjax.inputs.extras import arviz, pd
+from sunjax.inputs.labels import unused_name
 from sunjax.inputs.warning import warn
 from sunjax.runtime.devices import check_memory
 from sunjax.runtime.results import Estimate, JointDraws
@@ -123,6 +124,7 @@ class Analysis(Report):
         ranked = iter(sorted(sparse, key=kept.__getitem__, reverse=True))
         return table.loc[[next(ranked) if name in kept else name for name in draws]]
 
+    @table_call
     def groups(self, name: str, level: float = 0.9) -> Any:
         """A row for each group, with the columns (name, "mean" or "lower" or "upper").
 
@@ -145,6 +147,7 @@ class Analysis(Report):
     def _over_time(self, paths: Callable[[Fit], Iterable[tuple]], level: float) -> Any:
         return self._by_row(lambda fit: summarise_each(paths(fit), level))
 
+    @table_call
     def components(self, level: float = 0.9) -> Any:
         """Each term's share of the signal, with the columns (term, "mean" or "lower" or "upper").
 
@@ -153,6 +156,7 @@ class Analysis(Report):
         """
         return self._over_time(lambda fit: fit.shares(), level)
 
+    @table_call
     def coefficients(self, level: float = 0.9) -> Any:
         """The same for the coefficients that drift.
 
@@ -161,6 +165,7 @@ class Analysis(Report):
         """
         return self._over_time(lambda fit: fit.coefficients(), level)
 
+    @table_call
     def fitted(self, level: float = 0.9, *, original: bool = False, groups: bool = True) -> Any:
         """The outcome's mean or probability with its interval, or each class's probability.
 
@@ -168,10 +173,15 @@ class Analysis(Report):
 
         Args:
             level: the probability between `lower` and `upper`.
-            original: whether to undo `np.log(y)`, `np.log1p(y)` or `np.sqrt(y)` in each draw.
+            original: whether to undo `np.log(y)`, `np.log1p(y)` or `np.sqrt(y)`. The mean is then
+                that of y itself, as in `forecast`, and y's `median` stands beside it.
             groups: whether to count the terms before a bar.
         """
         design, response = self._fit.design, self._fit.design.reader.response
+        units = design.units(original)
+        if not (units.is_linear or response.has_many_classes):
+            in_units = functools.partial(fitted_in_units, level=level, units=units)
+            return with_warning(self._by_row(in_units, groups))
 
         def columns(fit: Fit) -> Any:
             if response.is_measured:
@@ -180,7 +190,7 @@ class Analysis(Report):
                 mean = outcomes(fit, fit.signal())[0].reshape(len(fit.fixed), fit.rows.size, -1)
                 if response.has_many_classes:
                     return mean.mean(0)
-            return summarise(design.units(original).back(mean.reshape(mean.shape[:2])), level)
+            return summarise(mean.reshape(mean.shape[:2]), level)
 
         table = self._by_row(columns, groups)
         return table.set_axis(response.classes, axis=1) if response.has_many_classes else table
@@ -204,10 +214,13 @@ class Analysis(Report):
             "The forecast",
             "Ask for fewer rows at a time.",
         )
+        for doubt in doubts_ahead(fit.design, fit.rows, future):
+            warn(doubt)
         table = pd.concat(pd.DataFrame(columns(x), at) for at, x in simulate(fit, future, groups))
         index = future.times if lacking else fit.design.reader.index(future)
         return table.sort_index().set_axis(index).iloc[np.argsort(future.order)]
 
+    @table_call
     def forecast(
         self, ahead: Any, level: float = 0.9, *, original: bool = False, groups: bool = True
     ) -> Any:
@@ -230,6 +243,7 @@ class Analysis(Report):
         columns = functools.partial(forecast_columns, response, level=level, units=units)
         return with_warning(self._ahead(ahead, columns, groups))
 
+    @table_call
     def simulate(self, ahead: Any, *, original: bool = False) -> Any:
         """Draws of the future y, one path in each column. Any total or chance follows from them.
 
@@ -253,6 +267,7 @@ class Analysis(Report):
 
         return self._ahead(ahead, columns, whole=True).rename_axis(columns="draw")
 
+    @fitting_call
     def backtest(
         self,
         horizons: Any,
@@ -278,6 +293,7 @@ class Analysis(Report):
         units = self._fit.design.units(original)
         return backtests.backtest(self._fit, horizons, start, refit_every, level, units)
 
+    @table_call
     def residuals(self, level: Any = 0.9, *, rows: Any = None) -> Any:
         """One-step `residual`s, as from `sunjax.residuals` at the parameters' medians.
 
@@ -292,6 +308,7 @@ class Analysis(Report):
             return residuals.of_the_data(self._fit, level)
         return residuals.of_new_rows(self._fit.widened(as_pandas(rows)), rows, level)
 
+    @fitting_call
     def update(self, rows: Any) -> "Analysis":
         """A new `Analysis` of the data and these rows, with the same priors and coding.
 
@@ -303,6 +320,7 @@ class Analysis(Report):
         design = dataclasses.replace(fit.design, reader=reader)
         return analyse(design, both, fit.options, fit.draws.params if self.ok else None)
 
+    @table_call
     def plot(self, ahead: Any = None, level: float = 0.9, *, series: Any = None) -> Any:
         """The data with the fit, and a panel for each component or series. Returns the axes.
 
@@ -316,21 +334,28 @@ class Analysis(Report):
         return plot(self, ahead, level, series)
 
     def to_arviz(self) -> Any:
-        """The draws as ArviZ takes them, as one chain: `summary`'s rows, and the components."""
-        fit, shown = self._fit, self._fit.rows.shown
-        paths = {}
+        """The draws as ArviZ takes them, as one chain: `summary`'s rows, and the components.
+
+        The dimensions are `chain`, `draw` and `time`. A covariate with one of those names gets an
+        underscore after it, as in `time_`.
+        """
+        fit = self._fit
+        draws = [(name, x) for name, (x, _) in fit.scalars().items()]
         if not fit.design.reader.series:  # Those of many series would not fit in memory.
-            paths = {f"share of {x}": draws for x, draws in fit.shares()} | dict(fit.coefficients())
-        draws = {name: x for name, (x, _) in fit.scalars().items()}
-        draws |= {name: x[:, shown] for name, x in paths.items()}
-        posterior = {name.replace("/", "∕"): x[None] for name, x in draws.items()}
+            draws += [(f"share of {name}", x[:, fit.rows.shown]) for name, x in fit.shares()]
+            draws += [(name, x[:, fit.rows.shown]) for name, x in fit.coefficients()]
+        posterior: dict[str, np.ndarray] = {}
+        for name, x in draws:
+            # To xarray a slash separates groups, and a dimension's name is its coordinate.
+            key = unused_name(name.replace("/", "∕"), ["chain", "draw", "time", *posterior])
+            posterior[key] = x[None]
         # ArviZ needs plain labels that do not repeat.
         times = pd.Series(read_times("time", fit.rows.times).wall)
         if not times.is_unique:
             times = times.astype(str) + " #" + (times.groupby(times).cumcount() + 1).astype(str)
         options = {
             "coords": {"time": times.to_numpy()},
-            "dims": {x.replace("/", "∕"): ["time"] for x in paths},
+            "dims": {name: ["time"] for name, x in posterior.items() if x.ndim == 3},
         }
         from_dict, is_old = arviz.from_dict, importlib.metadata.version("arviz").startswith("0.")
         return from_dict(posterior if is_old else {"posterior": posterior}, **options)
@@ -352,6 +377,7 @@ def analyse(design: Design, rows: FrameRows, options: Options, earlier: Any = No
     for note in notes:
         warn(note)
     fit = fit_of(design, rows, options, earlier)
-    for note in (bounded := one_sided(fit)):
+    bounded = one_sided(fit) + at_top_of_range(fit)
+    for note in bounded:
         warn(note)
     return Analysis(fit, notes + bounded + [fit.failure] * bool(fit.failure))
