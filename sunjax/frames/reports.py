@@ -21,6 +21,7 @@ from sunjax.frames.sampling import fit_of, fitting_call, table_call
 from sunjax.frames.summaries import (
     Report,
     about_loose_means,
+    firm_mean,
     as_text,
     summarise,
     summarise_each,
@@ -190,10 +191,17 @@ class Analysis(Report):
                 mean = outcomes(fit, fit.signal())[0].reshape(len(fit.fixed), fit.rows.size, -1)
                 if response.has_many_classes:
                     return mean.mean(0)
-            return summarise(mean.reshape(mean.shape[:2]), level)
+            mean = mean.reshape(mean.shape[:2])
+            if response.is_measured:
+                return summarise(mean, level)
+            return summarise(mean, level) | {"mean": firm_mean(mean, response.negligible(True))}
 
         table = self._by_row(columns, groups)
-        return table.set_axis(response.classes, axis=1) if response.has_many_classes else table
+        if response.has_many_classes:
+            return table.set_axis(response.classes, axis=1)
+        if table["mean"].isna().gt(table["upper"].isna()).any():
+            warn("Some fitted means are NaN, since a few huge draws make most of them.")
+        return table
 
     def _ahead(self, ahead: Any, columns: Any, groups: bool = True, whole: bool = False) -> Any:
         """A table of future rows in the caller's order, from a function of their `Paths`.

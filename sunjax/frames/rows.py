@@ -23,7 +23,7 @@ from sunjax.frames.tables import (
 )
 from sunjax.frames.terms.base import Reading, Term
 from sunjax.frames.terms.lag import has_repeats
-from sunjax.frames.times import TO_A_ZONE, are_dates, date_columns, times_of
+from sunjax.frames.times import are_dates, date_columns, times_of
 from sunjax.inputs.extras import pd
 from sunjax.inputs.warning import warn
 from sunjax.learning.particles import SEGMENT
@@ -272,7 +272,8 @@ def read(
     left, terms = parse(formula, point_columns(given, taken=(time, *named)))
     given = without_empty_rows(given, time)
     given = with_positions(terms := with_groups(terms, given), given)
-    terms = with_series(terms, given, times := times_of(given, time))
+    times = times_of(given, time, has_lags=any(x.feedback for x in terms))
+    terms = with_series(terms, given, times)
     times = _counted_rows(given, terms) if times is None else times
     names = dict.fromkeys(variables(left, available) + _variables(terms, available) + named)
     for name in filter(is_unnamed, names):
@@ -299,11 +300,9 @@ def read(
     if any(x.feedback for x in terms) and (
         has_repeats(steps, reader._series_in(frame)) or response.kind == "categorical"
     ):
-        place = "the index" if times.name is None else f"the column {times.name!r}"
         raise ValueError(
             "lag() needs one row for each time, and an outcome that has an order. If there are "
-            "several series, name them in a bar, as in (1 | store). If the clocks showed an hour "
-            f"twice, convert {place} with {TO_A_ZONE}."
+            "several series, name them in a bar, as in (1 | store)."
         )
     columns = sum(len(x.names) for x in terms)
     remedy = "Use fewer groups or categories."

@@ -20,8 +20,11 @@ def are_dates(times: Any) -> bool:
     return isinstance(times, pd.DatetimeIndex | pd.PeriodIndex)
 
 
-def times_of(frame: Any, time: Any, like: Any = None) -> Any:
-    """The rows' times as an index, or None if the frame has none. They go on from those `like`."""
+def times_of(frame: Any, time: Any, like: Any = None, has_lags: bool = False) -> Any:
+    """The rows' times as an index, or None if the frame has none. They go on from those `like`.
+
+    A formula that `has_lags` needs every moment to be a time of its own.
+    """
     index = frame.index
     if time is not None:
         column = column_of(frame, time)
@@ -34,7 +37,7 @@ def times_of(frame: Any, time: Any, like: Any = None) -> Any:
         raise ValueError(f"The time is missing in row {column.isna().argmax()} of {name}.")
     times = _read(name, column, like)
     if isinstance(times, Times):
-        times = _without_offsets(name, times, like)
+        times = _without_offsets(name, times, like, has_lags)
     times = times.rename(column.name)
     if like is None or not are_dates(times):
         return times
@@ -65,13 +68,22 @@ def _read(name: str, column: Any, like: Any) -> Any:
         raise ValueError(f"The times in {name} must be numbers or dates: {error}") from None
 
 
-def _without_offsets(name: str, times: Times, like: Any) -> Any:
+def _without_offsets(name: str, times: Times, like: Any, has_lags: bool) -> Any:
     """Times whose offsets change keep their wall clock, unless those `like` give them a zone."""
     wall = pd.DatetimeIndex(times.wall)
     if getattr(like, "tz", None) and not _are_later_days(wall, like):
         return pd.DatetimeIndex(times.universal, tz="UTC")
     ranks = [np.unique(x, return_inverse=True)[1] for x in (times.universal, times.wall)]
     is_misplaced = ranks[0] != ranks[1]
+    if is_misplaced.any() and has_lags:
+        last_shift = (times.wall - times.universal)[times.universal.argmax()]
+        offset = datetime.timezone(pd.Timedelta(last_shift).to_pytimedelta())
+        warn(
+            f"The wall clock in {name} repeats near {wall[is_misplaced].min()}, so for lag() all "
+            f"times are read at their last offset, {offset}. For a season to follow the wall "
+            f"clock, convert them with {TO_A_ZONE}."
+        )
+        return pd.DatetimeIndex(times.universal, tz="UTC").tz_convert(offset)
     if is_misplaced.any():
         warn(
             f"The times in {name} are read by their wall clock, which repeats or runs back near "

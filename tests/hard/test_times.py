@@ -140,8 +140,9 @@ def test_an_hour_that_the_text_shows_twice_is_flagged():
     (_, rows, _), message = said(read_with, autumn.astype(str))
     assert (rows.times == autumn.tz_localize(None)).all()
     assert "column 't'" in message and "2021-11-07 01:00" in message and "tz_convert" in message
-    with pytest.raises(ValueError, match=r"column 't'.*tz_convert"):
-        said(read_with, autumn.astype(str), "lag(1)")
+    (_, rows, _), message = said(read_with, autumn.astype(str), "lag(1)")
+    assert (rows.times == autumn).all() and (rows.steps == np.arange(96)).all()
+    assert "UTC-05:00" in message and "tz_convert" in message
     assert_in_turn(pd.to_datetime(autumn.astype(str), utc=True).tz_convert(autumn.tz), "lag(1)")
     spring = pd.date_range("2021-03-12", periods=96, freq="h", tz="America/New_York")
     assert (read_with(spring.astype(str), "lag(1)")[1].times == spring.tz_localize(None)).all()
