@@ -21,8 +21,8 @@ from sunjax.frames.sampling import fit_of, fitting_call, table_call
 from sunjax.frames.summaries import (
     Report,
     about_loose_means,
-    firm_mean,
     as_text,
+    firm_mean,
     summarise,
     summarise_each,
     table_of,
