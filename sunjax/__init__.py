@@ -70,6 +70,7 @@ from sunjax.ratings.skills import Skills, smooth_skills
 from sunjax.runtime import placement as _placement
 from sunjax.runtime.batches import map_batch, spread_draws
 from sunjax.runtime.results import Draws, Estimate, JointDraws, PosteriorDraws
+from sunjax.smoothing.ep_likelihood import EPLikelihood, ep_likelihood
 from sunjax.smoothing.exact.sampling import sample_filtering, sample_smoothing
 from sunjax.smoothing.moments import EPResult, ep_smoother
 from sunjax.smoothing.posterior_draws import sample_posterior
@@ -97,6 +98,7 @@ __all__ = [
     "Continuous",
     "Draws",
     "DynamicProbit",
+    "EPLikelihood",
     "EPResult",
     "Estimate",
     "FilterResult",
@@ -128,6 +130,7 @@ __all__ = [
     "ar1",
     "correlation_matrix",
     "datasets",
+    "ep_likelihood",
     "ep_smoother",
     "filter_step",
     "fit",

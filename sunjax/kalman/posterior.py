@@ -85,13 +85,40 @@ class Posterior(NamedTuple):
         rows = jnp.concatenate([cov, cross], 1), jnp.concatenate([T(cross), self.x_cov[d:, d:]], 1)
         return jnp.concatenate([mean[:, -1], self.x_mean[d:]]), jnp.concatenate(rows)
 
+    def _errors(self) -> Array:
+        """The mean of each site's location less its z."""
+        return mul(self.update.site_share, self.smoothed.residual)
+
+    def errors(self) -> tuple[Array, Array]:
+        """The mean and covariance of each site's location less its z, followed by any columns."""
+        E, errors, d = self.update.site_share, self._errors(), len(self.update.M)
+        cov = mul(E, self.update.S - mul(self._reduction(), T(E)))
+        if d == len(self.x_mean):
+            return errors[:, -1], cov
+        cross = mul(errors[:, :-1], self.x_cov[:, d:])
+        rows = jnp.concatenate([cov, cross], 1), jnp.concatenate([T(cross), self.x_cov[d:, d:]], 1)
+        return jnp.concatenate([errors[:, -1], self.x_mean[d:]]), jnp.concatenate(rows)
+
+    def errors_with_state(self) -> tuple[Array, Array]:
+        """The mean of the state, and the covariance of those `errors` with it."""
+        errors, d = self._errors(), len(self.update.M)
+        mean, cov = self.state()
+        moving = self._covariance(errors, self._mean()) - mul(self.update.site_share, self._cross())
+        if d == len(mean):
+            return mean, moving
+        own = jnp.concatenate([moving, mul(errors[:, :-1], self.x_cov[:, d:])], 1)
+        return mean, jnp.concatenate([own, cov[d:]])
+
+    def _cross(self) -> Array:
+        """The covariance (m, p) of z with the state given x, but for the step's `site_share`."""
+        return T(self.update.M) - mul(mul(T(self.update.M), self.later.N), self.after.P)
+
     def gradient(self) -> Steps:
         """Of the log evidence, in the step's matrices (Koopman and Shephard, 1992)."""
         step, at, ((r, N), _, _, u, D) = self.step, self.update, self.smoothed
         GP, like = banded.move(step.G, self.before.P), jax.vmap(banded.like, -1, -1)
         earlier_mean = self.before.a + mul(T(GP), r)
-        cross = T(at.M) - mul(mul(T(at.M), self.later.N), self.after.P)
-        H, d = self._second_moment(u, self._mean()) - mul(at.F_inverse, cross), len(GP)
+        H, d = self._second_moment(u, self._mean()) - mul(at.F_inverse, self._cross()), len(GP)
         if d < len(self.x_mean):
             columns = u[:, -1:] * self.x_mean[d:] + mul(u[:, :-1], self.x_cov[:, d:])
             H = jnp.concatenate([H, columns], 1)

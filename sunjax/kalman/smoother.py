@@ -51,8 +51,12 @@ def smooth(
     sites: Sites,
     read: Callable[[Posterior], Tree],
     states: bool = False,
+    known: Array | None = None,
 ) -> tuple[Tree, Start]:
-    """`read` of each step's posterior, with time first. It needs `states` if it looks at those."""
+    """`read` of each step's posterior, with time first. It needs `states` if it looks at those.
+
+    `known` is any further message about the first state and the columns, as from `run_forward`.
+    """
     steps, X = split_columns(system.steps._replace(factor=None))
     (n, _, p), d = system.shape, steps.G.shape[-1]
 
@@ -62,6 +66,7 @@ def smooth(
     def in_lanes(count: int) -> tuple[Tree, Start]:
         inputs = lanes.split(steps, sites, X, count)
         ends, each, own = run_forward(*inputs, keep)
+        own = own if known is None else own.at[0].add(known)
         laws, start = lanes.join(system, ends, own)
         return lanes.merge(run_backward(*inputs[:2], each, read, *laws), n), Start(*start)
 

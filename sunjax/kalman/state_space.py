@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from sunjax.numerics import banded
-from sunjax.numerics.linalg import diagonal, matvec
+from sunjax.numerics.linalg import matvec
 
 
 class Steps(NamedTuple):
@@ -18,14 +18,15 @@ class Steps(NamedTuple):
 
     G, W and W_root may be `Banded`, which only the smoother can take. Others ask for `dense()`.
     They may also cover only the first d states. The others are then *columns*: fixed coefficients.
+    For many independent series V and V_root may be `Banded` diagonals, which only EP can take.
     """
 
     G: Any  # (p, p)
     W: Any  # (p, p)
     W_root: Any  # (p, p)
     H: Array  # (m, p)
-    V: Array  # (m, m)
-    V_root: Array  # (m, m)
+    V: Any  # (m, m)
+    V_root: Any  # (m, m)
     offset: Array  # (m,)
     factor: Any = None  # What y says about z. This folder does not look inside.
     state_offset: Any = None  # (p,) It is added to G θ. Only the filters take one.
@@ -43,7 +44,7 @@ class Steps(NamedTuple):
     def noise_sd(self) -> Array:
         """The standard deviation (m,) of each z, were the state before it known."""
         moved = banded.times(banded.transposed(self.W_root), self.H[..., : self.G.shape[-1]].mT)
-        return jnp.sqrt((moved**2).sum(-2) + diagonal(self.V))
+        return jnp.sqrt((moved**2).sum(-2) + banded.diagonal(self.V))
 
 
 class StateSpace(NamedTuple):

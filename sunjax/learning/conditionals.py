@@ -4,7 +4,7 @@ The batch is the last axis, and an array that does not vary along it or along ti
 there. For a panel it runs over the units within each value.
 """
 
-import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,11 +18,15 @@ from sunjax.kalman.smoother import Forward, run_backward, run_forward, split_col
 from sunjax.kalman.state_space import Steps
 from sunjax.models.observations import Problem
 from sunjax.numerics.linalg import identity
+from sunjax.outcomes.factors import Tilted
 from sunjax.runtime.compiling import compiled, repeated, select
-from sunjax.runtime.waiting import at_hand, loop, namespace
-from sunjax.smoothing.ep import Sweep, guess_sites, update_sites
+from sunjax.runtime.iterating import Tolerances
+from sunjax.runtime.waiting import at_hand, namespace
+from sunjax.smoothing.ep import guess_sites
+from sunjax.smoothing.sweeps import Progress, Sweep, run_sweeps
 
 _MOST_SWEEPS = 40
+_UNTIL_ZERO = Tolerances(0.0, 0.0)  # A batch's residual is 1 while it is unfinished, and then 0.
 
 
 class Systems(NamedTuple):
@@ -85,7 +89,6 @@ class Fitted(NamedTuple):
     shares: tuple[Array, Array]
     log_evidence: Array  # (B,) EP's.
     mismatch: Array  # (B,) Of the sites before the last sweep. It is zero at EP's fixed point.
-    moved: Array  # (B,) The most that a z moved in it, in its own sds.
     turn: Any
 
     def flattened(self) -> Sites:
@@ -116,18 +119,42 @@ def tilt_all(steps: Steps, sites: Sites, each: Forward, mean: Any, cov: Any) -> 
     return cavities.sd, tilted._replace(log_mass=correction, slope=None)
 
 
-def _sweep(systems: Systems, at: Fitted) -> Fitted:
-    xp, sites, found = namespace(), at.sweep.sites, filter_all(systems, at.sweep.sites)
-    cov = xp.moveaxis(found.root.T.mT @ found.root.T, 0, -1)
-    sd, tilted = at_hand(tilt_all(systems.steps, sites, *found[:2], cov))
-    after, moved = update_sites(at.sweep, tilted, at.turn)
-    sharpening = (tilted.site.precision - sites.precision) * tilted.sd**2
-    mismatch = ((after.change * tilted.sd) ** 2 + sharpening**2 / 2).sum((0, 1), float)
-    # Sites that are far off can make the evidence far too high.
-    evidence = found.log_evidence + tilted.log_mass.sum((0, 1), float) - mismatch
-    noise = xp.diagonal(at_hand(systems.steps.V), 0, 1, 2).mT
-    shares = xp.maximum(1 - noise / sd**2, 0), tilted.tail_share
-    return Fitted(after, shares, evidence, mismatch, moved.max((0, 1)).astype(float), at.turn + 1)
+class _Found(NamedTuple):
+    """What is kept of a sweep: the fields of `Fitted` that follow its sites."""
+
+    shares: tuple[Array, Array]
+    log_evidence: Array
+    mismatch: Array
+
+
+def _sweep_while(
+    is_unfinished: Callable[[_Found, Array], Array],
+    systems: Systems,
+    start: Sites,
+    most: int | Array,
+) -> Fitted:
+    """`is_unfinished` sees what a sweep found, and the most (B,) that a z moved in it."""
+    xp = namespace()
+
+    def refit(sites: Sites) -> tuple[Tilted, _Found]:
+        found = filter_all(systems, sites)
+        cov = xp.moveaxis(found.root.T.mT @ found.root.T, 0, -1)
+        sd, tilted = at_hand(tilt_all(systems.steps, sites, *found[:2], cov))
+        noise = xp.diagonal(at_hand(systems.steps.V), 0, 1, 2).mT
+        shares = xp.maximum(1 - noise / sd**2, 0), tilted.tail_share
+        return tilted, _Found(shares, found.log_evidence + tilted.log_mass.sum((0, 1), float), none)
+
+    def assess(_: _Found, found: _Found, progress: Progress) -> tuple[_Found, Array]:
+        mismatch = (progress.shift**2 + progress.sharpening**2 / 2).sum((0, 1), float)
+        # Sites that are far off can make the evidence far too high.
+        found = _Found(found.shares, found.log_evidence - mismatch, mismatch)
+        more = is_unfinished(found, progress.moved.max((0, 1)))
+        return found, xp.asarray(more, start.precision.dtype)
+
+    zeros, none = xp.zeros_like(start.precision), xp.zeros(start.precision.shape[-1])
+    blank = _Found((zeros, zeros), none, none)
+    end = run_sweeps(refit, assess, start, blank, _UNTIL_ZERO, most)[0]
+    return Fitted(end.sweep, *end.found, end.turns)
 
 
 def fit_all(systems: Systems, start: Sites, sweeps: Any = None, cold: Any = False) -> Fitted:
@@ -136,21 +163,17 @@ def fit_all(systems: Systems, start: Sites, sweeps: Any = None, cold: Any = Fals
     Many weak sites can each be nearly right, and together far off. So from a `cold` start the
     signals must also have come to rest.
     """
-    xp = namespace()
+    if sweeps is not None:
+        return _sweep_while(lambda *_: np.True_, systems, start, sweeps)
 
-    def unfinished(at: Fitted) -> Any:
-        if sweeps is not None:
-            return at.turn < sweeps
-        evidence = xp.where(xp.isfinite(at.log_evidence), at.log_evidence, -np.inf)
-        likely = evidence + at.mismatch >= evidence.max() - 15
-        unsettled = likely & ((at.mismatch > 0.05) | (cold & (at.moved > 0.03)))
-        more = (unsettled.sum() > 0.1 * likely.sum()) & (at.turn < _MOST_SWEEPS * (1 + 4 * cold))
-        return more | (at.turn == 0)
+    def is_unfinished(found: _Found, moved: Array) -> Array:
+        xp = namespace()
+        evidence = xp.where(xp.isfinite(found.log_evidence), found.log_evidence, -np.inf)
+        likely = evidence + found.mismatch >= evidence.max() - 15
+        unsettled = likely & ((found.mismatch > 0.05) | (cold & (moved > 0.03)))
+        return unsettled.sum() > 0.1 * likely.sum()
 
-    zeros, none = xp.zeros_like(start.precision), xp.zeros(start.precision.shape[-1])
-    first = Sweep(start, zeros, zeros, zeros, zeros + 1)
-    unswept = Fitted(first, (zeros, zeros), none, none, none, np.int32(0))
-    return loop(unfinished, functools.partial(_sweep, systems), unswept)
+    return _sweep_while(is_unfinished, systems, start, _MOST_SWEEPS * (1 + 4 * cold))
 
 
 def unvisited_mass(systems: Systems, fitted: Fitted) -> Array:
@@ -172,10 +195,7 @@ def _unvisited_mass(
 
 def fit_near(systems: Systems, start: Sites) -> Fitted:
     """For members that all matter, from sites that are nearly right. One sweep is often enough."""
-    fitted = fit_all(systems, start, 1)
-    while (fitted.mismatch > 1).mean() > 0.1 and fitted.turn < 6:
-        fitted = _sweep(systems, fitted)
-    return fitted
+    return _sweep_while(lambda found, _: (found.mismatch > 1).mean() > 0.1, systems, start, 6)
 
 
 class Bank(NamedTuple):

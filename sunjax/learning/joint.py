@@ -115,7 +115,7 @@ def _sample_joint(
     objective: Objective, limits: Limits, settings: tuple
 ) -> tuple[JointDraws, Failures]:
     key, params, build, log_prior, series, _ = jax.tree.map(lax.stop_gradient, objective)
-    series = dataclasses.replace(series, by_item=False)  # The states are wanted by step.
+    series = dataclasses.replace(series, has_items=False)  # Its paths take a dense V.
     (start, unravel), (count, width, first, n, progress) = ravel_pytree(params), settings
 
     def batched(function: Callable[[Any], Any]) -> Callable[[Any], Any]:

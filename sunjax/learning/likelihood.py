@@ -81,7 +81,7 @@ def _log_marginal_likelihood(
 ) -> tuple[Estimate, Failures]:
     problem = to_problem(model, series)
     if problem.system.steps.factor.is_gaussian:  # The Kalman filter's own value is exact.
-        point, error, ok, failures = fixed_point(problem)
+        point, error, ok, failures = fixed_point(problem, None)
         return Estimate(point.log_likelihood, error, ok), failures
     return estimate_likelihood(key, problem, approximate(problem), count, series.correlated)[:2]
 
@@ -149,7 +149,7 @@ def _is_differentiable(system: StateSpace, ep: Approximation) -> Array:
 
 @compiled()
 def _conclude(problem: Problem, ep: Approximation, ratio: _Ratio) -> tuple[Estimate, Failures]:
-    value = (ep.log_terms + problem.log_constant).sum() + ratio.value
+    value = ep.log_terms.sum() + problem.log_constant.sum() + ratio.value
     stderr = jnp.hypot(ratio.stderr, ep.rounding_error(problem.system))
 
     failures = either(problem.failures, ep.failures(problem.system))

@@ -18,24 +18,29 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 
-from sunjax.kalman.posterior import Posterior
 from sunjax.kalman.sites import Sites
 from sunjax.learning.likelihood import estimate_likelihood
 from sunjax.learning.maximiser import Point
 from sunjax.models.model import DynamicProbit
-from sunjax.models.observations import Problem, to_problem, to_system
+from sunjax.models.observations import Problem, to_problem, with_model
 from sunjax.models.series import Series
 from sunjax.outcomes.mixed import as_one
 from sunjax.runtime.batches import in_chunks
-from sunjax.runtime.compiling import bookkeeping, compiled, nan_unless, repeated, select
+from sunjax.runtime.compiling import (
+    bookkeeping,
+    compiled,
+    nan_unless,
+    partial_gradient,
+    repeated,
+    select,
+)
 from sunjax.runtime.devices import is_cpu
-from sunjax.runtime.failures import Cause, Failures, either, succeeded
+from sunjax.runtime.failures import Cause, Failures, succeeded
 from sunjax.runtime.internals import is_eager, traced_once
 from sunjax.runtime.results import Estimate
 from sunjax.runtime.waiting import namespace
-from sunjax.smoothing.correlations import log_correction
-from sunjax.smoothing.ep import Approximation, fit_sites, no_sites, summarise
-from sunjax.smoothing.sensitivity import likelihood_gradient, without_roots
+from sunjax.smoothing.ep import Approximation, fit_sites, no_sites
+from sunjax.smoothing.ep_likelihood import log_likelihood_at
 
 MOST_FAILURES = 16  # More kinds than a likelihood has.
 
@@ -53,9 +58,9 @@ class Objective(NamedTuple):
 
 def first_sites(model: DynamicProbit, objective: Objective) -> Sites:
     """A start from which EP makes its own sites. `model` is any of the objective's."""
-    (*units, n, _), items = objective.series.y.shape, objective.series.items
+    y = objective.series.y
     d = as_one(model.outcome)._num_factors(model.num_series)
-    return no_sites((*units, n * items, d // items), objective.series.y.dtype)
+    return no_sites((*y.shape[:-1], d), y.dtype)
 
 
 class Details(NamedTuple):
@@ -144,7 +149,7 @@ def _by_ep(
 ) -> tuple[_Evaluation, Sites, Approximation]:
     """EP's likelihood from these sites, the sites to start from next, and its fixed point."""
     problem = to_problem(model, series)
-    fitted = fit_sites(problem.system, sites, tolerance)
+    fitted = fit_sites(problem.system, sites, tolerance, keeps_mode=True)
     return _ep_slopes(model, series, problem, fitted, sites, free)
 
 
@@ -152,19 +157,13 @@ def _by_ep(
 def _ep_slopes(
     model: DynamicProbit, series: Series, problem: Problem, fitted: Any, old: Sites, free: Any
 ) -> tuple[_Evaluation, Sites, Approximation]:
-    ep, steps, start = summarise(problem, fitted, Posterior.gradient)
-    gradient = likelihood_gradient(problem.system, ep.sites, ep.cavities, steps, start)
-    pull_back = jax.vjp(lambda x: without_roots(to_system(x, series, problem.basis)), model)[1]
-    failures = either(problem.failures, ep.failures(problem.system))
-    value, error = (ep.log_terms + problem.log_constant).sum(), ep.rounding_error(problem.system)
-    slopes = pull_back(gradient)[0]
-    if series.correlated:  # Its gradient holds the sites fixed, which the correction hardly feels.
+    def log_likelihood(model: DynamicProbit) -> tuple[Array, tuple[Array, Approximation, Failures]]:
+        own = with_model(problem, model, series)
+        found = log_likelihood_at(own, fitted, series.correlated)
+        return found[0], found
 
-        def correction(model: DynamicProbit) -> Array:
-            return 0 * value + log_correction(to_system(model, series, problem.basis), ep.sites)
-
-        more, own = jax.value_and_grad(correction)(model)
-        value, slopes = value + more, jax.tree.map(jnp.add, slopes, own)
+    slopes, (value, ep, failures) = partial_gradient(log_likelihood, model, free)
+    error = ep.rounding_error(problem.system)
     # Far from the data, rounding may swamp the states and still leave the way uphill clear.
     far = (value < -100 * series.size) & (error < -1e-3 * value)
     ok = succeeded(failures)

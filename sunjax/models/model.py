@@ -383,9 +383,13 @@ def check_model(model: DynamicProbit) -> None:
         raise ValueError(f"state_names has {len(model.state_names)} entries, but must have {p}")
 
 
-def check_length(model: DynamicProbit, n: int) -> None:
-    """Refuse a series for which the matrices of every step cannot fit. Any method needs four."""
-    size = n * (model.num_states + model.num_series) ** 2
+def check_length(model: DynamicProbit, n: int, is_dense: bool = True) -> None:
+    """Refuse a series for which the matrices of every step cannot fit. Any method needs four.
+
+    One that `is_dense` has an m × m matrix at each step.
+    """
+    rows = model.num_states + model.num_series
+    size = n * rows * (rows if is_dense else model.num_states)
     remedy = (
         "Take the series in pieces, with model.window and run_filter or forecast. If the states "
         "are the skills of competitors, use rate."

@@ -12,9 +12,10 @@ from jax import Array, lax
 from sunjax.kalman.state_space import StateSpace, Steps
 from sunjax.models.basis import choose_basis
 from sunjax.models.emission import Emission, emission_of
-from sunjax.models.items import item_by_item
 from sunjax.models.model import (
+    CompactModel,
     DynamicProbit,
+    check_length,
     offsets_over_time,
     over_time,
     state_offsets_over_time,
@@ -27,7 +28,7 @@ from sunjax.numerics import banded
 from sunjax.numerics.linalg import diagonal, identity, matmul, matvec, symmetric
 from sunjax.outcomes.base import Observed
 from sunjax.outcomes.factors import only_observed
-from sunjax.outcomes.mixed import as_one
+from sunjax.outcomes.mixed import Mixed, as_one
 from sunjax.runtime.compiling import (
     Tree,
     all_finite,
@@ -119,6 +120,35 @@ def emissions(
     return jax.vmap(one_step)(emission, y, trial)
 
 
+def _as_one_series(model: DynamicProbit, y: Array) -> tuple[DynamicProbit, Array]:
+    """The way from the state to y, for the n m values of independent series in turn."""
+    n, m = y.shape
+
+    def in_turn(x: Array) -> Array:
+        return jnp.broadcast_to(x, (n, m)).reshape(-1, 1)
+
+    outcome = as_one(model.outcome)
+    spread = in_turn if outcome._per_step else lambda x: jnp.repeat(x, m, 0)
+    parts = stored(model) | {
+        "F": over_time(model.F, n).reshape(n * m, 1, -1),
+        "V": in_turn(jnp.diagonal(model.V, 0, -2, -1))[..., None],
+        "offset": in_turn(offsets_over_time(model, n)),
+        "outcome": jax.tree.map(spread, outcome._over_time(n)),
+    }
+    return CompactModel.tree_unflatten(None, parts.values()), in_turn(y)
+
+
+def _item_emissions(model: DynamicProbit, y: Array) -> tuple[Array, banded.Banded, Array, Observed]:
+    """`emissions` for independent series, with V as a diagonal. One outcome makes no m × m array."""
+    n, m = y.shape
+    if isinstance(as_one(model.outcome), Mixed):
+        H, V, offset, given = emissions(model, y, slice(None), jnp.zeros(n, np.int32))
+        return H, banded.bands_of(V, 1), offset, given
+    each = emissions(*_as_one_series(model, y), slice(None), jnp.zeros(n * m, np.int32))
+    H, V, offset, given = jax.tree.map(lambda x: x.reshape(n, m, *x.shape[2:]), each)
+    return H, banded.Banded(V.mT), offset, given
+
+
 def suits(model: DynamicProbit, y: Array) -> Array:
     """Whether the outcome can give y (n, m), and the signal is known wherever y is."""
     n = len(y)
@@ -131,6 +161,8 @@ def suits(model: DynamicProbit, y: Array) -> Array:
 
 def _invalid(model: DynamicProbit, y: Array, system: StateSpace) -> Failures:
     """Under `jit` the values could not be checked beforehand."""
+    if isinstance(system.steps.V, banded.Banded) and not isinstance(as_one(model.outcome), Mixed):
+        model, y = _as_one_series(model, y)
     valid = suits(model, y) & all_finite(
         (
             stored(model)["G"],
@@ -152,7 +184,7 @@ def _invalid(model: DynamicProbit, y: Array, system: StateSpace) -> Failures:
 
 def _noise(steps: Steps) -> Array:
     """The variance with which y sees each signal."""
-    return diagonal(steps.V) + steps.factor.variance
+    return banded.diagonal(steps.V) + steps.factor.variance
 
 
 def _product(H: Array, cov: Any) -> Array:
@@ -198,13 +230,17 @@ def in_basis(model: DynamicProbit, series: Series, basis: Array | None) -> Probl
     if outcome._most_trials > 1:
         schedule, length = _schedule(trials, series)
         step, trial = schedule.step, schedule.trial
-    H, V, offset, given = emissions(model, y, step, trial)
+    if series.has_items:
+        H, V, offset, given = _item_emissions(model, y)
+    else:
+        check_length(model, series.size)
+        H, V, offset, given = emissions(model, y, step, trial)
     observed = jnp.broadcast_to(trial[:, None] < trials[step], offset.shape)
 
     a0, P0, G, W = model.a0, symmetric(model.P0), stored(model)["G"], stored(model)["W"]
     order, d = _order(model, series)
     if len(P0) > 1:
-        noise = jnp.where(observed, diagonal(V) + given.factor.variance, jnp.inf)
+        noise = jnp.where(observed, banded.diagonal(V) + given.factor.variance, jnp.inf)
         P0 = with_checked_derivative(P0, *lax.stop_gradient((H, noise, W)))
     into: Any = None
     G, W = (banded.restricted(x, order[:d]) for x in (G, banded.symmetric(W)))
@@ -233,9 +269,10 @@ def in_basis(model: DynamicProbit, series: Series, basis: Array | None) -> Probl
     return Problem(system, log_constant, is_point, basis, schedule, length, {}, inverse=into)
 
 
-def to_system(model: DynamicProbit, series: Series, basis: Array | None) -> StateSpace:
-    """The system of `to_problem`, for a basis that is known."""
-    return in_basis(*item_by_item(model, series), basis).system
+def with_model(problem: Problem, model: DynamicProbit, series: Series) -> Problem:
+    """A problem that was made from this model, now with derivatives in the model's arrays."""
+    own = in_basis(model, series, problem.basis)
+    return problem._replace(system=own.system, log_constant=own.log_constant)
 
 
 def _size(model: DynamicProbit, series: Series, **_: bool) -> int:
@@ -249,7 +286,6 @@ def to_problem(model: DynamicProbit, series: Series, centred: bool = True) -> Pr
     If `centred`, the system's state may have a basis of its own, G and W may be `Banded`, and it
     has the series' columns.
     """
-    model, series = item_by_item(model, series)
     given, allowed = series.y, as_one(model.outcome)._over_time(len(series.y))._allows
     # An invalid y fails below. Left in, its NaN would reach the gradient of a whole batch.
     series = dataclasses.replace(

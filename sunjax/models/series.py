@@ -27,7 +27,7 @@ from sunjax.models.notes import dithered, is_independent, with_notes
 from sunjax.models.scales import check_prior, large_offset, less
 from sunjax.numerics import banded
 from sunjax.outcomes.base import Outcome
-from sunjax.outcomes.mixed import Mixed, as_given, as_one
+from sunjax.outcomes.mixed import as_given, as_one
 from sunjax.outcomes.probing import check_methods
 from sunjax.runtime.compiling import compiled, own_rules
 from sunjax.runtime.internals import is_eager
@@ -47,7 +47,8 @@ class Series:
     # Whether the columns of F may be nearly collinear. See basis.py.
     collinear: bool = dataclasses.field(default=True, metadata={"static": True})
     correlated: bool = dataclasses.field(default=False, metadata={"static": True})  # V may be.
-    by_item: bool = dataclasses.field(default=False, metadata={"static": True})  # See items.py.
+    # Whether there are many series with independent noise, whose V is then kept as a diagonal.
+    has_items: bool = dataclasses.field(default=False, metadata={"static": True})
     columns: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
 
     def with_columns(self, model: DynamicProbit) -> "Series":
@@ -59,16 +60,11 @@ class Series:
     def for_likelihood(self, model: DynamicProbit) -> "Series":
         """With what a likelihood can know of this model's noise and states."""
         outcome, independent = as_one(model.outcome), is_independent(model)
-        is_plain = not (outcome._joint or isinstance(outcome, Mixed) or outcome._most_trials > 1)
-        by_item = independent and is_plain and model.num_series > _FEW_ITEMS
+        is_plain = not (outcome._joint or outcome._most_trials > 1)
+        has_items = independent and is_plain and model.num_series > _FEW_ITEMS
         return dataclasses.replace(
-            self.with_columns(model), correlated=not independent, by_item=by_item
+            self.with_columns(model), correlated=not independent, has_items=has_items
         )
-
-    @property
-    def items(self) -> int:
-        """The steps of the system for each of the model's."""
-        return self.y.shape[-1] if self.by_item else 1
 
 
 def read_outcomes(outcome: Outcome, m: int, y: Any) -> Any:
@@ -130,7 +126,7 @@ def check_series(model: DynamicProbit, y: Any) -> Any:
         outcome._check_steps(len(y))
         outcome._check_axes(len(y), m)
     checks.check_shape("y", y, *([(n,), (n, 1)] if m == 1 or outcome._joint else [(n, m)]))
-    check_length(model, len(y))
+    check_length(model, len(y), is_dense=False)
     check_values(outcome, m, y)
     parts = model.outcome if isinstance(model.outcome, tuple) else [outcome]
     for i, part in enumerate(parts):
@@ -202,7 +198,8 @@ def _count_trials(model: DynamicProbit, n: int) -> int:
 
 def unpadded(model: DynamicProbit, y: Any) -> Series:
     """A checked y at its own length."""
-    check_length(model, size := _count_trials(model, len(y)))
+    size = _count_trials(model, len(y))
+    check_length(model, size, is_dense=False)
     return Series(y.reshape(len(y), -1), None, size)
 
 

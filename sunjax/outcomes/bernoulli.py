@@ -53,6 +53,10 @@ class Bernoulli(Linked):
     def _may_spike(self) -> bool:
         return type(self).log_prob is not Bernoulli.log_prob and not self.is_log_concave
 
+    def _is_concave_now(self) -> Array | bool:
+        is_own = type(self).log_prob is Bernoulli.log_prob
+        return jnp.all(self.lapse == 0) if is_own else self.is_log_concave
+
     def _starting_precision(self, y: Array, signal: Array) -> Array:
         return self._empirical(y, 1 - y)[1]
 

@@ -17,11 +17,12 @@ from jax import Array, lax
 
 from sunjax.kalman.sites import Cavities, Sites, log_site_integral, steered_cavities
 from sunjax.kalman.state_space import Steps
+from sunjax.numerics import banded
 from sunjax.numerics.linalg import apply, cholesky
 from sunjax.numerics.sequential import in_order, per_draw
 from sunjax.numerics.tails import NO_BOUND
 from sunjax.runtime.branching import repeat_while
-from sunjax.runtime.compiling import select
+from sunjax.runtime.compiling import partial_gradient, select
 
 
 class Tilted(NamedTuple):
@@ -87,6 +88,22 @@ class Factor(abc.ABC):
     @abc.abstractmethod
     def where(self, keep: Array) -> Self:
         """The factor, but flat where `keep` is False. There z is N(NO_BOUND, 1)."""
+
+    def quickly_tilted(self, cavity: Cavities, site: Sites) -> Tilted:
+        """`tilted` as accurately, by a way that may be quicker and that has no derivatives."""
+        return self.tilted(cavity, site)
+
+    def mass_gradient(self, cavity: Cavities, site: Sites, wanted: Self) -> Self:
+        """Of `log_mass` in the factor's own arrays. It is zero but in those that are `wanted`."""
+
+        def log_mass(factor: Factor) -> tuple[Array, None]:
+            return factor.tilted(cavity, site).log_mass.sum(), None
+
+        return partial_gradient(log_mass, self, wanted)[0]
+
+    def has_one_mode(self) -> Array | bool:
+        """Whether it is log-concave, if only with the values that its arrays now have."""
+        return self.is_log_concave
 
     def rough(self) -> "Factor":
         """One whose `tilted` may be cheaper, and good to only about 1%."""
@@ -166,12 +183,17 @@ def only_observed(steps: Steps, keep: Array) -> Steps:
     Such a z becomes independent of everything, and lies far above zero, where its factor is flat.
     No algorithm then needs a special case for it.
     """
-    pairs = keep[..., :, None] & keep[..., None, :]
-    V = jnp.where(pairs, steps.V, jnp.eye(keep.shape[-1], dtype=steps.V.dtype))
+    if isinstance(steps.V, banded.Banded):
+        V = banded.Banded(jnp.where(keep[..., None, :], steps.V.bands, 1))
+        V_root = banded.Banded(jnp.sqrt(V.bands))
+    else:
+        pairs = keep[..., :, None] & keep[..., None, :]
+        V = jnp.where(pairs, steps.V, jnp.eye(keep.shape[-1], dtype=steps.V.dtype))
+        V_root = jax.vmap(cholesky)(V)
     return steps._replace(
         H=jnp.where(keep[..., None], steps.H, 0),
         V=V,
-        V_root=jax.vmap(cholesky)(V),
+        V_root=V_root,
         offset=jnp.where(keep, steps.offset, NO_BOUND),
         factor=steps.factor.where(keep),
     )

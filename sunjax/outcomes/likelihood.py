@@ -135,6 +135,10 @@ class Likelihood(Outcome):
         """Whether `log_prob` may have a narrow spike on a wide tail."""
         return not self.is_log_concave
 
+    def _is_concave_now(self) -> Array | bool:
+        """Whether `log_prob` is concave with the values that the fields have."""
+        return self.is_log_concave
+
     def _starting_precision(self, y: Array, signal: Array) -> Array:
         """About what y alone says of the signal."""
         return precision_at(lambda x: self.log_prob(y, x), signal)

@@ -49,6 +49,9 @@ class Choice(Factor):
     def may_spike(self) -> bool:
         return any(part.may_spike for part in self.parts)
 
+    def has_one_mode(self) -> Array:
+        return jnp.array([part.has_one_mode() for part in self.parts]).all()
+
     def _ask(self, question: Callable[[Factor], Any]) -> Any:
         first, *answers = map(question, self.parts)
         pairs = enumerate(answers, 1)

@@ -16,9 +16,10 @@ from sunjax.kalman.sites import Cavities, Sites, log_site_integral
 from sunjax.numerics.special import LOG_SQRT_2PI, upper_quantile
 from sunjax.outcomes import spikes
 from sunjax.outcomes.factors import Drawn, Factor, Tilted
+from sunjax.outcomes.hermite import hermite_moments
 from sunjax.outcomes.tabulated import Tabulated
-from sunjax.runtime.branching import if_rare
-from sunjax.runtime.compiling import select
+from sunjax.runtime.branching import if_rare, patched
+from sunjax.runtime.compiling import partial_gradient, select
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
 _REACH = 6.5  # Standard deviations.
@@ -155,6 +156,52 @@ class Quadrature(Factor):
         if self.likelihood._replaces("moments"):
             return self._from_moments(cavity)
         return self._around_spike(cavity) if self.may_spike else self._around_site(cavity, site)
+
+    @property
+    def _is_smooth(self) -> bool:
+        """Whether a few nodes may be enough."""
+        return not (self.may_spike or self.likelihood._replaces("moments"))
+
+    def has_one_mode(self) -> Array | bool:
+        return self.likelihood._is_concave_now()
+
+    def quickly_tilted(self, cavity: Cavities, site: Sites) -> Tilted:
+        if not self._is_smooth:
+            return self.tilted(cavity, site)
+        found, is_accurate = self._by_few_nodes(cavity, site)
+        return patched(found, ~is_accurate, Quadrature._around_site, self, cavity, site)
+
+    def mass_gradient(self, cavity: Cavities, site: Sites, wanted: Self) -> Self:
+        if not (self._is_smooth and any(jax.tree.leaves(wanted))):
+            return super().mass_gradient(cavity, site, wanted)
+
+        def by_few_nodes(factor: Quadrature) -> tuple[Array, Array]:
+            found, is_accurate = factor._by_few_nodes(cavity, site)
+            return found.log_mass.sum(), is_accurate
+
+        def by_many_nodes(factor: Quadrature, cavity: Cavities, site: Sites) -> Quadrature:
+            return Factor.mass_gradient(factor, cavity, site, wanted)
+
+        gradient, is_accurate = partial_gradient(by_few_nodes, self, wanted)
+        return patched(gradient, ~is_accurate, by_many_nodes, self, cavity, site)
+
+    def _by_few_nodes(self, cavity: Cavities, site: Sites) -> tuple[Tilted, Array]:
+        """`tilted` by Gauss–Hermite's rule, and where that is accurate."""
+        site = _proper(cavity, site)
+        centre, spread = _product(cavity, site)
+        found = hermite_moments(
+            lambda x: self._log_factor(centre + spread * x),
+            site_slope=site.precision * (site.location - centre) * spread,
+            site_curvature=site.precision * spread**2,
+        )
+        log_mass = found.log_mass + _log_scale(cavity, centre, spread)
+        mean, sd = centre + spread * found.mean, spread * jnp.sqrt(found.variance)
+        slope, precision = found.slope / spread, found.curvature / spread**2
+        tail_share = _tail_share(
+            found.mean, found.slope, found.curvature, found.ends, found.end_slopes
+        )
+        site = self._site(mean, spread, slope, precision)
+        return Tilted(log_mass, mean, sd, site, slope, tail_share), found.is_accurate
 
     def _around_site(self, cavity: Cavities, site: Sites) -> Tilted:
         """`tilted`, for a factor that the site resembles."""

@@ -19,6 +19,9 @@ from sunjax.runtime.devices import PLATFORM
 from sunjax.runtime.internals import is_eager
 from sunjax.runtime.waiting import wait_for
 
+_PATCHES = 16  # So many turns of `patched` take all elements.
+_NARROWEST_PATCH = 16  # Elements, which fill a vector register.
+
 
 @custom_vmap
 def any_member(flag: Array) -> Array:
@@ -94,6 +97,27 @@ def update_if(flag: Array, update: Callable[[Tree, Any], Tree], value: Tree, ext
         return cpu_or_accelerator(flagged_only, everyone), jax.tree.map(lambda _: True, values)
 
     return run(flag, value, extra)
+
+
+def patched(usual: Tree, flags: Array, function: Callable[..., Tree], *inputs: object) -> Tree:
+    """The arrays `usual`, but with those of an elementwise function where the flags are set.
+
+    The function is costly, and seldom needed. So it takes the flagged elements a few at a time.
+    There are no derivatives.
+    """
+    shape, size = flags.shape, flags.size
+    width = min(max(size // _PATCHES, _NARROWEST_PATCH), size)
+    usual, inputs = jax.tree.map(lambda x: jnp.broadcast_to(x, shape).ravel(), (usual, inputs))
+
+    def patch(carry: tuple[Tree, Array]) -> tuple[Tree, Array]:
+        values, flags = carry
+        (places,) = jnp.nonzero(flags, size=width, fill_value=size)
+        found = function(*jax.tree.map(lambda x: x.at[places].get(mode="clip"), inputs))
+        values = jax.tree.map(lambda x, new: x.at[places].set(new, mode="drop"), values, found)
+        return values, flags.at[places].set(False, mode="drop")
+
+    values = lax.while_loop(lambda carry: any_member(carry[1].any()), patch, (usual, flags.ravel()))
+    return jax.tree.map(lambda x: x.reshape(shape), values[0])
 
 
 def repeat_while(

@@ -13,6 +13,7 @@ What was measured on a CPU:
 import contextlib
 import functools
 import inspect
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -27,6 +28,7 @@ from sunjax.runtime.mappings import watch_mappings
 from sunjax.runtime.waiting import at_hand, namespace, one_call, wait_for
 
 Tree = TypeVar("Tree")
+Extra = TypeVar("Extra")
 
 # Matrices up to this order use plain array operations, which fuse. Larger ones use LAPACK.
 SMALL = 16
@@ -185,6 +187,23 @@ def frugal_scan(
 def tangent_only(x: Array) -> Array:
     """Zero, with the derivative of x. Lends a derivative to a value that has a better formula."""
     return x - lax.stop_gradient(x)
+
+
+def partial_gradient(
+    function: Callable[[Tree], tuple[Array, Extra]], tree: Tree, wanted: Tree
+) -> tuple[Tree, Extra]:
+    """`jax.grad` with `has_aux`, in the leaves that are `wanted`. The others cost no tracing."""
+    leaves, structure = jax.tree.flatten(tree)
+    flags = jax.tree.leaves(wanted)
+
+    def filled(some: list[Array], others: list[Array]) -> Tree:
+        given = iter(some)
+        each = [next(given) if flag else x for flag, x in zip(flags, others, strict=True)]
+        return jax.tree.unflatten(structure, each)
+
+    chosen = list(itertools.compress(leaves, flags))
+    slopes, extra = jax.grad(lambda x: function(filled(x, leaves)), has_aux=True)(chosen)
+    return filled(slopes, [jnp.zeros_like(x) for x in leaves]), extra
 
 
 def batched_with(others: object, tree: Tree) -> Tree:

@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 from jax.typing import DTypeLike
 
 from sunjax.runtime.compiling import Tree
+from sunjax.runtime.waiting import loop, namespace
 
 
 class Tolerances(NamedTuple):
@@ -30,7 +31,7 @@ def iterate(
     improve: Callable[[Tree, Array], tuple[Tree, Array]],
     start: Tree,
     tolerances: Tolerances,
-    max_turns: int,
+    max_turns: int | Array,
     dtype: DTypeLike,
     patience: int = 1,
 ) -> tuple[Tree, Array]:
@@ -40,6 +41,7 @@ def iterate(
     `patience` times without a record, which is what rounding does. One that rises or falls
     steadily belongs to a value that is still on its way.
     """
+    xp = namespace()
     aim, accept = tolerances
 
     def unfinished(at: _Progress) -> Array:
@@ -50,11 +52,11 @@ def iterate(
         value, residual = improve(at.value, at.turn)
         rise = residual - at.residual
         stalled = at.stalled + ((at.stalled == 0) | (rise * at.rise <= 0))
-        stalled = jnp.where((residual < at.least) | (at.residual > accept), 0, stalled)
-        least = jnp.where(stalled == 0, residual, at.least)
+        stalled = xp.where((residual < at.least) | (at.residual > accept), 0, stalled)
+        least = xp.where(stalled == 0, residual, at.least)
         return _Progress(value, residual, least, rise, stalled, at.turn + 1)
 
-    infinity, zero = jnp.array(jnp.inf, dtype), jnp.array(0)
+    infinity, zero = xp.array(np.inf, dtype), xp.array(0)
     first = _Progress(start, infinity, infinity, infinity, zero, zero)
-    end = lax.while_loop(unfinished, one_turn, first)
+    end = loop(unfinished, one_turn, first)
     return end.value, end.residual <= accept

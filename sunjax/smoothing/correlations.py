@@ -64,10 +64,14 @@ def _shares(V: Array) -> tuple[Array, Array]:
     return shares, (shares > 0).any()
 
 
+def needs_correction(system: StateSpace) -> bool:
+    """Whether its factors are constraints on z, which a correlated V makes nearly repeat."""
+    return system.steps.factor.is_exact and not system.steps.factor.is_gaussian
+
+
 def log_correction(system: StateSpace, sites: Sites) -> Array | float:
     """What EP's log likelihood with these sites lacks."""
-    factor = system.steps.factor
-    if not factor.is_exact or factor.is_gaussian:
+    if not needs_correction(system):
         return 0.0
     shares, needed = _shares(system.steps.V)
     nothing: Any = np.zeros((), shares.dtype)

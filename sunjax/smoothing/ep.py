@@ -8,20 +8,20 @@ EP's log likelihood is log Z + Σ_k c_k. Z is the prior mean of the product of t
 the log of factor k's mean under its cavity, less that of its site.
 """
 
-import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sunjax.kalman.posterior import Posterior
+from sunjax.inputs import checks
+from sunjax.kalman.marginals import Marginals, Wanted, marginals, relevance
 from sunjax.kalman.sites import Cavities, Sites, log_site_integral
-from sunjax.kalman.smoother import Start, smooth
+from sunjax.kalman.smoother import Start
 from sunjax.kalman.state_space import StateSpace
 from sunjax.models.observations import Problem
 from sunjax.models.rotations import turns_wrongly
+from sunjax.numerics import banded
 from sunjax.numerics.linalg import diagonal, matmul, matvec
 from sunjax.outcomes.factors import Tilted, is_observed
 from sunjax.runtime.compiling import compiled, repeated, select
@@ -33,13 +33,14 @@ from sunjax.runtime.failures import (
     rounding_failure,
     too_much_rounding,
 )
-from sunjax.runtime.iterating import Tolerances, iterate
-from sunjax.runtime.waiting import namespace
+from sunjax.runtime.iterating import Tolerances
+from sunjax.smoothing.sweeps import Progress, Swept, run_sweeps
 
 _MAX_SWEEPS = 1000
-_UNDAMPED = 40  # After this many sweeps the longest step shrinks, which breaks any cycle.
 _NEGLIGIBLE = 6  # A mode whose log evidence is this much lower does not count.
-_PATIENCE = 8  # As in `iterate`. Sites that swing make the residual rise for a while.
+_FASTEST = 0.05  # No sweep is trusted to leave less than this share of the error before it.
+_WEAK = 1e-3  # The share of a guessed site's precision that lets EP ignore an outlier.
+_NO_MORE = Wanted()
 _UNRESOLVED = (
     "The likelihood has a narrow peak in the signal that quadrature misses. If it has only one, "
     "give it a method starting_signal(y) that says where. If it has several, use run_filter with "
@@ -52,18 +53,27 @@ class FittedSites(NamedTuple):
 
     sites: Sites
     converged: Array
+    # As in `Approximation`, from the last sweep. Since their sum is stationary in the sites, that
+    # sweep's own change of the sites does not move it.
+    log_terms: Array | None = None
 
 
-def fit_sites(system: StateSpace, start: Sites | None = None, tolerance: float = 0.0) -> Any:
-    """EP's `FittedSites`, without derivatives, from these sites unless they are None or NaN.
+def fit_sites(
+    system: StateSpace, start: Sites | None = None, tolerance: float = 0.0, keeps_mode: bool = False
+) -> Any:
+    """EP's `FittedSites`, without derivatives. For measurements alone it is None.
 
-    Progress is the largest change in the mean or sd of any z, in its own standard deviations. A
-    change of `tolerance` is small enough.
+    Args:
+        system: with a factor on each z.
+        start: sites that may save sweeps. If EP fails from them, it begins again from y alone.
+        tolerance: an error in the mean or sd of any z, in its own sds, that is small enough.
+        keeps_mode: whether the start is used even if the posterior may have several modes. EP then
+            looks for no other.
     """
     if system.steps.factor.is_gaussian:
         return None  # `summarise` knows them.
     start = no_sites(system.steps.offset.shape, system.a0.dtype) if start is None else start
-    return _sweep_until_converged(system, start, tolerance)
+    return _sweep_until_converged(system, start, tolerance, keeps_mode)
 
 
 def no_sites(shape: tuple[int, ...], dtype: np.dtype) -> Sites:
@@ -72,107 +82,113 @@ def no_sites(shape: tuple[int, ...], dtype: np.dtype) -> Sites:
     return Sites(unknown, unknown)
 
 
-class Sweep(NamedTuple):
-    """The state of the loop."""
-
-    sites: Sites
-    mean: Array  # Of each tilted distribution.
-    sd: Array
-    change: Array  # What refitting each site would do to the mean of its z.
-    step: Array  # The share of that change that was made.
-    log_terms: Any = None  # As in `Approximation`, if the factor is not log-concave.
-
-
 def guess_sites(system: StateSpace) -> Sites:
     """First sites, from y alone."""
     guess = system.steps.factor.first_site(system.steps.noise_sd)
     return guess._replace(precision=jnp.where(is_observed(system.steps), guess.precision, 0))
 
 
-def _unswept(system: StateSpace, sites: Sites) -> Sweep:
-    zeros = jnp.zeros_like(sites.precision)
-    log_terms = None if system.steps.factor.is_log_concave else zeros[:, 0]
-    return Sweep(sites, zeros, zeros, zeros, zeros + 1, log_terms)
+class _Found(NamedTuple):
+    """What is kept of a sweep."""
+
+    log_terms: Array
+    mismatch: Array  # The most that refitting one site would do to its z, in that z's sds.
+
+
+class _Answer(NamedTuple):
+    """Where the sweeps from one start ended."""
+
+    sites: Sites
+    mean: Array  # Of each tilted distribution.
+    sd: Array
+    log_terms: Array
+    converged: Array
+
+
+def _sweep_from(system: StateSpace, sites: Sites, tolerances: Tolerances) -> _Answer:
+    factor = system.steps.factor
+
+    def refit(sites: Sites) -> tuple[Tilted, _Found]:
+        found, start = marginals(system, sites, _NO_MORE)
+        tilted = factor.quickly_tilted(found.cavities, sites)
+        correction = tilted.log_mass - log_site_integral(found.cavities, sites)
+        return tilted, blank._replace(log_terms=_log_terms(found.log_evidence, correction, start))
+
+    def assess(last: _Found, found: _Found, progress: Progress) -> tuple[_Found, Array]:
+        # The move shows the error of the sites before these, since many weak sites can each be
+        # nearly right and together far off. The fall of the mismatch shows how much of it is left.
+        mismatch = (jnp.abs(progress.shift) + jnp.abs(progress.sharpening)).max()
+        left = jnp.where(mismatch < last.mismatch, mismatch / last.mismatch, 1)
+        return found._replace(mismatch=mismatch), progress.moved.max() * jnp.maximum(left, _FASTEST)
+
+    blank = _Found(jnp.zeros_like(sites.precision[:, 0]), jnp.zeros((), sites.precision.dtype))
+    end: Swept[_Found]
+    end, converged = run_sweeps(
+        refit, assess, sites, blank, tolerances, _MAX_SWEEPS, not factor.is_log_concave
+    )
+    return _Answer(end.sweep.sites, end.sweep.mean, end.sweep.sd, end.found.log_terms, converged)
 
 
 @compiled(size=repeated)
-def _sweep_until_converged(system: StateSpace, start: Sites, tolerance: Array) -> FittedSites:
+def _sweep_until_converged(
+    system: StateSpace, start: Sites, tolerance: Array, keeps_mode: Array
+) -> FittedSites:
+    """Attempt 0 is from the start. Attempts 1 to 3 are from y alone, and one mode needs only one.
+
+    Weak first sites ignore outliers, and sharp ones follow them. The last attempt follows only what
+    the best answer so far ignores.
+    """
     system, start = lax.stop_gradient((system, start))
-    steps, dtype = system.steps, system.a0.dtype
-    tight = (1e-4, 1e-2) if dtype == jnp.float32 else (1e-9, 1e-5)
+    factor, guess = system.steps.factor, guess_sites(system)
+    tight = (1e-4, 1e-2) if system.a0.dtype == jnp.float32 else (1e-9, 1e-5)
     tolerances = Tolerances(*(jnp.maximum(x, tolerance) for x in tight))
-    guess = guess_sites(system)
+    has_one_mode = jnp.asarray(factor.has_one_mode())
 
-    def run(sites: Sites) -> tuple[Sweep, Array]:
-        sweep = functools.partial(_sweep, system)
-        return iterate(sweep, _unswept(system, sites), tolerances, _MAX_SWEEPS, dtype, _PATIENCE)
+    is_usable = jnp.isfinite(start.slope) & (guess.precision > 0)
+    is_usable &= ~has_one_mode | (start.precision >= 0)
+    is_warm = is_usable.any() & (has_one_mode | keeps_mode)
 
-    cold = jnp.isnan(start.precision)
-    if steps.factor.is_log_concave:
-        end, converged = run(select(cold, guess, start))
-        return FittedSites(end.sites, converged)
+    def first_sites(attempt: Array, best: _Answer) -> Sites:
+        own = guess
+        if not factor.is_log_concave:
+            is_ignored = best.sites.precision < 0.1 * guess.precision
+            is_sharp = has_one_mode | (attempt == 2) | ((attempt == 3) & is_ignored)
+            own = guess._replace(precision=jnp.where(is_sharp, 1, _WEAK) * guess.precision)
+        return select((attempt == 0) & is_usable, start, own)
 
-    # There may be several modes. Weak first sites ignore outliers, and sharp ones follow them. A
-    # third start follows only what the best answer so far ignores.
-    def attempt(i: Array, best: tuple[Sweep, Array]) -> tuple[Sweep, Array]:
-        sharp = (i == 1) | ((i == 2) & (best[0].sites.precision < 0.1 * guess.precision))
-        own = guess._replace(precision=jnp.where(sharp, guess.precision, 1e-3 * guess.precision))
-        end, converged = run(select(cold, own, start))
-        better = end.log_terms.sum() > best[0].log_terms.sum()
-        winner, loser = select(better, (end, best[0]), (best[0], end))
-        compared = winner, best[1] & ~_rivals(winner, loser)
-        return select(i == 0, (end, converged), select(converged, compared, best))
+    def is_unfinished(carry: tuple[Array, _Answer]) -> Array:
+        attempt, best = carry
+        is_done = (attempt == 1) & is_warm & (best.converged | keeps_mode)
+        return ~is_done & (attempt <= jnp.where(has_one_mode, 1, 3))
 
-    end, converged = lax.fori_loop(
-        0, 1 + 2 * cold.any(), attempt, (_unswept(system, guess), jnp.array(False))
-    )
-    return FittedSites(end.sites, converged)
+    def try_next(carry: tuple[Array, _Answer]) -> tuple[Array, _Answer]:
+        attempt, best = carry
+        answer = _sweep_from(system, first_sites(attempt, best), tolerances)
+        if not factor.is_log_concave:
+            answer = select(attempt <= 1, answer, _better(best, answer))
+        return attempt + 1, answer
+
+    zeros = jnp.zeros_like(guess.precision)
+    nothing = _Answer(guess, zeros, zeros, zeros[:, 0], jnp.array(False))
+    best = lax.while_loop(is_unfinished, try_next, (jnp.where(is_warm, 0, 1), nothing))[1]
+    return FittedSites(best.sites, best.converged, best.log_terms)
 
 
-def _rivals(best: Sweep, other: Sweep) -> Array:
+def _better(best: _Answer, other: _Answer) -> _Answer:
+    """The likelier answer. It does not count as converged if the other rivals it."""
+    other_wins = other.log_terms.sum() > best.log_terms.sum()
+    winner, loser = select(other_wins, (other, best), (best, other))
+    winner = winner._replace(converged=best.converged & ~_rivals(winner, loser))
+    return select(other.converged, winner, best)
+
+
+def _rivals(best: _Answer, other: _Answer) -> Array:
     """Whether there is a stretch in which the other answer differs, and is about as likely."""
     apart = (jnp.abs(other.mean - best.mean) > 0.5 * best.sd).any(1)
     gain = jnp.cumsum(jnp.pad(other.log_terms - best.log_terms, (1, 0)))
     begins = lax.cummax(jnp.where(apart, 0, jnp.arange(len(apart)) + 1))
     ends = apart & ~jnp.append(apart[1:], False)
     return (ends & (gain[1:] - gain[begins] > -_NEGLIGIBLE)).any()
-
-
-def update_sites(last: Sweep, tilted: Tilted, turn: Array) -> tuple[Sweep, Array]:
-    """Move the sites toward those that match. Also returns how far each z moved, in its own sds."""
-    xp, sites, (_, mean, sd, target, *_) = namespace(), last.sites, tilted
-    # Sites that move together can overshoot together. One that swings back takes shorter steps.
-    change = target.precision * (target.location - mean) - sites.precision * (sites.location - mean)
-    swings = (change * last.change < 0) & (abs(change) > 0.5 * abs(last.change))
-    step = xp.where(swings, xp.maximum(last.step * 0.6, 1e-3), last.step * 1.15)
-    step = xp.minimum(step, _UNDAMPED / xp.maximum(turn, _UNDAMPED).astype(step.dtype))
-    kept = (1 - step) * sites.precision
-    precision = kept + step * target.precision
-    share = kept / xp.where(precision == 0, 1, precision)
-    following = Sites(precision, target.location + share * (sites.location - target.location))
-
-    moved = (abs(mean - last.mean) + abs(sd - last.sd)) / sd
-    moved = xp.maximum(moved, abs(change) * sd * (step < 1))  # Short steps must not hide it.
-    return Sweep(following, mean, sd, change, step), moved
-
-
-def _sweep(system: StateSpace, last: Sweep, turn: Array) -> tuple[Sweep, Array]:
-    """Smooth, and refit all sites. Also returns how far any z moved."""
-    sites, factor = last.sites, system.steps.factor
-    (cavities, evidence), start = smooth(
-        system, sites, lambda at: (at.cavities(), at.log_evidence())
-    )
-    tilted = factor.tilted(cavities, sites)
-    following, moved = update_sites(last, tilted, turn)
-    if factor.is_log_concave:
-        return following, moved.max()
-    log_terms = _log_terms(evidence, tilted.log_mass - log_site_integral(cavities, sites), start)
-    after = following._replace(log_terms=log_terms), moved.max()
-    # Negative precisions can add up to a law without a variance. Then halve them, and go slower.
-    negative = sites.precision < 0
-    weaker = Sites(sites.precision / 2, 2 * sites.location - last.mean)
-    back = last._replace(sites=select(negative, weaker, sites), step=last.step / 2)
-    return select(jnp.isnan(after[1]) & negative.any(), (back, jnp.ones_like(after[1])), after)
 
 
 def _log_terms(evidence: Array, correction: Array, start: Start) -> Array:
@@ -225,39 +241,34 @@ class Approximation(NamedTuple):
         """Of the log likelihood's terms, of each z, and of V, which a surprising y amplifies."""
         steps = lax.stop_gradient(system.steps)
         terms = 2 * (jnp.abs(self.log_terms) + is_observed(steps).any(-1)).sum()
-        terms += (self.tilted(system).slope ** 2 * diagonal(steps.V)).sum()
+        (t, sd), sites = self.cavities, self.sites
+        slope = sites.precision * (sites.location + t * sd) / (1 + sites.precision * sd**2)
+        terms += (slope**2 * banded.diagonal(steps.V)).sum()
         return jnp.finfo(terms.dtype).eps * terms + jnp.sqrt((self.rounding**2).sum())
 
 
 def summarise(
-    problem: Problem, fitted: FittedSites | None, read: Callable[[Posterior], Any] | None = None
-) -> tuple[Approximation, Any, Start]:
-    """One pass with the fitted sites. It also gives `read` of each step, and the law of θ_0."""
+    problem: Problem, fitted: FittedSites | None, wanted: Wanted = _NO_MORE
+) -> tuple[Approximation, Marginals, Start]:
+    """One pass with the fitted sites. It also gives what else is `wanted`, and the law of θ_0."""
     system, factor = problem.system, problem.system.steps.factor
-    sites, converged = fitted or (factor.first_site(None), jnp.array(True))
-
-    def read_all(at: Posterior) -> tuple:
-        # A z whose factor is flat around it has a flat site, and no error of it matters.
-        cavities, precision = at.cavities(), jnp.abs(at.sites.precision)
-        weight = precision / (1 + precision * cavities.sd**2)
-        return cavities, at.log_evidence(), weight, at.rounding(weight), read and read(at)
-
-    (cavities, log_terms, weight, rounding, more), start = smooth(
-        system, sites, read_all, states=read is not None
-    )
+    sites, converged, log_terms = fitted or FittedSites(factor.first_site(None), jnp.array(True))
+    found, start = marginals(system, sites, wanted._replace(rounding=True))
+    cavities = found.cavities
     if factor.is_gaussian:
-        correction = factor.log_height()
-    else:
+        log_terms = _log_terms(found.log_evidence, factor.log_height(), start)
+    elif log_terms is None:
         correction = factor.tilted(cavities, sites).log_mass - log_site_integral(cavities, sites)
-    log_terms = _log_terms(log_terms, correction, start)
+        log_terms = _log_terms(found.log_evidence, correction, start)
 
-    rounding += jnp.sqrt(weight) * (_start_terms(problem, start) + jnp.abs(system.steps.offset))
-    rounding *= jnp.finfo(weight.dtype).eps
+    weight = relevance(cavities, sites)
+    sizes = _start_terms(problem, start) + jnp.abs(system.steps.offset)
+    rounding = jnp.finfo(weight.dtype).eps * (jnp.sqrt(weight) * sizes + found.rounding)
     conditioning = jnp.where(
         turns_wrongly(system.steps, start.law.mean), jnp.inf, start.conditioning
     )
     ep = Approximation(sites, cavities, log_terms, rounding, conditioning, converged)
-    return ep, more, start
+    return ep, found, start
 
 
 def _start_terms(problem: Problem, start: Start) -> Array:
@@ -268,9 +279,10 @@ def _start_terms(problem: Problem, start: Start) -> Array:
     return matvec(jnp.abs(H), jnp.abs(mean) + jnp.sqrt(jnp.abs(diagonal(cov))))
 
 
-def approximate(problem: Problem, start: Sites | None = None, tolerance: float = 0.0) -> Any:
-    """EP's `Approximation` for a problem, without derivatives. The rest is as in `fit_sites`."""
-    return approximation_by(problem, fit_sites(problem.system, start, tolerance))
+def approximate(problem: Problem, tolerance: float = 0.0) -> Approximation:
+    """EP's approximation of a problem, without derivatives, to the tolerance of `fit_sites`."""
+    problem = lax.stop_gradient(problem) if checks.is_traced(problem) else problem
+    return approximation_by(problem, fit_sites(problem.system, tolerance=tolerance))
 
 
 @compiled(size=repeated)

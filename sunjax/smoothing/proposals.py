@@ -12,10 +12,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sunjax.kalman.conditioning import condition_start, log_normaliser
+from sunjax.kalman.items import in_turn, item_by_item
 from sunjax.kalman.messages import Kernel, Twisted, after, backward_pass
 from sunjax.kalman.recursions import update
 from sunjax.kalman.sites import Sites, log_site_integral, sequential_cavities
 from sunjax.kalman.state_space import StateSpace
+from sunjax.numerics.banded import Banded
 from sunjax.numerics.linalg import apply, cholesky, diagonal, identity, matvec, symmetric
 from sunjax.runtime.compiling import compiled, frugal_scan
 from sunjax.smoothing.ep import Approximation
@@ -103,6 +105,9 @@ def _defensive_share(system: StateSpace, ep: Approximation, tail_share: Array) -
 @compiled(size=lambda system, _: system.work)
 def make_proposal(system: StateSpace, ep: Approximation) -> Proposal:
     """Both laws. They are smooth in the system, and the sites count as constants."""
+    if isinstance(system.steps.V, Banded):
+        system = item_by_item(system)
+        ep = ep._replace(sites=in_turn(ep.sites), cavities=in_turn(ep.cavities))
     # The defensive sites have the slopes of EP's at the posterior mean, so both laws centre on it.
     (precision, location), tilted = ep.sites, ep.tilted(system)
     kept = _defensive_share(system, ep, tilted.tail_share)

@@ -14,13 +14,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sunjax.kalman.posterior import Posterior
+from sunjax.kalman.marginals import Marginals, Wanted, marginals
 from sunjax.kalman.sites import Cavities, Sites
-from sunjax.kalman.smoother import Start, smooth
-from sunjax.kalman.state_space import StateSpace, Steps
+from sunjax.kalman.smoother import Start
+from sunjax.kalman.state_space import StateSpace
 from sunjax.models.observations import Problem
 from sunjax.numerics.linalg import einsum, matmul, matvec, symmetric
-from sunjax.runtime.compiling import compiled
+from sunjax.outcomes.factors import Factor
+from sunjax.runtime.compiling import batched_with, compiled, own_rules
 from sunjax.runtime.iterating import Tolerances, iterate
 
 _MEMORY = 20  # Directions.
@@ -48,12 +49,11 @@ def without_roots(system: StateSpace) -> StateSpace:
     return system._replace(P0_root=none, steps=system.steps._replace(W_root=none, V_root=none))
 
 
-def likelihood_gradient(
-    system: StateSpace, sites: Sites, cavities: Cavities, steps: Steps, start: Start
-) -> StateSpace:
-    """Of EP's log likelihood, `without_roots`, from each step's `Posterior.gradient`."""
-    factor = jax.grad(lambda x: x.tilted(cavities, sites).log_mass.sum())(system.steps.factor)
-    return without_roots(StateSpace(*start.gradient(), system.P0, steps._replace(factor=factor)))
+def likelihood_gradient(found: Marginals, start: Start, factor: Factor) -> StateSpace:
+    """Of EP's log likelihood, `without_roots`, from a pass and the factor's `mass_gradient`."""
+    assert found.gradient is not None
+    a0, P0 = start.gradient()
+    return without_roots(StateSpace(a0, P0, P0, found.gradient._replace(factor=factor)))
 
 
 def _solve(matrix: Callable[[Array], Array], b: Array) -> Array:
@@ -79,33 +79,59 @@ def _solve(matrix: Callable[[Array], Array], b: Array) -> Array:
     return jnp.where(found, size * end[0], jnp.nan)
 
 
-@compiled(size=lambda _, problem, change: problem.system.work)
-def fixed_point_tangent(sites: Sites, problem: Problem, change: StateSpace) -> FixedPoint:
-    """How the fixed point moves, to first order, under this change of the system."""
-    system = problem.system
-    (cavities, steps), start = smooth(
-        system, sites, lambda at: (at.cavities(), at.gradient()), states=True
-    )
-    gradient = likelihood_gradient(system, sites, cavities, steps, start)
-    terms = jax.tree.map(lambda a, b: (a * b).sum(), gradient, without_roots(change))
+def _site_tangent(
+    sites: Sites, system: StateSpace, change: StateSpace, cavities: Cavities
+) -> Sites:
+    """How the fitted sites move, to first order, under this change of the system."""
     sd = system.steps.factor.tilted(cavities, sites).sd
     units = lax.stop_gradient(jnp.stack([jnp.abs(sites.precision) + 1e-6 / cavities.sd**2, sd]))
 
     def mismatch(system: StateSpace, nudge: Array) -> Array:
         # A cavity does not depend on its own site, so the Jacobian's diagonal is −1.
         moved = Sites(*(jnp.stack(sites) + nudge * units))
-        cavities = smooth(system, moved, Posterior.cavities)[0]
+        cavities = marginals(system, moved, Wanted())[0].cavities
         target = system.steps.factor.tilted(cavities, lax.stop_gradient(sites)).site
         return (jnp.stack(target) - jnp.stack(moved)) / units
-
-    def moments(system: StateSpace, sites: Sites) -> tuple[Array, Array]:
-        return in_models_basis(*smooth(system, sites, Posterior.state, True)[0], problem.basis)
 
     nudge = still = jnp.zeros_like(units)
     if not system.steps.factor.is_gaussian:
         target = -jax.jvp(lambda system: mismatch(system, still), (system,), (change,))[1]
         by_nudge = jax.linearize(lambda nudge: mismatch(system, nudge), still)[1]
         nudge = lax.custom_linear_solve(by_nudge, target, _solve, _solve)
-    moved = Sites(*(nudge * units))
+    return Sites(*(nudge * units))
+
+
+@jax.custom_jvp
+def following_sites(system: StateSpace, sites: Sites) -> Sites:
+    """Sites that were fitted to the system, with the derivative that keeps them fitted."""
+    return batched_with(system, sites)
+
+
+@following_sites.defjvp
+@own_rules()
+def _following_sites_jvp(
+    primals: tuple[StateSpace, Sites], tangents: tuple[StateSpace, Sites]
+) -> tuple[Sites, Sites]:
+    system, sites = primals[0], following_sites(*primals)
+    cavities = marginals(system, sites, Wanted())[0].cavities
+    return sites, _site_tangent(sites, system, tangents[0], cavities)
+
+
+@compiled(size=lambda _, problem, change: problem.system.work)
+def fixed_point_tangent(sites: Sites, problem: Problem, change: StateSpace) -> FixedPoint:
+    """How the fixed point moves, to first order, under this change of the system."""
+    system = problem.system
+    found, start = marginals(system, sites, Wanted(gradient=True))
+    everything = jax.tree.map(lambda _: True, system.steps.factor)
+    factor = Factor.mass_gradient(system.steps.factor, found.cavities, sites, everything)
+    gradient = likelihood_gradient(found, start, factor)
+    terms = jax.tree.map(lambda a, b: (a * b).sum(), gradient, without_roots(change))
+
+    def moments(system: StateSpace, sites: Sites) -> tuple[Array, Array]:
+        states = marginals(system, sites, Wanted(states=True))[0].states
+        assert states is not None
+        return in_models_basis(states.mean, states.cov, problem.basis)
+
+    moved = _site_tangent(sites, system, change, found.cavities)
     mean, cov = jax.jvp(moments, (system, sites), (change, moved))[1]
     return FixedPoint(moved, mean, cov, jnp.stack(jax.tree.leaves(terms)).sum())

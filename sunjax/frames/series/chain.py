@@ -25,7 +25,7 @@ from sunjax.learning.elimination import eliminate
 from sunjax.learning.hierarchy import Population, Proposals, choose
 from sunjax.numerics.importance import effective_size
 from sunjax.runtime.threads import side_by_side
-from sunjax.smoothing.ep import Sweep, update_sites
+from sunjax.smoothing.sweeps import Sweep, update_sites
 
 _SHIFTS = 6
 

@@ -1,0 +1,158 @@
+"""`ep_likelihood`: EP's log likelihood alone, with a gradient that takes one pass.
+
+At EP's fixed point the log likelihood is stationary in the sites. So its gradient is that of a
+Gaussian model with the sites held constant, which the smoother gives in closed form, plus that of
+each factor's mass under a constant cavity. Nothing is differentiated through the sweeps.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jax.typing import ArrayLike
+
+from sunjax.kalman.marginals import Wanted
+from sunjax.kalman.sites import Sites
+from sunjax.kalman.state_space import StateSpace
+from sunjax.models.model import DynamicProbit
+from sunjax.models.observations import Problem, to_problem
+from sunjax.models.seasons import seasons_as_columns
+from sunjax.models.series import Series, padded, read_series
+from sunjax.runtime.compiling import (
+    compiled,
+    nan_unless,
+    own_rules,
+    repeated,
+    staged,
+    without_derivatives,
+)
+from sunjax.runtime.failures import Failures, either, report, succeeded
+from sunjax.runtime.padding import take_steps
+from sunjax.smoothing.correlations import log_correction, needs_correction
+from sunjax.smoothing.ep import Approximation, FittedSites, fit_sites, summarise
+from sunjax.smoothing.sensitivity import following_sites, likelihood_gradient, without_roots
+from sunjax.smoothing.starts import read_start
+
+_ONLY_A_GRADIENT = (
+    "ep_likelihood has only a first derivative. For higher ones, differentiate "
+    "ep_smoother(model, y).log_likelihood, which has the same value."
+)
+
+
+class EPLikelihood(NamedTuple):
+    """EP's approximation of the log likelihood.
+
+    Attributes:
+        value: of log p(y), with a correction where V is correlated.
+        sites: for `start=` in a later call. It is a pytree of arrays with time first, whose shapes
+            depend only on those of y and the outcome. It has no derivatives.
+        ok: whether the value can be trusted.
+    """
+
+    value: Array
+    sites: Sites
+    ok: Array
+
+
+def ep_likelihood(
+    model: DynamicProbit, y: ArrayLike, *, start: Sites | None = None
+) -> EPLikelihood:
+    """The log likelihood by expectation propagation, for a training loop or a sampler.
+
+    The value is `ep_smoother`'s `log_likelihood`. It has a gradient in every array of the model,
+    which is quicker to compile and to run. A second derivative raises an error.
+
+    Args:
+        model: a `DynamicProbit` with m series and p states.
+        y: (n,) or (n, m). NaN, None and `pd.NA` are missing.
+        start: the `sites` of an earlier call. Those of a nearby model save sweeps, and any others,
+            or NaN, only take longer. Where the posterior may have several modes they are not used,
+            so that they cannot change the answer.
+
+    Returns:
+        An `EPLikelihood`.
+
+    Example:
+        >>> def loss(log_W, sites):
+        ...     model = sunjax.level(jnp.exp(log_W))
+        ...     found = sunjax.ep_likelihood(model, [1, 1, 0, 1, None, 1], start=sites)
+        ...     return -found.value, found.sites
+        >>> (value, sites), slope = jax.value_and_grad(loss, has_aux=True)(-2.3, None)
+        >>> print(f"{loss(-2.3 - 0.1 * slope, sites)[0]:.1f}")
+        3.7
+    """
+    model, y = read_series(model, y)
+    model = seasons_as_columns(model, len(y))[0]
+    longer, series = padded(model, y)
+    start = read_start(start, model, len(y), series)
+    result = report(_ep_likelihood(longer, series.for_likelihood(model), start))
+    return result._replace(sites=take_steps(result.sites, 0, len(y)))
+
+
+@staged()
+def _ep_likelihood(
+    model: DynamicProbit, series: Series, start: Sites | None
+) -> tuple[EPLikelihood, Failures]:
+    problem = to_problem(model, series)
+    fitted = fit_sites(lax.stop_gradient(problem.system), start)
+    return _conclude(problem, fitted, series.correlated)
+
+
+@compiled("correlated", size=repeated)
+def _conclude(
+    problem: Problem, fitted: FittedSites | None, correlated: bool
+) -> tuple[EPLikelihood, Failures]:
+    value, ep, failures = log_likelihood_at(problem, fitted, correlated)
+    ok = succeeded(failures)
+    return EPLikelihood(nan_unless(ok, value), ep.sites, ok), failures
+
+
+def log_likelihood_at(
+    problem: Problem, fitted: FittedSites | None, correlated: bool
+) -> tuple[Array, Approximation, Failures]:
+    """EP's log likelihood at its fixed point, with its gradient, and whatever its failures."""
+    constant = lax.stop_gradient(problem)
+    value, ep = _with_constant_sites(problem.system, constant, fitted)
+    ep = lax.stop_gradient(ep)
+    value += problem.log_constant.sum()
+    if correlated and needs_correction(problem.system):
+        # The correction is not stationary in the sites, so they must follow the model.
+        value += log_correction(problem.system, following_sites(problem.system, ep.sites))
+    return value, ep, either(problem.failures, ep.failures(constant.system))
+
+
+@jax.custom_jvp
+def _with_constant_sites(
+    system: StateSpace, problem: Problem, fitted: FittedSites | None
+) -> tuple[Array, Approximation]:
+    """The log of EP's mean of the factors' product. `system` is the problem's, with derivatives."""
+    ep = summarise(problem, fitted)[0]
+    return ep.log_terms.sum(), ep
+
+
+@functools.partial(_with_constant_sites.defjvp, symbolic_zeros=True)
+@own_rules()
+def _with_constant_sites_jvp(
+    primals: tuple[StateSpace, Problem, FittedSites | None],
+    tangents: tuple[StateSpace, Problem, FittedSites | None],
+) -> tuple[tuple[Array, Approximation], tuple[Array, Approximation]]:
+    system, problem, fitted = primals
+    problem = problem._replace(system=without_derivatives(system, _ONLY_A_GRADIENT))
+    ep, found, start = summarise(problem, fitted, Wanted(gradient=True))
+
+    change = without_roots(tangents[0])
+    changes = jax.tree.map(lambda x: not isinstance(x, SymbolicZero), change)
+    factor = problem.system.steps.factor.mass_gradient(ep.cavities, ep.sites, changes.steps.factor)
+    gradient = likelihood_gradient(found, start, factor)
+    terms = jax.tree.map(lambda a, b, used: (a * b).sum() if used else 0, gradient, change, changes)
+    value = ep.log_terms.sum()
+    slope = sum(jax.tree.leaves(terms), jnp.zeros_like(value))
+    return (value, ep), (slope, jax.tree.map(_no_tangent, ep))
+
+
+def _no_tangent(x: Array) -> Array | np.ndarray:
+    return np.zeros(x.shape, jax.dtypes.float0) if x.dtype == bool else jnp.zeros_like(x)
