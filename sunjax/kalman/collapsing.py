@@ -144,13 +144,13 @@ def _orthogonalise(columns: Array, precision: Array, count: int) -> tuple[Array,
     each, and each one's sum of squares (n, count).
     """
     limits = jnp.finfo(columns.dtype)
-    squares = einsum("tkm,tm->kt", columns[:, :count] ** 2, jnp.abs(precision))
+    squares = (columns[:, :count] ** 2 * jnp.abs(precision)[:, None]).sum(2).T
     least = (_LOST * limits.eps) ** 2 * squares + limits.tiny**0.5
 
     def take_out(columns: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         k, least = inputs
         column = lax.dynamic_index_in_dim(columns, k, 1)
-        products = einsum("tjm,tm->tj", columns, precision * column[:, 0])
+        products = (columns * (precision[:, None] * column)).sum(2)
         pivot = lax.dynamic_index_in_dim(products, k, 1)
         is_lost = jnp.abs(pivot) < least[:, None]
         is_earlier = np.arange(columns.shape[1]) <= k

@@ -30,6 +30,9 @@ from sunjax.numerics import batched
 from sunjax.numerics.linalg import einsum, matmul, symmetric
 from sunjax.runtime.branching import cpu_or_accelerator
 from sunjax.runtime.compiling import SMALL, Tree
+from sunjax.runtime.devices import is_cpu
+
+_SHORT = 256  # Steps.
 
 
 class Start(NamedTuple):
@@ -73,9 +76,11 @@ def smooth(
     # On a CPU, lanes repay their compiling only on a long series, and a large matrix fills it.
     # Like lanes round alike, which adds up over a slow state's memory. So a CPU takes few.
     count = min(2 ** (n.bit_length() // 2), 256)
-    on_cpu = min(count, 32) if n >= max(256, 2**14 // p**3) and d <= SMALL else 1
+    on_cpu = min(count, 32) if n >= max(_SHORT, 2**14 // p**3) and d <= SMALL else 1
     if on_cpu == count:
         return in_lanes(count)
+    if n < _SHORT:  # Tracing both forms would take longer than either could save.
+        return in_lanes(on_cpu if is_cpu() else count)
     return cpu_or_accelerator(lambda: in_lanes(on_cpu), lambda: in_lanes(count))
 
 

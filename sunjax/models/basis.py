@@ -56,17 +56,18 @@ class _Elimination(NamedTuple):
 
 
 def choose_basis(H: Array, G: Any, variance: Array, drifts: np.ndarray) -> Array:
-    """The B with θ = B θ', for rows H (…, p) in units of their noise. Its inverse is 2I − B.
+    """The B with θ = B θ', for H' (n, p, m) in units of their noise. Its inverse is 2I − B.
 
     It is the identity unless a column is collinear. It commutes with G, so it only mixes states
     that G leaves alone. The states with the most `variance` in the signal take in the others, but
     any that `drifts` goes before those that do not, so that fixed coefficients stay fixed.
     """
-    H, G, variance = lax.stop_gradient((H.reshape(-1, H.shape[-1]), G, variance))
-    unit, largest = jnp.eye(H.shape[1], dtype=H.dtype), jnp.abs(H).max(0)
+    H, G, variance = lax.stop_gradient((H, G, variance))
+    unit, largest = jnp.eye(H.shape[1], dtype=H.dtype), jnp.abs(H).max((0, 2))
     still = equals(G, np.eye(len(unit)))
     largest = jnp.where(largest > 0, largest, 1)
-    products = dot((H / largest).T, H / largest)
+    scaled = (H / largest[:, None]).swapaxes(0, 1).reshape(len(unit), -1)
+    products = dot(scaled, scaled.T)
     size = scales(products)
     priority = jnp.where(still.all(0), largest * size * jnp.sqrt(variance), -1)
 

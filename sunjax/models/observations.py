@@ -139,7 +139,7 @@ def _as_one_series(model: DynamicProbit, y: Array) -> tuple[DynamicProbit, Array
 
 
 def _item_emissions(model: DynamicProbit, y: Array) -> tuple[Array, banded.Banded, Array, Observed]:
-    """`emissions` for independent series, with V as a diagonal. One outcome makes no m × m array."""
+    """`emissions` for independent series, with V as a diagonal."""
     n, m = y.shape
     if isinstance(as_one(model.outcome), Mixed):
         H, V, offset, given = emissions(model, y, slice(None), jnp.zeros(n, np.int32))
@@ -187,21 +187,23 @@ def _noise(steps: Steps) -> Array:
     return banded.diagonal(steps.V) + steps.factor.variance
 
 
-def _product(H: Array, cov: Any) -> Array:
-    return banded.times(cov, H.mT).mT if isinstance(cov, banded.Banded) else matmul(H, cov)
-
-
 def _lost_in_the_model(system: StateSpace) -> Failures:
     """Whether P0 or W is so correlated that its last digit shows in the variance of z."""
-    H, noise, eps = system.steps.H, _noise(system.steps), jnp.finfo(system.a0.dtype).eps
+    rows = system.steps.H.mT * lax.rsqrt(_noise(system.steps))[:, None]  # (n, p, m)
+    n, _, m = rows.shape
+    eps = jnp.finfo(rows.dtype).eps
 
-    def excess(cov: Any, noise: Array) -> Array:
-        terms = matvec(jnp.abs(H), jnp.sqrt(banded.diagonal(cov))) ** 2
-        variance = (_product(H, cov) * H).sum(-1)
-        return (eps * terms - TOLERABLE * jnp.abs(variance)) / noise
+    def excess(cov: banded.Matrix) -> Array:
+        """Of the rounding of each z's variance over what is tolerable, in units of its noise."""
+        sd = jnp.sqrt(banded.diagonal(cov))
+        terms = (jnp.abs(rows) * sd[..., None]).sum(1) ** 2
+        variance = (banded.times(cov, rows) * rows).sum(1)
+        return (eps * terms - TOLERABLE * jnp.abs(variance)).sum() / (n * m)
 
-    both = excess(system.P0, noise).mean(), excess(system.steps.W, noise / len(H)).mean()
-    return rounding_failure(jnp.maximum(*both) > TOLERABLE)
+    is_lost = excess(system.P0) > TOLERABLE
+    if not banded.is_diagonal(system.steps.W):
+        is_lost |= n * excess(system.steps.W) > TOLERABLE
+    return rounding_failure(is_lost)
 
 
 def _lost_in_y(problem: Problem, y: Array) -> Failures:
@@ -299,7 +301,7 @@ def to_problem(model: DynamicProbit, series: Series, centred: bool = True) -> Pr
     if not centred:
         problem = problem._replace(system=problem.system.dense())
     elif series.collinear and p > 1:
-        rows = system.steps.H / jnp.sqrt(_noise(system.steps))[..., None]
+        rows = system.steps.H.mT * lax.rsqrt(_noise(system.steps))[:, None]
         variance = diagonal(system.P0) + banded.diagonal(system.steps.W).sum(0)
         basis = choose_basis(rows, stored(model)["G"], variance, order.argsort() < d)
         problem = in_basis(model, series, basis[:, order])

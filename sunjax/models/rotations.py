@@ -27,7 +27,7 @@ def turns_wrongly(steps: Steps, mean: Array, count: Array | None = None) -> Arra
     rounded = (entries > 1e-6) & (entries < 1)
     alike = jnp.where(rounded, entries, 0).max(0) == jnp.where(rounded, entries, 1).min(0)
     turns = (alike.sum(0) > 1) & ((entries**2).sum(1).min(0) > 1 - 1e-5)
-    sharpness = (jnp.abs(steps.H) / resolution(steps)[..., None] * turns).max()
+    sharpness = (jnp.abs(steps.H.mT) / resolution(steps)[:, None] * turns[:, None]).max()
     # A state remembers until its drift has added up to what those steps told of it.
     count = seen.any(1).sum() if count is None else count
     memory = jnp.minimum(count, lax.rsqrt(banded.diagonal(steps.W).max(0)) / sharpness)

@@ -82,6 +82,11 @@ def if_banded(A: Any) -> Any:
     return bands_of(A, 3 if pairs.any() else 1)
 
 
+def is_diagonal(A: Matrix) -> bool:
+    """Whether the way in which A is stored shows it to be."""
+    return A.shape[-1] == 1 or (isinstance(A, Banded) and len(A.offsets) == 1)
+
+
 def restricted(A: Matrix, kept: np.ndarray) -> Matrix:
     """These rows and columns, which no entry of A ties to the others."""
     if len(kept) == A.shape[-1]:

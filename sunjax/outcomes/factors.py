@@ -191,7 +191,7 @@ def only_observed(steps: Steps, keep: Array) -> Steps:
         V = jnp.where(pairs, steps.V, jnp.eye(keep.shape[-1], dtype=steps.V.dtype))
         V_root = jax.vmap(cholesky)(V)
     return steps._replace(
-        H=jnp.where(keep[..., None], steps.H, 0),
+        H=jnp.where(keep[..., None, :], steps.H.mT, 0).mT,  # So XLA vectorises over the series.
         V=V,
         V_root=V_root,
         offset=jnp.where(keep, steps.offset, NO_BOUND),
@@ -201,7 +201,7 @@ def only_observed(steps: Steps, keep: Array) -> Steps:
 
 def is_observed(steps: Steps) -> Array:
     """For each z, whether y says anything about it."""
-    return (steps.offset != NO_BOUND) | (steps.H != 0).any(-1)
+    return (steps.offset != NO_BOUND) | (steps.H.mT != 0).any(-2)
 
 
 def empty_steps(like: Steps, count: int) -> Steps:

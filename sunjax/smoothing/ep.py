@@ -273,10 +273,14 @@ def summarise(
 
 def _start_terms(problem: Problem, start: Start) -> Array:
     """The size of the terms of H θ_0 in the model's own basis, where its arrays were rounded."""
-    H, mean, cov, B = problem.system.steps.H, start.law.mean, start.law.cov, problem.basis
+    rows, B = problem.system.steps.H.mT, problem.basis
+    mean, cov = start.law.mean, start.law.cov
     if B is not None:
-        H, mean, cov = matmul(H, problem.inverse), matvec(B, mean), matmul(matmul(B, cov), B.T)
-    return matvec(jnp.abs(H), jnp.abs(mean) + jnp.sqrt(jnp.abs(diagonal(cov))))
+        rows = matmul(problem.inverse.T, rows)
+        mean = matvec(B, mean)
+        cov = matmul(matmul(B, cov), B.T)
+    size = jnp.abs(mean) + jnp.sqrt(jnp.abs(diagonal(cov)))
+    return (jnp.abs(rows) * size[:, None]).sum(1)
 
 
 def approximate(problem: Problem, tolerance: float = 0.0) -> Approximation:

@@ -10,13 +10,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
 from sunjax.kalman.marginals import Wanted
-from sunjax.kalman.sites import Sites
+from sunjax.kalman.sites import Cavities, Sites
 from sunjax.kalman.state_space import StateSpace
 from sunjax.models.model import DynamicProbit
 from sunjax.models.observations import Problem, to_problem
@@ -37,6 +36,7 @@ from sunjax.smoothing.ep import Approximation, FittedSites, fit_sites, summarise
 from sunjax.smoothing.sensitivity import following_sites, likelihood_gradient, without_roots
 from sunjax.smoothing.starts import read_start
 
+_Arguments = tuple[StateSpace, Array, StateSpace, Cavities, Sites]
 _ONLY_A_GRADIENT = (
     "ep_likelihood has only a first derivative. For higher ones, differentiate "
     "ep_smoother(model, y).log_likelihood, which has the same value."
@@ -116,8 +116,9 @@ def log_likelihood_at(
 ) -> tuple[Array, Approximation, Failures]:
     """EP's log likelihood at its fixed point, with its gradient, and whatever its failures."""
     constant = lax.stop_gradient(problem)
-    value, ep = _with_constant_sites(problem.system, constant, fitted)
-    ep = lax.stop_gradient(ep)
+    ep, found, start = summarise(constant, fitted, Wanted(gradient=True))
+    gradient = likelihood_gradient(found, start, None)
+    value = _with_gradient(problem.system, ep.log_terms.sum(), gradient, ep.cavities, ep.sites)
     value += problem.log_constant.sum()
     if correlated and needs_correction(problem.system):
         # The correction is not stationary in the sites, so they must follow the model.
@@ -126,33 +127,20 @@ def log_likelihood_at(
 
 
 @jax.custom_jvp
-def _with_constant_sites(
-    system: StateSpace, problem: Problem, fitted: FittedSites | None
-) -> tuple[Array, Approximation]:
-    """The log of EP's mean of the factors' product. `system` is the problem's, with derivatives."""
-    ep = summarise(problem, fitted)[0]
-    return ep.log_terms.sum(), ep
+def _with_gradient(
+    system: StateSpace, value: Array, gradient: StateSpace, cavities: Cavities, sites: Sites
+) -> Array:
+    """The value, with this gradient in the system's matrices, and that of the factors' masses."""
+    return value
 
 
-@functools.partial(_with_constant_sites.defjvp, symbolic_zeros=True)
+@functools.partial(_with_gradient.defjvp, symbolic_zeros=True)
 @own_rules()
-def _with_constant_sites_jvp(
-    primals: tuple[StateSpace, Problem, FittedSites | None],
-    tangents: tuple[StateSpace, Problem, FittedSites | None],
-) -> tuple[tuple[Array, Approximation], tuple[Array, Approximation]]:
-    system, problem, fitted = primals
-    problem = problem._replace(system=without_derivatives(system, _ONLY_A_GRADIENT))
-    ep, found, start = summarise(problem, fitted, Wanted(gradient=True))
-
+def _with_gradient_jvp(primals: _Arguments, tangents: _Arguments) -> tuple[Array, Array]:
+    system, value, gradient, cavities, sites = without_derivatives(primals, _ONLY_A_GRADIENT)
     change = without_roots(tangents[0])
     changes = jax.tree.map(lambda x: not isinstance(x, SymbolicZero), change)
-    factor = problem.system.steps.factor.mass_gradient(ep.cavities, ep.sites, changes.steps.factor)
-    gradient = likelihood_gradient(found, start, factor)
+    in_factor = system.steps.factor.mass_gradient(cavities, sites, changes.steps.factor)
+    gradient = gradient._replace(steps=gradient.steps._replace(factor=in_factor))
     terms = jax.tree.map(lambda a, b, used: (a * b).sum() if used else 0, gradient, change, changes)
-    value = ep.log_terms.sum()
-    slope = sum(jax.tree.leaves(terms), jnp.zeros_like(value))
-    return (value, ep), (slope, jax.tree.map(_no_tangent, ep))
-
-
-def _no_tangent(x: Array) -> Array | np.ndarray:
-    return np.zeros(x.shape, jax.dtypes.float0) if x.dtype == bool else jnp.zeros_like(x)
+    return value, sum(jax.tree.leaves(terms), jnp.zeros_like(value))

@@ -49,7 +49,7 @@ def without_roots(system: StateSpace) -> StateSpace:
     return system._replace(P0_root=none, steps=system.steps._replace(W_root=none, V_root=none))
 
 
-def likelihood_gradient(found: Marginals, start: Start, factor: Factor) -> StateSpace:
+def likelihood_gradient(found: Marginals, start: Start, factor: Factor | None) -> StateSpace:
     """Of EP's log likelihood, `without_roots`, from a pass and the factor's `mass_gradient`."""
     assert found.gradient is not None
     a0, P0 = start.gradient()
