@@ -18,7 +18,7 @@ from jax import Array
 from sunjax.filters.state import Particles
 from sunjax.filters.window import Window, WindowDraws, draw_window
 from sunjax.kalman.sites import Cavities, Sites
-from sunjax.numerics.linalg import diagonal
+from sunjax.numerics.linalg import diagonal, sum_each
 from sunjax.runtime.branching import update_if
 
 _VAGUE = 10.0  # A z is vague if its standard deviation is this many times that of its noise.
@@ -81,4 +81,6 @@ def draw_defensively(
 def while_needed(log_oversampling: Array) -> Array:
     """The log oversampling of resampled particles, or zeros once all are on one scale."""
     x = log_oversampling - log_oversampling[0]
-    return jnp.where((x * x).mean() - x.mean() ** 2 > _LEAST_SPREAD**2, log_oversampling, 0)
+    total, squares = sum_each([x, x * x])
+    variance = squares / len(x) - (total / len(x)) ** 2
+    return jnp.where(variance > _LEAST_SPREAD**2, log_oversampling, 0)

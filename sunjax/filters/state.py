@@ -10,7 +10,7 @@ from jax import Array
 
 from sunjax.kalman.sites import Sites
 from sunjax.kalman.state_space import Steps
-from sunjax.numerics.linalg import dot, gram, symmetric, weighted_sum
+from sunjax.numerics.linalg import dot, gram, sum_each, symmetric, weighted_sum
 
 
 class Particles(NamedTuple):
@@ -80,7 +80,7 @@ def normalise(log_weights: Array) -> tuple[Array, Array, Array]:
     """Weights that sum to one, the log of their old sum, and the effective sample size."""
     top = log_weights.max()
     weights = jnp.exp(log_weights - top)
-    total, squares = weights.sum(), (weights * weights).sum()  # Side by side, in one kernel.
+    total, squares = sum_each([weights, weights * weights])
     return weights / total, top + jnp.log(total), total * total / squares
 
 
@@ -92,9 +92,8 @@ def summarise(particles: Particles) -> tuple[Particles, Summary, Array]:
     centred = means - mean[:, None]
     if len(means) <= 4:  # On CPUs a few sums beat a thin matrix product.
         rows, columns = np.tril_indices(len(means))
-        sums = jnp.stack(
-            [(centred[i] * centred[j] * weights).sum() for i, j in zip(rows, columns, strict=True)]
-        )
+        terms = [centred[i] * centred[j] * weights for i, j in zip(rows, columns, strict=True)]
+        sums = jnp.stack(sum_each(terms))
         place = np.zeros(root.shape, int)
         place[rows, columns] = place[columns, rows] = range(len(rows))
         spread = sums[place]

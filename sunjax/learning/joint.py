@@ -27,6 +27,7 @@ from sunjax.numerics.uniforms import seed_of
 from sunjax.runtime.compiling import compiled, staged
 from sunjax.runtime.failures import Cause, Failures, either, report, rounding_failure, succeeded
 from sunjax.runtime.internals import is_eager, traced_once
+from sunjax.runtime.placement import in_short_passes
 from sunjax.runtime.results import Estimate, JointDraws
 from sunjax.runtime.waiting import at_hand
 from sunjax.smoothing.ep import FittedSites, guess_sites, summarise
@@ -56,6 +57,9 @@ def sample_joint(
     Of a panel's, `state_bands` takes all units, and the others one, as in
     `draws._replace(samples=draws.samples[:, i])`.
 
+    Outside `jit` it runs on the CPU, as `infer` does, unless you choose a device with
+    `jax.default_device` or a mesh, or put an input on one.
+
     Args:
         key: a random key, such as `jax.random.key(0)`.
         build: a function from parameters to a model, as in `fit`. Values for which the model is
@@ -82,7 +86,10 @@ def sample_joint(
     """
     if not callable(log_prior):
         raise ValueError("log_prior must be a function of the parameters. For a mode, use fit.")
-    with read_arguments(key, build, params, y, panel, log_prior) as given:
+    with (
+        in_short_passes((key, params, y, panel)),
+        read_arguments(key, build, params, y, panel, log_prior) as given,
+    ):
         objective, first, n = given.objective, given.first, given.num_steps
         prior = log_prior(objective.params)
         if not checks.is_traced(prior) and not np.isfinite(np.asarray(prior)).all():

@@ -6,6 +6,7 @@ arithmetic. Up to `SMALL` rows these functions use elementwise operations, which
 """
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from sunjax.runtime.compiling import SMALL, short_scan
+from sunjax.runtime.devices import is_cpu
 
 
 def dot(*factors: Array) -> Array:
@@ -42,9 +44,19 @@ def matvec(A: Array, x: Array) -> Array:
     return (A * x[..., None, :]).sum(-1)
 
 
+def sum_each(vectors: Sequence[Array]) -> Sequence[Array]:
+    """The sum of each of these vectors, which have one length and one type.
+
+    A GPU finishes each long sum in a kernel of its own, unless all are one reduction.
+    """
+    if is_cpu():
+        return [vector.sum() for vector in vectors]
+    return jnp.unstack(jnp.stack(vectors).sum(-1))
+
+
 def weighted_sum(draws: Array, weights: Array) -> Array:
     """Over the last axis. A CPU may not vectorise a matrix times a vector, or a sum along rows."""
-    if draws.ndim == 1 or len(draws) > SMALL:
+    if draws.ndim == 1 or len(draws) > SMALL or not is_cpu():
         return (draws * weights).sum(-1)
     return jnp.stack([weighted_sum(row, weights) for row in draws])
 

@@ -1,4 +1,4 @@
-"""Choosing the device for a call: that of its inputs, or for a report the one that is quicker."""
+"""Choosing the device for a call: that of its inputs, or for many short passes the host."""
 
 import contextlib
 import functools
@@ -9,6 +9,7 @@ from typing import Any
 import jax
 
 from sunjax.runtime.devices import device_of
+from sunjax.runtime.internals import is_eager
 
 FOLLOWED: ContextVar[Any] = ContextVar("followed", default=None)  # The device of a call's inputs.
 _MOVED = ContextVar("moved", default=False)  # Whether we, and not the user, chose the CPU.
@@ -18,13 +19,25 @@ def _is_model(x: Any) -> bool:  # Flattening one would make its matrices dense.
     return hasattr(type(x), "num_states")
 
 
+def _committed_arrays(inputs: object) -> Iterator[jax.Array]:
+    """The arrays among a call's inputs that the user put on a device, or on several.
+
+    The inputs need not be a valid pytree. JAX sorts a dictionary's keys, and fails if they are of
+    mixed types, so dictionaries are opened here.
+    """
+    for x in jax.tree.leaves(inputs, lambda x: isinstance(x, dict) or _is_model(x)):
+        if isinstance(x, dict):
+            yield from _committed_arrays(list(x.values()))
+        elif _is_model(x):
+            yield from _committed_arrays(vars(x).get("F"))
+        elif isinstance(x, jax.Array) and not isinstance(x, jax.core.Tracer) and x.committed:
+            yield x
+
+
 def committed_device(tree: Any) -> Any:
     """The single device that one of these arrays or models was put on, or None."""
-    for x in jax.tree.leaves(tree, _is_model):
-        x = vars(x).get("F") if _is_model(x) else x
-        if not isinstance(x, jax.Array) or isinstance(x, jax.core.Tracer):
-            continue
-        if x.committed and isinstance(x.sharding, jax.sharding.SingleDeviceSharding):
+    for x in _committed_arrays(tree):
+        if isinstance(x.sharding, jax.sharding.SingleDeviceSharding):
             return next(iter(x.devices()))
     return None
 
@@ -47,22 +60,50 @@ def follows_inputs(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
+def _has_host() -> bool:
+    """Whether JAX may use the CPU, which the user's `JAX_PLATFORMS` can rule out."""
+    return "cpu" in (jax.config.jax_platforms or "cpu")
+
+
+def _is_chosen(inputs: object) -> bool:
+    """Whether the user has said where to run: by a default device, a mesh, or placed inputs."""
+    if jax.default_device.value is not None or not jax.sharding.get_abstract_mesh().empty:
+        return True
+    return next(_committed_arrays(inputs), None) is not None
+
+
+@contextlib.contextmanager
+def in_short_passes(inputs: object = None) -> Iterator[None]:
+    """For a call that makes many short passes, and keeps its books in NumPy between them.
+
+    On an accelerator each pass would be a trip from the host and back. So the host computes, unless
+    the user has chosen a device. A call that is traced is one program, and stays where it is.
+    """
+    platform = device_of(None).platform
+    if platform == "cpu" or not _has_host() or not is_eager() or _is_chosen(inputs):
+        yield
+        return
+    token = _MOVED.set(platform != "tpu")  # Large batches may go back, but only to float64.
+    try:
+        with jax.default_device("cpu"):
+            yield
+    finally:
+        _MOVED.reset(token)
+
+
 @contextlib.contextmanager
 def in_float64(sequential: bool = True) -> Iterator[None]:
     """Whatever the user's setting. A TPU lacks float64, so its host computes.
 
-    So does a GPU's for `sequential` work, unless the user has chosen a device. That makes many
-    short passes, with the books in NumPy between them.
+    Work that is `sequential` runs where `in_short_passes` puts it.
     """
-    platform, chosen = device_of(None).platform, jax.default_device.value
-    moves = platform == "tpu" or (sequential and chosen is None and platform != "cpu")
-    moves &= "cpu" in (jax.config.jax_platforms or "cpu")
-    token = _MOVED.set(_MOVED.get() or (moves and platform != "tpu"))
-    try:
-        with jax.enable_x64(True), jax.default_device("cpu" if moves else chosen):
-            yield
-    finally:
-        _MOVED.reset(token)
+    with contextlib.ExitStack() as contexts:
+        if device_of(None).platform == "tpu" and _has_host():
+            contexts.enter_context(jax.default_device("cpu"))
+        elif sequential:
+            contexts.enter_context(in_short_passes())
+        contexts.enter_context(jax.enable_x64(True))
+        yield
 
 
 def devices_for_batches(is_large: bool) -> list[Any]:
