@@ -1,9 +1,9 @@
 """Does the default device give the CPU's answers, and how much sooner?
 
-    python benchmarks/accelerator.py [--small] [names]
+    python benchmarks/accelerator.py [--small] [--cpu] [names]
 
 It needs only sunjax's own dependencies, pandas and formulaic, and no network. It prints as it goes,
-and exits with an error if any entry failed. On a CPU alone both columns are that CPU's.
+and exits with an error if any entry failed, or if JAX finds no accelerator.
 """
 
 import argparse
@@ -16,7 +16,6 @@ import traceback
 import warnings
 from pathlib import Path
 
-os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # Several processes share a card.
 sys.path.insert(0, str(Path(__file__).parent.parent))
 
 import jax
@@ -28,8 +27,11 @@ import sunjax
 KEYS = 6  # They measure the Monte Carlo error.
 
 
-def timed(device, function, arguments, count, traced):
-    """The results and the seconds of calls with so many different keys."""
+def timed(function, arguments, count, traced, device=None):
+    """The results and the seconds of calls with so many different keys.
+
+    Without a device nothing is chosen or placed, so that the call takes the route that users get.
+    """
     results, seconds = [], []
     with jax.default_device(device):
         function = jax.jit(function) if traced else function
@@ -43,12 +45,11 @@ def timed(device, function, arguments, count, traced):
 
 
 def compare(function, arguments, traced=False, keys=KEYS):
-    """A row of the table, for the same call on both devices."""
-    device, cpu = jax.devices()[0], jax.devices("cpu")[0]
-    ours, seconds = timed(device, function, arguments, keys, traced)
-    theirs, on_cpu = (
-        (ours[::-1], seconds) if device == cpu else timed(cpu, function, arguments, 2, traced)
-    )
+    """A row of the table, for the same call by the default route and on the CPU."""
+    ours, seconds = timed(function, arguments, keys, traced)
+    theirs, on_cpu = ours[::-1], seconds
+    if jax.default_backend() != "cpu":
+        theirs, on_cpu = timed(function, arguments, 2, traced, jax.devices("cpu")[0])
     # The pooled spread steadies that of a few keys.
     noise = np.sqrt((ours.var(0, ddof=1) + ours.var(0, ddof=1).mean()) / 2)
     error = abs(theirs[0] - ours[:-1].mean(0)) / (8 * noise + 2e-3 * (1 + abs(theirs[0])))
@@ -91,7 +92,7 @@ def entry(name, share):
         row = compare(function, arguments, name in BATCHES, KEYS if name in BATCHES else 3)
         if share > part:
             function, arguments, whole = make(share)
-            found, seconds = timed(jax.devices()[0], function, arguments, 2, name in BATCHES)
+            found, seconds = timed(function, arguments, 2, name in BATCHES)
             assert np.isfinite(found).all(), "the whole batch failed"
             row, size = [*seconds, row[2], row[3] * whole / size], whole
         return [*row, row[1] / floor(size)], True
@@ -99,26 +100,43 @@ def entry(name, share):
         return traceback.format_exc(limit=-2), False
 
 
+def device_found():
+    return jax.default_backend(), jax.devices()[0].device_kind
+
+
+def in_a_process(function, *arguments):
+    """Each has the card to itself and compiles afresh. This process never opens the card."""
+    context = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(1, context) as pool:
+        return pool.submit(function, *arguments).result()
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="*", help="by default all")
     parser.add_argument("--small", action="store_true", help="batches of a thousandth the size")
+    parser.add_argument("--cpu", action="store_true", help="run even if there is no accelerator")
     options, failed, start = parser.parse_args(), [], time.time()
     share, names = 0.001 if options.small else 1, options.names or ["series", *BATCHES, *CALLS]
-    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, with {os.cpu_count()} cores")
+    platform, kind = in_a_process(device_found)
+    print(f"JAX {jax.__version__} on {kind}, with {os.cpu_count()} cores")
+    if platform == "cpu" and not options.cpu:
+        sys.exit(
+            "JAX found no GPU or TPU. If there is a card, its driver or JAX's plugin failed to "
+            "load. To try this script on the CPU alone, add --cpu."
+        )
     print(
         f"{'seconds':<22}",
         *(f"{x:>10}" for x in ("first", "later", "CPU first", "CPU later", "floors")),
     )
-    # Compiling takes most of the time, and one core each. For clean times, name one entry.
-    workers, context = min(max(os.cpu_count() // 2, 2), 8), multiprocessing.get_context("spawn")
-    with concurrent.futures.ProcessPoolExecutor(workers, context) as pool:
-        tasks = {name: pool.submit(entry, name, share) for name in names}
-        for name, task in tasks.items():
-            row, passed = (repr(task.exception()), False) if task.exception() else task.result()
-            text = " ".join(f"{x:10.3g}" for x in row) if passed else f"FAILED\n{row}"
-            print(f"{name:<22}", text.replace("nan", "   "), flush=True)
-            failed += [name] * (not passed)
+    for name in names:
+        try:
+            row, passed = in_a_process(entry, name, share)
+        except concurrent.futures.BrokenExecutor:
+            row, passed = "Its process crashed.", False
+        text = " ".join(f"{x:10.3g}" for x in row) if passed else f"FAILED\n{row}"
+        print(f"{name:<22}", text.replace("nan", "   "), flush=True)
+        failed += [name] * (not passed)
     print(f"{len(names) - len(failed)} of {len(names)} passed, in {time.time() - start:.0f} s")
     sys.exit(f"Failed: {', '.join(failed)}" if failed else 0)
 

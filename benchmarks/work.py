@@ -6,7 +6,6 @@ Each returns an array of like values, which are NaN unless the result is `ok`.
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 
 import sunjax
 
@@ -30,6 +29,8 @@ def seattle(n=None, copies=None):
 
 def wards(count, n=40):
     """Monthly counts, each series with its own level and its own size of season."""
+    import pandas as pd  # The environment of launches.py has none.
+
     random, (ward, t) = np.random.default_rng(0), np.indices((count, n))
     z = random.normal(2.5, 1, (count, 1)) + 0.06 * random.normal(size=t.shape).cumsum(1)
     z += random.normal(0.2, 0.1, (count, 1)) * np.sin(t * np.pi / 6)
@@ -135,6 +136,20 @@ def sized(make, full, n=None, least=500):
     return lambda share: batch(make(count := max(round(full * share), least)), count, n)
 
 
+def many_counts(share):
+    """The gradient in the loadings of 200 count series on five states, over many trials."""
+    random, trials = np.random.default_rng(0), part(1024, share)
+    F, states = 0.4 * random.normal(size=(200, 5)), random.normal(size=(trials, 100, 5))
+    y = random.poisson(np.exp(0.1 * states.cumsum(1) @ F.T - 1))
+
+    def total(F, y):
+        model = sunjax.DynamicProbit(F, 1.0, 0.01, 1, 0, 1, offset=-1.0, outcome=sunjax.Poisson())
+        return jax.vmap(lambda y: sunjax.ep_likelihood(model, y.T).value)(y).mean()
+
+    arguments = jax.random.key(0), np.float32(F), np.float32(y.mT)  # Time is y's last axis.
+    return lambda _, F, y: jax.grad(total)(F, y)[0], arguments, y.size
+
+
 # Each takes a share of its full size.
 BATCHES = {
     "rao_blackwell": sized(lambda count: filtered(sunjax.RaoBlackwell(count)), 10**6),
@@ -144,4 +159,5 @@ BATCHES = {
     "posterior": sized(lambda count: drawn(sunjax.sample_posterior, count), 10**4),
     "exact": sized(lambda count: drawn(sunjax.sample_smoothing, count), 10**5, 241),
     "joint": sized(jointly, 10**4, 365),
+    "many_counts": many_counts,
 }

@@ -92,6 +92,7 @@ ENTRY_POINTS = {
     "summaries": _summaries,
     "components": _components,
     "ep_gradient": _gradient(lambda _, *a: sum(x.sum() for x in sunjax.ep_smoother(*a)[:3])),
+    "ep_likelihood": _gradient(lambda _, *a: sunjax.ep_likelihood(*a).value),
     "ekf_gradient": _gradient(lambda *a: sunjax.run_filter(*a, sunjax.EKF()).log_likelihood),
     "likelihood_gradient": _gradient(lambda *a: sunjax.log_marginal_likelihood(*a, 50).value),
     "fit": lambda *a: sunjax.fit_W(*a, num_samples=50, max_steps=3),

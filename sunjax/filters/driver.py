@@ -217,8 +217,10 @@ def _run_padded(
 ) -> tuple[FilterResult, Failures]:
     # A CPU skips the padded steps, so it can do with few lengths.
     growth = 2.0 if is_cpu(model) and not num_draws else 1.25
-    arguments = *padded(model, y, growth, centred=False), state, method, num_draws, probabilities
-    result, failures = filter_series(key, *arguments)
+    longer, series = padded(model, y, growth, centred=False)
+    if method._takes_items:
+        series = series.with_items(model)
+    result, failures = filter_series(key, longer, series, state, method, num_draws, probabilities)
     mean, cov, ess = take_steps((result.mean, result.cov, result.ess), 0, len(y))
     prob = shaped_as(y, result.predictive_prob, as_one(model.outcome)._joint)
     draws = take_steps(result.draws, 0, len(y), axis=1)

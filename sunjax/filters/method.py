@@ -52,6 +52,11 @@ class FilterMethod(abc.ABC):
         """The number of steps held back."""
         return 0
 
+    @property
+    def _takes_items(self) -> bool:
+        """Whether a step's V may be a `Banded` diagonal."""
+        return False
+
     def _opening(self, d: int) -> int:
         """The number of first steps, of d constraints each, that `_open` may improve."""
         return 0

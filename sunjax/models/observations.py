@@ -68,6 +68,20 @@ class Problem(NamedTuple):
     path: Array | None = None  # (n, p) What a `state_offset` adds to the states, for `SUNByStep`.
     inverse: Any = None  # Of the basis.
 
+    @classmethod
+    def of(cls, system: StateSpace) -> "Problem":
+        """That of a system which stands for no model, and so is in its own terms."""
+        offset = system.steps.offset
+        return cls(
+            system=system,
+            log_constant=jnp.zeros_like(offset[:, 0]),
+            is_point=jnp.zeros(offset.shape, bool),
+            basis=None,
+            schedule=None,
+            length=None,
+            failures={},
+        )
+
     @property
     def num_steps(self) -> int:
         """n."""

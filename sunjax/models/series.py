@@ -57,14 +57,17 @@ class Series:
         columns = fixed[int(len(fixed) == model.num_states) :].tolist()
         return dataclasses.replace(self, columns=tuple(columns) if len(fixed) > FEW_FIXED else ())
 
+    def with_items(self, model: DynamicProbit) -> "Series":
+        """With V as a diagonal, if this model has many series with independent noise."""
+        outcome = as_one(model.outcome)
+        is_plain = not (outcome._joint or outcome._most_trials > 1)
+        has_items = is_plain and model.num_series > _FEW_ITEMS and is_independent(model)
+        return dataclasses.replace(self, has_items=has_items)
+
     def for_likelihood(self, model: DynamicProbit) -> "Series":
         """With what a likelihood can know of this model's noise and states."""
-        outcome, independent = as_one(model.outcome), is_independent(model)
-        is_plain = not (outcome._joint or outcome._most_trials > 1)
-        has_items = independent and is_plain and model.num_series > _FEW_ITEMS
-        return dataclasses.replace(
-            self.with_columns(model), correlated=not independent, has_items=has_items
-        )
+        known = self.with_columns(model).with_items(model)
+        return dataclasses.replace(known, correlated=not is_independent(model))
 
 
 def read_outcomes(outcome: Outcome, m: int, y: Any) -> Any:

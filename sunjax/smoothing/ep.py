@@ -33,6 +33,7 @@ from sunjax.runtime.failures import (
     rounding_failure,
     too_much_rounding,
 )
+from sunjax.runtime.internals import is_eager
 from sunjax.runtime.iterating import Tolerances
 from sunjax.smoothing.sweeps import Progress, Swept, run_sweeps
 
@@ -72,7 +73,8 @@ def fit_sites(
     """
     if system.steps.factor.is_gaussian:
         return None  # `summarise` knows them.
-    start = no_sites(system.steps.offset.shape, system.a0.dtype) if start is None else start
+    if start is None and is_eager():  # So that one program serves with and without a start.
+        start = no_sites(system.steps.offset.shape, system.a0.dtype)
     return _sweep_until_converged(system, start, tolerance, keeps_mode)
 
 
@@ -131,7 +133,7 @@ def _sweep_from(system: StateSpace, sites: Sites, tolerances: Tolerances) -> _An
 
 @compiled(size=repeated)
 def _sweep_until_converged(
-    system: StateSpace, start: Sites, tolerance: Array, keeps_mode: Array
+    system: StateSpace, start: Sites | None, tolerance: Array, keeps_mode: Array
 ) -> FittedSites:
     """Attempt 0 is from the start. Attempts 1 to 3 are from y alone, and one mode needs only one.
 
@@ -144,8 +146,10 @@ def _sweep_until_converged(
     tolerances = Tolerances(*(jnp.maximum(x, tolerance) for x in tight))
     has_one_mode = jnp.asarray(factor.has_one_mode())
 
-    is_usable = jnp.isfinite(start.slope) & (guess.precision > 0)
-    is_usable &= ~has_one_mode | (start.precision >= 0)
+    is_usable = jnp.array(False)
+    if start is not None:
+        is_usable = jnp.isfinite(start.slope) & (guess.precision > 0)
+        is_usable &= ~has_one_mode | (start.precision >= 0)
     is_warm = is_usable.any() & (has_one_mode | keeps_mode)
 
     def first_sites(attempt: Array, best: _Answer) -> Sites:
@@ -154,7 +158,7 @@ def _sweep_until_converged(
             is_ignored = best.sites.precision < 0.1 * guess.precision
             is_sharp = has_one_mode | (attempt == 2) | ((attempt == 3) & is_ignored)
             own = guess._replace(precision=jnp.where(is_sharp, 1, _WEAK) * guess.precision)
-        return select((attempt == 0) & is_usable, start, own)
+        return own if start is None else select((attempt == 0) & is_usable, start, own)
 
     def is_unfinished(carry: tuple[Array, _Answer]) -> Array:
         attempt, best = carry

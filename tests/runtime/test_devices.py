@@ -98,3 +98,11 @@ def test_the_exact_samplers_batch_suits_the_budget_and_the_memory(monkeypatch):
     assert batch(5000, 12, 10_000, 2**34) < batch(5000, 12, 10_000, 2**37) == 32768
     with pytest.raises(ValueError, match=r"needs about \d+ GB, but there are 4 GB"):
         batch(5000, 12, 10_000, 2**32)
+
+
+@pytest.mark.parametrize("is_placed", [False, True])
+def test_short_passes_go_to_the_host_unless_an_input_was_placed(monkeypatch, is_placed):
+    monkeypatch.setattr(placement, "device_of", lambda _: gpu())
+    y = jax.device_put(np.ones(3), jax.devices()[0] if is_placed else None)
+    with placement.in_short_passes({"y": y, 1: 0.0}):  # JAX cannot sort these keys.
+        assert (jax.default_device.value == "cpu") != is_placed

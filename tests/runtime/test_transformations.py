@@ -54,6 +54,10 @@ def by_ep(model, y):
     return result.log_likelihood + result.mean.sum() + result.cov.sum()
 
 
+def by_ep_likelihood(model, y):
+    return sunjax.ep_likelihood(model, y).value
+
+
 def by_paths(model, y):
     return sunjax.log_marginal_likelihood(key(), model, y, 20).value
 
@@ -72,7 +76,7 @@ def by_closed_form(model, y):
 
 
 MODELS = [joined, measured, counts, factors, correlated, by_hand]
-CALLS = [by_ep, by_paths, by_filter, by_forecast]
+CALLS = [by_ep, by_ep_likelihood, by_paths, by_filter, by_forecast]
 PAIRS = [*itertools.product(CALLS, MODELS), (by_closed_form, joined), (by_closed_form, correlated)]
 
 
