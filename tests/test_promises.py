@@ -41,6 +41,8 @@ def test_the_released_interface_stands(name):
     if not old or isinstance(old[0], str):  # People unpack results, so no field may be added.
         assert new == old
         return
+    if name.endswith(":EKF"):  # The changelog gives the one default that changed on purpose.
+        old = [[*x[:2], "None"] if x[0] == "iterations" else x for x in old]
     assert [x for x in new if x in old] == old
     added = [x for x in new if x not in old]
     assert all(kind == "KEYWORD_ONLY" and default is not None for _, kind, default in added)

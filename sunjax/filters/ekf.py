@@ -110,7 +110,7 @@ class EKF(FilterMethod):
         sites, cavities = sites_at(prior_mean, gram(matmul(step.H, prior_root)) + step.V)
         mean, root, log_evidence = square_root.absorb(prior_mean, prior_root, step, sites)
         if self.iterations is not None and step.factor.is_exact:
-            mean, root = lax.fori_loop(0, self.iterations, newton, (prior_mean, prior_root))
+            mean, root = lax.fori_loop(0, self.iterations, newton, (prior_mean, root))
         log_mass = step.factor.tilted(cavities, sites).log_mass
         correction = log_mass - log_site_integral(cavities, sites)
         return _Updated(mean, root, log_evidence + correction.sum())

@@ -76,7 +76,7 @@ def test_what_belongs_to_a_missing_value_may_be_nan(name):
 
 def test_limits_meant_for_each_series_are_named():
     pair = sunjax.stack_series([sunjax.level(0.1)] * 2).replace(outcome=sunjax.Censored([0.5, 1]))
-    with pytest.raises(ValueError, match=r"Censored's lower or upper.*tuple of outcomes"):
+    with pytest.raises(ValueError, match=r"Censored's lower or upper.*shape \(1, m\)"):
         sunjax.ep_smoother(pair, np.ones((5, 2)))
 
 
