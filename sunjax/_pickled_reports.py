@@ -12,18 +12,17 @@ from typing import Any
 
 import numpy as np
 
-from sunjax.frames import terms
+from sunjax.frames import responses, terms
 from sunjax.frames.clock import Clock
 from sunjax.frames.coding import Coding, variables
 from sunjax.frames.design import Design
 from sunjax.frames.fits import Fit, Options
-from sunjax.frames.forecasts import Paths
 from sunjax.frames.groupings import Grouping
 from sunjax.frames.holiday_dates import Calendar, Holiday, KnownHolidays
 from sunjax.frames.impacts import Impact
 from sunjax.frames.priors import Parameter
 from sunjax.frames.reports import Analysis
-from sunjax.frames.responses import Response
+from sunjax.frames.responses.base import Paths, Response
 from sunjax.frames.rows import FrameRows, Reader
 from sunjax.frames.series.draws import SeriesFit
 from sunjax.inputs.calendar import Times
@@ -31,12 +30,12 @@ from sunjax.ratings.rating import Ratings
 from sunjax.ratings.records import Record
 from sunjax.ratings.timelines import Timelines
 
-VERSION = 3
-_AS_BEFORE = Clock, Coding, FrameRows, Options, Parameter, Paths, Record, Response, Timelines, Times
+VERSION = 4
+_AS_BEFORE = Clock, Coding, FrameRows, Options, Parameter, Paths, Record, Timelines, Times
 _KINDS: dict[str, Any] = {x.__name__: x for x in (Analysis, Impact, Ratings, Design, Fit, Reader)}
 _KINDS |= {"Grouping": Grouping, "SeriesFit": SeriesFit}
 _KINDS |= {"Calendar": Calendar, "Holiday": Holiday, "KnownHolidays": KnownHolidays}
-_KINDS |= {x.__name__: x for x in _AS_BEFORE} | terms.CALLED | terms.IMPLIED
+_KINDS |= {x.__name__: x for x in _AS_BEFORE} | terms.CALLED | terms.IMPLIED | responses.STORED
 
 
 def restore(stored: dict[str, Any]) -> Any:
@@ -45,6 +44,8 @@ def restore(stored: dict[str, Any]) -> Any:
         raise ValueError("This pickle is from a later version of sunjax. Upgrade to open it.")
     if stored["kind"] == "holidays" and stored["version"] == 2:
         return _holidays(**stored["fields"])
+    if stored["kind"] == "Response":
+        return _response(**stored["fields"])
     kind = _KINDS[stored["kind"]]
     if issubclass(kind, tuple):
         return kind(**stored["fields"])
@@ -63,6 +64,11 @@ def _store(x: Any) -> tuple:
 restore.__module__, restore.__qualname__ = "sunjax", "_restore"
 for _kind in _KINDS.values():
     copyreg.pickle(_kind, _store)
+
+
+def _response(name: str, kind: str, classes: list | None, arguments: dict) -> Response:
+    """Up to version 3 one class served all outcomes, and a field told them apart."""
+    return responses.OUTCOMES[kind](name, classes, arguments)
 
 
 def _holidays(
@@ -138,6 +144,7 @@ _CONVERTERS: dict[str, Any] = {x.__name__: x for x in _AS_BEFORE}
 _CONVERTERS |= {
     "Coding": _coding,
     "Record": _record,
+    "Response": _response,
     "Reader": _reader,
     "Design": _design,
     "Fit": _fit,

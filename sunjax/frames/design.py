@@ -16,11 +16,12 @@ from sunjax.frames import priors
 from sunjax.frames.groupings import with_groups
 from sunjax.frames.left_side import Transform, transform_of
 from sunjax.frames.priors import Parameter, normal, read_prior, unknown_sd
-from sunjax.frames.responses import emission_model
+from sunjax.frames.responses.base import emission_model
 from sunjax.frames.rows import FrameRows, Reader, counts_of
 from sunjax.frames.terms.base import Entries, Scales, Term
 from sunjax.inputs import checks
 from sunjax.inputs.calendar import gaps_between
+from sunjax.inputs.checks import Numbers
 from sunjax.models.model import DynamicProbit
 from sunjax.models.notes import with_notes
 from sunjax.numerics import banded
@@ -49,7 +50,7 @@ class Design:
     def classes(self) -> list[Any]:
         """Those that have a set of coefficients. It is [None] unless y is categorical."""
         response = self.reader.response
-        return response.classes[1:] if response.kind == "categorical" else [None]  # type: ignore[index]
+        return response.classes[1:] if response.is_choice else [None]  # type: ignore[index]
 
     @property
     def terms(self) -> list[Term]:
@@ -133,12 +134,27 @@ class Design:
         """For each coefficient of an earlier y, its lag."""
         return {own.start: term.feedback for term, own in self.reader.places() if term.feedback}
 
-    def first_law(self, params: dict[str, Any], own: bool = False) -> tuple[np.ndarray, Any]:
-        """The mean (p,) and sd (p, B) of the shared or `own` first values, for parameters (B,)."""
-        xp, terms = checks.numpy_for(params), [x for x in self.terms if x.is_own == own]
-        factors = [x for term in terms for x in term.first_sd(params)]
-        mean, sd = (np.tile(x, len(self.classes))[self.own == own] for x in (self.a0, self.sd0))
-        return mean, sd[:, None] * xp.stack(xp.broadcast_arrays(np.ones(1), *factors))[1:]
+    def first_values(self, params: dict[str, Any], normals: Numbers, own: bool = False) -> Numbers:
+        """The shared or `own` first values less their mean, for parameters (B,).
+
+        They are linear in these standard normals (p, c, 1 or B).
+        """
+        xp, parts = checks.numpy_for(params), []
+        scaled = np.tile(self.sd0, len(self.classes))[self.own == own, None, None] * normals
+        start = 0
+        for term in (x for x in self.terms if x.is_own == own and x.names):
+            stop = start + len(term.names)
+            parts.append(term.first_values(params, scaled[start:stop]))
+            start = stop
+        if not parts:
+            return scaled
+        width = max(part.shape[2] for part in parts)
+        return xp.concatenate([xp.broadcast_to(x, (*x.shape[:2], width)) for x in parts])
+
+    def first_law(self, params: dict[str, Any], own: bool = False) -> tuple[np.ndarray, Numbers]:
+        """The mean (p,) of the same, and a root (p, p, 1 or B) of their covariance."""
+        mean = np.tile(self.a0, len(self.classes))[self.own == own]
+        return mean, self.first_values(params, np.eye(len(mean))[..., None], own)
 
     def moves(self, params: dict[str, Any], gaps: np.ndarray, count: int) -> list[np.ndarray]:
         """G and a root of W (count, gaps, p, p), for the shared coefficients that drift."""
@@ -173,16 +189,19 @@ class Design:
             lambda x: x[..., 0], transition(self.terms, params, gaps.elapsed[:, None])
         )
         G = jax.tree.map(lambda x: x[0], G) if G.shape[0] < rows.size else G
-        (a0, sd), F = self.first_law(params), self.F(rows)
+        a0, root = self.first_law(params)
+        with jax.default_matmul_precision("highest"):
+            P0 = root[..., 0] @ root[..., 0].T
+        F = self.F(rows)
         names = [name for term in self.reader.terms for name in term.names]
-        if response.kind == "categorical":
+        if response.is_choice:
             names = [f"{name} [{i}]" for i in range(len(self.classes)) for name in names]
         fields = jax.tree.map(lambda x: x[0], response.fields(params))
-        seen = emission_model(response.kind, F.shape[1], fields, self.values(rows))
+        seen = emission_model(response.emitter, F.shape[1], fields, self.values(rows))
         has_offset = any(term.adds_offset for term in self.terms)
         model = DynamicProbit(
-            F if rows.X.size or response.kind == "categorical" else F[0],
-            *(G, W, seen.V, a0, sd**2 * np.eye(len(sd))),
+            F if rows.X.size or response.is_choice else F[0],
+            *(G, W, seen.V, a0, P0),
             state_names=names,
             offset=rows.offset[:, None] / self.scale if has_offset else None,
             outcome=seen.outcome,
@@ -231,9 +250,11 @@ def _is_constant(X: np.ndarray, has_level: bool) -> np.ndarray:
 
 def make_design(reader: Reader, rows: FrameRows, given: Mapping[str, Any] | None) -> Design:
     """Scales and priors from the usable rows alone."""
-    rows, terms = rows.take(rows.usable), reader.terms
+    rows = rows.take(rows.usable)
     chosen = {name: read_prior(name, x) for name, x in (given or {}).items()}
-    if reader.response.kind == "categorical" and any(x.adds_offset for x in terms):
+    terms = [term.with_priors(chosen) for term in reader.terms]
+    reader = dataclasses.replace(reader, terms=terms)
+    if reader.response.is_choice and any(x.adds_offset for x in terms):
         raise ValueError("a categorical outcome takes no offset")
     # Centring needs a term to take up the change, whose own prior must not be in the way.
     data = _scales(reader, rows, any(x.sets_level and x.name not in chosen for x in terms))

@@ -9,7 +9,6 @@ import jax
 import numpy as np
 
 from sunjax.frames.design import Design
-from sunjax.frames.responses import cutpoint_names
 from sunjax.frames.rows import FrameRows
 from sunjax.inputs.labels import unused_name
 from sunjax.runtime.results import JointDraws
@@ -97,10 +96,12 @@ class Fit:
         design, rows, old = self.design.widened(self.rows, frame)
         if groups:
             design.reader.check_row_effects(frame)
-        fixed, sds = np.zeros((len(self.fixed), len(old))), np.zeros((len(old), len(self.fixed)))
-        sds[~design.own] = design.first_law(design.params(self.draws.params.astype(float)))[1]
-        random = self.options.random(6)
-        fixed[:, ~old] = sds[~old].T * random.normal(size=fixed[:, ~old].shape)
+        random, count = self.options.random(6), len(self.fixed)
+        normals = np.zeros((len(old), count))
+        normals[~old] = random.normal(size=(count, (~old).sum())).T
+        params = design.params(self.draws.params.astype(float))
+        fixed = np.zeros((count, len(old)))
+        fixed[:, ~design.own] = design.first_values(params, normals[~design.own, None])[:, 0].T
         if (design.selected & ~old).any():  # As often zero as the others are.
             kept = (self.states([-1])[:, 0, self.design.selected] != 0).mean(1, keepdims=True)
             fixed[:, design.selected] *= random.random(fixed[:, design.selected].shape) < kept
@@ -173,15 +174,7 @@ class Fit:
             for term, own in design.reader.places():
                 rows = term.reported(plain, last[:, own] * design.scale / design.scales[own])
                 found |= {name + suffix * (name not in plain): x for name, x in rows.items()}
-        if response.kind == "ordinal":  # The cutpoints take the place of an intercept.
-            first, *names = cutpoint_names(response.classes or [])
-            gaps, position = [found.pop(x) for x in names], np.zeros(len(self.draws.params))
-            if "Intercept" in found:
-                intercept, label = found.pop("Intercept")
-                found[first] = (position := -intercept), f"minus the Intercept, {label}"
-            for name, (gap, label) in zip(names, gaps, strict=True):
-                found[name] = (position := position + gap), f"the one before + {label}"
-        return found
+        return response.reported(found)
 
     def coefficients(self) -> Iterator[tuple[str, np.ndarray]]:
         """The paths (R, n) of the covariates' coefficients that drift."""

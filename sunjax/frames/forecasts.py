@@ -1,7 +1,7 @@
 """From a fit's draws to the outcome: its fitted values, and paths over future rows."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax import lax
 from sunjax.frames.design import Design
 from sunjax.frames.fits import Fit
 from sunjax.frames.left_side import Transform
-from sunjax.frames.responses import Response, emission_model
+from sunjax.frames.responses.base import Emitter, Paths, Response, emission_model
 from sunjax.frames.rows import FrameRows
 from sunjax.frames.summaries import firm_mean, summarise
 from sunjax.frames.terms.lag import has_repeats, rows_before
@@ -25,19 +25,12 @@ from sunjax.runtime.placement import in_float64
 _CHUNK = 32  # Rows at a time, so that one program serves any length.
 
 
-class Paths(NamedTuple):
-    """Draws (R, h) over future rows."""
-
-    y: np.ndarray
-    mean: np.ndarray  # Of y given the path. With many classes, their probabilities (R, h, K).
-
-
-@compiled("kind", size=repeated)
-def _outcomes(kind: str, fields: Any, values: Any, signal: Any, seed: Any) -> tuple:
+@compiled("emitter", size=repeated)
+def _outcomes(emitter: Emitter, fields: Any, values: Any, signal: Any, seed: Any) -> tuple:
     """The probabilities given signals (N, m, paths), and with a seed a draw of y."""
 
     def one(fields: Any, values: Any, signal: Any, key: Any) -> tuple:
-        at = emission_at(kind, len(signal), fields, values)
+        at = emission_at(emitter, len(signal), fields, values)
         prob = at.probabilities(signal)
         if key is None:
             return (prob,)
@@ -51,14 +44,14 @@ def _outcomes(kind: str, fields: Any, values: Any, signal: Any, seed: Any) -> tu
         else jax.random.split(jax.random.key(seed, impl="threefry2x32"), len(signal))
     )
     inputs = fields, values, signal, keys
-    if kind == "categorical":  # Each is a lattice of integrals.
+    if signal.shape[1] > 1:  # Of a choice, each is a lattice of integrals.
         return lax.map(lambda x: one(*x), inputs, batch_size=max(1024 // signal.shape[2], 1))
     return jax.vmap(one)(*inputs)
 
 
-def emission_at(kind: str, m: int, fields: Any, values: Any) -> Emission:
+def emission_at(emitter: Emitter, m: int, fields: Any, values: Any) -> Emission:
     """That of one row, for one value of the parameters."""
-    return jax.tree.map(lambda x: x[0], emission_of(emission_model(kind, m, fields, values), 1))
+    return jax.tree.map(lambda x: x[0], emission_of(emission_model(emitter, m, fields, values), 1))
 
 
 @in_float64()
@@ -75,7 +68,7 @@ def outcomes(fit: Fit, signal: np.ndarray, random: Any = None, at: Any = None) -
         known = {name: np.tile(x[at[own]], members) for name, x in values.items()}
         seed, each = random and random.integers(2**63), by_member(signal[:, own], members)
         found = map(
-            np.asarray, _outcomes(response.kind, response.fields(fields), known, each, seed)
+            np.asarray, _outcomes(response.emitter, response.fields(fields), known, each, seed)
         )
         parts.append([np.moveaxis(x, -1, 0).reshape(-1, len(own), *x.shape[1:-1]) for x in found])
     return [np.concatenate(x, 1)[:count, :n] for x in zip(*parts, strict=True)]
@@ -152,16 +145,8 @@ def draw_outcomes(ahead: Fit, past: FrameRows, random: Any, strict: bool = True)
 
 def in_users_units(design: Design, y: Any, prob: Any, signal: Any, values: Any) -> Paths:
     """From draws of y (R, h), its probabilities and signal (R, h, m, …), and the rows' values."""
-    kind, y = design.reader.response.kind, y.reshape(y.shape[:2])
-    if kind == "categorical":
-        return Paths(y, prob)
-    drawn = design.centre + design.scale * y
-    if kind == "censored":  # A draw at a limit must equal it, whatever the change of units rounds.
-        for limit in values.values():
-            drawn = np.where(abs(drawn - limit) < 1e-12 * (design.scale + abs(drawn)), limit, drawn)
-        return Paths(drawn, drawn)
-    mean = (signal if kind == "continuous" else prob)[:, :, 0] * values.get("trials", 1)
-    return Paths(drawn, design.centre + design.scale * mean)
+    y = y.reshape(y.shape[:2])
+    return design.reader.response.paths(y, prob, signal, values, design.centre, design.scale)
 
 
 def forecast_columns(
@@ -171,7 +156,7 @@ def forecast_columns(
 
     Classes count from 0.
     """
-    if response.kind in ("binary", "logit"):
+    if response.is_yes_or_no:
         return summarise(paths.mean, level) | {"median": np.median(paths.mean, 0)}
     y, levels = units.back(paths.y), [*check_level(level), 0.5]
     lower, upper, median = np.quantile(y, levels, axis=0, method="nearest")

@@ -2,19 +2,21 @@
 
 import ast
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
-from sunjax.frames.bars import bar_of, parser
+from sunjax.frames.bars import Bar, bar_of, parser
 from sunjax.frames.coding import formula_of, variables
 from sunjax.frames.groupings import Grouping
 from sunjax.frames.terms import (
     CALLED,
+    Correlated,
     Covariates,
     Grouped,
     Intercept,
     LaggedCovariate,
     Sparse,
     Term,
+    WithIntercept,
 )
 from sunjax.inputs.warning import held_back, warn
 
@@ -23,8 +25,16 @@ _BRACKET = re.compile(r"""`[^`]*`|'[^']*'|"[^"]*"|(?<![\w.])(?:drift|sparse)\(|[
 _NAME = re.compile(r"""`([^`]*)`|Q\(['"](.*?)['"]\)|'[^']*'|"[^"]*"|(\w+)\b(?!\s*[(=])""")
 
 
-def parse(text: str, columns: list[str]) -> tuple[Any, list[Term]]:
-    """The left side of "y ~ …" as a formula, and the terms in the order of their states."""
+class Parsed(NamedTuple):
+    """A formula "y ~ …"."""
+
+    left: Any  # As a formula of formulaic.
+    terms: list[Term]  # In the order of their states. Each group's coefficients are independent.
+    bars: list[Bar]
+
+
+def parse(text: str, columns: list[str]) -> Parsed:
+    """A point in the formula stands for those of these columns that it does not name."""
     named = {x for found in _NAME.findall(str(text)) for x in found}
     columns = [x for x in columns if x not in named]  # What a point stands for.
     formula: Any = _read(text, columns) if isinstance(text, str) else None
@@ -36,8 +46,8 @@ def parse(text: str, columns: list[str]) -> tuple[Any, list[Term]]:
             f"{formula.lhs}. Write arithmetic inside I(), as in I(a * b)."
         )
     terms, bars = _terms(formula.rhs, columns), _bars(formula.rhs)
-    for by in dict.fromkeys(x[1] for x in bars):
-        inside = list(dict.fromkeys(x for own in bars if own[1] == by for x in own[0]))
+    for by in dict.fromkeys(bar.columns for bar in bars):
+        inside = list(dict.fromkeys(x for bar in bars if bar.columns == by for x in bar.terms))
         for term in _terms(inside, columns):
             if term.adds_offset or _bars(inside):
                 what = "a bar" if _bars(inside) else term.name
@@ -51,7 +61,53 @@ def parse(text: str, columns: list[str]) -> tuple[Any, list[Term]]:
             )
     if all(x.adds_offset for x in terms):
         raise ValueError("the formula has no term to learn")
-    return formula.lhs, sorted(terms, key=lambda x: x.rank)
+    return Parsed(formula.lhs, sorted(terms, key=lambda x: x.rank), bars)
+
+
+def with_correlations(terms: list[Term], bars: list[Bar]) -> list[Term]:
+    """The terms, with the intercept and the covariates before each single bar made one.
+
+    The coefficients of series stay independent, since each series has sds of its own.
+    """
+    groupings = {x.grouping.columns: x.grouping for x in terms if _is_plain(x) and not x.is_own}
+    for columns, grouping in groupings.items():
+        own = [bar for bar in bars if bar.columns == columns]
+        if any(bar.is_correlated and _split(bar.terms)[1] for bar in own):
+            old = [i for i, x in enumerate(terms) if _is_plain(x) and x.grouping.columns == columns]
+            later = [x for i, x in enumerate(terms) if i > old[0] and i not in old]
+            terms = terms[: old[0]] + _bar_by_bar(own, grouping) + later
+    return terms
+
+
+def _is_plain(term: Term) -> bool:
+    """Whether it is a group's intercept, or its fixed coefficients of plain covariates."""
+    is_grouped = isinstance(term, Grouped) and type(term.inner) in (Intercept, Covariates)
+    return is_grouped and not term.drifts
+
+
+def _bar_by_bar(bars: list[Bar], grouping: Grouping) -> list[Term]:
+    """The plain terms of one grouping. One that is in several bars belongs to the first."""
+
+    def has_intercept(bar: Bar) -> bool:
+        return any(str(x) == "1" for x in bar.terms)
+
+    lacks_intercept = any(map(has_intercept, bars))
+    one = ["1"] * lacks_intercept
+    terms: list[Term] = []
+    taken: list[Any] = []
+    for bar in sorted(bars, key=lambda bar: not bar.is_correlated):
+        plain = [x for x in _split(bar.terms)[1] if x not in taken]
+        taken += plain
+        if not plain:
+            continue
+        inner = Covariates
+        if bar.is_correlated and lacks_intercept and has_intercept(bar):
+            inner, lacks_intercept = WithIntercept, False
+        outer = Correlated if bar.is_correlated else Grouped
+        terms.append(outer.around(inner("", False, formula_of(one + plain)), grouping))
+    if lacks_intercept:
+        terms.insert(0, Grouped.around(Intercept("Intercept"), grouping))
+    return terms
 
 
 def _terms(side: Any, columns: list[str]) -> list[Term]:
@@ -67,11 +123,11 @@ def _terms(side: Any, columns: list[str]) -> list[Term]:
     return terms + ([Covariates("", False, formula_of(one + plain))] if plain else [])
 
 
-def _bars(side: Any) -> list[Any]:
+def _bars(side: Any) -> list[Bar]:
     found = [(term, x) for term in side for x in term.factors if bar_of(x)]
     for term in (term for term, _ in found if len(term.factors) > 1):
         raise ValueError(f"{term} cannot be read. For a slope in each group, write (0 + x | g).")
-    return [bar_of(x) for _, x in found]
+    return [bar for _, x in found if (bar := bar_of(x))]
 
 
 def left_side(text: str) -> Any:

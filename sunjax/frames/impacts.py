@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from sunjax.frames.fits import Options
-from sunjax.frames.forecasts import Paths, forecast_columns, in_users_units, outcomes, simulate
+from sunjax.frames.forecasts import forecast_columns, in_users_units, outcomes, simulate
 from sunjax.frames.inference import DEFAULT_TOLERANCE, infer_rows
 from sunjax.frames.left_side import transform_of
 from sunjax.frames.reports import Analysis
+from sunjax.frames.responses.base import Paths
 from sunjax.frames.rows import FrameRows, read
 from sunjax.frames.sampling import fitting_call, table_call
 from sunjax.frames.summaries import (

@@ -48,6 +48,15 @@ def unknown_sd(name: str, mean: float, unit: float = 1) -> Unknown:
     return Unknown(name, prior, unit, power=0.5)
 
 
+def unknown_precision(name: str, spread: float) -> Unknown:
+    """One over its root is like an sd, and has the exponential prior with this mean."""
+    label = f"1 / Exponential(mean {spread:.3g})²"
+    prior = Prior(label, lambda x: -(x**-0.5) / spread - 1.5 * np.log(x))
+    # The prior lies near 1 / spread², which has no bound as the noise shrinks.
+    origin = max(-2 * float(np.log(spread)), 0.0)
+    return Unknown(name, prior, power=-0.25, origin=origin)
+
+
 def read_prior(name: str, given: Any) -> Prior:
     """A user's: a pair (mean, sd), a distribution of SciPy or NumPyro, or a log density."""
     kind = getattr(getattr(given, "dist", None), "name", type(given).__name__)

@@ -13,9 +13,10 @@ import numpy as np
 from sunjax.frames import backtests, residuals
 from sunjax.frames.design import Design, doubts, doubts_ahead
 from sunjax.frames.fits import Fit, Options
-from sunjax.frames.forecasts import Paths, fitted_in_units, forecast_columns, outcomes, simulate
+from sunjax.frames.forecasts import fitted_in_units, forecast_columns, outcomes, simulate
 from sunjax.frames.group_tables import group_table
 from sunjax.frames.one_sided import at_top_of_range, one_sided
+from sunjax.frames.responses.base import Paths
 from sunjax.frames.rows import FrameRows
 from sunjax.frames.sampling import fit_of, fitting_call, table_call
 from sunjax.frames.summaries import (

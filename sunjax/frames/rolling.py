@@ -16,7 +16,7 @@ from jax.scipy.special import log_ndtr
 from sunjax.filters.driver import run_filter, warm_start
 from sunjax.filters.ekf import EKF
 from sunjax.frames.fits import Fit
-from sunjax.frames.responses import emission_model
+from sunjax.frames.responses.base import Emitter, emission_model
 from sunjax.frames.rows import FrameRows, lengthened
 from sunjax.frames.terms.lag import rows_before
 from sunjax.inputs.warning import held_back, warn
@@ -69,7 +69,9 @@ def rolling_forecasts(
             each = fields, *(a[:, which] for a in design.moves(params, gaps, _MODELS))
             each += (starts[:, own][:, :, order], random.integers(2**32, size=(_MODELS, 2)))
             places = origins[first + own] + 1 - begin, targets[first + own] - begin
-            *drawn, log_prob = jax.device_get(_paths(response.kind, width, each, stretch, *places))
+            *drawn, log_prob = jax.device_get(
+                _paths(response.emitter, width, each, stretch, *places)
+            )
             drawn = [np.moveaxis(a, -1, 1) for a in drawn]
             drawn = [a.reshape(_MODELS * _PATHS, -1, *a.shape[4:])[:, :count] for a in drawn]
             with np.errstate(invalid="ignore"):
@@ -121,15 +123,15 @@ def _first_states(
         )
 
 
-@compiled("kind", "width", optimised=True)
+@compiled("emitter", "width", optimised=True)
 def _paths(
-    kind: str, width: int, each: tuple, rows: _Stretch, firsts: Array, targets: Array
+    emitter: Emitter, width: int, each: tuple, rows: _Stretch, firsts: Array, targets: Array
 ) -> tuple:
     """Arrays (models, origins, targets, …, paths). `firsts` are the rows after the origins."""
     n, m, _ = rows.F.shape
 
     def one_model(fields: Any, G: Array, root: Array, starts: Array, seed: Array) -> tuple:
-        emission, p = emission_of(emission_model(kind, m, fields, rows.values), n), G.shape[-1]
+        emission, p = emission_of(emission_model(emitter, m, fields, rows.values), n), G.shape[-1]
         keys = jax.random.split(
             jax.random.wrap_key_data(seed.astype(np.uint32), impl="threefry2x32"), 3
         )

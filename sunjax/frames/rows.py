@@ -7,10 +7,11 @@ import numpy as np
 
 from sunjax.frames.clock import Clock
 from sunjax.frames.coding import labels_in, variables
-from sunjax.frames.formulas import parse
+from sunjax.frames.formulas import parse, with_correlations
 from sunjax.frames.groupings import Grouping, groupings_of, with_groups, with_positions
 from sunjax.frames.left_side import read_left_side, with_yes_and_no
-from sunjax.frames.responses import Response
+from sunjax.frames.responses import read_response
+from sunjax.frames.responses.base import Response
 from sunjax.frames.series.choice import is_dynamic, with_fewer_columns, with_series
 from sunjax.frames.tables import (
     as_pandas,
@@ -148,7 +149,7 @@ class Reader:
         return np.column_stack([*(term.columns(at) for term in self.terms), offset])
 
     def _check_complete(self, frame: Any, times: Any, needed: np.ndarray) -> None:
-        limits = self.response.columns * (self.response.kind == "censored")
+        limits = self.response.columns * self.response.arguments_may_be_empty
         for name in _variables(self.terms, frame) + self.response.columns:
             if (lacking := needed & frame[name].isna().to_numpy()).any() and name not in limits:
                 raise ValueError(f"The column {name!r} has no value at {times[lacking.argmax()]}.")
@@ -269,11 +270,11 @@ def read(
     """How to read the data, and its rows. If they must stay `whole`, fixed groups are columns."""
     given, named = as_pandas(data), [x for x in arguments.values() if isinstance(x, str)]
     available = names_in(given)
-    left, terms = parse(formula, point_columns(given, taken=(time, *named)))
+    left, terms, bars = parse(formula, point_columns(given, taken=(time, *named)))
     given = without_empty_rows(given, time)
     given = with_positions(terms := with_groups(terms, given), given)
     times = times_of(given, time, has_lags=any(x.feedback for x in terms))
-    terms = with_series(terms, given, times)
+    terms = with_correlations(with_series(terms, given, times), bars)
     times = _counted_rows(given, terms) if times is None else times
     names = dict.fromkeys(variables(left, available) + _variables(terms, available) + named)
     for name in filter(is_unnamed, names):
@@ -292,13 +293,13 @@ def read(
     frame, times = frame.iloc[order].reset_index(drop=True), times[order]
 
     y, is_integer = read_left_side(left, frame, given, times)
-    response = Response.of(y, is_integer, outcome, **arguments)
+    response = read_response(y, is_integer, outcome, **arguments)
     clock = Clock.of(times, counts_of(terms))
     terms, steps = [term.learnt(frame, clock) for term in terms], clock.steps(times)
     terms = with_fewer_columns(terms, frame, steps, whole)
     reader = Reader(formula, time, terms, response, clock, frame[_variables(terms, ())])
     if any(x.feedback for x in terms) and (
-        has_repeats(steps, reader._series_in(frame)) or response.kind == "categorical"
+        has_repeats(steps, reader._series_in(frame)) or response.is_choice
     ):
         raise ValueError(
             "lag() needs one row for each time, and an outcome that has an order. If there are "
@@ -333,26 +334,13 @@ def _counted_rows(frame: Any, terms: list[Term]) -> Any:
 
 def check_values(reader: Reader, rows: FrameRows) -> None:
     """Refuse a y that the outcome cannot give."""
-    response, y, values = reader.response, rows.y, rows.values
-    if response.is_measured:
-        rule, bad = "finite", np.isinf(np.clip(y, values.get("lower", y), values.get("upper", y)))
-    elif response.kind == "gamma":
-        rule, bad = "positive. outcome='censored' with lower=0 takes zeros.", (y <= 0) | np.isinf(y)
-    elif response.kind == "beta":
-        rule = (
-            "strictly between 0 and 1. outcome='binomial' takes the ends, and so does 'censored'."
-        )
-        bad = (y <= 0) | (y >= 1)
-    else:
-        most = values.get("trials", np.where(values.get("exposure", 1) > 0, np.inf, 0))
-        rule = "a whole number from 0 up, within its trials, and 0 if there is no exposure"
-        bad = (y < 0) | (np.floor(y) < y) | (y > most) | np.isinf(y)
-    if bad.any():
-        row = bad.argmax()
-        rule, _, remedy = rule.partition(". ")
-        found = f"{response.name!r} must be {rule}, but is {y[row]:g} at {rows.times[row]}."
+    response = reader.response
+    words, is_broken, remedy = response.rule(rows.y, rows.values)
+    if is_broken.any():
+        row = is_broken.argmax()
+        found = f"{response.name!r} must be {words}, but is {rows.y[row]:g} at {rows.times[row]}."
         raise ValueError(f"{found} {remedy}".strip())
-    if rows.usable.sum() < min(2, (~np.isnan(y)).sum() / 4):
+    if rows.usable.sum() < min(2, (~np.isnan(rows.y)).sum() / 4):
         raise ValueError(
             f"Too few values of {response.name!r} have the earlier ones that lags need. They count "
             f"steps of {reader.clock}. To count rows, number them and pass that column as time."

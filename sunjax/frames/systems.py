@@ -8,7 +8,7 @@ import numpy as np
 
 from sunjax.frames.design import Design, transition
 from sunjax.frames.priors import look_up
-from sunjax.frames.responses import emission_model
+from sunjax.frames.responses.base import Emitter, emission_model
 from sunjax.frames.rows import FrameRows, lengthened
 from sunjax.learning.conditionals import Systems
 from sunjax.learning.sampler import Target, batch_width
@@ -28,16 +28,16 @@ def coordinates(design: Design, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return x, np.where(power == 0, 0, -np.log(u * abs(power))).sum(-1)
 
 
-def observed(kind: str, m: int, fields: Any, values: Any, offset: Any, y: Any) -> Systems:
+def observed(emitter: Emitter, m: int, fields: Any, values: Any, offset: Any, y: Any) -> Systems:
     """What y says about the signal, as a system whose states are the signal."""
-    model = emission_model(kind, m, fields, values, offset)
+    model = emission_model(emitter, m, fields, values, offset)
     return Systems.of(in_basis(model, Series(y, None, len(y)), None))
 
 
-@compiled("kind", "m", size=lambda _, m, fields, **__: np.inf if fields else 0)
-def _observe(kind: str, m: int, fields: Any, values: Any, offset: Any, y: Any) -> Systems:
+@compiled("emitter", "m", size=lambda _, m, fields, **__: np.inf if fields else 0)
+def _observe(emitter: Emitter, m: int, fields: Any, values: Any, offset: Any, y: Any) -> Systems:
     """The same for each value of the outcome's parameters."""
-    one = functools.partial(observed, kind, m, values=values, offset=offset, y=y)
+    one = functools.partial(observed, emitter, m, values=values, offset=offset, y=y)
     found = jax.vmap(one, out_axes=-1, axis_size=None if fields else 1)(fields)
     steps = found.steps._replace(G=None, W=None, H=found.steps.H[..., 0])
     return found._replace(a0=None, root=None, steps=steps)
@@ -55,7 +55,7 @@ def target_of(design: Design, given: FrameRows, earlier: np.ndarray | None = Non
     start, tables = np.ones(len(design.sampled)), np.stack([x.table for x in design.sampled])
     gaps = np.diff(rows.steps, prepend=rows.steps[0] - 1)
     gaps = gaps[:1] if (gaps[: given.size] == 1).all() else gaps
-    observe = functools.partial(_observe, response.kind, m, values=values, offset=offset, y=y)
+    observe = functools.partial(_observe, response.emitter, m, values=values, offset=offset, y=y)
 
     def params_at(u: np.ndarray) -> dict[str, np.ndarray]:  # Beyond the prior, any value serves.
         return design.params(np.nan_to_num(coordinates(design, u)[0]).clip(-20, 20))
@@ -70,10 +70,10 @@ def target_of(design: Design, given: FrameRows, earlier: np.ndarray | None = Non
         params = params_at(u)
         seen = observe(response.fields(params)) if fields else first
         G, W = transition([term for term in design.terms if term.drifts], params, gaps[:, None])
-        a0, sd = design.first_law(params)
+        a0, root = design.first_law(params)
         shape = n, H.shape[1], width if params or is_selected else 1
         guess = jax.tree.map(lambda x: np.broadcast_to(x, shape), seen.guess)
-        prior = a0[order, None], np.eye(q)[..., None] * sd[order]
+        prior = a0[order, None], root[np.ix_(order, order)]
         return Systems(
             prior[0], prior[1], seen.steps._replace(G=G, W=W, H=H), X, guess, seen.log_constant
         )

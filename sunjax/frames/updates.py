@@ -61,7 +61,7 @@ def _read_y(reader: Reader, frame: Any, times: Any) -> np.ndarray:
             "Compute it as a column, and fit that."
         ) from None
     names = variables(left, names_in(frame))
-    labels = names if response.kind == "categorical" else labels_in(left)
+    labels = names if response.is_choice else labels_in(left)
     columns = plain_columns(with_yes_and_no(left, frame), names, labels)
     y = read_left_side(left, columns, frame, times)[0]
     if response.classes is None:

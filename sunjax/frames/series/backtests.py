@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from sunjax.frames.forecasts import by_member, draw_outcomes, emission_at
+from sunjax.frames.responses.base import Emitter
 from sunjax.frames.rolling import log_probability
 from sunjax.frames.rows import FrameRows
 from sunjax.frames.series.batches import Batch, Layout
@@ -131,17 +132,23 @@ def _log_scores(
         drawn = (by_member(x[:, at], members) for x in (signal, prob))
         seen = np.tile(y[at], members)
         floored = None if at_floor is None else np.tile(at_floor[at], members)
-        each = _log_probabilities(response.kind, fields, given, *drawn, seen, floored)
+        each = _log_probabilities(response.emitter, fields, given, *drawn, seen, floored)
         found.append(np.asarray(each).reshape(members, -1))
     with np.errstate(invalid="ignore"):
         return np.logaddexp.reduce(np.hstack(found))[: len(y)] - np.log(members) + 0 * y
 
 
-@compiled("kind", size=repeated)
+@compiled("emitter", size=repeated)
 def _log_probabilities(
-    kind: str, fields: Any, values: Any, signal: Any, prob: Any, y: Any, at_floor: jax.Array | None
+    emitter: Emitter,
+    fields: Any,
+    values: Any,
+    signal: Any,
+    prob: Any,
+    y: Any,
+    at_floor: jax.Array | None,
 ) -> Any:
     def one(fields: Any, values: Any, signal: Any, *rest: Any) -> Any:
-        return log_probability(emission_at(kind, len(signal), fields, values), signal, *rest)
+        return log_probability(emission_at(emitter, len(signal), fields, values), signal, *rest)
 
     return jax.vmap(one)(fields, values, signal, prob, jax.numpy.nan_to_num(y), at_floor)

@@ -14,6 +14,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from sunjax.frames.design import Design, transition
+from sunjax.frames.responses.base import Emitter
 from sunjax.frames.rows import FrameRows
 from sunjax.frames.systems import observed
 from sunjax.kalman.sites import Sites
@@ -71,9 +72,9 @@ class Members(NamedTuple):
         batch.store(stored.location, shift, which)
 
 
-@compiled("kind", "p", size=repeated)
-def _members(kind: str, p: int, given: tuple, F: Any, shift: Any) -> Members:
-    one = functools.partial(observed, kind, F.shape[1])
+@compiled("emitter", "p", size=repeated)
+def _members(emitter: Emitter, p: int, given: tuple, F: Any, shift: Any) -> Members:
+    one = functools.partial(observed, emitter, F.shape[1])
     found = jax.vmap(one, (0, -1, -1, -1), -1)(*given)
     steps, H = found.steps, found.steps.H
     loadings = jax.vmap(mul)(H, F)
@@ -157,11 +158,12 @@ class Layout:
         given = values, offset, np.where(batch.real, y, np.nan)[:, None]
         given, *rest = _spread((given, batch.laid_out(self.own), shift + 0 * offset), self.devices)
         p = sum(len(x.names) for x in terms)
-        found, H = _members(response.kind, p, (response.fields(params), *given), *rest)
+        found, H = _members(response.emitter, p, (response.fields(params), *given), *rest)
         gaps = np.ones((1, 1)) if self.is_even else batch.laid_out(self.gaps) * batch.real
-        (G, W), sd = transition(terms, params, gaps), design.first_law(params, True)[1][self.order]
-        steps, root = found.steps._replace(G=G, W=W), np.eye(len(sd))[..., None] * sd
-        return Members(found._replace(a0=0 * sd, root=root, steps=steps), H)
+        G, W = transition(terms, params, gaps)
+        root = design.first_law(params, own=True)[1][np.ix_(self.order, self.order)]
+        steps = found.steps._replace(G=G, W=W)
+        return Members(found._replace(a0=np.zeros(root.shape[1:]), root=root, steps=steps), H)
 
 
 def _spread(arrays: Any, devices: list[Any]) -> Any:

@@ -43,7 +43,7 @@ class Chain:
             np.unique(rows.series[rows.usable]),
             not design.reader.has_series,
         )
-        self.is_gaussian = design.reader.response.kind == "continuous"
+        self.is_gaussian = design.reader.response.is_gaussian
         # EP's sites with the shared coefficients integrated out, and given their last draw.
         self.sites, self.sites_given_shift = layout.guessed_sites(), layout.guessed_sites()
         self.own_log_prior, medians = self._prior(design.own_parameters)

@@ -9,11 +9,12 @@ import numpy as np
 from sunjax.analysis.residuals import residuals
 from sunjax.filters.ekf import EKF
 from sunjax.frames.design import transition
-from sunjax.frames.responses import emission_model
+from sunjax.frames.responses.base import Emitter, emission_model
 from sunjax.frames.series.batches import Layout
 from sunjax.frames.series.draws import SeriesFit
 from sunjax.models.model import DynamicProbit
 from sunjax.numerics import banded
+from sunjax.numerics.linalg import gram
 from sunjax.runtime.compiling import compiled, repeated
 
 
@@ -31,24 +32,26 @@ def series_residuals(fit: SeriesFit, key: Any) -> tuple[np.ndarray, np.ndarray, 
         x = np.median(fit.parameters_of(batch.series[:, None], np.arange(len(fit.own_params))), 1)
         params, gaps = design.params(x, design.own_parameters), batch.laid_out(layout.gaps)
         moves = transition([term for term in design.terms if term.is_own], params, gaps)
-        sd = design.first_law(params, True)[1] + np.zeros(len(x))
+        root = design.first_law(params, own=True)[1]
         seen = np.where(batch.real, batch.laid_out(y), np.nan)
-        arrays = *jax.tree.map(batch.laid_out, given), *moves, sd, seen
-        fields, kind = design.reader.response.fields(params), design.reader.response.kind
-        *both, fine = jax.device_get(_residuals(kind, jax.random.fold_in(key, i), fields, arrays))
+        arrays = *jax.tree.map(batch.laid_out, given), *moves, root, seen
+        fields, emitter = design.reader.response.fields(params), design.reader.response.emitter
+        *both, fine = jax.device_get(
+            _residuals(emitter, jax.random.fold_in(key, i), fields, arrays)
+        )
         for whole, own in zip(found, both, strict=True):
             batch.store(whole, own.T)
         ok &= bool(fine[: len(batch.wanted)].all())
     return *found, ok  # type: ignore[return-value]
 
 
-@compiled("kind", size=repeated)
-def _residuals(kind: str, key: Any, fields: Any, arrays: tuple) -> Any:
+@compiled("emitter", size=repeated)
+def _residuals(emitter: Emitter, key: Any, fields: Any, arrays: tuple) -> Any:
     def one(key: Any, fields: Any, arrays: tuple) -> Any:
-        values, F, offset, G, W, sd, y = arrays
-        seen = emission_model(kind, F.shape[1], fields, values)
-        G, W = (jnp.broadcast_to(banded.dense(x), (len(y), len(sd), len(sd))) for x in (G, W))
-        matrices = F, G, W, seen.V, 0 * sd, jnp.diag(sd**2)
+        values, F, offset, G, W, root, y = arrays
+        seen = emission_model(emitter, F.shape[1], fields, values)
+        G, W = (jnp.broadcast_to(banded.dense(x), (len(y), *root.shape)) for x in (G, W))
+        matrices = F, G, W, seen.V, 0 * root[0], gram(root)
         model = DynamicProbit(*matrices, offset=offset, outcome=seen.outcome)
         return residuals(key, model, y, EKF())
 

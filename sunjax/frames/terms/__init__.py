@@ -2,6 +2,7 @@
 
 from sunjax.frames.terms.autoregression import Autoregression
 from sunjax.frames.terms.base import Term
+from sunjax.frames.terms.correlated import Correlated, WithIntercept
 from sunjax.frames.terms.covariates import Covariates
 from sunjax.frames.terms.damped_trend import DampedTrend
 from sunjax.frames.terms.grouped import Grouped
@@ -35,6 +36,8 @@ IMPLIED: dict[str, type[Term]] = {
     "covariates": Covariates,
     "sparse": Sparse,
     "grouped": Grouped,
+    "correlated": Correlated,
+    "with intercept": WithIntercept,
     "damped trend": DampedTrend,
     "lagged covariate": LaggedCovariate,
     "holidays by label": HolidaysByLabel,

@@ -7,13 +7,14 @@ coefficients are fixed, or follow random walks.
 
 import dataclasses
 import inspect
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from sunjax.frames.clock import Clock
 from sunjax.frames.priors import Unknown, unknown_sd
+from sunjax.inputs.checks import Numbers, numpy_for
 from sunjax.models.times import repeated
 
 Entries = dict[tuple[int, int], Any]  # The entries of a matrix that are not zero.
@@ -152,6 +153,10 @@ class Term:
 
     # The prior.
 
+    def with_priors(self, names: Collection[str]) -> Self:
+        """The term, if the user gives priors for these rows of the summary."""
+        return self
+
     def shared_prior(self, name: str) -> str | None:
         """In words, if this coefficient shares one, which the user then cannot replace for it."""
         return None
@@ -173,6 +178,12 @@ class Term:
     def first_sd(self, params: dict[str, Any]) -> list[Any]:
         """A factor on each such sd."""
         return [1.0] * len(self.names)
+
+    def first_values(self, params: Mapping[str, Numbers], normals: Numbers) -> Numbers:
+        """What the parameters (B,) make of independent normals (s, c, 1 or B) with those sds."""
+        xp = numpy_for(params)
+        factors = xp.stack(xp.broadcast_arrays(np.ones(1), *self.first_sd(dict(params))))
+        return factors[1:, None] * normals
 
     def directions(self, X: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, list[str]]:
         """The signals that only a wide prior holds back, with their names."""

@@ -1,4 +1,4 @@
-"""A term before a bar, as in `(x | g)` and `(level() | g)`."""
+"""A term before a bar, as in `(1 | g)`, `(x || g)` and `(level() | g)`."""
 
 import dataclasses
 import re
@@ -111,7 +111,7 @@ class Grouped(Term):
         return [x and self._outside(f"sd({x})") for x in spreads]
 
     def standardised(self, X: np.ndarray, data: Scales) -> tuple[Any, Any, Any]:
-        # As in lme4 nothing is centred, since the coefficients are independent at zero.
+        # As with lme4's || nothing is centred, since the coefficients are independent at zero.
         X = X.reshape(len(X), -1, len(self.inner.names)).sum(1)
         scales, sizes = np.ones((2, X.shape[1]))
         if self.inner.is_covariate:

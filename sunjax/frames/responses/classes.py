@@ -1,0 +1,214 @@
+"""Outcomes that are classes: yes or no, grades, and choices."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+
+from sunjax.frames.priors import Unknown, unknown_sd
+from sunjax.frames.responses.base import (
+    Emitter,
+    Fields,
+    Label,
+    Location,
+    Paths,
+    Response,
+    Rows,
+    Values,
+)
+from sunjax.frames.tables import is_categorical
+from sunjax.inputs import extras
+from sunjax.inputs.checks import Numbers, numpy_for
+from sunjax.inputs.warning import warn
+from sunjax.outcomes.bernoulli import Bernoulli
+from sunjax.outcomes.binary import Binary
+from sunjax.outcomes.categorical import Categorical
+from sunjax.outcomes.ordinal import Ordinal
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+LOGIT_SPREAD = 1.6  # A logit is about so many probits.
+_MEAN_GAP = 3  # Between neighbouring cutpoints, under the prior.
+
+
+class _Classes(Response):
+    """y is one of `classes`, and the model has its position among them."""
+
+    classes: list[Label]
+    most_classes: ClassVar[int] = 30
+
+    @classmethod
+    def _classes_of(cls, y: pd.Series) -> list[Label]:
+        if not is_categorical(y):
+            classes = [int(x) if x % 1 == 0 else x for x in np.unique(y.dropna()).tolist()]
+        elif y.cat.ordered or len(y.cat.categories) == 2:
+            classes = list(y.cat.categories)
+        else:
+            classes = list(y.cat.remove_unused_categories().cat.categories)
+        if cls.is_yes_or_no and set(classes) <= {0, 1}:
+            return [0, 1]
+        if not 2 <= len(classes) <= cls.most_classes:
+            raise ValueError(
+                f"outcome={cls.kind!r} does not suit {y.name!r}, which has {len(classes)} "
+                f"different values, such as {classes[:3]}."
+            )
+        return classes
+
+    def code(self, y: pd.Series) -> np.ndarray:
+        codes = extras.pd.Index(self.classes).get_indexer(y.astype(object))
+        return np.where(codes < 0, np.nan, codes)
+
+    def sides(self, y: np.ndarray, values: Values) -> np.ndarray:
+        return (1 * (y == len(self.classes) - 1) - (y == 0))[:, None]
+
+    def _listed(self, separator: str) -> str:
+        """The description, with the classes unless they are 0 and 1."""
+        if self.classes == [0, 1]:
+            return self.description
+        return f"{self.description}: {separator.join(map(str, self.classes))}"
+
+
+class ProbitResponse(_Classes):
+    """The default for booleans, and for any column with two values."""
+
+    kind = "binary"
+    description = "yes or no, with a probit link"
+    most_classes = 2
+    is_yes_or_no = True
+
+    @classmethod
+    def is_default(cls, y: pd.Series, is_integer: bool, given: Mapping[str, float | str]) -> bool:
+        declares_two = is_categorical(y) and len(y.cat.categories) == 2
+        return declares_two or y.nunique() == 2 or set(y.dropna()) <= {0, 1}
+
+    @classmethod
+    def _classes_of(cls, y: pd.Series) -> list[Label]:
+        no, yes = classes = super()._classes_of(y)
+        if isinstance(yes, str) and not y.cat.ordered:
+            warn(
+                f"In {y.name!r}, {yes!r} counts as 1 and {no!r} as 0. To choose, make it true or "
+                f"false, or pandas.Categorical(…, categories={classes}, ordered=True)."
+            )
+        return classes
+
+    @property
+    def emitter(self) -> Emitter:
+        return Binary
+
+    def __str__(self) -> str:
+        if self.classes == [0, 1]:
+            return self.description
+        return f"{self.description}, where yes is {self.classes[1]!r}"
+
+
+class LogitResponse(ProbitResponse):
+    """Logistic regression."""
+
+    kind = "logit"
+    description = "yes or no, with a logit link"
+
+    def location(self, y: np.ndarray, values: Values, offset: np.ndarray) -> Location:
+        return Location(-float(offset.mean()), LOGIT_SPREAD)
+
+    @property
+    def emitter(self) -> Emitter:
+        return Bernoulli
+
+
+class OrdinalResponse(_Classes):
+    """The first cutpoint is zero, and the parameters are the gaps to the later ones."""
+
+    kind = "ordinal"
+    description = "ordered classes, with a probit link"
+    has_many_classes = True
+
+    @classmethod
+    def is_default(cls, y: pd.Series, is_integer: bool, given: Mapping[str, float | str]) -> bool:
+        return is_categorical(y) and y.cat.ordered and len(y.cat.categories) > 2
+
+    @classmethod
+    def _classes_of(cls, y: pd.Series) -> list[Label]:
+        if is_categorical(y) and not y.cat.ordered:
+            raise ValueError(
+                f"The categories of {y.name!r} have no order. Give one with pandas.Categorical(…, "
+                "categories=…, ordered=True)."
+            )
+        return super()._classes_of(y)
+
+    @property
+    def _cutpoints(self) -> list[str]:
+        """The name of the boundary between each class and the next."""
+        return [f"cutpoint({low}|{high})" for low, high in itertools.pairwise(self.classes)]
+
+    def parameters(self, scale: float, spread: float) -> list[Unknown]:
+        return [unknown_sd(name, _MEAN_GAP) for name in self._cutpoints[1:]]
+
+    def fields(self, params: Mapping[str, Numbers]) -> Fields:
+        gaps = [params[name] for name in self._cutpoints[1:]]
+        if not gaps:
+            return {}
+        return {"cutpoints": numpy_for(gaps).stack([0 * gaps[0], *gaps], 1).cumsum(1)}
+
+    @property
+    def emitter(self) -> Emitter:
+        return _ordinal
+
+    def reported(self, rows: Rows) -> Rows:
+        """The cutpoints take the place of an intercept."""
+        first, *later = self._cutpoints
+        found = {name: row for name, row in rows.items() if name not in ["Intercept", *later]}
+        position = np.zeros(1)
+        if "Intercept" in rows:
+            intercept, prior = rows["Intercept"]
+            position = -intercept
+            found[first] = position, f"minus the Intercept, {prior}"
+        for name in later:
+            gap, prior = rows[name]
+            position = position + gap
+            found[name] = position, f"the one before + {prior}"
+        return found
+
+    def __str__(self) -> str:
+        return self._listed(" < ")
+
+
+def _ordinal(cutpoints: Numbers | None = None) -> Ordinal:
+    return Ordinal([0.0] if cutpoints is None else cutpoints)
+
+
+class ChoiceResponse(_Classes):
+    """Each class but the first has its own coefficients. It is the default for text."""
+
+    kind = "categorical"
+    description = "unordered classes, with a probit link"
+    has_many_classes = True
+    is_choice = True
+
+    @classmethod
+    def is_default(cls, y: pd.Series, is_integer: bool, given: Mapping[str, float | str]) -> bool:
+        return is_categorical(y)
+
+    def sides(self, y: np.ndarray, values: Values) -> np.ndarray:
+        return 2 * (y[:, None] == np.arange(len(self.classes))) - 1
+
+    @property
+    def emitter(self) -> Emitter:
+        return Categorical
+
+    def paths(
+        self,
+        y: np.ndarray,
+        prob: np.ndarray,
+        signal: np.ndarray,
+        values: Values,
+        centre: float,
+        scale: float,
+    ) -> Paths:
+        return Paths(y, prob)
+
+    def __str__(self) -> str:
+        return self._listed(", ")
