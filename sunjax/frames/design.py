@@ -6,7 +6,7 @@ terms in turn. For a categorical y each class but the first has such a set.
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -87,6 +87,11 @@ class Design:
         """Of the parameters as `build` takes them."""
         return functools.partial(priors.log_prior, np.stack([x.table for x in self.sampled]))
 
+    def tables(self, names: Sequence[str]) -> np.ndarray:
+        """Of these parameters' priors, as `look_up` takes them."""
+        shape = len(names), len(self.sampled[0].table)
+        return np.reshape([self.parameters[name].table for name in names], shape)
+
     def params(self, x: Any, names: Any = None) -> dict[str, Any]:
         """All parameters or these by name in the model's units, from their coordinates x (…, k)."""
         each = enumerate(self.parameters if names is None else names)
@@ -100,7 +105,7 @@ class Design:
         """The outcome's arguments as the model takes them."""
         return {name: (x - self.centre) / self.scale for name, x in rows.values.items()}
 
-    def _has_density(self, rows: FrameRows) -> np.ndarray:
+    def has_density(self, rows: FrameRows) -> np.ndarray:
         """Where the response has a density, and not a probability."""
         lower = rows.values.get("lower", -np.inf)
         upper = rows.values.get("upper", np.inf)
@@ -108,13 +113,13 @@ class Design:
 
     def at_floor(self, rows: FrameRows, units: Transform) -> np.ndarray:
         """Where y in these units stands for every response up to its own, as 0 does for a root."""
-        return self._has_density(rows) & (rows.y <= units.floor)
+        return self.has_density(rows) & (rows.y <= units.floor)
 
     def log_scale(self, rows: FrameRows, units: Transform | None = None) -> np.ndarray:
         """What each row's log probability in the model's units exceeds that in the user's by."""
         units = units or self.units(original=False)
         change = np.log(self.scale) + units.log_slope(rows.y)
-        return np.where(self._has_density(rows) & ~self.at_floor(rows, units), change, 0)
+        return np.where(self.has_density(rows) & ~self.at_floor(rows, units), change, 0)
 
     def units(self, original: bool) -> Transform:
         """The way from the response to its `original` column, or else to itself."""
@@ -298,7 +303,8 @@ def make_design(reader: Reader, rows: FrameRows, given: Mapping[str, Any] | None
             parameters[x.name] = Parameter.of(x._replace(prior=chosen.pop(x.name, x.prior)))
     for name in chosen:
         raise ValueError(f"priors names {name!r}, but these take one: {[*labels, *parameters]}")
-    names = tuple(dict.fromkeys(x.name for x in (owned + outcomes) * bool(reader.series)))
+    # A series says most about its outcome, and least about the spread of its first values.
+    names = tuple(dict.fromkeys(x.name for x in (outcomes + owned[::-1]) * bool(reader.series)))
     arrays = centres, scales, a0, sd0
     return Design(reader, data.centre, data.scale, *arrays, parameters, labels, names)
 

@@ -11,6 +11,7 @@ import numpy as np
 from sunjax.frames.design import Design
 from sunjax.frames.rows import FrameRows
 from sunjax.inputs.labels import unused_name
+from sunjax.learning.chains.diagnostics import Mixing
 from sunjax.runtime.results import JointDraws
 
 AIM = 0.01  # The distance that a report aims for by default.
@@ -44,6 +45,23 @@ class Fit:
     draws: JointDraws  # Its samples are those of the coefficients that drift.
     fixed: np.ndarray  # (R, k) The others.
     failure: str = ""  # Its cause and remedy.
+    # If Markov chains drew them: the positions (chains, length) of their draws in order. The other
+    # draws repeat these. Pickles up to version 3 lack them.
+    chains: np.ndarray | None = None
+
+    def in_order(self, draws: np.ndarray) -> np.ndarray:
+        """Draws (R, …) as (chains, length, …). Independent ones are one chain."""
+        return draws[None] if self.chains is None else draws[self.chains]
+
+    @functools.cached_property
+    def mixing(self) -> Mixing:
+        """Of the summary's rows."""
+        if self.chains is not None:
+            found = Mixing.of(self.in_order(x) for x, _ in self.scalars().values())
+            return found._replace(effective_draws=min(found.effective_draws, self.chains.size))
+        if self.design.reader.series or self.design.selected.any():
+            return Mixing(np.nan, np.nan)
+        return Mixing(len(self.fixed), 1.0)
 
     @functools.cached_property
     def plain_design(self) -> Design:
@@ -65,8 +83,9 @@ class Fit:
 
     @functools.cached_property
     def whole_draws(self) -> JointDraws:
-        """With a copy of each fixed coefficient at every step."""
-        return self.draws._replace(samples=self.states())
+        """As many as were asked for, with a copy of each fixed coefficient at every step."""
+        count = self.options.num_samples
+        return self.draws._replace(params=self.draws.params[:count], samples=self.states()[:count])
 
     @property
     def members(self) -> int:
@@ -84,6 +103,10 @@ class Fit:
     def thinned(self) -> Self:
         """With as many draws as a table needs."""
         return self
+
+    def coupled(self, y: np.ndarray, future: FrameRows) -> np.ndarray:
+        """Draws (rows, R) of y, in which series move together. One series' stay as they are."""
+        return y
 
     def _without_groups(self) -> Self:
         drifts = self.design.drifts

@@ -28,7 +28,7 @@ def group_table(fit: Any, name: str, level: float) -> Any:
             tables.append(pd.DataFrame(summarise_each(draws, level), groups if varies else None))
     if reader.has_series and reader.series.name == name:
         params = design.params(fit.own_params, design.own_parameters)
-        own = {name: (x * design.parameters[name].unit, "") for name, x in params.items()}
+        own = {x.name: (params[x.name] * x.unit, "") for x in design.sampled if x.name in params}
         for term in (x for x in reader.terms if x.is_own):
             own |= term.reported(own, np.zeros((1, len(term.names))))
         tables.append(pd.DataFrame(summarise_each(((k, x) for k, (x, _) in own.items()), level)))

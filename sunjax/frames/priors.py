@@ -13,6 +13,7 @@ from sunjax.runtime.compiling import compiled
 # Each parameter's log density is tabulated here, so that a prior need not be written in JAX.
 _GRID = np.linspace(-20, 20, 2**14 + 1)
 _STEP = _GRID[1] - _GRID[0]
+_POWER_OF_AN_SD = 0.5  # Independent draws are of its square root. See systems.py.
 
 
 class Prior(NamedTuple):
@@ -45,7 +46,7 @@ class Unknown(NamedTuple):
 def unknown_sd(name: str, mean: float, unit: float = 1) -> Unknown:
     """Its exponential prior shrinks toward no drift at all (Simpson and others, 2017)."""
     prior = Prior(f"Exponential(mean {mean * unit:.3g})", lambda x: -x / (mean * unit))
-    return Unknown(name, prior, unit, power=0.5)
+    return Unknown(name, prior, unit, power=_POWER_OF_AN_SD)
 
 
 def unknown_precision(name: str, spread: float) -> Unknown:
@@ -119,6 +120,11 @@ class Parameter(NamedTuple):
     def start(self) -> float:
         """The prior's median of x."""
         return float(_GRID[np.searchsorted(np.exp(self.table, dtype=float).cumsum(), 0.5 / _STEP)])
+
+    @property
+    def is_sd(self) -> bool:
+        """Whether it is a standard deviation, or else a gap between cutpoints."""
+        return self.power == _POWER_OF_AN_SD
 
     def is_at_top(self, x: np.ndarray) -> bool:
         """Whether draws of x crowd against the end of the table, beyond which none can go."""

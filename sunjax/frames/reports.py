@@ -16,9 +16,9 @@ from sunjax.frames.fits import Fit, Options
 from sunjax.frames.forecasts import fitted_in_units, forecast_columns, outcomes, simulate
 from sunjax.frames.group_tables import group_table
 from sunjax.frames.one_sided import at_top_of_range, one_sided
-from sunjax.frames.responses.base import Paths
 from sunjax.frames.rows import FrameRows
-from sunjax.frames.sampling import fit_of, fitting_call, table_call
+from sunjax.frames.sampling import fit_of, fitting_call, independent_fit, table_call
+from sunjax.frames.series.constants import about_flat_series
 from sunjax.frames.summaries import (
     Report,
     about_loose_means,
@@ -56,10 +56,17 @@ class Analysis(Report):
         log_prior: of those parameters.
         y: as that model takes it.
         log_evidence: an `Estimate` of log p(y), in the data's units. Higher is better.
-        distance: about the most by which any probability from the draws can be off. With series
-            or `sparse` it is unknown, and so is the evidence. Both are then NaN.
+            With series or `sparse` it is NaN. If chains drew many groups, it is computed when
+            first asked for, by independent draws, which can take minutes.
+        distance: about the most by which any probability from independent draws can be off. It is
+            NaN if Markov chains drew.
+        effective_draws: the least effective number of draws among the rows of `summary`. For
+            independent draws it is their number.
+        r_hat: the largest split R-hat among those rows. For independent draws it is 1.
         ok: whether the result can be trusted.
     """
+
+    _evidence: Estimate | None = None  # If it was computed on demand.
 
     def __init__(self, fit: Fit, notes: list[str]) -> None:
         self._fit, self._notes = fit, notes
@@ -93,9 +100,28 @@ class Analysis(Report):
 
     @property
     def log_evidence(self) -> Estimate:
-        value, stderr, ok = self._fit.draws.log_evidence
+        value, stderr, ok = self._evidence_in_the_models_units()
         change = self._fit.design.log_scale(self._fit.rows)[self._fit.rows.usable].sum()
         return Estimate(float(value) - float(change), float(stderr), bool(ok))  # type: ignore[arg-type]
+
+    @fitting_call
+    def _evidence_in_the_models_units(self) -> Estimate:
+        fit = self._fit
+        if fit.chains is None or fit.design.reader.series or fit.design.selected.any():
+            return fit.draws.log_evidence
+        if self._evidence is None:
+            earlier = fit.draws.params if self.ok else None
+            again = independent_fit(fit.design, fit.rows, fit.options, False, earlier)
+            self._evidence = again.draws.log_evidence
+        return self._evidence
+
+    @property
+    def effective_draws(self) -> float:
+        return float(self._fit.mixing.effective_draws)
+
+    @property
+    def r_hat(self) -> float:
+        return float(self._fit.mixing.r_hat)
 
     @property
     def ok(self) -> bool:
@@ -118,7 +144,8 @@ class Analysis(Report):
 
     def _summary(self, level: float) -> Any:
         found = self._fit.scalars()
-        draws, priors = {name: x for name, (x, _) in found.items()}, [x for _, x in found.values()]
+        draws = {name: self._fit.in_order(x).ravel() for name, (x, _) in found.items()}
+        priors = [prior for _, prior in found.values()]
         sparse = [name for name, (_, prior) in found.items() if prior == SPIKE_AND_SLAB]
         kept = {name: (draws[name] != 0).mean() for name in sparse}
         more = {"kept": [kept.get(name, np.nan) for name in draws]} if sparse else {}
@@ -226,8 +253,13 @@ class Analysis(Report):
         for doubt in doubts_ahead(fit.design, fit.rows, future):
             warn(doubt)
         table = pd.concat(pd.DataFrame(columns(x), at) for at, x in simulate(fit, future, groups))
+        table = table.sort_index()
+        if whole:
+            table = pd.DataFrame(
+                fit.coupled(table.to_numpy(), future)[:, : fit.options.num_samples]
+            )
         index = future.times if lacking else fit.design.reader.index(future)
-        return table.sort_index().set_axis(index).iloc[np.argsort(future.order)]
+        return table.set_axis(index).iloc[np.argsort(future.order)]
 
     @table_call
     def forecast(
@@ -256,7 +288,8 @@ class Analysis(Report):
     def simulate(self, ahead: Any, *, original: bool = False) -> Any:
         """Draws of the future y, one path in each column. Any total or chance follows from them.
 
-        Yes or no is 1 or 0, and other classes have their own names.
+        Yes or no is 1 or 0, and other classes have their own names. Series whose errors moved
+        together in the data do so here too, so that a total has an honest interval.
 
         Args:
             ahead: as in `forecast`, whose rows the table has.
@@ -269,12 +302,10 @@ class Analysis(Report):
             (1000,)
         """
         response, units = self._fit.design.reader.response, self._fit.design.units(original)
-        classes = np.array(response.classes) if response.has_many_classes else None
-
-        def columns(paths: Paths) -> np.ndarray:
-            return units.back(paths.y.T) if classes is None else classes[paths.y.T.astype(int)]
-
-        return self._ahead(ahead, columns, whole=True).rename_axis(columns="draw")
+        table = self._ahead(ahead, lambda paths: units.back(paths.y.T), whole=True)
+        if response.has_many_classes:
+            table = pd.DataFrame(np.array(response.classes)[table.to_numpy(int)], table.index)
+        return table.rename_axis(columns="draw")
 
     @fitting_call
     def backtest(
@@ -343,7 +374,9 @@ class Analysis(Report):
         return plot(self, ahead, level, series)
 
     def to_arviz(self) -> Any:
-        """The draws as ArviZ takes them, as one chain: `summary`'s rows, and the components.
+        """The draws as ArviZ takes them: `summary`'s rows, and the components.
+
+        Independent draws are one chain. Markov chains keep their order.
 
         The dimensions are `chain`, `draw` and `time`. A covariate with one of those names gets an
         underscore after it, as in `time_`.
@@ -357,7 +390,7 @@ class Analysis(Report):
         for name, x in draws:
             # To xarray a slash separates groups, and a dimension's name is its coordinate.
             key = unused_name(name.replace("/", "∕"), ["chain", "draw", "time", *posterior])
-            posterior[key] = x[None]
+            posterior[key] = fit.in_order(x)
         # ArviZ needs plain labels that do not repeat.
         times = pd.Series(read_times("time", fit.rows.times).wall)
         if not times.is_unique:
@@ -370,8 +403,9 @@ class Analysis(Report):
         return from_dict(posterior if is_old else {"posterior": posterior}, **options)
 
     def __repr__(self) -> str:
-        evidence = "Log evidence {:.2f} ± {:.2f}. Intervals hold 90%.".format(*self.log_evidence)
-        evidence = "Intervals hold 90%." if np.isnan(self.distance) else evidence
+        evidence = "Intervals hold 90%."
+        if not np.isnan(self.distance):
+            evidence = "Log evidence {0:.2f} ± {1:.2f}. {3}".format(*self.log_evidence, evidence)
         table = [as_text(summary), ""] if len(summary := self._summary(0.9)) else []
         notes = (
             textwrap.fill(x, 100)
@@ -382,7 +416,7 @@ class Analysis(Report):
 
 def analyse(design: Design, rows: FrameRows, options: Options, earlier: Any = None) -> Analysis:
     """Fit, and warn of what the report will repeat."""
-    notes = doubts(design, rows)
+    notes = doubts(design, rows) + about_flat_series(design, rows)
     for note in notes:
         warn(note)
     fit = fit_of(design, rows, options, earlier)

@@ -2,28 +2,33 @@
 
 import dataclasses
 import sys
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from sunjax.frames.design import Design
 from sunjax.frames.fits import AIM, Fit, Options
+from sunjax.frames.mixing import Order, draws_to_keep, effective_draws_asked, judged
 from sunjax.frames.rows import FrameRows
 from sunjax.frames.series.fitting import fit_series
+from sunjax.frames.series.groups import chains_are_quicker, fit_groups
 from sunjax.frames.systems import coordinates, target_of
 from sunjax.inputs import checks
 from sunjax.inputs.warning import warn
+from sunjax.learning.chains.diagnostics import Wanted
+from sunjax.learning.chains.selection import Selection, select
 from sunjax.learning.sampler import USABLE, sample
-from sunjax.learning.selection import select
 from sunjax.runtime.failures import Cause
 from sunjax.runtime.placement import in_float64
-from sunjax.runtime.results import Estimate, JointDraws
+from sunjax.runtime.progress import Status
+from sunjax.runtime.results import JointDraws
 from sunjax.runtime.waiting import keep_silent, one_call
 from sunjax.smoothing.rejection_control import FEWEST, Limits, check_limits
 
 _DISAGREE = (
-    "The chains that choose among the sparse covariates disagree. Leave out those that nearly "
-    "repeat others, or name the ones that surely matter outside sparse()."
+    "Leave out sparse covariates that nearly repeat others, or name the ones that surely matter "
+    "outside sparse()."
 )
 
 # Each public call that fits, and each that makes a table from a fit, warns of a long wait.
@@ -37,17 +42,36 @@ table_call = one_call("Fewer rows, or a lower num_samples in infer, shorten it."
 @in_float64()
 @np.errstate(all="ignore")
 def fit_of(design: Design, rows: FrameRows, options: Options, earlier: Any = None) -> Fit:
-    """Run the joint sampler, from the parameters of any `earlier` draws."""
-    progress, bounded, p = options.progress, options.tolerance is None, design.drifts.sum()
+    """Independent draws start from the parameters of any `earlier` ones."""
+    progress = options.progress
     if progress is None:
         progress = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
     if progress:
         keep_silent()
     if design.reader.series:
         return fit_series(design, rows, options, progress)
-    count = checks.check_num_samples(options.num_samples, rows.size * max(int(p), 1))
+    checks.check_num_samples(options.num_samples, rows.size * max(int(design.drifts.sum()), 1))
     if design.selected.any():
-        return _by_chains(design, rows, options, count, progress)
+        return _by_selection(design, rows, options, progress)
+    if options.tolerance is None and chains_are_quicker(design, rows):
+        return fit_groups(design, rows, options, progress)
+    return independent_fit(design, rows, options, progress, earlier)
+
+
+@in_float64()
+@np.errstate(all="ignore")
+def independent_fit(
+    design: Design,
+    rows: FrameRows,
+    options: Options,
+    progress: bool,
+    earlier: np.ndarray | None = None,
+) -> Fit:
+    """By the joint sampler, whose draws have a distance and give the evidence."""
+    count, bounded = (
+        checks.check_count("num_samples", options.num_samples),
+        options.tolerance is None,
+    )
     limits = check_limits(AIM if bounded else options.tolerance, None, count)
     seed = options.random(0).integers(2**32, size=2, dtype=np.uint32)
     target = target_of(design, rows, earlier)
@@ -64,29 +88,35 @@ def fit_of(design: Design, rows: FrameRows, options: Options, earlier: Any = Non
     )
     if failure := "" if ok else _why(causes, draws.distance, options.tolerance):
         warn(failure)
-    return Fit(design, rows, options, draws, x[:, 0, p:], failure)
+    return Fit(design, rows, options, draws, x[:, 0, design.drifts.sum() :], failure)
 
 
-def _by_chains(
-    design: Design, rows: FrameRows, options: Options, count: int, progress: bool
-) -> Fit:
-    """They start from a rough posterior in which all the coefficients are small."""
-    random, p, target = options.random(0), int(design.drifts.sum()), target_of(design, rows)
-    own = design.selected[: len(design.a0)]
-    small = dataclasses.replace(design, sd0=design.sd0 / np.where(own, own.sum() ** 0.5, 1))
+def _by_selection(design: Design, rows: FrameRows, options: Options, progress: bool) -> Fit:
+    """The chains start from a rough posterior in which all the coefficients are small."""
+    random, p = options.random(0), int(design.drifts.sum())
+    target = target_of(design, rows)
+    is_selected = design.selected[: len(design.a0)]
+    small = dataclasses.replace(
+        design, sd0=design.sd0 / np.where(is_selected, is_selected.sum() ** 0.5, 1)
+    )
     seed, rough = random.integers(2**32, size=2, dtype=np.uint32), Limits(0.5, FEWEST)
     start = sample(seed, target_of(small, rows), target.width, rough, False, False)[0].params
-    columns = p + np.flatnonzero(design.selected[~design.drifts])
-    found = select(random, target, columns, start, count, progress)
-    ok: Any = np.bool_(found.agree and np.isfinite(found.x).all())
-    unknown: Any = np.float64(np.nan)
-    params = coordinates(design, found.params)[0]
-    draws = JointDraws(
-        params, found.states, Estimate(unknown, unknown, ok & False), unknown, unknown, ok
-    )
-    if failure := "" if ok else _DISAGREE:
-        warn(failure)
-    return Fit(design, rows, options, draws, found.x[:, p:], failure)
+
+    def as_fit(found: Selection) -> Fit:
+        params = coordinates(design, found.params)[0]
+        draws = JointDraws._make([params, found.states, *[None] * 4])
+        return Fit(design, rows, options, draws, found.x[:, p:])
+
+    def watched(found: Selection) -> Iterator[np.ndarray]:
+        return (values for values, _ in as_fit(found).scalars().values())
+
+    columns, count = p + np.flatnonzero(design.selected[~design.drifts]), draws_to_keep(options)
+    wanted = Wanted(count, effective_draws_asked(options), watched)
+    found, mixing = select(random, target, columns, start, wanted, Status(progress))
+    order = Order.of(found.params.shape[:2], count, 0, random)
+    fit = as_fit(Selection(*(np.concatenate(x)[order.draws] for x in found)))
+    draws, failure = judged(fit.draws.params, fit.draws.samples, mixing, options, _DISAGREE)
+    return dataclasses.replace(fit, draws=draws, failure=failure, chains=order.chains)
 
 
 def _why(causes: set[Cause], distance: Any, tolerance: float | None) -> str:

@@ -10,6 +10,7 @@ from sunjax.frames.design import Design, transition
 from sunjax.frames.priors import look_up
 from sunjax.frames.responses.base import Emitter, emission_model
 from sunjax.frames.rows import FrameRows, lengthened
+from sunjax.learning.chains.selection import CHAINS
 from sunjax.learning.conditionals import Systems
 from sunjax.learning.sampler import Target, batch_width
 from sunjax.models.observations import in_basis
@@ -51,7 +52,7 @@ def target_of(design: Design, given: FrameRows, earlier: np.ndarray | None = Non
     offset = np.nan_to_num(rows.offset[:, None] / design.scale + np.zeros(m))
     width = batch_width(n * m * (q + p * (q + 3 * p) + 8))
     is_selected = design.selected.any()
-    width = max(width, 32) if is_selected else width  # Chains learn their steps from each other.
+    width = CHAINS if is_selected else width
     start, tables = np.ones(len(design.sampled)), np.stack([x.table for x in design.sampled])
     gaps = np.diff(rows.steps, prepend=rows.steps[0] - 1)
     gaps = gaps[:1] if (gaps[: given.size] == 1).all() else gaps

@@ -1,5 +1,7 @@
 """The words around a report's table."""
 
+import numpy as np
+
 from sunjax.frames.fits import AIM, Fit
 
 
@@ -18,20 +20,22 @@ def verdict(fit: Fit, notes: list[str]) -> list[str]:
         f"The computation can be trusted: its {len(fit.fixed):,} draws are independent, "
         f"and no probability is off by more than about {fit.draws.distance:.2g}."
     )
-    if fit.design.selected.any():
-        trusted = (
-            "The draws come from Markov chains, which agree with each other. They are an "
-            "approximation with no distance, and give no evidence."
+    reader = fit.design.reader
+    if np.isnan(fit.draws.distance):
+        trusted = "The draws come from Markov chains"
+        if fit.chains is not None:
+            effective_draws, r_hat = fit.mixing
+            trusted += f", with at least {effective_draws:,.0f} effective draws and an R-hat of at most {r_hat:.2f}"
+        trusted += "."
+        is_exact = reader.response.is_gaussian or not (
+            fit.design.selected.any()
+            or (fit.design.own & fit.design.drifts).any()
+            or reader.has_series
         )
-    if fit.design.reader.series:
-        trusted = (
-            "This is the nested approximation: EP integrates out the states, a Markov chain "
-            "draws the parameters, and weights correct each series' paths. It has no distance, "
-            "and gives no evidence."
-        )
+        trusted += " The likelihood is EP's approximation." * (not is_exact)
         trusted += (
             " A parameter that each series has is shown as its median across them."
-            * fit.design.reader.has_series
+            * reader.has_series
         )
     if fit.options.tolerance is None and fit.draws.distance > AIM:
         trusted += f" To wait for a closer answer, pass tolerance={AIM}."

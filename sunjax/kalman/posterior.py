@@ -115,17 +115,21 @@ class Posterior(NamedTuple):
 
     def gradient(self) -> Steps:
         """Of the log evidence, in the step's matrices (Koopman and Shephard, 1992)."""
-        step, at, ((r, N), _, _, u, D) = self.step, self.update, self.smoothed
-        GP, like = banded.move(step.G, self.before.P), jax.vmap(banded.like, -1, -1)
-        earlier_mean = self.before.a + mul(T(GP), r)
-        H, d = self._second_moment(u, self._mean()) - mul(at.F_inverse, self._cross()), len(GP)
+        u, d = self.smoothed.u, len(self.after.P)
+        H = self._second_moment(u, self._mean()) - mul(self.update.F_inverse, self._cross())
         if d < len(self.x_mean):
             columns = u[:, -1:] * self.x_mean[d:] + mul(u[:, :-1], self.x_cov[:, d:])
             H = jnp.concatenate([H, columns], 1)
+        return self.gradient_without_H()._replace(H=H)
+
+    def gradient_without_H(self) -> Steps:
+        """The same, with zeros for H."""
+        step, ((r, N), _, _, u, D) = self.step, self.smoothed
+        GP, like = banded.move(step.G, self.before.P), jax.vmap(banded.like, -1, -1)
+        earlier_mean = self.before.a + mul(T(GP), r)
         return jax.tree.map(jnp.zeros_like, step)._replace(
             G=like(step.G, self._second_moment(r, earlier_mean) - mul(N, GP)),
             W=like(step.W, (self._second_moment(r, r) - N) / 2),
-            H=H,
             V=(self._second_moment(u, u) - D) / 2,
             offset=u[:, -1],
         )

@@ -18,7 +18,7 @@ from sunjax.kalman.smoother import Forward, run_backward, run_forward, split_col
 from sunjax.kalman.state_space import Steps
 from sunjax.models.observations import Problem
 from sunjax.numerics.linalg import identity
-from sunjax.outcomes.factors import Tilted
+from sunjax.outcomes.factors import Factor, Tilted
 from sunjax.runtime.compiling import compiled, repeated, select
 from sunjax.runtime.iterating import Tolerances
 from sunjax.runtime.waiting import at_hand, namespace
@@ -105,16 +105,21 @@ class Fitted(NamedTuple):
         return Sites(sites.precision * (1 - lost), sites.location + moved)
 
 
+def without_negative_sites(factor: Factor, tilted: Tilted) -> Tilted:
+    """With a weak site of the same slope in place of each, so that every value has a proper law."""
+    if factor.is_log_concave:
+        return tilted
+    weak = -1e-2 * tilted.site.precision
+    own = Sites(weak, tilted.mean + tilted.slope / weak)
+    return tilted._replace(site=select(weak > 0, own, tilted.site))
+
+
 @compiled(size=repeated)
 def tilt_all(steps: Steps, sites: Sites, each: Forward, mean: Any, cov: Any) -> tuple:
     """The backward pass: the cavities, and their products with the factors."""
     plain, each = steps._replace(factor=None), each._replace(after=None)
     cavities = run_backward(plain, sites, each, Posterior.cavities, mean, cov)
-    tilted = steps.factor.tilted(cavities, sites)
-    if not steps.factor.is_log_concave:  # Without negative sites, every value has a proper law.
-        weak = -1e-2 * tilted.site.precision
-        own = Sites(weak, tilted.mean + tilted.slope / weak)
-        tilted = tilted._replace(site=select(weak > 0, own, tilted.site))
+    tilted = without_negative_sites(steps.factor, steps.factor.tilted(cavities, sites))
     correction = tilted.log_mass - log_site_integral(cavities, sites)
     return cavities.sd, tilted._replace(log_mass=correction, slope=None)
 

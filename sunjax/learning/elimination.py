@@ -4,7 +4,7 @@ The augmented filter makes the innovations linear in x and w. Whitened, they are
 regression, and projecting x out of them cancels no digits. The batch is the first axis here.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jax import Array
 from sunjax.kalman.sites import Sites
 from sunjax.kalman.smoother import Forward, run_forward
 from sunjax.kalman.state_space import Steps
-from sunjax.learning.conditionals import Systems, tilt_all
+from sunjax.learning.conditionals import Systems
 from sunjax.numerics.batched import mul
 from sunjax.runtime.compiling import compiled, repeated
 from sunjax.runtime.waiting import at_hand
@@ -33,32 +33,31 @@ class Eliminated(NamedTuple):
     residuals: np.ndarray  # (B, ·, Q + 1) Their sum of squares at (w, 1) is −2 log p(sites | w).
     mean: np.ndarray  # (B, q, Q + 1)
     root: np.ndarray  # (B, q, q)
-    each: Any  # The `Forward` of all steps.
     end: tuple  # The last state's a, which acts on (x, w, 1), and its P.
 
-    def tilted(self, systems: Systems, sites: Sites, w: np.ndarray, root: np.ndarray) -> Any:
-        """Each factor times its cavity, if w has this mean and root under all sites."""
-        v, q = np.asarray(self.each.v), self.root.shape[1]
-        own = v[..., :q].reshape(len(v), -1, q)
-        rest = v[..., q:].reshape(*own.shape[:2], -1) + own @ self.mean
-        shared = rest.reshape(-1, len(w) + 1) @ np.block([[root, w[:, None]], [0 * w, 1]])
-        white = np.concatenate([own @ self.root, shared.reshape(rest.shape)], 2).reshape(v.shape)
-        each, mean = self.each._replace(v=np.moveaxis(white, 0, -1)), np.zeros((q + len(w), 1))
-        return at_hand(tilt_all(systems.steps, sites, each, mean, None))[1]
-
-    def carried(self, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and a root of x, with the last state in place of the first, given w (B, Q)."""
-        (a, P), q = (np.moveaxis(x, -1, 0) for x in at_hand(self.end)), self.root.shape[1]
-        p, known = P.shape[1], np.c_[w, np.ones(len(w))][..., None]
-        mean, root = self.mean @ known, self.root.copy()
-        mean[:, :p], root[:, :p] = a[..., :q] @ mean + a[..., q:] @ known, a[..., :q] @ root
+    def carried(self) -> tuple[np.ndarray, np.ndarray]:
+        """`mean` and `root`, with the last state in place of the first."""
+        a, P = (np.moveaxis(x, -1, 0) for x in at_hand(self.end))
+        p, q = P.shape[1], self.root.shape[1]
+        mean, root = self.mean.copy(), self.root.copy()
+        mean[:, :p] = a[..., :q] @ self.mean + a[..., q:]
+        root[:, :p] = a[..., :q] @ self.root
         cov = root @ root.mT
         cov[:, :p, :p] += P
-        return mean[..., 0], np.linalg.cholesky(cov + (1e-10 * cov + 1e-300) * np.eye(q))
+        return mean, np.linalg.cholesky(cov + (1e-10 * cov + 1e-300) * np.eye(q))
 
 
-def eliminate(systems: Systems, sites: Sites, H: Any, columns: np.ndarray) -> Eliminated:
-    """For shared columns (n, m, Q, B) of the signal, which H takes to z."""
+def eliminate(
+    systems: Systems,
+    sites: Sites,
+    H: Array,
+    columns: np.ndarray,
+    prior_slopes: np.ndarray | None = None,
+) -> Eliminated:
+    """For shared columns (n, m, Q, B) of the signal, which H takes to z.
+
+    The prior mean of x may depend on w too, by these slopes (B, q, Q).
+    """
     end, each = _innovations(systems.steps._replace(factor=None), sites, systems.X, H, columns)
     v, weight = at_hand((each.v, each.update.F_inverse))
     (size, q), weight = (len(v), len(systems.a0)), np.nan_to_num(np.moveaxis(weight, -1, 0))
@@ -69,13 +68,16 @@ def eliminate(systems: Systems, sites: Sites, H: Any, columns: np.ndarray) -> El
         white = np.sqrt(values.clip(0))[..., None] * axes.mT @ v
     white = white.reshape(size, -1, v.shape[-1])
     a0, root = (np.broadcast_to(np.moveaxis(x, -1, 0), (size, *x.shape[:-1])) for x in systems[:2])
-    white[..., -1:] += white[..., :q] @ a0[..., None]
+    prior_mean = np.zeros((size, q, columns.shape[2] + 1))
+    prior_mean[..., -1] = a0
+    if prior_slopes is not None:
+        prior_mean[..., :-1] = prior_slopes
+    moved = slice(-1 if prior_slopes is None else 0, None)  # The other columns are many, and zero.
+    white[..., q:][..., moved] += white[..., :q] @ prior_mean[..., moved]
     prior = np.broadcast_to(np.eye(q), root.shape)
     basis = np.linalg.qr(np.concatenate([white[..., :q] @ root, prior], 1))[0]
     along = basis[:, :-q].mT @ white[..., q:]
     residuals = -basis @ along
     residuals[:, :-q] += white[..., q:]
     root = root @ basis[:, -q:]
-    mean = -root @ along
-    mean[..., -1] += a0
-    return Eliminated(residuals, mean, root, each, end)
+    return Eliminated(residuals, prior_mean - root @ along, root, end)

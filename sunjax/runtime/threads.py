@@ -15,8 +15,10 @@ from sunjax.runtime.placement import in_float64
 _MOST_THREADS = 4  # Each holds a batch in memory, and all share Python's lock.
 
 
-def side_by_side(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
-    """`map` in float64, on threads. The first item runs alone, since it may compile."""
+def side_by_side(
+    function: Callable[[Any], Any], items: Iterable[Any], is_compiled: bool = False
+) -> Iterator[Any]:
+    """`map` in float64, on threads. The first item runs alone, unless its program `is_compiled`."""
     device, count = jax.default_device.value, min(os.cpu_count() or 1, _MOST_THREADS)
     count = min(count, len(os.sched_getaffinity(0))) if hasattr(os, "sched_getaffinity") else count
 
@@ -27,7 +29,7 @@ def side_by_side(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterat
     pending: collections.deque[Future] = collections.deque()
     with ThreadPoolExecutor(count) as pool:
         for i, item in enumerate(items):
-            if not i:
+            if not (i or is_compiled):
                 yield run(item)
                 continue
             pending.append(pool.submit(contextvars.copy_context().run, run, item))

@@ -1,31 +1,26 @@
-"""The series as batches of systems of one shape, which the Kalman pass takes as they are.
+"""The rows of many series, laid out as batches of one shape for the Kalman pass."""
 
-A member of a batch is one series at one value of its parameters. Its x holds its own coefficients,
-and what it shares with the others is a known *shift* of its signal, or else more columns.
-"""
-
-import functools
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from sunjax.frames.design import Design, transition
-from sunjax.frames.responses.base import Emitter
+from sunjax.frames.design import Design
 from sunjax.frames.rows import FrameRows
-from sunjax.frames.systems import observed
+from sunjax.frames.series.model import Members, SeriesData, SeriesModel
+from sunjax.frames.steps import is_whole
 from sunjax.kalman.sites import Sites
-from sunjax.learning.conditionals import Systems
-from sunjax.numerics.batched import matvec, mul
-from sunjax.runtime.compiling import compiled, repeated
 from sunjax.runtime.devices import device_of
 from sunjax.runtime.placement import devices_for_batches
 from sunjax.runtime.waiting import at_hand
 
-_ROOM = 2**18  # Numbers in a batch's largest array, on a CPU.
+# Numbers in a batch's largest array. A CPU's fits its cache.
+_ROOM, _ROOM_ON_AN_ACCELERATOR = 2**18, 2**24
+_NARROWEST = 16  # Members, which fill a vector register.
+_MANY_ROWS = 2**16  # They repay the trip to an accelerator.
 
 
 class Batch(NamedTuple):
@@ -42,52 +37,33 @@ class Batch(NamedTuple):
         _, first, which = np.unique(self.series, return_index=True, return_inverse=True)
         return np.moveaxis(x[self.rows[:, first]], 1, -1).take(which, -1)
 
+    @property
+    def is_wanted(self) -> np.ndarray:
+        """(B,) False for the members that only fill it."""
+        return np.arange(len(self.filled)) < len(self.wanted)
+
     def store(self, whole: Any, x: np.ndarray, which: Any = True) -> None:
         """The way back, for the members that `which` marks."""
-        real = self.real & which & (np.arange(len(self.filled)) < len(self.wanted))
+        real = self.real & which & self.is_wanted
         whole[self.rows[real]] = np.moveaxis(x, -1, 1)[real]
 
+    def sites(self, members: Members, stored: Sites) -> Sites:
+        """From those that are stored by row.
 
-class Members(NamedTuple):
-    """A batch's systems."""
-
-    systems: Systems
-    H: Any  # (n, d, m, B) From the signal to z.
-
-    def sites(self, batch: Batch, stored: Sites) -> Sites:
-        """From those that are stored by row. They are relative to the guess from y alone, which
-        follows the outcome's parameters.
+        They are relative to the guess from y alone, which follows the outcome's parameters.
         """
-        guess = at_hand(self.systems.guess)
-        ratio, shift = map(batch.laid_out, stored)
+        guess = at_hand(members.systems.guess)
+        ratio, shift = map(self.laid_out, stored)
         return Sites(guess.precision * ratio, guess.location + shift)
 
-    def store(self, batch: Batch, stored: Sites, sites: Sites, which: Any = True) -> None:
+    def store_sites(self, members: Members, stored: Sites, sites: Sites, which: Any = True) -> None:
         """The way back, but for a member that has overflowed."""
-        guess = at_hand(self.systems.guess)
+        guess = at_hand(members.systems.guess)
         ratio = np.where(guess.precision > 0, sites.precision / guess.precision, 1)
         shift = sites.location - guess.location
         which = which & np.isfinite(ratio + shift).all((0, 1))
-        batch.store(stored.precision, ratio, which)
-        batch.store(stored.location, shift, which)
-
-
-@compiled("emitter", "p", size=repeated)
-def _members(emitter: Emitter, p: int, given: tuple, F: Any, shift: Any) -> Members:
-    one = functools.partial(observed, emitter, F.shape[1])
-    found = jax.vmap(one, (0, -1, -1, -1), -1)(*given)
-    steps, H = found.steps, found.steps.H
-    loadings = jax.vmap(mul)(H, F)
-    steps = steps._replace(
-        G=None,
-        W=None,
-        W_root=None,
-        H=loadings[:, :, :p],
-        offset=steps.offset + jax.vmap(matvec)(H, shift),
-        factor=steps.factor.rough(),
-    )
-    X = jnp.pad(loadings[:, :, p:], [(0, 0), (0, 0), (p, 1), (0, 0)])
-    return Members(found._replace(a0=None, root=None, steps=steps, X=X), H)
+        self.store(stored.precision, ratio, which)
+        self.store(stored.location, shift, which)
 
 
 class Layout:
@@ -97,51 +73,59 @@ class Layout:
     before their first row where it is NaN.
     """
 
-    def __init__(self, design: Design, rows: FrameRows, since: Any = None) -> None:
-        self.design, self.rows, self.F = design, rows, np.nan_to_num(design.F(rows), copy=False)
-        self.devices = devices_for_batches(rows.size >= 2**16)
+    def __init__(self, design: Design, rows: FrameRows, since: np.ndarray | None = None) -> None:
+        self.design, self.rows = design, rows
+        self.devices = devices_for_batches(rows.size >= _MANY_ROWS)
         self.count = len(design.reader.series.labels)
-        self.order = np.argsort(~design.drifts[design.own], stable=True)  # Of x.
-        self.own = self.F[..., np.flatnonzero(design.own)[self.order]]
-        self.F = self.F[..., ~design.own]
         self.sorted = np.argsort(rows.series, stable=True)
         self.lengths = np.bincount(rows.series, minlength=self.count)
         self.starts = self.lengths.cumsum() - self.lengths
-        self.gaps, firsts = np.empty(rows.size), self.sorted[self.starts[self.lengths > 0]]
-        self.gaps[self.sorted] = np.diff(rows.steps[self.sorted], prepend=0)
-        self.gaps[firsts] = 1
+
+        gaps = np.empty(rows.size)
+        firsts = self.sorted[self.starts[self.lengths > 0]]
+        gaps[self.sorted] = np.diff(rows.steps[self.sorted], prepend=0)
+        gaps[firsts] = 1
         if since is not None:
-            self.gaps[firsts] = np.nan_to_num(rows.steps - since[rows.series], nan=1)[firsts]
-        self.is_even = since is None and (self.gaps == 1).all()
-        self.given = design.values(rows), np.nan_to_num(rows.offset / design.scale), design.y(rows)
+            gaps[firsts] = np.nan_to_num(rows.steps - since[rows.series], nan=1)[firsts]
+        distinct = None
+        if is_whole(gaps).all():
+            values, gaps = np.unique(gaps.round(), return_inverse=True)
+            distinct = tuple(values.tolist())
+        self.model = SeriesModel(design, distinct)
+
+        F = np.nan_to_num(design.F(rows), copy=False)
+        self.shared_loadings = F[..., ~design.own]
+        offset = np.nan_to_num(rows.offset / design.scale)
+        self.data = SeriesData(  # By row.
+            values=design.values(rows),
+            offset=np.repeat(offset[:, None], F.shape[1], 1),
+            y=design.y(rows)[:, None],
+            F=F[..., np.flatnonzero(design.own)[self.model.order]],
+            gaps=None if distinct and len(distinct) == 1 else gaps,
+        )
 
     def guessed_sites(self) -> Sites:
         """As they are stored."""
         shape = self.rows.size, len(self.design.classes)
         return Sites(np.ones(shape), np.zeros(shape))  # type: ignore[arg-type]
 
-    def batches(self, series: np.ndarray, size: int, most: int, unit: int = 1) -> Iterator[Batch]:
+    def batches(
+        self, series: np.ndarray, size: int, most: int | None = None, unit: int = 1
+    ) -> Iterator[Batch]:
         """For these members, which take `size` more numbers a step than their own coefficients.
 
-        The width is a multiple of `unit`. It suits `most` members, so that calls share programs.
+        The width is a multiple of `unit`. If it is to suit `most` members, calls share programs.
         """
-        longest, (_, m, q) = int(self.lengths.max()), self.own.shape
+        longest, (_, m, q) = int(self.lengths.max()), self.data.F.shape
         # Series that are far shorter get a shape of their own, if that repays its compiling.
-        wasted = longest * self.count > 2 * self.rows.size + 2**14
-        shorter = np.log(longest / self.lengths.clip(4)).clip(0) // np.log(4) * wasted
+        is_wasteful = longest * self.count > 2 * self.rows.size + 2**14
+        shorter = np.log(longest / self.lengths.clip(4)).clip(0) // np.log(4) * is_wasteful
         for level in np.unique(shorter[series]):
-            n, wanted = int(np.ceil(longest / 4**level)), np.flatnonzero(shorter[series] == level)
-            n += -n % 4 * (n > 4)
-            each = m * (n + q) * (q + size + 1)  # As in `batch_width`, few would be slow.
-            fitting = (
-                max(
-                    _ROOM * (1 if self.devices[0].platform == "cpu" else 2**7) // each,
-                    min(2**24 // each, 16),
-                )
-                // unit
-            )
-            needed = 2 ** ((most - 1) // unit).bit_length()
-            width = -(-min(max(fitting, 1), needed) // len(self.devices)) * len(self.devices) * unit
+            wanted = np.flatnonzero(shorter[series] == level)
+            n = int(np.ceil(longest / 4**level))
+            n += -n % 4 * (n > 8)
+            each = m * (n + q) * (q + size + 1)
+            width = unit * self._width((most or len(wanted)) // unit, each * unit, unit)
             for first in range(0, len(wanted), width):
                 filled = wanted[np.minimum(first + np.arange(width), len(wanted) - 1)]
                 own, steps = series[filled], np.arange(n)[:, None]
@@ -149,21 +133,24 @@ class Layout:
                 rows, real = self.sorted[at.clip(0)], steps < self.lengths[own]
                 yield Batch(wanted[first : first + width], filled, own, rows, real)
 
-    def members(self, batch: Batch, x: np.ndarray, shift: Any) -> Members:
+    def _width(self, count: int, size: int, unit: int) -> int:
+        """How many of `count` arrays of this size make a batch, so that all batches are about full."""
+        room = _ROOM if self.devices[0].platform == "cpu" else _ROOM_ON_AN_ACCELERATOR
+        narrowest = min(_NARROWEST // unit, _ROOM_ON_AN_ACCELERATOR // size)
+        fitting = max(room // size, narrowest, 1)
+        width = math.ceil(count / math.ceil(count / fitting))
+        return math.ceil(width / len(self.devices)) * len(self.devices)
+
+    def laid_out(self, batch: Batch) -> SeriesData:
+        """The batch's rows."""
+        data = jax.tree.map(batch.laid_out, self.data)
+        return data._replace(y=np.where(batch.real[:, None], data.y, np.nan))
+
+    def members(self, batch: Batch, x: np.ndarray, shift: np.ndarray) -> Members:
         """For parameters x (B, k), and a shift (n, m, B) of the signal."""
-        design, (values, offset, y) = self.design, jax.tree.map(batch.laid_out, self.given)
-        params = design.params(x.clip(-40, 40), design.own_parameters)
-        response, terms = design.reader.response, [x for x in design.terms if x.is_own and x.drifts]
-        offset = np.repeat(offset[:, None], self.own.shape[1], 1)
-        given = values, offset, np.where(batch.real, y, np.nan)[:, None]
-        given, *rest = _spread((given, batch.laid_out(self.own), shift + 0 * offset), self.devices)
-        p = sum(len(x.names) for x in terms)
-        found, H = _members(response.emitter, p, (response.fields(params), *given), *rest)
-        gaps = np.ones((1, 1)) if self.is_even else batch.laid_out(self.gaps) * batch.real
-        G, W = transition(terms, params, gaps)
-        root = design.first_law(params, own=True)[1][np.ix_(self.order, self.order)]
-        steps = found.steps._replace(G=G, W=W)
-        return Members(found._replace(a0=np.zeros(root.shape[1:]), root=root, steps=steps), H)
+        data = self.laid_out(batch)
+        placed, shift = _spread((data._replace(gaps=None), shift), self.devices)
+        return self.model.members(placed._replace(gaps=data.gaps), x.T, shift)
 
 
 def _spread(arrays: Any, devices: list[Any]) -> Any:

@@ -10,6 +10,7 @@ import numpy as np
 from sunjax.frames.fits import Fit, check_after
 from sunjax.frames.rows import FrameRows
 from sunjax.frames.series.batches import Batch, Layout
+from sunjax.frames.series.coupling import coupled
 from sunjax.kalman.sites import Sites
 from sunjax.learning.conditionals import filter_all, fit_near
 from sunjax.learning.particles import draw_paths
@@ -17,6 +18,9 @@ from sunjax.runtime.threads import side_by_side
 from sunjax.runtime.waiting import at_hand
 
 _PARTICLES = 16  # For each member, if their weights differ.
+# A new series' log parameters lie within so many scales of their median. With all of the t's
+# tail, its forecast would have no mean.
+_FURTHEST = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,17 +30,21 @@ class Piece(Fit):
     own: Any = None  # (k, series, R) Those.
     own_params: Any = None  # (series, members, ·)
     series: Any = None  # Each row's, among these.
-    shared: Any = (
-        None  # Gives the `Fit` of all draws of what is shared, and not the members' alone.
-    )
+    shared: Any = None  # Gives the `Fit` of all draws of what is shared.
+    is_flat: Any = None  # For each row, whether its series is. It then shares nothing.
 
     def states(self, steps: Any = slice(None)) -> Any:
         whole = super().states(steps)
         whole[..., self.design.own & ~self.design.drifts] = self.own[:, self.series[steps]].T
-        return whole
+        return whole * self._applies(steps)
+
+    def _applies(self, rows: Any = slice(None)) -> np.ndarray:
+        """(rows, p) Whether each coefficient does."""
+        return self.design.own | ~self.is_flat[rows, None]
 
     def times(self, F: np.ndarray, which: Any = True) -> np.ndarray:
-        mine, total = self.design.own & ~self.design.drifts, super().times(F, which)
+        mine = self.design.own & ~self.design.drifts
+        total = super().times(F * self._applies(), which)
         F = (F * which)[:, mine]
         if F.any():  # With each series' rows side by side, that is one product.
             order = np.argsort(self.series, stable=True)
@@ -53,7 +61,9 @@ class Piece(Fit):
         return self._finer(super().coefficients(), self.shared().coefficients())
 
     def _finer(self, own: Any, shared: Any) -> Iterator[tuple[str, np.ndarray]]:
-        return (b if b[1].any() else a for a, b in zip(own, shared, strict=True))
+        for (name, of_members), (_, of_all) in zip(own, shared, strict=True):
+            is_finer = of_all.any() and not self.is_flat.any()
+            yield name, of_all if is_finer else of_members
 
     @property
     def members(self) -> int:
@@ -74,8 +84,11 @@ class SeriesFit(Fit):
 
     steps: Any = None
     own_params: Any = None  # (M, series, k)
-    roots: Any = None  # (M, k, k) Of their covariance across series.
+    roots: Any = None  # (M, k, k) Of the scale of their law across series.
     sites: Any = None  # As `Layout` stores them.
+    df: float = np.inf  # Of that law. Up to version 3 of the pickles it was normal.
+    flat: Any = ()  # The series that are forecast as flat.
+    factors: Any = None  # From `common_factors`.
 
     def widened(self, frame: Any, groups: bool = True) -> Self:
         return super().widened(frame, groups).with_others(np.arange(self.own_params.shape[1]))
@@ -86,7 +99,11 @@ class SeriesFit(Fit):
         if not design.reader.has_series:
             return self
         own = [[*design.parameters].index(x) for x in design.own_parameters]
-        e = self.options.random(7).normal(size=(members, len(design.reader.series.labels), k))
+        random = self.options.random(7)
+        e = random.normal(size=(members, len(design.reader.series.labels), k))
+        if np.isfinite(self.df):
+            e /= np.sqrt(random.chisquare(self.df, (*e.shape[:2], 1)) / self.df)
+            e = e.clip(-_FURTHEST, _FURTHEST)
         whole = self.draws.params[:members, None, own] + e @ self.roots.mT
         whole[:, known] = self.own_params
         return dataclasses.replace(self, own_params=whole)
@@ -101,6 +118,11 @@ class SeriesFit(Fit):
 
     def thinned(self) -> Self:
         return self.by_member(min(len(self.fixed), self._most_paths * len(self.own_params)))
+
+    def coupled(self, y: np.ndarray, future: FrameRows) -> np.ndarray:
+        return (
+            y if self.factors is None else coupled(y, future, self.factors, self.options.random(5))
+        )
 
     @property
     def _most_paths(self) -> int:
@@ -121,7 +143,10 @@ class SeriesFit(Fit):
         last = np.full(len(self.design.reader.series.labels), -1)
         last[rows.series[seen]] = seen
         if self.design.drifts[~self.design.own].any():
-            check_after(rows, int(seen[-1]), future, 0)
+            # A series that ended early can go on at the times at which the shared states are known.
+            is_known = np.isin(future.steps, self.steps) & self.design.reader.has_series
+            if not is_known.all():
+                check_after(rows, int(seen[-1]), future, int(is_known.argmin()))
         early = (last[future.series] >= 0) & (future.steps < rows.steps[last[future.series]])
         for t in np.flatnonzero(early & self.design.reader.has_series)[:1].tolist():
             check_after(rows, last[future.series[t]], future, t)
@@ -157,7 +182,8 @@ class SeriesFit(Fit):
         count, rows = len(self.own_params), batch.rows[:, :: len(self.own_params)]
         fit = self.shared_at(rows.ravel(), count)
         each = [fit.times(F) for F in np.nan_to_num(self.design.F(fit.rows)).swapaxes(0, 1)]
-        return np.stack([x.T.reshape(batch.rows.shape) for x in each], 1)
+        shift = np.stack([x.T.reshape(batch.rows.shape) for x in each], 1)
+        return np.where(np.isin(batch.series, self.flat), 0, shift)
 
     def drawn(self, first: int, groups: bool, start: Any = None) -> Iterator[tuple[Any, Any]]:
         """`pieces`, for the rows from the `first` on. A `start` takes the place of the prior."""
@@ -170,7 +196,7 @@ class SeriesFit(Fit):
             rows, real = (x[:, ::members][:, : len(series)] for x in (batch.rows, batch.real))
             step, own = np.nonzero(real & (rows >= first))
             step, own = np.take([step, own], np.argsort(rows[step, own]), 1)
-            fit, x = self.shared_at(rows[step, own]), np.zeros((len(layout.order), 1, count))
+            fit, x = self.shared_at(rows[step, own]), np.zeros((len(layout.model.order), 1, count))
             if groups:
                 x, states = self._paths(layout, batch, start)
                 x, states = (
@@ -182,7 +208,9 @@ class SeriesFit(Fit):
             else:
                 fit, x = next(fit.pieces(False))[1], x.repeat(len(series), 1)
             params = self.parameters_of(series[:, None], np.arange(members))
-            return rows[step, own], Piece(**vars(fit), own=x[p:], own_params=params, series=own)
+            is_flat = np.isin(series[own], self.flat) & groups
+            piece = Piece(**vars(fit), own=x[p:], own_params=params, series=own, is_flat=is_flat)
+            return rows[step, own], piece
 
         each = np.repeat(wanted, members)
         return side_by_side(one, layout.batches(each, 0, len(each), members))
@@ -194,7 +222,7 @@ class SeriesFit(Fit):
         systems = start.given_to(members.systems, batch) if start else members.systems
         sites, count = at_hand(systems.guess), kept
         if not (systems.steps.factor.is_gaussian or start):
-            sites = fit_near(systems, members.sites(batch, Sites(*self.sites))).flattened()
+            sites = fit_near(systems, batch.sites(members, Sites(*self.sites))).flattened()
             count = max(kept, _PARTICLES)
         random = self.options.random(8 + (start.number if start else 0))
         seed: Any = random.integers(2**32, size=2, dtype=np.uint32)

@@ -1,86 +1,114 @@
-"""Running the chain of the nested approximation, for as long as the data's size allows."""
+"""Fitting many series, or many groups, by Hamiltonian Monte Carlo."""
 
-from typing import Any
+import dataclasses
+from collections.abc import Iterator
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from sunjax.frames.design import Design
-from sunjax.frames.fits import Options
+from sunjax.frames.fits import Fit, Options
+from sunjax.frames.mixing import Order, draws_to_keep, effective_draws_asked, judged
 from sunjax.frames.rows import FrameRows
-from sunjax.frames.series.chain import Chain
+from sunjax.frames.series.constants import Constants
+from sunjax.frames.series.coupling import common_factors
 from sunjax.frames.series.draws import SeriesFit
-from sunjax.inputs import checks
-from sunjax.inputs.warning import warn
+from sunjax.frames.series.hierarchy import Panel
+from sunjax.learning.chains.chain import Draw
+from sunjax.learning.chains.diagnostics import USUAL_EFFECTIVE_DRAWS, Wanted
+from sunjax.learning.chains.sampler import sample_hierarchy
+from sunjax.learning.chains.whitening import DF
 from sunjax.runtime.devices import check_memory
 from sunjax.runtime.progress import Status
-from sunjax.runtime.results import Estimate, JointDraws
+from sunjax.runtime.results import JointDraws
 from sunjax.runtime.waiting import expect
 
-_MOST_TURNS = 30  # Of the warm-up.
-_PILOT = 200  # Series. With many more, these find the parameters' law first.
-_UNSETTLED = (
-    "The parameters of {} did not settle. Look for extreme or constant stretches there, drop a "
-    "term that drifts, or give narrower priors."
-)
+_REMEDY = "Look for extreme rows, drop a term that drifts, or give narrower priors."
+_GRADIENTS_FOR_A_DRAW = 12  # For an effective one, with the warm-up, on each of two cores.
+# Each series' paths are drawn for so many values of its parameters, and more if the data is small.
+_FEWEST_MEMBERS, _MOST_MEMBERS, _ROWS_OF_ALL_MEMBERS = 16, 128, 2**21
 
 
-def fit_series(design: Design, rows: FrameRows, options: Options, progress: bool) -> SeriesFit:
-    """Smaller data gets more turns, and more points in each."""
-    count, status = checks.check_count("num_samples", options.num_samples), Status(progress)
-    chain = Chain(design, rows, random := options.random(0))
-    size = chain.shared.size + chain.shared.channels[:, :1].size + len(design.drifts)
+class Sampled(NamedTuple):
+    """The chains' draws, as a fit keeps them."""
+
+    fit: Fit  # Of what is shared, with zeros for the rest, and a step for each of the shared ones.
+    draws: Draw  # (R, …)
+    members: int  # So many of the first draws are evenly spaced.
+
+
+def sample_panel(panel: Panel, options: Options, progress: bool, keeps_u: bool = False) -> Sampled:
+    """Run the chains."""
+    design, count = panel.design, draws_to_keep(options)
+    size = panel.shared.size + panel.shared.channels[:, :1].size + len(design.drifts)
     check_memory(32 * count * size, "The draws of what the series share", "Ask for fewer.")
-    work = rows.size * (1 + chain.shared.size**2 / 2**13) + chain.shared.size**3 / 2**9
-    if not progress:  # The seconds are those of two cores.
+    hierarchy, asked = panel.hierarchy(), effective_draws_asked(options)
+    if not progress:
+        seconds = hierarchy.seconds * _GRADIENTS_FOR_A_DRAW * (asked or USUAL_EFFECTIVE_DRAWS)
         expect(
-            1.5e-4 * (work / 6 + rows.size),
+            seconds,
             "A shared term that drifts costs the most, and progress=True shows how far it is.",
         )
-    if len(chain.own) > 5 * _PILOT:
-        some = np.isin(rows.series, random.choice(chain.series, _PILOT, replace=False))
-        _warm_up(pilot := Chain(design, rows.take(some), random), status)
-        chain.start_from(pilot)
-        is_settled = _warm_up(chain, status, 1)
-    else:
-        is_settled = _warm_up(chain, status)
-    turns, kept = 2 ** int(np.clip(np.log2(2**19 / work), 3, 6)), []
-    is_small = rows.size < 2**16
-    members = max(16 * is_small // turns, 1)
-    points = 2 * int(np.clip(2**15 // rows.size, 3, 32)) if is_small else 4
-    for turn in range(-(turns // 6) * is_small, turns):  # The first few are dropped.
-        status.show("drawing", max(turn, 0) + 1, turns)
-        kept.append(chain.turn(-(-count // (2 * turns)), members, points))
-    status.end()
-    # Draws 2t and 2t + 1 are from turn t, and so on round after round. The first are the members.
-    params, fixed, states, own, roots = (
-        np.stack(x, 1).reshape(len(x[0]) * turns * 2, *x[0].shape[2:])[:count]
-        for x in zip(*kept[-turns:], strict=True)
-    )
-    failure = "" if is_settled and np.isfinite(states.sum() + fixed.sum()) else "the series"
-    if len(stuck := chain.series[np.flatnonzero(chain.evenness < 1.05)]) and not chain.is_tied:
-        names = ", ".join(map(repr, design.reader.series.labels[stuck[:5]]))
-        failure = names + f" and {len(stuck) - 5} more series" * (len(stuck) > 5)
-    if failure := failure and _UNSETTLED.format(failure):
-        warn(failure)
 
-    def with_zeros(x: np.ndarray, among: np.ndarray) -> Any:
+    def watched(draws: Draw) -> Iterator[np.ndarray]:
+        last = _shared_fit(panel, options, draws._replace(states=draws.states[:, -1:]))
+        return (values for values, _ in last.scalars().values())
+
+    status, random = Status(progress), options.random(0)
+    draws, mixing = sample_hierarchy(
+        hierarchy, Wanted(count, asked, watched), keeps_u, random, status
+    )
+    status.end()
+
+    shape = draws.median.shape[:2]
+    members = int(np.clip(_ROWS_OF_ALL_MEMBERS // panel.rows.size, _FEWEST_MEMBERS, _MOST_MEMBERS))
+    members = 2 ** (min(members, shape[0] * shape[1]).bit_length() - 1)
+    order = Order.of(shape, count, members, random)
+    chain, turn = np.unravel_index(order.draws, shape)
+    each_unit = draws.x[chain[:members], turn[:members]]
+    draws = jax.tree.map(lambda x: x[chain, turn], draws._replace(x=None))._replace(x=each_unit)
+    fit = _shared_fit(panel, options, draws)
+    joint, failure = judged(fit.draws.params, fit.draws.samples, mixing, options, _REMEDY)
+    fit = dataclasses.replace(fit, draws=joint, failure=failure, chains=order.chains)
+    return Sampled(fit, draws, members)
+
+
+def _shared_fit(panel: Panel, options: Options, draws: Draw) -> Fit:
+    design = panel.design
+    names = [*design.own_parameters, *panel.shared.names]
+    params = np.c_[draws.median, draws.shared_params][
+        :, [names.index(x) for x in design.parameters]
+    ]
+
+    def with_zeros(x: np.ndarray, among: np.ndarray) -> np.ndarray:
         whole = np.zeros((*x.shape[:-1], among.sum()))
         whole[..., ~design.own[among]] = x
         return whole
 
-    ok: Any = np.bool_(not failure)
-    unknown: Any = np.float64(np.nan)
-    rest: tuple = Estimate(unknown, unknown, ok & False), unknown, unknown, ok
-    draws = JointDraws(params, with_zeros(states, design.drifts), *rest)
-    rest = failure, chain.shared.steps, own, roots, tuple(chain.sites)
-    fit = SeriesFit(design, rows, options, draws, with_zeros(fixed, ~design.drifts), *rest)
-    return fit.with_others(chain.series)
+    joint = JointDraws._make([params, with_zeros(draws.states, design.drifts), *[None] * 4])
+    return Fit(design, panel.rows, options, joint, with_zeros(draws.fixed, ~design.drifts))
 
 
-def _warm_up(chain: Chain, status: Status, least: int = 2) -> bool:
-    """Whether it settled, after the `least` turns and one more."""
-    for turn in range(_MOST_TURNS):
-        status.show("finding the parameters", turn + 1)
-        if chain.warm_up(turn, 8 if turn else 2) and turn >= least:
-            return True
-    return False
+def fit_series(design: Design, rows: FrameRows, options: Options, progress: bool) -> SeriesFit:
+    """For a design in which each series or group has terms of its own."""
+    constants = Constants.of(design, rows)
+    panel = Panel(
+        design, rows._replace(y=np.where(constants.is_constant[rows.series], np.nan, rows.y))
+    )
+    shared, draws, members = sample_panel(panel, options, progress)
+    fields = {field.name: getattr(shared, field.name) for field in dataclasses.fields(shared)}
+    fit = SeriesFit(
+        **fields | {"rows": rows},
+        steps=panel.shared.steps,
+        own_params=draws.x.mT,
+        roots=draws.root[:members],
+        sites=tuple(panel.sites),
+        df=DF,
+    ).with_others(panel.units)
+    if not design.reader.has_series:
+        return fit
+    flat = np.flatnonzero(constants.is_flat)
+    fit.own_params[:, flat] = constants.flat_parameters(design, draws.median[:members])
+    factors = None if design.reader.response.is_choice else common_factors(panel)
+    return dataclasses.replace(fit, flat=flat, factors=factors)

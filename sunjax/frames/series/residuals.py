@@ -8,10 +8,10 @@ import numpy as np
 
 from sunjax.analysis.residuals import residuals
 from sunjax.filters.ekf import EKF
-from sunjax.frames.design import transition
 from sunjax.frames.responses.base import Emitter, emission_model
 from sunjax.frames.series.batches import Layout
 from sunjax.frames.series.draws import SeriesFit
+from sunjax.kalman.state_space import widened
 from sunjax.models.model import DynamicProbit
 from sunjax.numerics import banded
 from sunjax.numerics.linalg import gram
@@ -23,18 +23,22 @@ def series_residuals(fit: SeriesFit, key: Any) -> tuple[np.ndarray, np.ndarray, 
     design, rows, layout = fit.design, fit.rows, Layout(fit.design, fit.rows)
     steps = np.searchsorted(fit.steps, rows.steps).clip(max=len(fit.steps) - 1)
     drifts, states = design.drifts[~design.own], fit.draws.samples.mean(0)[steps]
-    shift = layout.F[..., ~drifts] @ fit.fixed.mean(0)[~design.own[~design.drifts]]
-    shift += (layout.F[..., drifts] @ states[:, ~design.own[design.drifts], None])[..., 0]
-    values, offset, y = layout.given
-    given = values, layout.own[..., np.argsort(layout.order)], offset[:, None] + shift
+    F = layout.shared_loadings * ~np.isin(rows.series, fit.flat)[:, None, None]
+    shift = F[..., ~drifts] @ fit.fixed.mean(0)[~design.own[~design.drifts]]
+    shift += (F[..., drifts] @ states[:, ~design.own[design.drifts], None])[..., 0]
     found, series, ok = np.zeros((2, rows.size)), np.unique(rows.series), True
-    for i, batch in enumerate(layout.batches(series, layout.own.shape[2] ** 2, layout.count)):
+    for i, batch in enumerate(layout.batches(series, design.own.sum() ** 2, layout.count)):
         x = np.median(fit.parameters_of(batch.series[:, None], np.arange(len(fit.own_params))), 1)
-        params, gaps = design.params(x, design.own_parameters), batch.laid_out(layout.gaps)
-        moves = transition([term for term in design.terms if term.is_own], params, gaps)
-        root = design.first_law(params, own=True)[1]
-        seen = np.where(batch.real, batch.laid_out(y), np.nan)
-        arrays = *jax.tree.map(batch.laid_out, given), *moves, root, seen
+        data, params = layout.laid_out(batch), design.params(x, design.own_parameters)
+        moves, root = layout.model.moves(data, x.T), layout.model.first_root(x.T)
+        arrays = (
+            data.values,
+            data.F,
+            data.offset + batch.laid_out(shift),
+            *moves,
+            root,
+            data.y[:, 0],
+        )
         fields, emitter = design.reader.response.fields(params), design.reader.response.emitter
         *both, fine = jax.device_get(
             _residuals(emitter, jax.random.fold_in(key, i), fields, arrays)
@@ -50,8 +54,12 @@ def _residuals(emitter: Emitter, key: Any, fields: Any, arrays: tuple) -> Any:
     def one(key: Any, fields: Any, arrays: tuple) -> Any:
         values, F, offset, G, W, root, y = arrays
         seen = emission_model(emitter, F.shape[1], fields, values)
-        G, W = (jnp.broadcast_to(banded.dense(x), (len(y), *root.shape)) for x in (G, W))
-        matrices = F, G, W, seen.V, 0 * root[0], gram(root)
+        is_fixed = np.arange(len(root)) >= G.shape[-1]
+        G, W = (
+            jnp.broadcast_to(widened(banded.dense(x), len(root)), (len(y), *root.shape))
+            for x in (G, W)
+        )
+        matrices = F, G + np.diag(is_fixed), W, seen.V, 0 * root[0], gram(root)
         model = DynamicProbit(*matrices, offset=offset, outcome=seen.outcome)
         return residuals(key, model, y, EKF())
 

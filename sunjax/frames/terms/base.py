@@ -151,6 +151,11 @@ class Term:
         """Whether a plot shows its share. For a covariate that drifts it shows the coefficient."""
         return not (self.drifts and self.is_covariate)
 
+    @property
+    def signature(self) -> tuple[object, ...]:
+        """It is equal for terms whose `first_values` and `transition` are the same functions."""
+        return type(self), self.name, self.drifts, tuple(self.names)
+
     # The prior.
 
     def with_priors(self, names: Collection[str]) -> Self:

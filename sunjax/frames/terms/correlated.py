@@ -84,6 +84,10 @@ class Correlated(Grouped):
         pairs = itertools.combinations(enumerate(self.inner.spreads), 2)
         return {(i, j): self._outside(f"cor({a},{b})") for (i, a), (j, b) in pairs}
 
+    @property
+    def signature(self) -> tuple[object, ...]:
+        return *super().signature, tuple(self._origin) if self.is_at_zero else None
+
     def with_priors(self, names: Collection[str]) -> Self:
         given = {pair: name for pair, name in self._correlations.items() if name in names}
         for (first, _), name in given.items():

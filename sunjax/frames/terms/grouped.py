@@ -52,6 +52,14 @@ class Grouped(Term):
         tag = re.compile(rf"\|{re.escape(self.grouping.name)}(?=(\)(\[\d+\])?)?$)")
         return {tag.sub("", name): x for name, x in params.items() if tag.search(name)}
 
+    def takes(self, name: str) -> bool:
+        """Whether this parameter belongs to its grouping."""
+        return bool(self._inside({name: None}))
+
+    @property
+    def signature(self) -> tuple[object, ...]:
+        return type(self), self.grouping.name, self.drifts, self.inner.signature
+
     def variables(self, available: Collection[Any]) -> list[str]:
         return [*self.inner.variables(available), self.grouping.key]
 

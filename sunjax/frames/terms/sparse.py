@@ -11,7 +11,7 @@ SPIKE_AND_SLAB = "spike and slab"
 
 
 class Sparse(Covariates):
-    """Covariates of which few have a coefficient other than zero. See `learning/selection.py`."""
+    """Covariates of which few have a coefficient other than zero. See `learning/chains/`."""
 
     is_selected = True
 

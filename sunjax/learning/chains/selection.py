@@ -1,18 +1,20 @@
 """Joint draws when few of many columns have a coefficient other than zero, by Markov chains.
 
-Each such coefficient is zero, or normal with one of a few sds: a spike and slab (George and
-McCulloch, 1997). That is far more parameters than importance sampling can take. But given the other
+Each has a spike and slab, which is far more parameters than importance sampling can take. But given the other
 parameters and EP's sites, the message about x holds all that the data says of them, so a Gibbs
 sweep over their sds costs no pass over time. A batch of chains takes turns between that sweep and a
 Metropolis step for the other parameters. All of it runs outside `jit`.
 """
 
+import itertools
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from sunjax.kalman.sites import Sites
+from sunjax.learning.chains.diagnostics import USUAL_EFFECTIVE_DRAWS, Mixing, Wanted
+from sunjax.learning.chains.spike_and_slab import SDS, draw_sizes, first_sizes
 from sunjax.learning.conditionals import Systems, filter_all, fit_all
 from sunjax.learning.parameter_proposal import around, refit
 from sunjax.learning.particles import draw_paths
@@ -20,10 +22,10 @@ from sunjax.learning.sampler import Target
 from sunjax.runtime.progress import Status
 from sunjax.runtime.waiting import at_hand
 
-SDS = np.array([0, 0.1, 0.3, 1, 3])  # In units of the target's own sd for the coefficient.
-_SLAB = np.array([0.3, 0.3, 0.3, 0.1])  # The chance of each but the first, if it is not zero.
-_EXPECTED = 3  # Coefficients that are not zero, under the prior.
-_WARM_UP, _APART, _TRIES = 40, 3, 3  # Turns. Each further try is twice as long.
+CHAINS = 32  # They learn their steps from each other.
+_WARM_UP = 40  # Turns.
+_FEWEST_KEPT = 16  # Of each chain, since R-hat needs both its halves.
+_MOST_TURNS = 1200  # For the usual number of effective draws.
 
 
 class Chains(NamedTuple):
@@ -35,49 +37,55 @@ class Chains(NamedTuple):
 
 
 class Selection(NamedTuple):
-    """R draws."""
+    """Draws."""
 
     params: np.ndarray
     x: np.ndarray
-    states: Any
-    agree: bool  # Whether the chains agree with each other, and with themselves earlier on.
+    states: np.ndarray
 
 
 def select(
-    random: Any, target: Target, columns: np.ndarray, start: np.ndarray, count: int, progress: bool
-) -> Selection:
-    """`columns` are the positions in x, and `start` holds parameters (B, k) to begin from."""
-    status, first, turns = Status(progress), target.systems_at(start), 0
+    random: np.random.Generator,
+    target: Target,
+    columns: np.ndarray,
+    start: np.ndarray,
+    wanted: Wanted[Selection],
+    status: Status,
+) -> tuple[Selection, Mixing]:
+    """Draws whose arrays begin with (chains, length), and how well they mixed.
+
+    `columns` are the positions in x, and `start` holds parameters (B, k) to begin from.
+    """
+    first, kernel = target.systems_at(start), _Kernel(random, target, columns)
     shape = *first.guess.precision.shape[:2], target.width
     sites = jax.tree.map(lambda x: np.broadcast_to(x, shape), at_hand(first.guess))
-    sizes = (random.random((len(columns), target.width)) < _EXPECTED / len(columns)) * 2
-    chains, kernel = Chains(start, sizes, sites), _Kernel(random, target, columns)
+    sizes = first_sizes(random, len(columns), target.width)
     if not first.steps.factor.is_gaussian:
-        chains = chains._replace(
-            sites=fit_all(kernel.systems(start, sizes), sites, cold=True).sweep.sites
-        )
-    for effort in 2 ** np.arange(_TRIES):
+        sites = fit_all(kernel.systems(start, sizes), sites, cold=True).sweep.sites
+    chains, turns = Chains(start, sizes, sites), 0
+    aim = wanted.effective_draws or USUAL_EFFECTIVE_DRAWS
+    length = max(wanted.count // target.width, _FEWEST_KEPT)
+
+    def advance(count: int) -> None:
+        nonlocal chains, turns
+        for _ in range(count):
+            chains, turns = kernel.turn(chains, turns), turns + 1
+            status.show("selecting", turns)
+
+    # If the draws will not do, the chains make twice as many turns between them. The run before
+    # then serves as more warm-up.
+    advance(_WARM_UP)
+    for apart in (2**i for i in itertools.count(1)):
         kept = []
-        for wait in [_WARM_UP] + [_APART] * max(-(-count // target.width) - 1, 7):
-            for _ in range(wait * effort):
-                chains, turns = kernel.turn(chains, turns), turns + 1
-                status.show("selecting", turns)
+        for _ in range(length):
+            advance(apart)
             kept.append((chains.params, *kernel.draw(chains)))
-        params, x, states = map(np.stack, zip(*kept, strict=True))
-        if agree := _agree(np.concatenate([params, x[..., columns] != 0], -1)):
+        draws = Selection(*(np.stack(x, 1) for x in zip(*kept, strict=True)))
+        mixing = wanted.mixing(draws)
+        if mixing.reaches(aim) or 2 * turns > _MOST_TURNS * max(aim / USUAL_EFFECTIVE_DRAWS, 1):
             break
     status.end()
-    order = random.permutation(len(kept) * target.width)[:count]
-    return Selection(*(np.concatenate(a)[order] for a in (params, x, states)), agree)  # type: ignore[call-arg]
-
-
-def _agree(draws: np.ndarray) -> bool:
-    """For draws (times, B, k): chains that are stuck apart, or that still move together, do not."""
-    early, late = (x.mean(0) for x in np.array_split(draws, 2))
-    spread = draws.var((0, 1)) + 0.01 * (np.ptp(draws, axis=(0, 1)) ** 2 + 1e-30)
-    between = ((early - early.mean(0)) * (late - late.mean(0))).mean(0) / spread
-    moved = (late - early).mean(0) ** 2 * len(early) / spread
-    return bool(between.max() < 0.6 and moved.max() < 20)
+    return draws, mixing
 
 
 class _Kernel(NamedTuple):
@@ -139,28 +147,3 @@ class _Kernel(NamedTuple):
         ids = np.arange(self.target.width, dtype=np.uint32)
         _, x, states = draw_paths(seed, ids, systems, sites, filter_all(systems, sites), particles)
         return x[:, 0].T, states[self.target.steps, :, 0].transpose(2, 0, 1)
-
-
-def draw_sizes(random: Any, r: Any, A: Any, units: Any, sizes: np.ndarray) -> np.ndarray:
-    """Draw each coefficient's sd in turn, given the others (Tipping and Faul, 2003).
-
-    With x integrated out, the log evidence has the slope r (B, k) in their prior mean, and the
-    curvature −A. Both are overwritten.
-    """
-    count, sizes = len(units), sizes.copy()
-    for j in random.permutation(count):
-        variances = (units[j] * SDS) ** 2
-        change = variances - variances[sizes[j], None]
-        growth = np.maximum(1 + change * A[:, j, j, None], 1e-15)
-        score = (change * r[:, j, None] ** 2 / growth - np.log(growth)) / 2
-        # The share of coefficients that are not zero has a beta prior, and is integrated out.
-        others = (sizes > 0).sum(0) - (sizes[j] > 0)
-        odds = (1 + others) / (count - 1 - others + max(count / _EXPECTED - 1, 1))
-        score[:, 1:] += np.log(odds[:, None] * _SLAB)
-        new = (score + random.gumbel(size=score.shape)).argmax(1)
-        (moved,) = np.nonzero(new != sizes[j])
-        row, sizes[j] = A[moved, j], new
-        gain = row * (change / growth)[moved, new[moved], None]
-        r[moved] -= gain * r[moved, j, None]
-        A[moved] -= gain[..., None] * row[:, None]
-    return sizes
