@@ -14,6 +14,7 @@ from sunjax.frames.steps import (
     even_grid,
     is_whole,
     opening_times,
+    staggered_gap,
     usual_gap,
 )
 from sunjax.frames.times import are_dates, like_these
@@ -34,15 +35,22 @@ class Clock:
     days: tuple[int, ...] = (0, 1, 2, 3, 4)  # The working days, from Monday.
     hours: tuple[int, ...] = ()  # Their opening times in microseconds. Each is then a step.
     origin: float | None = None  # If the times are only near an even grid, its first point.
+    is_staggered: bool = False  # Whether series are whole steps apart only from their own times.
+    lead: float = 0.0  # How far step 0 lies after the first time, if earlier rows came later.
 
     @classmethod
-    def of(cls, times: Any, counts: Mapping[str, float]) -> "Clock":
-        """The clock of sorted times, for terms that count these numbers of steps."""
+    def of(
+        cls, times: Any, counts: Mapping[str, float], series: np.ndarray | None = None
+    ) -> "Clock":
+        """The clock of sorted times of any `series`, for terms that count these numbers of steps."""
         read = read_times("time", times)
         unit = "day" if read.wall.dtype.kind in "mM" else ""
         if are_dates(times) and (positions(read, "month")[0] % 1 == 0).all():
             unit = "month"
         step = usual_gap(at := cls(times, unit)._positions(times))
+        own_step = None if series is None or unit == "month" else staggered_gap(at, series)
+        if own_step:
+            return cls(times, unit, own_step, is_staggered=True)
         if unit == "day" and are_dates(times) and (opening := opening_times(read.wall)):
             working = cls(times, "working day", 1.0, *opening)
             # A term that counts the calendar's own day, week or year needs the calendar's steps.
@@ -69,7 +77,7 @@ class Clock:
             at = self._opened(read.wall)[0]
         else:
             at = positions(read, self.unit or "day")[0]
-        return at[len(self.times) :] - at[0]
+        return at[len(self.times) :] - at[0] - self.lead
 
     def _opened(self, wall: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How many opening times came before each time, and whether it is one."""
@@ -112,7 +120,7 @@ class Clock:
         return [int(x) for x in map(self.steps_in, names) if x > 1 and x % 1 == 0]
 
     def later(self, steps: np.ndarray) -> Any:
-        """The times that are these whole numbers of steps after the data's last."""
+        """The times that are these numbers of steps after the data's last."""
         times, last = self.times, self.times[-1:]
         ahead, wall = steps * self.step, read_times("time", times).wall
         if self.unit == "month":
@@ -122,15 +130,21 @@ class Clock:
         if not self.unit:
             digits = next((k for k in range(10) if (wall.round(k) == wall).all()), 15)
             ahead = ahead.round(digits) if self.origin is not None else ahead
-            whole = times.dtype.kind in "iu" and (ahead % 1 == 0).all()
-            return pd.Index(wall[-1] + (ahead.astype(int) if whole else ahead), name=times.name)
+            whole = times.dtype.kind in "iu" and is_whole(ahead).all()
+            return pd.Index(
+                wall[-1] + (ahead.round().astype(int) if whole else ahead), name=times.name
+            )
         day, time = day_and_time(wall)
         usual = np.sort(time)[[len(time) // 2]]
         if self.unit == "working day":
             count, hour = np.divmod(self._opened(wall[-1:])[0] + steps, max(len(self.hours), 1))
             weeks, weekday = np.divmod(count, len(self.days))
             day, time = 7 * weeks + np.take(self.days, weekday), np.take(self.hours or usual, hour)
-        elif are_dates(times) and (self.step % 1 == 0 or not np.ptp(time)):
+        elif (
+            are_dates(times)
+            and (self.step % 1 == 0 or not np.ptp(time))
+            and (not self.is_staggered or is_whole(ahead).all())
+        ):
             day = day[-1] + ahead.round().astype(int)  # Whole days keep the time of day.
             time = time[-1:] if self.origin is None else usual
         else:
@@ -149,6 +163,15 @@ class Clock:
             )
         return self.later(np.arange(1, count + 1))
 
+    def following_each(self, last: Any, ahead: np.ndarray) -> Any:
+        """For staggered series with these last times, their own so many steps after the data."""
+        behind = self.steps(self.times[-1:]) - self.steps(last)
+        return self.later(np.floor(behind + 1e-6) - behind + ahead)
+
+    def with_times(self, times: Any) -> "Clock":
+        """For these sorted times of the data, which may begin earlier. No step's number changes."""
+        return dataclasses.replace(self, times=times, lead=-float(self._positions(times[:1])[0]))
+
     def check_open(self, times: Any) -> None:
         """Warn of new times on a day, or at an hour, that the data never has."""
         if self.unit == "working day":
@@ -158,7 +181,8 @@ class Clock:
     def doubts(self, counts: Mapping[str, float]) -> list[str]:
         """In words, why terms that count these numbers of steps may not mean what they seem to."""
         steps, found = np.unique(self.steps(self.times)), []
-        if counts and len(steps) > 1 and is_whole(np.diff(steps)).mean() < 0.95:
+        is_even = self.is_staggered or len(steps) < 2 or is_whole(np.diff(steps)).mean() >= 0.95
+        if counts and not is_even:
             found.append(
                 f"{', '.join(counts)} count{'s' * (len(counts) == 1)} steps of {self}, but the "
                 "times are not whole steps apart. Name a season's period, as in season('year'), "

@@ -41,11 +41,11 @@ def of_the_data(fit: Fit, level: float) -> Any:
 def of_new_rows(fit: Fit, data: Any, level: float) -> Any:
     """By a Gaussian filter from the fit's last state. Up to 512 rows share its programs."""
     _, both, n = appended(fit.design.reader, fit.rows, data)
-    rows = both.take(np.arange(n, both.size))
     if isinstance(fit, SeriesFit):
         if fit.design.drifts[~fit.design.own].any():
             raise ValueError("What the series share has drifted on. Use update(rows).residuals().")
         return _of_series(dataclasses.replace(fit, rows=both), both.shown, n, level)
+    rows = both.take(np.arange(n, both.size))
     longer = lengthened(rows, max(rounded_up(rows.size, 2), 512))
     # Each stretch needs its own random numbers, or a daily check would use one forever.
     key, method = fit.options.key(5 + int(rows.steps[0]) % 2**30), EKF()

@@ -236,8 +236,24 @@ class Reader:
             )
         if not self.has_series:
             return self.clock.following(len(frame))
-        counted = frame.groupby(self.series.key).cumcount().to_numpy()
-        return self.clock.following(counted.max() + 1)[counted]
+        return self._next_times(frame[self.series.key].to_numpy(int))
+
+    def _next_times(self, series: np.ndarray) -> Any:
+        """For rows of these series, which each follow the one before."""
+        known, ahead = self.clock.times, pd.Series(series).groupby(series).cumcount().to_numpy() + 1
+        last = np.full(len(self.series.labels), -1)
+        last[self.past[self.series.key].to_numpy(int)] = self.past.index  # Of `known`.
+        if self.time is None and known.name is None and known.dtype.kind in "iu":
+            # The data had no times, so each series' rows are its steps.
+            return pd.Index(np.where(last < 0, -1, known[last])[series] + ahead)
+        if self.clock.is_staggered:
+            return self.clock.following_each(known[last[series]], ahead)
+        return self.clock.following(ahead.max())[ahead - 1]
+
+    def recoded(self, rows: FrameRows) -> FrameRows:
+        """The data's own rows, with their columns computed again from `past` and y."""
+        coded = self._coded(self.past, rows.times, rows.y, ~np.isnan(rows.y))
+        return rows._replace(X=coded[:, :-1], offset=coded[:, -1])
 
     def _after_the_past(self, frame: Any, times: Any) -> np.ndarray:
         """The future's columns. Coded after the past, a sum or a window goes on from that."""
@@ -294,7 +310,8 @@ def read(
 
     y, is_integer = read_left_side(left, frame, given, times)
     response = read_response(y, is_integer, outcome, **arguments)
-    clock = Clock.of(times, counts_of(terms))
+    series = [frame[x.grouping.key].to_numpy(int) for x in terms if x.is_own and x.has_memory]
+    clock = Clock.of(times, counts_of(terms), series[0] if series else None)
     terms, steps = [term.learnt(frame, clock) for term in terms], clock.steps(times)
     terms = with_fewer_columns(terms, frame, steps, whole)
     reader = Reader(formula, time, terms, response, clock, frame[_variables(terms, ())])

@@ -12,7 +12,25 @@ def usual_gap(at: np.ndarray) -> float:
     """The most common gap between numbers. If many others are no multiple of it, but all are of
     the smallest, then that.
     """
-    gaps = np.diff(np.unique(at))
+    return _most_common(np.diff(np.unique(at)))
+
+
+def staggered_gap(at: np.ndarray, series: np.ndarray) -> float | None:
+    """The usual gap within a series, if each keeps to such steps, but not all to the same ones.
+
+    So it is for shops whose weeks begin on different days.
+    """
+    order = np.lexsort([at, series])
+    gaps = np.diff(at[order])[np.diff(series[order]) == 0]
+    gaps = gaps[gaps > 0]
+    if not len(gaps):
+        return None
+    gap = _most_common(gaps)
+    is_even = is_whole(gaps / gap).mean() >= 0.95
+    return gap if is_even and not is_whole((at - at[0]) / gap).all() else None
+
+
+def _most_common(gaps: np.ndarray) -> float:
     if not len(gaps):
         return 1.0
     _, kind, counts = np.unique(np.round(np.log(gaps), 6), return_inverse=True, return_counts=True)

@@ -15,40 +15,63 @@ from sunjax.frames.terms.lag import has_repeats, rows_before
 
 
 def appended(reader: Reader, old: FrameRows, data: Any) -> tuple[Reader, FrameRows, int]:
-    """The reader and the rows of both, and the position of the first new row.
+    """The reader and the rows of both, and the number of old rows among them.
 
-    The new rows take the place of any at their times that had no y yet.
+    The new rows take the place of any at their times that had no y yet. With series they need only
+    come after their own series' rows. They then lie among the others, and `order` tells them apart.
     """
-    new = reader.future(frame := as_pandas(data))
+    frame = as_pandas(data)
+    new = reader.future(frame)
+    frame = frame.iloc[new.order]
+    kept = _kept_beside_series(reader, old, new) if reader.has_series else _kept_before(old, new)
+    both = old.take(kept).followed_by(new._replace(y=_read_y(reader, frame, new.times)))
+    if any(term.feedback for term in reader.terms) and has_repeats(both.steps, both.series):
+        raise ValueError("lag() needs one row for each time")
+    in_order = np.argsort(both.steps, stable=True)
+    both, past = both.take(in_order), reader.past
+    if past is not None:
+        labels = [name for term in reader.terms for name in term.labelled]
+        columns = plain_columns(with_positions(reader.terms, frame), past, labels)
+        past = stacked(past.iloc[kept], columns).iloc[in_order].reset_index(drop=True)
+    reader = dataclasses.replace(reader, clock=reader.clock.with_times(both.times), past=past)
+    if reader.has_series:
+        both = reader.recoded(both)
+    for term, own in reader.places():
+        if term.feedback:
+            sources = rows_before(reader.counted(both.steps), term.feedback, both.series)
+            both.X[:, own.start] = np.append(both.y, np.nan)[sources]
+    check_values(reader, both)
+    return reader, both, len(kept)
+
+
+def _kept_before(old: FrameRows, new: FrameRows) -> np.ndarray:
+    """The positions of the old rows that stay, if all new ones follow them."""
     last = int(np.flatnonzero(~np.isnan(old.y))[-1])
     if new.steps[0] < old.steps[last] + 1e-9 * (not old.times.has_duplicates):
         raise ValueError(
             f"The new rows must come after the data, which ends at {old.times[last]}, but begin "
             f"at {new.times[0]}. Leave out those that it already has."
         )
-    if old.series is not None and reader.has_series and not has_repeats(old.steps, old.series):
-        both = old.take(~np.isnan(old.y)).followed_by(new)
-        if has_repeats(both.steps, both.series):
-            raise ValueError("A series already has a row at one of these times. Leave it out.")
-    n = max(int((old.steps < new.steps[0]).sum()), last + 1)
-    old, new = old.take(slice(n)), new._replace(y=_read_y(reader, frame.iloc[new.order], new.times))
-    both = old.followed_by(new)
-    for term, own in reader.places():
-        if term.feedback:
-            if has_repeats(both.steps, both.series):
-                raise ValueError("lag() needs one row for each time")
-            sources = rows_before(reader.counted(both.steps), term.feedback, both.series)
-            both.X[:, own.start] = np.append(both.y, np.nan)[sources]
-    check_values(reader, both)
-    past = reader.past
-    if past is not None:
-        labels = [name for term in reader.terms for name in term.labelled]
-        past = stacked(
-            past[:n],
-            plain_columns(with_positions(reader.terms, frame.iloc[new.order]), past, labels),
+    return np.arange(max(int((old.steps < new.steps[0]).sum()), last + 1))
+
+
+def _kept_beside_series(reader: Reader, old: FrameRows, new: FrameRows) -> np.ndarray:
+    """The same, if each series' new rows follow its own."""
+    is_seen = ~np.isnan(old.y)
+    last, first_new = np.full((2, len(reader.series.labels)), [[-np.inf], [np.inf]])
+    np.maximum.at(last, old.series[is_seen], old.steps[is_seen])
+    np.minimum.at(first_new, new.series, new.steps)
+    may_repeat = has_repeats(old.steps, old.series)
+    is_early = new.steps < last[new.series] + 1e-9 * (not may_repeat)
+    if is_early.any():
+        label, time = reader.index(new)[is_early.argmax()]
+        raise ValueError(
+            f"The new rows must come after the data of their series, but the {reader.series.name} "
+            f"{label!r} already has a row at {time} or later. Leave out those that it already has."
         )
-    clock = dataclasses.replace(reader.clock, times=both.times)
-    return dataclasses.replace(reader, clock=clock, past=past), both, n
+    if not may_repeat and has_repeats(new.steps, new.series):
+        raise ValueError("A series has two new rows at one time. Leave one out.")
+    return np.flatnonzero(is_seen | (old.steps < first_new[old.series]))
 
 
 def _read_y(reader: Reader, frame: Any, times: Any) -> np.ndarray:

@@ -20,26 +20,25 @@ def verdict(fit: Fit, notes: list[str]) -> list[str]:
         f"The computation can be trusted: its {len(fit.fixed):,} draws are independent, "
         f"and no probability is off by more than about {fit.draws.distance:.2g}."
     )
-    reader = fit.design.reader
     if np.isnan(fit.draws.distance):
-        trusted = "The draws come from Markov chains"
-        if fit.chains is not None:
-            effective_draws, r_hat = fit.mixing
-            trusted += f", with at least {effective_draws:,.0f} effective draws and an R-hat of at most {r_hat:.2f}"
-        trusted += "."
-        is_exact = reader.response.is_gaussian or not (
-            fit.design.selected.any()
-            or (fit.design.own & fit.design.drifts).any()
-            or reader.has_series
-        )
-        trusted += " The likelihood is EP's approximation." * (not is_exact)
-        trusted += (
-            " A parameter that each series has is shown as its median across them."
-            * reader.has_series
-        )
+        trusted = _about_chains(fit)
     if fit.options.tolerance is None and fit.draws.distance > AIM:
         trusted += f" To wait for a closer answer, pass tolerance={AIM}."
     return [
         trusted if fit.draws.ok else "The computation FAILED, so do not trust these figures.",
         *notes,
     ]
+
+
+def _about_chains(fit: Fit) -> str:
+    design, text = fit.design, "The draws come from Markov chains."
+    if fit.chains is not None:
+        effective_draws, r_hat = fit.mixing
+        text += f" Each row has at least {effective_draws:,.0f} effective draws"
+        text += f", and an R-hat of at most {r_hat:.2f}."
+    has_states = design.reader.has_series or (design.own & design.drifts).any()
+    if (has_states or design.selected.any()) and not design.reader.response.is_gaussian:
+        text += " The likelihood is EP's approximation."
+    if design.reader.has_series:
+        text += " A parameter that each series has is shown as its median across them."
+    return text

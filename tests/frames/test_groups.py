@@ -18,7 +18,6 @@ import sunjax
 from sunjax.frames.responses import OUTCOMES
 from sunjax.frames.rows import read
 from sunjax.frames.series import choice
-from sunjax.learning.hierarchy import Proposals
 from tests import cases
 
 slow = pytest.mark.slow
@@ -47,7 +46,9 @@ def names(formula, frame=PANEL):
         ("(1 | h)", ["Intercept|h[0]", "Intercept|h[1]"]),
         ("(0 + x | h)", ["x|h[0]", "x|h[1]"]),
         ("(x - 1 | h)", ["x|h[0]", "x|h[1]"]),
-        ("(1 | h) + (x | h)", ["Intercept|h[0]", "Intercept|h[1]", "x|h[0]", "x|h[1]"]),
+        ("(1 | h) + (x | h)", ["Intercept|h[0]", "x|h[0]", "Intercept|h[1]", "x|h[1]"]),
+        ("(1 | h) + (0 + x | h)", ["Intercept|h[0]", "Intercept|h[1]", "x|h[0]", "x|h[1]"]),
+        ("(x || h)", ["Intercept|h[0]", "Intercept|h[1]", "x|h[0]", "x|h[1]"]),
         ("(level() + x | g)", ["level|g", "x|g"]),
         ("(drift(x) | g:h)", ["drift(x)|g:h", "Intercept|g:h"]),
         ("I((x > 0) | (z > 0))", ["I((x > 0) | (z > 0))"]),
@@ -62,7 +63,6 @@ def test_the_bar_is_read_as_in_lme4(term, expected):
     [
         ("x:(1 | g)", r"write \(0 \+ x \| g\)"),
         ("(0 | g)", r"write \(1 \| g\)"),
-        ("(x || g)", r"Write \| for \|\|"),
         ("(1 | g + h)", "one grouping"),
         ("(1 | np.log(x))", "followed by a column"),
         ("(offset(x) | g)", "outside"),
@@ -104,18 +104,6 @@ def test_what_cannot_fit_is_refused_at_once():
         sunjax.impact("y ~ (level() | g)", PANEL, time="t", start=30)
 
 
-def test_newtons_method_finds_a_narrow_posterior_from_afar():
-    mean, precision = np.array([[4.0, -3], [0, 1]]), np.array([[900.0, 500], [500, 400]])
-
-    def log_density(x, units):
-        return -((x - mean[units, None]) @ precision * (x - mean[units, None])).sum(-1) / 2
-
-    found, _, left = Proposals(0 * mean, np.tile(np.eye(2), (2, 1, 1))).settled(log_density, 12)
-    assert not len(left)
-    assert_allclose(found.centre, mean, atol=0.02)
-    assert_allclose(found.root @ found.root.mT, [np.linalg.inv(precision)] * 2, rtol=0.1)
-
-
 def classes(count=40, n=8):
     random = np.random.default_rng(0)
     g, x = np.repeat(np.arange(count), n), random.normal(1, 1, count * n)
@@ -131,7 +119,7 @@ def test_fixed_groups_match_statsmodels(nested, monkeypatch):
     monkeypatch.setattr(choice, "_MOST_COLUMNS", 10 if nested else 300)
     frame = classes()
     model = smf.mixedlm("y ~ x", frame, groups="g", re_formula="1", vc_formula={"x": "0 + x"})
-    theirs, result = model.fit(), sunjax.infer("y ~ x + (x | g)", frame)
+    theirs, result = model.fit(), sunjax.infer("y ~ x + (x || g)", frame)
     table, groups = result.summary(), result.groups("g")
     assert result.ok and np.isnan(result.distance) == nested
     assert (abs(table["mean"][:2] - theirs.fe_params) < 0.2 * table.sd[:2]).all()
@@ -225,7 +213,7 @@ def test_the_tables_of_series():
     assert_allclose(result.simulate(AHEAD).mean(axis=1), forecast["mean"], atol=0.05)
     assert list(result.groups("g").index) == [f"s{i}" for i in range(6)]
     assert [ax.get_title("left") for ax in result.plot(AHEAD, series=["s1", "s3"])] == ["s1", "s3"]
-    assert "nested approximation" in repr(result) and np.isnan(result.distance)
+    assert "R-hat" in repr(result) and np.isnan(result.distance)
     assert abs(result.residuals().residual.std() - 1) < 0.15
     for name in "draws", "build", "log_prior":
         with pytest.raises(ValueError, match="Each g is a series"):

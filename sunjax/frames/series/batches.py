@@ -134,7 +134,7 @@ class Layout:
                 yield Batch(wanted[first : first + width], filled, own, rows, real)
 
     def _width(self, count: int, size: int, unit: int) -> int:
-        """How many of `count` arrays of this size make a batch, so that all batches are about full."""
+        """How many of `count` arrays of this size make a batch, so that all are about full."""
         room = _ROOM if self.devices[0].platform == "cpu" else _ROOM_ON_AN_ACCELERATOR
         narrowest = min(_NARROWEST // unit, _ROOM_ON_AN_ACCELERATOR // size)
         fitting = max(room // size, narrowest, 1)

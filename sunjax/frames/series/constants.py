@@ -24,17 +24,18 @@ class Constants(NamedTuple):
 
     @classmethod
     def of(cls, design: Design, rows: FrameRows) -> "Constants":
-        """They count only if each series has a level of its own, which can take up their value."""
+        """They count only if each series has a level of its own, to take up their value."""
         reader, rows = design.reader, rows.take(rows.usable)
         count = len(reader.series.labels)
-        y = np.where(design.has_density(rows), design.y(rows) - rows.offset / design.scale, np.nan)
+        y = design.y(rows) - rows.offset / design.scale
         lowest, highest = np.full(count, np.inf), np.full(count, -np.inf)
         np.minimum.at(lowest, rows.series, y)
         np.maximum.at(highest, rows.series, y)
         sizes = np.bincount(rows.series, minlength=count)
         has_level = any(term.is_own and term.inner.sets_level for term in reader.terms)
         can_be = has_level and reader.has_series and reader.response.is_measured
-        is_constant = can_be & (lowest == highest) & (sizes > 1)
+        is_censored = np.bincount(rows.series, ~design.has_density(rows), count) > 0
+        is_constant = can_be & (lowest == highest) & (sizes > 1) & ~is_censored
         if is_constant[sizes > 1].all() and is_constant.any():
             raise ValueError(
                 f"{reader.response.name!r} is constant within each {reader.series.name}, so it says "

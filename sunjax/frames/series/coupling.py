@@ -2,7 +2,7 @@
 
 The model takes the series as independent, given what they share. Real ones mostly have shocks in
 common too, which leaves each series' forecast right, and makes a total's far too narrow. So the
-errors' correlation is estimated, with a few factors, and the paths are coupled by a Gaussian copula.
+errors' correlation is estimated, with a few factors, and a Gaussian copula couples the paths.
 That only reorders each row's draws. It is an approximation of their joint law.
 """
 
@@ -27,7 +27,7 @@ _MOST_COMMON = 0.98  # The share of a series' variance.
 
 
 def common_factors(panel: Panel) -> np.ndarray | None:
-    """Each series' correlation (series, factors) with independent factors, or None if it finds none."""
+    """Each series' correlation (series, factors) with independent factors, or None without any."""
     rows, count = panel.rows, panel.layout.count
     times = np.unique(rows.steps, return_inverse=True)[1]
     first = max(times.max() + 1 - max(_ROOM // count, _FEWEST), 0)
@@ -116,7 +116,7 @@ def _reordered(
     """One series' draws (h, R), whose one-step errors now hold the shocks (h, factors, R)."""
     ranks = np.lexsort([random.random(y.shape), y]).argsort(1)
     scores, ordered = quantiles[ranks], np.sort(y, 1)
-    # The errors' correlation was that of y, which for whole numbers is less than that of its scores.
+    # The errors' correlation was that of y. For whole numbers, that of their scores is higher.
     tied = np.stack([_mean_among_ties(row, quantiles) for row in ordered])
     loadings = loadings / max(np.sqrt((tied**2).mean()), 0.1)
     common = max((loadings**2).sum(), 1e-300)

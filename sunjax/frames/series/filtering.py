@@ -131,7 +131,7 @@ class JointFilter:
         sites: Sites,
         states_at: Callable[[np.ndarray, np.ndarray], np.ndarray],
     ) -> _Updated:
-        """By EP with the factors at zero. `states_at` gives the shared ones for rows and members."""
+        """By EP with the factors at zero. `states_at` gives the shared ones, by row and member."""
         members, size = len(self.states), self.states.shape[2]
         found = _Updated(np.zeros((members, size, size)), self.mean.copy(), self.root.copy())
         start, series = (
@@ -192,7 +192,7 @@ def _whitened(states: np.ndarray) -> np.ndarray:
 
 
 def _in_factors(draws: np.ndarray, factors: np.ndarray, members: int) -> np.ndarray:
-    """Each member's mean (M, …, r + 1): the draws' regression on the factors, and its own residual."""
+    """Each member's mean (M, …, r + 1): the draws' slopes on the factors, and its own residual."""
     loadings = np.tensordot(draws, factors, (0, 0)) / len(draws)
     residuals = draws[:members] - np.tensordot(factors[:members], loadings, (1, -1))
     loadings = np.broadcast_to(loadings, (members, *loadings.shape))

@@ -104,8 +104,9 @@ class Panel:
         _, m, q = self.layout.data.F.shape
         of_the_filter = 0 if self.model.is_exact else 40 * (q + 1)
         of_the_outcome = 20 if self.model.is_gaussian else 100 if self.model.is_exact else 400
+        of_the_shared = len(self.shared.names) * self.shared.size**3 / 4  # Its share of a turn.
         each_row = m * (of_the_filter + of_the_outcome + 2 * self.shared.fixed.shape[2])
-        return 1e-9 * (300_000 + self.rows.size * each_row + self.shared.size**3 / 20)
+        return 1e-9 * (300_000 + self.rows.size * each_row + of_the_shared)
 
     def _log_scales(self) -> np.ndarray:
         """(k, S). Measured series may differ in scale by any factor, and their sds start so."""

@@ -23,7 +23,8 @@ class DampedTrend(Term):
         return ["trend", "trend slope less its mean", "mean slope"]
 
     def learnt(self, frame: Any, clock: Clock) -> Self:
-        check_whole_steps(self.name, np.diff(clock.steps(clock.times)))
+        if not clock.is_staggered:
+            check_whole_steps(self.name, np.diff(clock.steps(clock.times)))
         return self
 
     @property

@@ -43,7 +43,8 @@ class HigherOrder(Term):
         return [f"coefficient({self.name})[{k + 1}]" for k in range(self.order)]
 
     def learnt(self, frame: Any, clock: Clock) -> Self:
-        check_whole_steps(self.name, np.diff(clock.steps(clock.times)))
+        if not clock.is_staggered:
+            check_whole_steps(self.name, np.diff(clock.steps(clock.times)))
         return self
 
     @property

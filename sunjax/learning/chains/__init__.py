@@ -1,7 +1,7 @@
 """Markov chains, for posteriors with too many parameters for independent draws.
 
 A *hierarchy* has many *units*, such as series or groups, which are independent given what they
-share. Hamiltonian Monte Carlo (Neal, 2011) draws its parameters, while EP integrates out the states.
+share. Hamiltonian Monte Carlo (Neal, 2011) draws its parameters, and EP integrates out the states.
 
     hierarchy.py    what the sampler is given
     likelihood.py   each unit's log likelihood, with its gradient

@@ -1,4 +1,4 @@
-"""One Markov chain on a hierarchy. It takes turns between a trajectory and the shared parameters."""
+"""One Markov chain on a hierarchy. Each turn is a trajectory, and a move of what is shared."""
 
 import math
 from typing import NamedTuple
@@ -18,6 +18,7 @@ _ACCEPTANCE = 0.75  # The aim for trajectories. About 0.65 is quickest, and more
 _SHARED_ACCEPTANCE = 0.6
 _LONGEST_STEP = 0.8  # An angle. A quarter turn makes a standard normal independent of its start.
 _WIDEST_SLICE = 3.0  # In the shared parameters' own logs.
+_SLICE_FOR_A_MOVE = 8  # A slice that is wider than so many typical moves only takes longer.
 _MOST_STEPS = 64
 _ADAPTATION = 0.6  # The change in the log of a step, for a chance of acceptance that is off by 1.
 
@@ -27,7 +28,6 @@ class Tuning(NamedTuple):
 
     step: float = 0.25
     length: float = 1.8  # The usual angle of a whole trajectory.
-    width: float = _WIDEST_SLICE  # Of a slice.
 
 
 class Draw(NamedTuple):
@@ -57,6 +57,7 @@ class Chain:
         self.hierarchy, self.batches = hierarchy, batches
         self.whitening, self.shared, self.random = whitening, shared, random
         self.tuning = Tuning()
+        self.widths = np.full(len(shared.params), _WIDEST_SLICE)  # Of the slices.
         self.gradients = 0  # So far.
         k, count = hierarchy.starts.shape
         self._shapes = [
@@ -75,7 +76,7 @@ class Chain:
         stacked, n, m, _, width = batch.columns.shape
         needed = not (self.hierarchy.model.is_exact or self.hierarchy.model.is_gaussian)
         unknown = np.full((stacked, n * needed, max(m - 1, 1), width), np.nan)
-        return Sites(unknown, unknown)
+        return jax.device_put(Sites(unknown, unknown), batch.columns.sharding)
 
     def _normals(self) -> Position:
         return Position(*(self.random.normal(size=shape) for shape in self._shapes))
@@ -132,13 +133,10 @@ class Chain:
         accepts any trajectory that does not blow up.
         """
         chance = self._follow_trajectory(is_rough)
-        shared_chance = self._move_shared()
         if adapts:
             step = self.tuning.step * math.exp(_ADAPTATION * (chance - _ACCEPTANCE))
-            width = self.tuning.width * math.exp(_ADAPTATION * (shared_chance - _SHARED_ACCEPTANCE))
-            self.tuning = self.tuning._replace(
-                step=min(step, _LONGEST_STEP), width=min(width, _WIDEST_SLICE)
-            )
+            self.tuning = self.tuning._replace(step=min(step, _LONGEST_STEP))
+        self._move_shared(adapts)
 
     def _follow_trajectory(self, is_rough: bool) -> float:
         """Returns the chance with which its end was accepted."""
@@ -154,17 +152,20 @@ class Chain:
             self.point = end
         return chance
 
-    def _move_shared(self) -> float:
-        """The same for the shared parameters."""
-        proposed = self.shared.moved(self.random, self.tuning.width)
+    def _move_shared(self, adapts: bool) -> None:
+        proposed = self.shared.moved(self.random, self.widths)
         if proposed is self.shared:
-            return 1.0
+            return
         point = self.evaluate(self.point.position, proposed)
         log_ratio = np.nan_to_num(point.log_density - self.point.log_density, nan=-np.inf)
         chance = math.exp(min(log_ratio, 0))
+        if adapts:
+            # A move is about a quarter of its width, unless the posterior is narrower.
+            needed = _SLICE_FOR_A_MOVE * abs(proposed.params - self.shared.params)
+            growth = math.exp(_ADAPTATION * min(chance - _SHARED_ACCEPTANCE, 0))
+            self.widths = np.minimum(growth * (3 * self.widths + needed) / 4, _WIDEST_SLICE)
         if self.random.random() < chance:
             self.shared, self.point = proposed, point
-        return chance
 
     def draw(self, keeps_u: bool) -> Draw:
         """The present state. Its u is empty unless it is wanted."""

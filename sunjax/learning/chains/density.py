@@ -49,7 +49,9 @@ class Density(NamedTuple):
     whitening: Whitening
     shared: SharedWhitening
 
-    def at(self, model: UnitModel, position: Position, sites: tuple[Sites, ...]) -> Point:
+    def at(
+        self, model: UnitModel, position: Position, sites: tuple[Sites, ...], is_strict: Array
+    ) -> Point:
         """The log density is up to a term that depends only on the shared parameters."""
 
         def coloured(position: Position, nudge: Array) -> tuple[Variables, Array]:
@@ -61,7 +63,7 @@ class Density(NamedTuple):
         k = len(position.x) or len(position.theta)
         no_nudge = jnp.zeros((k, position.x.shape[1]))
         (variables, log_prior), pull_back = jax.vjp(coloured, position, no_nudge)
-        value, slopes, sites = log_likelihood(model, self.batches, variables, sites)
+        value, slopes, sites = log_likelihood(model, self.batches, variables, sites, is_strict)
         gradient, slope_in_x = pull_back((slopes, jnp.ones(())))
         return Point(position, value + log_prior, gradient, variables, slope_in_x, sites)
 

@@ -1,7 +1,7 @@
 """Whether chains have mixed: split R-hat and the effective number of draws.
 
-Both use normal scores in place of the draws, so heavy tails do not matter (Vehtari, Gelman, Simpson,
-Carpenter and Bürkner, 2021).
+Both use normal scores in place of the draws, so heavy tails do not matter (Vehtari, Gelman,
+Simpson, Carpenter and Bürkner, 2021).
 """
 
 import functools

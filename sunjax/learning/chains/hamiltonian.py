@@ -44,7 +44,9 @@ def trajectory(
     def one_step(at: _Moving) -> _Moving:
         before, momentum = at.point.position, kicked(at.momentum, at.point)
         sites = tuple(map(_extrapolated, at.earlier_sites, at.point.sites))
-        point = density.at(model, turned(before, momentum, step), sites)
+        # The first step has nothing to extrapolate from, and the last one decides on acceptance.
+        is_strict = (at.count == 0) | (at.count == count - 1)
+        point = density.at(model, turned(before, momentum, step), sites, is_strict)
         momentum = kicked(turned(momentum, before, -step), point)
         return _Moving(point, momentum, at.point.sites, at.count + 1)
 

@@ -5,6 +5,7 @@ factor's mass. A point's sites start from those of the points before it, so that
 mostly enough. The units go a batch at a time, which keeps them in a CPU's cache.
 """
 
+import functools
 from typing import NamedTuple
 
 import chex
@@ -20,14 +21,25 @@ from sunjax.learning.chains.hierarchy import UnitBatch, UnitModel
 from sunjax.learning.conditionals import Systems, without_negative_sites
 from sunjax.numerics.batched import T, diagonal, identity, matvec, mul, root_and_inverse
 from sunjax.outcomes.factors import Tilted
-from sunjax.runtime.compiling import select
+from sunjax.runtime.compiling import blank_like, select
 from sunjax.runtime.iterating import Tolerances
 from sunjax.smoothing.sweeps import Progress, run_sweeps
 
 _MOST_SWEEPS = 8
 # The mismatch is about the error that stale sites leave in a log likelihood. This much for each
 # unit is lost in the error of a trajectory's steps.
-_TOLERABLE_MISMATCH = 0.01
+_TOLERABLE_MISMATCH = 0.05
+# Sites that lag behind the point act as friction, which adds up over the units. So some need this.
+_STRICT_MISMATCH = 0.0005
+
+
+class Start(NamedTuple):
+    """Where EP starts."""
+
+    # Their precision is relative to that from y alone, which follows the outcome's parameters. NaN
+    # stands for that guess itself.
+    sites: Sites
+    is_strict: Array  # Whether they must be refitted closely.
 
 
 class Variables(NamedTuple):
@@ -38,18 +50,29 @@ class Variables(NamedTuple):
     w: Array  # (Q,)
 
 
+class _Swept(NamedTuple):
+    """What is kept of a sweep."""
+
+    values: Array  # (B,)
+    slopes: Systems
+    mismatch: Array  # Of all real units.
+
+
 class _Found(NamedTuple):
     """Of a batch's real units."""
 
     value: Array
     gradient: Variables
-    mismatch: Array
 
 
 def log_likelihood(
-    model: UnitModel, batches: tuple[UnitBatch, ...], at: Variables, sites: tuple[Sites, ...]
+    model: UnitModel,
+    batches: tuple[UnitBatch, ...],
+    at: Variables,
+    sites: tuple[Sites, ...],
+    is_strict: Array,
 ) -> tuple[Array, Variables, tuple[Sites, ...]]:
-    """The sum over the units, its gradient, and each stack's sites. Those given may be NaN."""
+    """The sum over the units, its gradient, and each stack's new sites. See `Start` for the rest."""
 
     def add(
         total: tuple[Array, Variables], inputs: tuple[UnitBatch, Sites]
@@ -57,7 +80,9 @@ def log_likelihood(
         value, gradient = total
         batch, start = inputs
         own = Variables(at.x[:, batch.units], at.u[:, batch.units], at.w)
-        found, refitted = (_exactly if model.is_exact else _by_ep)(model, batch, own, start)
+        found, refitted = (_exactly if model.is_exact else _by_ep)(
+            model, batch, own, Start(start, is_strict)
+        )
         gradient = Variables(
             x=gradient.x.at[:, batch.units].add(found.gradient.x),
             u=gradient.u.at[:, batch.units].add(found.gradient.u),
@@ -82,7 +107,7 @@ def _shift(batch: UnitBatch, w: Array) -> Array:
 
 
 def _exactly(
-    model: UnitModel, batch: UnitBatch, at: Variables, sites: Sites
+    model: UnitModel, batch: UnitBatch, at: Variables, start: Start
 ) -> tuple[_Found, Sites]:
     def total(at: Variables) -> Array:
         return model.log_likelihood(batch.data, at.x, at.u, _shift(batch, at.w)).sum(
@@ -90,7 +115,7 @@ def _exactly(
         )
 
     value, gradient = jax.value_and_grad(total)(at)
-    return _Found(value, gradient, jnp.zeros(())), sites
+    return _Found(value, gradient), start.sites
 
 
 def _varying(systems: Systems) -> Systems:
@@ -99,7 +124,7 @@ def _varying(systems: Systems) -> Systems:
     return systems._replace(steps=steps, X=None, guess=None)
 
 
-def _by_ep(model: UnitModel, batch: UnitBatch, at: Variables, start: Sites) -> tuple[_Found, Sites]:
+def _by_ep(model: UnitModel, batch: UnitBatch, at: Variables, start: Start) -> tuple[_Found, Sites]:
     def systems_at(at: Variables) -> tuple[Systems, Systems]:
         systems = model.systems(batch.data, at.x, at.u, _shift(batch, at.w))
         return _varying(systems), systems
@@ -112,23 +137,29 @@ def _by_ep(model: UnitModel, batch: UnitBatch, at: Variables, start: Sites) -> t
         constant = [i for i, size in enumerate(like.shape) if size == 1]
         return jnp.where(batch.is_real, slope, 0).sum(constant, keepdims=True)
 
-    def refit(sites: Sites) -> tuple[Tilted, _Found]:
-        tilted, value, slopes = _one_pass(systems, sites)
-        (gradient,) = pull_back(jax.tree.map(of_real_units, slopes, varying))
-        return tilted, _Found(value.sum(where=batch.is_real), gradient, jnp.zeros(()))
+    @functools.partial(jax.jit, inline=True)  # One trace gives its shapes too.
+    def refit(sites: Sites) -> tuple[Tilted, _Swept]:
+        tilted, values, slopes = _one_pass(systems, sites)
+        return tilted, _Swept(values, slopes, jnp.zeros(()))
 
-    def assess(_: _Found, found: _Found, progress: Progress) -> tuple[_Found, Array]:
+    def assess(_: _Swept, found: _Swept, progress: Progress) -> tuple[_Swept, Array]:
         mismatch = (progress.shift**2 + progress.sharpening**2 / 2).sum(where=batch.is_real)
         return found._replace(mismatch=mismatch), mismatch
 
     if systems.steps.factor.is_gaussian:
-        return refit(systems.guess)[1], start
-    start = select(jnp.isfinite(start.slope), start, systems.guess)
-    blank = _Found(jnp.zeros(()), jax.tree.map(jnp.zeros_like, at), jnp.zeros(()))
-    end = run_sweeps(refit, assess, start, blank, Tolerances(tolerable, tolerable), _MOST_SWEEPS)[0]
+        sites, found = start.sites, refit(systems.guess)[1]
+    else:
+        unit = jnp.where(systems.guess.precision > 0, systems.guess.precision, 1)
+        sites = Sites(start.sites.precision * unit, start.sites.location)
+        sites = select(jnp.isfinite(sites.slope), sites, systems.guess)
+        blank = blank_like(lambda: refit(sites)[1])
+        aim = jnp.where(start.is_strict, _STRICT_MISMATCH * batch.is_real.sum(), tolerable)
+        end = run_sweeps(refit, assess, sites, blank, Tolerances(aim, aim), _MOST_SWEEPS)[0]
+        sites, found = Sites(end.sweep.sites.precision / unit, end.sweep.sites.location), end.found
     # Sites that are far off can make the value far too high.
-    excess = jnp.maximum(end.found.mismatch - tolerable, 0)
-    return end.found._replace(value=end.found.value - excess), end.sweep.sites
+    value = found.values.sum(where=batch.is_real) - jnp.maximum(found.mismatch - tolerable, 0)
+    (gradient,) = pull_back(jax.tree.map(of_real_units, found.slopes, varying))
+    return _Found(value, gradient), sites
 
 
 def _one_pass(systems: Systems, sites: Sites) -> tuple[Tilted, Array, Systems]:

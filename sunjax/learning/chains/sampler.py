@@ -31,7 +31,8 @@ _COSTLY = _Plan(chains=2, windows=(4, 8, 12), tuning=8, least=40)
 # The wait is counted in gradients and not by the clock, so that a seed always gives one answer.
 _CHEAP_SECONDS = 0.004  # For a gradient.
 _USUAL_SECONDS = 30  # After them, half the default aim is enough.
-_MOST_SECONDS = 180
+_LONG_SECONDS = 120  # After them, any draws that can be trusted are.
+_MOST_SECONDS = 300
 _MOST_TURNS_FOR_A_DRAW = 40  # The budget, for each effective draw that is asked for.
 _FEWEST_TURNS_TO_GIVE_UP = 600
 _TURNS_AT_A_TIME = 4  # Between them Ctrl-C is heard.
@@ -66,7 +67,7 @@ def sample_hierarchy(
         seconds = hierarchy.seconds * sum(chain.gradients for chain in chains)
         if _is_done(mixing, wanted.effective_draws, turns * len(chains), seconds):
             return draws, mixing
-        more = turns // 3
+        more = turns // 4
         if turns * len(chains) > _SLOW * mixing.effective_draws:
             for chain in chains:
                 length = min(1.3 * chain.tuning.length, _LONGEST_TRAJECTORY)
@@ -79,10 +80,11 @@ def _is_done(mixing: Mixing, asked: float | None, turns: int, seconds: float) ->
         return True
     if asked:
         return False
-    is_enough = seconds > _USUAL_SECONDS and mixing.reaches(aim / 2)
-    return is_enough or (
-        seconds > _MOST_SECONDS and (mixing.ok or turns > _FEWEST_TURNS_TO_GIVE_UP)
-    )
+    if seconds > _LONG_SECONDS and mixing.ok:
+        return True
+    if seconds > _USUAL_SECONDS and mixing.reaches(aim / 2):
+        return True
+    return seconds > _MOST_SECONDS and turns > _FEWEST_TURNS_TO_GIVE_UP
 
 
 def _warmed_up(

@@ -1,9 +1,9 @@
 """Joint draws when few of many columns have a coefficient other than zero, by Markov chains.
 
-Each has a spike and slab, which is far more parameters than importance sampling can take. But given the other
-parameters and EP's sites, the message about x holds all that the data says of them, so a Gibbs
-sweep over their sds costs no pass over time. A batch of chains takes turns between that sweep and a
-Metropolis step for the other parameters. All of it runs outside `jit`.
+Each has a spike and slab, which is far more parameters than importance sampling can take. But given
+the other parameters and EP's sites, the message about x holds all that the data says of them, so a
+Gibbs sweep over their sds costs no pass over time. A batch of chains takes turns between that sweep
+and a Metropolis step for the other parameters. All of it runs outside `jit`.
 """
 
 import itertools

@@ -150,14 +150,16 @@ class SharedLaw:
         """At the same parameters."""
         return SharedLaw(self.model, site, self.params, self.sizes)
 
-    def moved(self, random: np.random.Generator, width: float) -> "SharedLaw":
-        """After an update of each parameter by at most `width`, and of the sizes.
+    def moved(self, random: np.random.Generator, widths: np.ndarray) -> "SharedLaw":
+        """After an update of each parameter by at most its width, and of the sizes.
 
         Their order is random, so the whole is reversible.
         """
         law = self
         for i in random.permutation(len(self.params) + bool(len(self.sizes))):
-            law = law._sliced(random, i, width) if i < len(self.params) else law._resized(random)
+            law = (
+                law._sliced(random, i, widths[i]) if i < len(self.params) else law._resized(random)
+            )
         return law
 
     def _sliced(self, random: np.random.Generator, i: int, width: float) -> "SharedLaw":

@@ -27,7 +27,7 @@ from sunjax.runtime.threads import side_by_side
 
 _MOST_ROUNDS = 20  # Of the search.
 _LONGEST = 1.5  # Of one round's move of a parameter, in its own log.
-_SETTLED = 0.5  # The search ends when a round moves the parameters by so many sds.
+_SETTLED = 1.0  # The search ends when a round moves the parameters by so many sds.
 _FIRST_SD = 0.5  # Of a unit's x about its start.
 _PROBE = 1.2  # In sds. Wide differences fit the bulk of a posterior, and not only its peak.
 _EM_STEPS = 8  # For the population, in each round.
@@ -96,7 +96,7 @@ def _refit_coefficients(chain: Chain, x: np.ndarray) -> None:
     chain.whitening = chain.whitening._replace(coefficient_sites=found.own)
     chain.shared = chain.shared.with_site(found.shared)
     for _ in range(4):
-        chain.shared = chain.shared.moved(chain.random, chain.tuning.width)
+        chain.shared = chain.shared.moved(chain.random, chain.widths)
 
 
 def _evaluate_all(chain: Chain, positions: Sequence[Position]) -> list[Point]:
