@@ -51,7 +51,7 @@ def fixed_groups(outcome):
     x, (a, b) = random.normal(size=300), random.normal(size=(2, 20))[:, g]
     z = 0.3 + 0.7 * a + (0.5 + 0.4 * b) * x
     y = random.poisson(np.exp(z)) if outcome == "poisson" else 1 * (random.logistic(z) > 0)
-    result = sunjax.infer("y ~ x + (x | g)", {"y": y, "x": x, "g": g}, outcome=outcome)
+    result = sunjax.infer("y ~ x + (x || g)", {"y": y, "x": x, "g": g}, outcome=outcome)
     rates = 1 / np.array([prior_mean(result, f"sd({name}|g)") for name in "1x"])
 
     def model():
@@ -95,7 +95,7 @@ def polls(path):
 
 
 def nested(has_shared_level, drift=0.12, count=8, n=40):
-    """Poisson counts. The floor under the parameters' spread across series is left out here."""
+    """Poisson counts, under the manual's law of the series' parameters."""
     from numpyro import deterministic, distributions, sample
 
     random, (g, t) = np.random.default_rng(0), np.indices((count, n)).reshape(2, -1)
@@ -109,9 +109,14 @@ def nested(has_shared_level, drift=0.12, count=8, n=40):
 
     def model():
         median = sample("median", distributions.Exponential(rates))
-        precision = sample("precision", distributions.WishartCholesky(4, scale_tril=2 * jnp.eye(2)))
-        e = sample("spread", distributions.Normal().expand([count, 2]))
-        sd = median * jnp.exp(e @ jnp.linalg.inv(precision))
+        scales = sample("scales", distributions.LogNormal(np.log(0.35), 0.7).expand([2]))
+        slope = sample("slope", distributions.Normal(0, 0.7))
+        e = sample(
+            "spread",
+            distributions.MultivariateStudentT(5, jnp.zeros(2), jnp.eye(2)).expand([count]),
+        )
+        parts = e * scales  # Of the first level, and of the drift.
+        sd = median * jnp.exp(parts.at[:, 0].add(slope * parts[:, 1]))
         steps = sample("steps", distributions.Normal().expand([count + 1, n + 1]))
         own = deterministic("own", sd[:, :1] * steps[1:, :1] + sd[:, 1:] * steps[1:, 1:].cumsum(1))
         first, slope = sample("shared", distributions.Normal(np.array([np.log(y.mean()), 0]), 5))

@@ -56,7 +56,7 @@ def restore(stored: dict[str, Any]) -> Any:
 def _store(x: Any) -> tuple:
     fields = x._asdict() if isinstance(x, tuple) else vars(x)  # type: ignore[attr-defined]
     if dataclasses.is_dataclass(x):  # Without what it has cached.
-        fields = {field.name: fields[field.name] for field in dataclasses.fields(x)}
+        fields = {field.name: getattr(x, field.name) for field in dataclasses.fields(x)}
     kind = next(name for name, own in _KINDS.items() if own is type(x))
     return restore, ({"version": VERSION, "kind": kind, "fields": fields},)
 

@@ -42,7 +42,7 @@ class Clock:
     def of(
         cls, times: Any, counts: Mapping[str, float], series: np.ndarray | None = None
     ) -> "Clock":
-        """The clock of sorted times of any `series`, for terms that count these numbers of steps."""
+        """The clock of sorted times of any `series`, for terms that count so many steps."""
         read = read_times("time", times)
         unit = "day" if read.wall.dtype.kind in "mM" else ""
         if are_dates(times) and (positions(read, "month")[0] % 1 == 0).all():

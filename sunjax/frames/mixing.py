@@ -38,12 +38,12 @@ class Order(NamedTuple):
     def of(
         cls, shape: tuple[int, ...], count: int, spaced: int, random: np.random.Generator
     ) -> "Order":
-        """The first draws are so many evenly `spaced` ones, and the others are shuffled."""
+        """At least `count`, with each draw equally often. The first few are `spaced` evenly."""
         size = math.prod(shape)
         first = np.arange(spaced) * size // max(spaced, 1)
         others = np.setdiff1d(np.arange(size), first)
         order = np.r_[random.permutation(first), random.permutation(others)]
-        return cls(np.resize(order, max(count, size)), np.argsort(order).reshape(shape))
+        return cls(np.tile(order, math.ceil(count / size)), np.argsort(order).reshape(shape))
 
 
 def judged(

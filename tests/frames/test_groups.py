@@ -341,7 +341,9 @@ def test_the_hospitals():
     frame = wide.melt("month", var_name="ward", value_name="cases")
     past, held = frame[frame.month < "2006"], frame[frame.month >= "2006"]
     formula = "cases ~ season(12) + (level() + season(12) | ward)"
-    drawn = sunjax.infer(formula, past, time="month", outcome="negative_binomial").simulate(held)
+    result = sunjax.infer(formula, past, time="month", outcome="negative_binomial", progress=True)
+    drawn = result.simulate(held)
+    assert result.ok
     q, y = np.arange(1, 10)[:, None] / 10, held.cases.to_numpy()
     error = y - np.quantile(drawn, q.ravel(), 1, method="inverted_cdf")
     assert 2 * np.maximum(q * error, (q - 1) * error).mean() / y.mean() < 0.052

@@ -38,13 +38,13 @@ class Constants(NamedTuple):
         is_constant = can_be & (lowest == highest) & (sizes > 1) & ~is_censored
         if is_constant[sizes > 1].all() and is_constant.any():
             raise ValueError(
-                f"{reader.response.name!r} is constant within each {reader.series.name}, so it says "
-                "nothing about its noise or its drift."
+                f"{reader.response.name!r} is constant within each {reader.series.name}, so it "
+                "says nothing about its noise or its drift."
             )
         return cls(is_constant, is_constant & (sizes >= _FEWEST), lowest)
 
     def flat_parameters(self, design: Design, median: np.ndarray) -> np.ndarray:
-        """(…, flat series, k) from the medians (…, k): no noise or drift, and a wide first level."""
+        """(…, flat series, k) from the medians (…, k): no noise or drift, and a wide level."""
         x = np.repeat(median[..., None, :], self.is_flat.sum(), -2)
         for i, name in enumerate(design.own_parameters):
             if name.startswith("sd(1|"):

@@ -17,7 +17,7 @@ from sunjax.learning.chains.whitening import Population, Whitening
 _ACCEPTANCE = 0.75  # The aim for trajectories. About 0.65 is quickest, and more is safer.
 _SHARED_ACCEPTANCE = 0.6
 _LONGEST_STEP = 0.8  # An angle. A quarter turn makes a standard normal independent of its start.
-_WIDEST_SLICE = 3.0  # In the shared parameters' own logs.
+_WIDEST_SLICE = 8.0  # In the shared parameters' own logs.
 _SLICE_FOR_A_MOVE = 8  # A slice that is wider than so many typical moves only takes longer.
 _MOST_STEPS = 64
 _ADAPTATION = 0.6  # The change in the log of a step, for a chance of acceptance that is off by 1.

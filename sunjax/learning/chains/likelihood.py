@@ -72,7 +72,7 @@ def log_likelihood(
     sites: tuple[Sites, ...],
     is_strict: Array,
 ) -> tuple[Array, Variables, tuple[Sites, ...]]:
-    """The sum over the units, its gradient, and each stack's new sites. See `Start` for the rest."""
+    """The sum over the units, its gradient, and each stack's new sites. See also `Start`."""
 
     def add(
         total: tuple[Array, Variables], inputs: tuple[UnitBatch, Sites]

@@ -72,12 +72,12 @@ def select(
             chains, turns = kernel.turn(chains, turns), turns + 1
             status.show("selecting", turns)
 
-    # If the draws will not do, the chains make twice as many turns between them. The run before
-    # then serves as more warm-up.
+    # If the draws will not do, the chains run as long again, and keep every other one.
     advance(_WARM_UP)
+    kept: list[tuple[np.ndarray, ...]] = []
     for apart in (2**i for i in itertools.count(1)):
-        kept = []
-        for _ in range(length):
+        kept = kept[1::2]
+        while len(kept) < length:
             advance(apart)
             kept.append((chains.params, *kernel.draw(chains)))
         draws = Selection(*(np.stack(x, 1) for x in zip(*kept, strict=True)))
@@ -93,11 +93,16 @@ class _Kernel(NamedTuple):
     target: Target
     columns: np.ndarray
 
-    def systems(self, params: np.ndarray, sizes: Any) -> Systems:
+    def systems(self, params: np.ndarray, sizes: np.ndarray, is_square: bool = False) -> Systems:
+        """Unless the prior's root `is_square`, it lacks most of its columns of zeros."""
         found = self.target.systems_at(params)
         factors = np.ones((len(found.a0), self.target.width))
         factors[self.columns] = SDS[sizes]
-        return found._replace(root=found.root * factors)
+        if is_square:
+            return found._replace(root=found.root * factors)
+        used = np.argsort(factors == 0, 0, stable=True)[: max((factors > 0).sum(0).max(), 1)]
+        root = np.take_along_axis(found.root, used[None], 1)
+        return found._replace(root=root * np.take_along_axis(factors, used, 0))
 
     def weigh(self, at: Chains, sweeps: int) -> tuple[Chains, np.ndarray]:
         """With better sites, and the log posterior of the parameters given the sizes."""
@@ -112,9 +117,10 @@ class _Kernel(NamedTuple):
         at = self.metropolis(at, turn)
         found, own = filter_all(self.systems(*at[:2]), at.sites), self.columns
         units = np.asarray(self.target.systems_at(at.params).root)[own, own, 0]
-        (B, slope), root = found.message, np.transpose(found.root, (2, 0, 1))
-        reach, r = B[:, own] @ root, slope - (B @ found.mean.T[..., None])[..., 0]
-        A = B[:, own][..., own] - reach @ reach.mT
+        B, slope = found.message
+        r = slope - (B @ found.mean.T[..., None])[..., 0]
+        reach = (B @ np.moveaxis(found.root, -1, 0).copy())[:, own]
+        A = B.take(own, 1).take(own, 2) - reach @ reach.mT
         return at._replace(sizes=draw_sizes(self.random, r[:, own], A, units, at.sizes))
 
     def metropolis(self, at: Chains, turn: int) -> Chains:
@@ -140,7 +146,7 @@ class _Kernel(NamedTuple):
 
     def draw(self, at: Chains) -> tuple[Any, Any]:
         """x (B, q) and the states (B, steps, p). Particles correct them for EP's error."""
-        systems, sites, particles = self.systems(*at[:2]), at.sites, 1
+        systems, sites, particles = self.systems(*at[:2], is_square=True), at.sites, 1
         if not systems.steps.factor.is_gaussian:
             sites, particles = fit_all(systems, sites, 2).flattened(), 8
         seed = self.random.integers(2**32, size=2, dtype=np.uint32)
