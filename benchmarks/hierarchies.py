@@ -2,8 +2,8 @@
 
     python benchmarks/hierarchies.py oracle|calibration [cases] [--replicates N]
 
-The oracle takes nothing from our answer. It tabulates each series' likelihood on a grid of its three
-sds, by a plain Kalman filter, and runs a long random-walk chain over their law.
+The oracle takes nothing from our answer. It tabulates each series' likelihood on a grid of its
+three sds, by a plain Kalman filter, and runs a long random-walk chain over their law.
 """
 
 import argparse

@@ -51,6 +51,7 @@ from sunjax.models.components import (
     stack_series,
 )
 from sunjax.models.model import DynamicProbit
+from sunjax.models.processes import diffusion, matern
 from sunjax.models.simulation import Simulation, simulate
 from sunjax.outcomes.bernoulli import Bernoulli
 from sunjax.outcomes.beta import Beta
@@ -65,6 +66,7 @@ from sunjax.outcomes.negative_binomial import NegativeBinomial
 from sunjax.outcomes.ordinal import Ordinal
 from sunjax.outcomes.poisson import Poisson
 from sunjax.outcomes.student import StudentT
+from sunjax.outcomes.zero_inflated import ZeroInflated
 from sunjax.ratings.rating import Ratings, rate
 from sunjax.ratings.skills import Skills, smooth_skills
 from sunjax.runtime import placement as _placement
@@ -127,9 +129,11 @@ __all__ = [
     "Skills",
     "StudentT",
     "SunjaxWarning",
+    "ZeroInflated",
     "ar1",
     "correlation_matrix",
     "datasets",
+    "diffusion",
     "ep_likelihood",
     "ep_smoother",
     "filter_step",
@@ -145,6 +149,7 @@ __all__ = [
     "log_marginal_likelihood",
     "loo",
     "map_batch",
+    "matern",
     "observation_bands",
     "predictive_bands",
     "probability_bands",

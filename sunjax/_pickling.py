@@ -20,11 +20,12 @@ from sunjax.numerics.banded import Banded
 from sunjax.outcomes.intervals import Intervals, Points
 from sunjax.outcomes.mixed_factors import Choice
 from sunjax.outcomes.quadrature import Quadrature
+from sunjax.outcomes.shared_fields import Entries
 from sunjax.runtime.failures import Cause
 
 # Private classes that models and results hold. They pickle as `sunjax._Name`.
 _PARTS: list[type] = [Banded, Cause, FedBack, Intervals, Lag, Particles, Points, Problem, Notes]
-_PARTS += [JointForecast]
+_PARTS += [Entries, JointForecast]
 _PARTS += [Choice, Quadrature, SavedFactor, Schedule, Sites, StateSpace, Summary, SUNByStep]
 
 

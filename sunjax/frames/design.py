@@ -238,7 +238,8 @@ def transition(terms: list[Term], params: dict[str, Any], gaps: np.ndarray) -> t
 
 def _scales(reader: Reader, rows: FrameRows, centred: bool) -> Scales:
     response, centre, scale, wide = reader.response, 0.0, 1.0, _WIDE
-    middle, spread = response.location(rows.y, rows.values, rows.offset)
+    middle, spread, unit = response.location(rows.y, rows.values, rows.offset)
+    wide *= unit
     if response.is_measured:
         centre, scale = (middle, spread) if centred else (0.0, float(np.hypot(middle, spread)))
         middle, spread, wide = 0.0, 1.0, _WIDE_IF_MEASURED

@@ -11,6 +11,7 @@ from sunjax.frames.terms import (
     CALLED,
     Correlated,
     Covariates,
+    GaussianProcess,
     Grouped,
     Intercept,
     LaggedCovariate,
@@ -119,6 +120,9 @@ def _terms(side: Any, columns: list[str]) -> list[Term]:
     has_intercept = not levels and any(str(x) == "1" for x in side)
     one = ["1"] * bool(levels or has_intercept)  # With it, categories lose their first class.
     terms = [x for call in calls for x in _terms_of(call, one, columns)]
+    processes = [x.label for x in terms if isinstance(x, GaussianProcess)]
+    if len(set(processes)) < len(processes):
+        raise ValueError('Two matern() terms have one name. Give one another, as in name="slow".')
     terms += [Intercept("Intercept")] * has_intercept
     return terms + ([Covariates("", False, formula_of(one + plain))] if plain else [])
 

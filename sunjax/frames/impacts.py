@@ -26,6 +26,7 @@ from sunjax.frames.times import is_from, is_until
 from sunjax.frames.verdicts import heading, verdict
 from sunjax.inputs.extras import pd
 from sunjax.inputs.warning import held_back, warn
+from sunjax.outcomes.likelihood import Likelihood
 
 _MANY = (
     "There are {} covariates for {} values before the start, and that is why the interval is wide. "
@@ -41,7 +42,7 @@ def impact(
     start: Any,
     end: Any = None,
     time: str | None = None,
-    outcome: str | None = None,
+    outcome: str | Likelihood | None = None,
     trials: float | str | None = None,
     exposure: float | str | None = None,
     lower: float | str | None = None,

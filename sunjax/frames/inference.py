@@ -8,6 +8,7 @@ from sunjax.frames.fits import AIM, Options
 from sunjax.frames.reports import Analysis, analyse
 from sunjax.frames.rows import FrameRows, Reader, read
 from sunjax.frames.sampling import fitting_call
+from sunjax.outcomes.likelihood import Likelihood
 
 
 class _Default(float):
@@ -23,7 +24,7 @@ def infer(
     data: Any,
     *,
     time: str | None = None,
-    outcome: str | None = None,
+    outcome: str | Likelihood | None = None,
     trials: float | str | None = None,
     exposure: float | str | None = None,
     lower: float | str | None = None,
@@ -38,9 +39,10 @@ def infer(
 
     Beside formulaic's own terms there are `level()`, `trend()`, `ar1()`, `season(12)`,
     `season("year", harmonics=3, drift=True)`, `drift(x)`, `lag(1)`, `lag(x, 2)`, `offset(x)`,
-    `ar(2)`, `trend(damped=True)`, `holidays("US")`, `sparse(a + b)` and `noise()`. Terms before a
-    bar, as in `(1 | g)` and `(level() + x | g)`, get a copy for each value of g. The formula is
-    code, and is evaluated, so take it from no one whom you do not trust. The data is not.
+    `ar(2)`, `trend(damped=True)`, `matern()`, `holidays("US")`, `sparse(a + b)` and `noise()`.
+    Terms before a bar, as in `(x | g)` and `(level() | g)`, get a copy for each value of g. As in
+    lme4, a group's coefficients are correlated, unless the bar is `||`. The formula is code, and is
+    evaluated, so take it from no one whom you do not trust. The data is not.
 
     `holidays` also takes `subdiv`, `categories` and `observed` as the holidays package does, and
     numbers of days `before` and `after`. Weekly dates other than Mondays need `dated="start"` or
@@ -52,19 +54,22 @@ def infer(
         time: the column of times. By default the index, if it has a name or holds dates, and
             otherwise the order of the rows.
         outcome: "binary", "logit", "ordinal", "categorical", "continuous", "student", "censored",
-            "poisson", "negative_binomial", "binomial", "gamma" or "beta". By default the column's
-            type decides.
-        trials: for a binomial: a number, or the name of a column.
+            "poisson", "negative_binomial", "binomial", "gamma", "beta", "zero_inflated_poisson",
+            "zero_inflated_negative_binomial", or a `Likelihood` with its fields as given. By
+            default the column's type decides.
+        trials: for "binomial" or "logit": a number, or the name of a column.
         exposure: the same, for counts.
         lower: the same, for the limit of censored values.
         upper: the same.
         priors: by the names in `summary`, in the data's units. Each is a pair (mean, sd), a
             distribution of scipy.stats or NumPyro, or a log density. A coefficient's is normal.
-        num_samples: the number of independent draws.
+        num_samples: the number of draws.
         seed: for the random numbers.
         progress: whether to show it. By default it shows in a terminal or a notebook.
         tolerance: the `distance` to aim for. By default the wait is bounded, and `ok` is False only
             beyond a distance of 0.1. A value that you give is pursued until the budget is spent.
+            Where Markov chains draw, it asks for 1 / tolerance² effective draws. The default then
+            aims for 100, and `ok` is False under 25, or if R-hat is over 1.1.
 
     Returns:
         An `Analysis`.

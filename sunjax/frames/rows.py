@@ -28,6 +28,7 @@ from sunjax.frames.times import are_dates, date_columns, times_of
 from sunjax.inputs.extras import pd
 from sunjax.inputs.warning import warn
 from sunjax.learning.particles import SEGMENT
+from sunjax.outcomes.likelihood import Likelihood
 from sunjax.runtime.devices import check_memory
 from sunjax.runtime.padding import extend, rounded_up
 
@@ -281,7 +282,12 @@ def counts_of(terms: list[Term]) -> dict[str, float]:
 
 
 def read(
-    formula: str, data: Any, time: Any, outcome: str | None, whole: Any = False, **arguments: Any
+    formula: str,
+    data: Any,
+    time: Any,
+    outcome: str | Likelihood | None,
+    whole: Any = False,
+    **arguments: Any,
 ) -> tuple[Reader, FrameRows]:
     """How to read the data, and its rows. If they must stay `whole`, fixed groups are columns."""
     given, named = as_pandas(data), [x for x in arguments.values() if isinstance(x, str)]

@@ -119,11 +119,11 @@ def check_shape(name: str, array: Any, *wanted: tuple[int | str, ...]) -> None:
     raise ValueError(f"{name} has shape {actual}, but must have shape {choices}")
 
 
-def check_entries(name: str, array: Any, bad: Any, rule: str) -> None:
+def check_entries(name: str, array: Any, bad: Any, rule: str, more: str = "") -> None:
     """Name the first entry that the mask `bad` marks."""
     if bad.any():
         index = tuple(np.argwhere(bad)[0].tolist())
-        raise ValueError(f"{name} must {rule}, but {_at(name, index)} is {array[index]}")
+        raise ValueError(f"{name} must {rule}, but {_at(name, index)} is {array[index]}{more}")
 
 
 def check_finite(**arrays: Any) -> None:
@@ -140,7 +140,7 @@ def check_not_infinite(**arrays: Any) -> None:
             check_entries(name, array, np.isinf(array), "be finite")
 
 
-def check_covariance(name: str, matrices: Any, *, definite: bool = False) -> None:
+def check_covariance(name: str, matrices: Any, *, definite: bool = False, remedy: str = "") -> None:
     """Each matrix must be symmetric and positive semidefinite, up to rounding."""
     if is_traced(matrices):
         return
@@ -155,13 +155,17 @@ def check_covariance(name: str, matrices: Any, *, definite: bool = False) -> Non
     floor = np.finfo(matrices.dtype).eps * np.abs(variances).max(-1, keepdims=True) + 1e-150
     scale = np.sqrt(np.where(variances > 0, variances, floor / slack))
     correlation = values / scale[..., :, None] / scale[..., None, :]
-    check_entries(name, values, np.abs(correlation - correlation.mT) > slack, "be symmetric")
+    remedy = remedy and f". {remedy}"
+    check_entries(
+        name, values, np.abs(correlation - correlation.mT) > slack, "be symmetric", remedy
+    )
     bad = np.linalg.eigvalsh(correlation)[..., 0] <= (1e-14 if definite else -slack)
     if bad.any():
         index = tuple(np.argwhere(bad)[0].tolist())
         raise ValueError(
             f"{name} must be a positive {'' if definite else 'semi'}definite covariance matrix, "
             f"but {_at(name, index)} has the eigenvalue {np.linalg.eigvalsh(values[index])[0]:.3g}"
+            + remedy
         )
 
 

@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
 from sunjax.inputs import checks
+from sunjax.inputs.warning import warn
 from sunjax.learning.objective import Objective
 from sunjax.learning.panels import check_panel, in_float32, read_panel
 from sunjax.models.controls import less_path
@@ -45,15 +47,23 @@ def read_arguments(
     leaves = checks.as_floats(**{f"params' leaf {i}": leaf for i, leaf in enumerate(leaves)})
     checks.check_finite(**{f"params' leaf {i}": leaf for i, leaf in enumerate(leaves)})
     params = jax.tree.unflatten(structure, [jax.device_put(leaf) for leaf in leaves])
-    if panel is None:
+    if panel is True:
+        build, panel = _for_any_unit(build), np.zeros(checks.as_array("y", y).shape[:1])
+    if panel is None or panel is False:
         first = _at_the_start(build, params)
+        if getattr(y, "ndim", 0) == 3:
+            raise ValueError(
+                f"y has shape {y.shape}, but must have shape (n,) or (n, m). If its first axis "
+                "counts independent units, pass panel=True, or their own data as panel."
+            )
         y = check_series(first, y)
         reference = large_offset(first, y)
         plain = seasons_as_columns(less(first, reference), len(y))[0]
         series = padded(plain, y_less(first, y, reference))[1]
 
         def model_at(params: Any) -> DynamicProbit:
-            check_prior(model := build(params), y)
+            model = _at_the_end(build, params)
+            check_prior(model, y)
             return model
 
         arguments = first, key, params, series, None, log_prior
@@ -67,11 +77,25 @@ def read_arguments(
         first, series = check_panel(build, params, panel, y)
 
         def models_at(params: Any) -> DynamicProbit:
-            check_prior(build(params, jax.tree.map(lambda x: x[0], panel)), series.y[0])
-            return jax.vmap(build, (None, 0))(params, panel)
+            unit = jax.tree.map(lambda x: x[0], panel)
+            check_prior(_at_the_end(lambda x: build(x, unit), params), series.y[0])
+            return _at_the_end(lambda x: jax.vmap(build, (None, 0))(x, panel), params)
 
         found = _objective(build, first, key, params, series, panel, log_prior)
         yield Arguments(found[0], first, *found[1:], series.y.shape[1], models_at)
+
+
+def _for_any_unit(build: Callable[..., DynamicProbit]) -> Callable[..., DynamicProbit]:
+    return lambda params, _: _at_the_start(build, params)
+
+
+def _at_the_end(build: Callable[..., DynamicProbit], params: Any) -> DynamicProbit:
+    """The model of a finished fit, which no check of its values may cost the user."""
+    try:
+        return build(params)
+    except ValueError as error:
+        warn(f"The fitted model fails a check, so use it with care: {error}")
+        return jax.jit(build)(params)  # Traced values are not checked.
 
 
 def _at_the_start(build: Callable[..., DynamicProbit], params: Any) -> DynamicProbit:

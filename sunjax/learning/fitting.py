@@ -5,17 +5,22 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from sunjax.inputs import checks
+from sunjax.inputs.warning import warn
 from sunjax.learning.arguments import read_arguments
 from sunjax.learning.maximum_likelihood import FitResult, Settings, maximum_likelihood
 from sunjax.learning.objective import Objective, first_sites
 from sunjax.models.model import DynamicProbit
 from sunjax.outcomes.mixed import as_one
 from sunjax.runtime.failures import report
+
+_FEW_PARAMETERS = 30
+_VALUES_FOR_EACH = 20  # The bias of a loading is about one over this.
 
 
 def fit(
@@ -48,7 +53,7 @@ def fit(
         params: the starting values: any pytree of numbers or arrays.
         y: (n,) or (n, m), with a first axis of B units for a panel. NaN is missing.
         panel: a pytree whose arrays have a first axis of B independent units, whose log likelihoods
-            add.
+            add. With True the units have no data but y, and `build` takes only the parameters.
         log_prior: a function of the parameters. It is added, so the result is a posterior mode.
         optimizer: an optax optimiser, in place of L-BFGS.
         num_samples: the number of importance paths that check EP's likelihood.
@@ -68,11 +73,26 @@ def fit(
     """
     settings = check_settings(optimizer, num_samples, max_steps, standard_errors, progress)
     with read_arguments(key, build, params, y, panel, log_prior) as given:
-        if panel is not None:  # The units' Monte Carlo errors average out, so each needs fewer.
+        _warn_of_many_parameters(given.objective)
+        if (
+            given.objective.series.y.ndim == 3
+        ):  # The units' Monte Carlo errors average out, so each needs fewer.
             each = math.ceil(num_samples / min(len(given.objective.series.y) ** 0.5, 10))
             settings = settings._replace(num_samples=max(each, min(num_samples, 100)))
         result = report(maximise(given.objective, given.first, given.free, optimizer, settings))
         return result._replace(model=given.model_at(result.params))
+
+
+def _warn_of_many_parameters(objective: Objective) -> None:
+    """A maximum is biased if each parameter rests on a few values (Neyman and Scott, 1948)."""
+    y, count = objective.series.y, sum(x.size for x in jax.tree.leaves(objective.params))
+    observed = y.size if checks.is_traced(y) else int((~np.isnan(y)).sum())
+    if count > _FEW_PARAMETERS and observed < _VALUES_FOR_EACH * count:
+        warn(
+            f"There are {count:,} parameters for {observed:,} values. With so few for each, their "
+            "maximum is biased, and the states' scale with it, as for the loadings of items. Make "
+            "them states, or sample them by Hamiltonian Monte Carlo on ep_likelihood."
+        )
 
 
 def maximise(objective: Objective, model: Any, free: Any, optimizer: Any, settings: Any) -> Any:

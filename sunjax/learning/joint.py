@@ -68,7 +68,7 @@ def sample_joint(
         y: (n,) or (n, m), with a first axis of B units for a panel. NaN is missing.
         num_samples: R, the number of draws. It is static under `jit`.
         log_prior: the log density of the parameters, as `build` takes them. It may be −∞.
-        panel: a pytree whose arrays have a first axis of B independent units, as in `fit`.
+        panel: a pytree whose arrays have a first axis of B independent units, or True, as in `fit`.
         tolerance: the largest `distance` to accept.
         max_proposals: the budget, by default 50 R + 200 / tolerance. If it runs out, `ok` is False.
         keep_states: whether to return all n steps of each path, or only the last.
@@ -107,7 +107,9 @@ def sample_joint(
 
             def path_at(params: Any) -> Array:
                 path = functools.partial(known_path, n=n)
-                return (path if panel is None else jax.vmap(path))(given.model_at(params))
+                return (jax.vmap(path) if objective.series.y.ndim == 3 else path)(
+                    given.model_at(params)
+                )
 
             paths = jax.vmap(path_at)(draws.params)[..., settings[2] :, :]
             draws = draws._replace(samples=draws.samples + paths)

@@ -11,6 +11,7 @@ from jax import Array
 
 from sunjax.inputs import checks
 from sunjax.inputs.labels import index_of
+from sunjax.models.differences import mended
 from sunjax.models.notes import Notes, as_it_came, common_steps, known_noise, with_notes
 from sunjax.models.sums import add
 from sunjax.numerics import banded
@@ -120,6 +121,7 @@ class DynamicProbit:
         m, p = floats[0].shape[-2:]
         G, P0 = (x if x.ndim else as_matrix(x, p) for x in (G, P0))
         G, W, V, P0 = _as_stored(G), _as_stored(as_matrix(W, p)), as_matrix(V, m), banded.dense(P0)
+        W = mended(W, G, P0)
         is_diagonal, V = isinstance(V, Banded), banded.dense(V)
         a0, shift = (
             a0 if a0.ndim else _as_offset(a0, p),
@@ -294,6 +296,9 @@ def _as_stored(matrix: Any) -> Any:
     )
 
 
+_FOR_W = "If it is a difference such as P − G P G', let diffusion or matern compute it."
+
+
 def _first_notes(offset: Any, outcome: Any, m: int) -> Notes:
     notes = Notes(labels=index_of("offset", offset))
     if offset is not None and not checks.is_traced(offset):
@@ -309,7 +314,7 @@ def _check_values(
     checks.check_not_infinite(F=F, offset=0.0 if offset is None else offset)
     checks.check_finite(G=jax.tree.leaves(G)[0], a0=a0)
     if not isinstance(W, Banded):
-        checks.check_covariance("W", W)
+        checks.check_covariance("W", W, remedy=_FOR_W)
     elif not checks.is_traced(W):  # Only a component, which has checked it, goes off the diagonal.
         checks.check_finite(W=W.bands)
         variances = np.asarray(W.bands)[..., len(W.offsets) // 2, :]

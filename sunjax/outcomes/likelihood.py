@@ -18,6 +18,7 @@ from sunjax.outcomes.base import Observed, Outcome, draw_signals
 from sunjax.outcomes.factors import settle
 from sunjax.outcomes.quadrature import Quadrature, normal_mean
 from sunjax.outcomes.searching import highest_point, precision_at
+from sunjax.outcomes.shared_fields import METHODS, SharedField, elementwise
 from sunjax.outcomes.validation import Range
 
 _LABELS = str, bool, "str", "bool"  # Fields of these types are no arrays.
@@ -36,8 +37,10 @@ class Likelihood(Outcome):
     A subclass gives `log_prob`, `sample` and `mean`, all elementwise. It may replace `allows`,
     `cdf`, `moments` and `starting_signal`. Its annotated fields are the arguments of its
     constructor, and leaves that `fit` can learn. Each is a scalar, (n,), (n, m), or (1, m) for a
-    value for each series, unless its type is `str` or `bool`. Its *probabilities*, as in `loo` or
-    `forecast`, are the mean of y.
+    value for each series, unless its type is `str` or `bool`. One that is declared with
+    `dataclasses.field(metadata={"shared": True})` is an array of any shape that is the same at
+    every step, such as a mixture's weights. Its *probabilities*, as in `loo` or `forecast`, are the
+    mean of y.
 
     Set `is_log_concave = True` if `log_prob` is concave in the signal. Otherwise the posterior may
     have several modes, so EP runs from three starts. `log_prob` may then have one narrow spike, as
@@ -71,13 +74,19 @@ class Likelihood(Outcome):
         static = [x.type in _LABELS or x.metadata.get("static") for x in fields]
         cls._leaves = tuple(x.name for x, fixed in zip(fields, static, strict=True) if not fixed)
         cls._statics = tuple(x.name for x in fields if x.name not in cls._leaves)
+        shared = [x.name for x in fields if x.metadata.get("shared")]
+        cls._subtrees = tuple(dict.fromkeys([*cls._subtrees, *shared]))
+        for name in shared:
+            setattr(cls, name, SharedField(name))
+        for name in vars(cls).keys() & (METHODS if shared else ()):
+            setattr(cls, name, elementwise(vars(cls)[name]))
         if "log_prob" in vars(cls):  # What a parent knew of its own log_prob no longer holds.
             for name in {"is_log_concave", "cdf", "moments"} - vars(cls).keys():
                 setattr(cls, name, vars(Likelihood)[name])
         super().__init_subclass__()
 
     def __post_init__(self) -> None:
-        for name in self._leaves:
+        for name in self._arrays:
             setattr(self, name, checks.as_parameter(name, getattr(self, name)))
         for name, (holds, words) in self._ranges.items():
             if not checks.is_traced(x := getattr(self, name)):

@@ -16,16 +16,22 @@ def _has_steps(field: Array) -> bool:
     return field.ndim > 0 and not is_by_series
 
 
+def _stored(outcome: object, name: str) -> Any:
+    """A field as it is kept. That of an old pickle may be only its class's default."""
+    return vars(outcome)[name] if name in vars(outcome) else getattr(outcome, name)
+
+
 class Pytree:
     """Each subclass is registered with JAX."""
 
     _leaves: ClassVar[tuple[str, ...]] = ()
     _statics: ClassVar[tuple[str, ...]] = ()
+    _subtrees: ClassVar[tuple[str, ...]] = ()  # Those of the leaves that hold several arrays.
     _per_step: ClassVar[bool] = False  # Whether the leaves may have an axis of steps.
 
     def __init_subclass__(cls) -> None:
         def flatten(outcome: Pytree) -> tuple[list[tuple[Any, Any]], tuple]:
-            leaves = [(jax.tree_util.GetAttrKey(x), getattr(outcome, x)) for x in cls._leaves]
+            leaves = [(jax.tree_util.GetAttrKey(x), _stored(outcome, x)) for x in cls._leaves]
             return leaves, tuple(getattr(outcome, x) for x in cls._statics)
 
         def unflatten(statics: tuple, leaves: Any) -> Pytree:
@@ -34,6 +40,11 @@ class Pytree:
             return outcome
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+    @property
+    def _arrays(self) -> list[str]:
+        """The names of the leaves that are plain arrays."""
+        return [name for name in self._leaves if name not in self._subtrees]
 
     def __repr__(self) -> str:
         names = [x for x in self._leaves + self._statics if x != "max_trials"]

@@ -38,7 +38,7 @@ class Validation(Pytree, abc.ABC):
 
     def _check_model(self, V: Any) -> None:
         """Refuse a model with this noise (…, m, m) if the outcome cannot go with it."""
-        for name in self._leaves if self._per_step else ():
+        for name in self._arrays if self._per_step else ():
             checks.check_shape(name, getattr(self, name), (), ("n",), ("n", V.shape[-1]), ("n", 1))
 
     def _check_steps(self, n: int | str) -> None:
@@ -56,7 +56,7 @@ class Validation(Pytree, abc.ABC):
 
     def _check_axes(self, n: int, m: int) -> None:
         """Warn of a vector that could have a value for each step, or for each series."""
-        for name in self._leaves if self._per_step and n == m > 1 else ():
+        for name in self._arrays if self._per_step and n == m > 1 else ():
             if getattr(self, name).shape == (n,):
                 warn(
                     f"{type(self).__name__}'s {name} has shape ({n},), and there are {n} steps of "

@@ -19,6 +19,12 @@ from sunjax.frames.responses.counts import (
     PoissonResponse,
 )
 from sunjax.frames.responses.measurements import CensoredResponse, NormalResponse, StudentResponse
+from sunjax.frames.responses.own import OwnResponse
+from sunjax.frames.responses.zero_inflated import (
+    ZeroInflatedNegativeBinomialResponse,
+    ZeroInflatedPoissonResponse,
+)
+from sunjax.outcomes.likelihood import Likelihood
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,24 +45,36 @@ _OTHERS: list[type[Response]] = [
     NegativeBinomialResponse,
     GammaResponse,
     BetaResponse,
+    ZeroInflatedPoissonResponse,
+    ZeroInflatedNegativeBinomialResponse,
 ]
 OUTCOMES = {response.kind: response for response in _DEFAULTS + _OTHERS}
 # By the names under which they are pickled.
-STORED = {response.__name__: response for response in [*OUTCOMES.values(), LogitBinomialResponse]}
+STORED = {
+    response.__name__: response
+    for response in [*OUTCOMES.values(), LogitBinomialResponse, OwnResponse]
+}
 
 
 def read_response(
-    y: pd.Series, is_integer: bool, outcome: str | None, **arguments: float | str | None
+    y: pd.Series,
+    is_integer: bool,
+    outcome: str | Likelihood | None,
+    **arguments: float | str | None,
 ) -> Response:
     """From the plain column y, and the user's choices."""
     given = {name: x for name, x in arguments.items() if x is not None}
     if not y.notna().any():
         raise ValueError(f"The column {y.name!r} has no values.")
+    if isinstance(outcome, Likelihood):
+        return OwnResponse.around(outcome, y, given)
     if outcome == LogitBinomialResponse.kind and "trials" in given:
         return LogitBinomialResponse.of(y, given)
     if outcome:
         if outcome not in OUTCOMES:
-            raise ValueError(f"outcome must be one of {list(OUTCOMES)}, but is {outcome!r}")
+            raise ValueError(
+                f"outcome must be one of {list(OUTCOMES)} or a Likelihood, but is {outcome!r}"
+            )
         return OUTCOMES[outcome].of(y, given)
     for response in _DEFAULTS:
         if response.is_default(y, is_integer, given):

@@ -29,6 +29,7 @@ class Location(NamedTuple):
 
     middle: float
     spread: float
+    unit: float = 1.0  # A change of the signal that counts as large, unless y is measured.
 
 
 class Rule(NamedTuple):

@@ -13,6 +13,7 @@ from sunjax.frames.terms.intercept import Intercept
 from sunjax.frames.terms.lag import Lag
 from sunjax.frames.terms.lagged_covariate import LaggedCovariate
 from sunjax.frames.terms.level import Level
+from sunjax.frames.terms.matern import GaussianProcess
 from sunjax.frames.terms.noise import Noise
 from sunjax.frames.terms.offset import Offset
 from sunjax.frames.terms.season import Season
@@ -30,6 +31,7 @@ CALLED: dict[str, type[Term]] = {
     "ar": HigherOrder,
     "holidays": Holidays,
     "noise": Noise,
+    "matern": GaussianProcess,
 }
 IMPLIED: dict[str, type[Term]] = {
     "intercept": Intercept,
