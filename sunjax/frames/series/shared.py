@@ -71,11 +71,15 @@ class Shared:
             selected=np.flatnonzero(design.selected[~design.own][~self.drifts]),
         )
 
+    @functools.cached_property
+    def _gaps(self) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct ones, and the position of each time's among those."""
+        return np.unique(np.diff(self.steps, prepend=self.steps[0] - 1), return_inverse=True)
+
     def _prior_at(self, x: np.ndarray) -> SharedPrior:
         params = self.design.params(x[None], self.names)
         mean, root = self.design.first_law(params)
-        gaps = np.diff(self.steps, prepend=self.steps[0] - 1)
-        distinct, which = np.unique(gaps, return_inverse=True)
+        distinct, which = self._gaps
         (G,), (W_root,) = self.design.moves(params, distinct, 1)
         root, drifts = np.asarray(root)[..., 0], self.drifts
         return SharedPrior(

@@ -14,9 +14,9 @@ from sunjax.learning.chains.likelihood import Variables
 from sunjax.learning.chains.shared import SharedLaw
 from sunjax.learning.chains.whitening import Population, Whitening
 
-_ACCEPTANCE = 0.75  # The aim for trajectories. About 0.65 is quickest, and more is safer.
+_CAREFUL = 0.3  # The share of the usual step that a careful trajectory takes.
 _SHARED_ACCEPTANCE = 0.6
-_LONGEST_STEP = 0.8  # An angle. A quarter turn makes a standard normal independent of its start.
+_LONGEST_STEP = 0.6  # An angle. A quarter turn makes a standard normal independent of its start.
 _WIDEST_SLICE = 8.0  # In the shared parameters' own logs.
 _SLICE_FOR_A_MOVE = 8  # A slice that is wider than so many typical moves only takes longer.
 _MOST_STEPS = 64
@@ -26,6 +26,10 @@ _ADAPTATION = 0.6  # The change in the log of a step, for a chance of acceptance
 class Tuning(NamedTuple):
     """How far the moves go."""
 
+    # The aim for a trajectory's chance of acceptance. About 0.65 is quickest, and more is safer.
+    acceptance: float = 0.75
+    # The chance of a careful trajectory. A unit far out in its tail can make all others fail.
+    care: float = 0.1
     step: float = 0.25
     length: float = 1.8  # The usual angle of a whole trajectory.
 
@@ -134,15 +138,16 @@ class Chain:
         """
         chance = self._follow_trajectory(is_rough)
         if adapts:
-            step = self.tuning.step * math.exp(_ADAPTATION * (chance - _ACCEPTANCE))
+            step = self.tuning.step * math.exp(_ADAPTATION * (chance - self.tuning.acceptance))
             self.tuning = self.tuning._replace(step=min(step, _LONGEST_STEP))
         self._move_shared(adapts)
 
     def _follow_trajectory(self, is_rough: bool) -> float:
         """Returns the chance with which its end was accepted."""
-        # Random lengths avoid a return to the start, and some short steps get past stiff places.
+        # Random lengths avoid a return to the start.
         length = self.tuning.length * self.random.uniform(0.7, 1.3)
         step = self.tuning.step * self.random.uniform(0.7, 1.2)
+        step *= _CAREFUL if self.random.random() < self.tuning.care else 1
         count = min(math.ceil(length / step), _MOST_STEPS)
         end, log_ratio = self._run(self.shared, self.point, self._normals(), step, count)
         if is_rough:  # Errors of one sign add up over the coordinates.

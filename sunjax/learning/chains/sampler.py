@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from sunjax.learning.chains.chain import Chain, Draw
+from sunjax.learning.chains.chain import Chain, Draw, Tuning
 from sunjax.learning.chains.diagnostics import USUAL_EFFECTIVE_DRAWS, Mixing, Wanted
 from sunjax.learning.chains.hierarchy import Hierarchy
 from sunjax.learning.chains.warm_up import Visit, refit, search
@@ -24,10 +24,11 @@ class _Plan(NamedTuple):
     windows: tuple[int, ...]  # Of the warm-up. After each, the coordinates are fitted again.
     tuning: int  # In the last coordinates, before the first draw is kept.
     least: int  # Kept.
+    moves: Tuning
 
 
-_CHEAP = _Plan(chains=4, windows=(8, 16, 24), tuning=12, least=100)
-_COSTLY = _Plan(chains=2, windows=(4, 8, 12), tuning=8, least=40)
+_CHEAP = _Plan(chains=4, windows=(8, 16, 24), tuning=12, least=100, moves=Tuning(0.87, care=0.3))
+_COSTLY = _Plan(chains=2, windows=(4, 8, 12), tuning=8, least=40, moves=Tuning(0.75, care=0.08))
 # The wait is counted in gradients and not by the clock, so that a seed always gives one answer.
 _CHEAP_SECONDS = 0.004  # For a gradient.
 _USUAL_SECONDS = 30  # After them, half the default aim is enough.
@@ -37,7 +38,7 @@ _MOST_TURNS_FOR_A_DRAW = 40  # The budget, for each effective draw that is asked
 _FEWEST_TURNS_TO_GIVE_UP = 600
 _TURNS_AT_A_TIME = 4  # Between them Ctrl-C is heard.
 _SLOW = 3  # With so many turns for an effective draw, longer trajectories repay their cost.
-_LONGEST_TRAJECTORY = 5.0
+_LONGEST_TRAJECTORY = 4.0
 
 
 def sample_hierarchy(
@@ -99,6 +100,7 @@ def _warmed_up(
         for i, own in enumerate(random.spawn(plan.chains))
     ]
     for chain in chains:
+        chain.tuning = plan.moves
         chain.begin()
     for i, length in enumerate([*plan.windows, plan.tuning]):
         status.show("warming up", i, len(plan.windows) + 1)
