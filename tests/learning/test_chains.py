@@ -1,0 +1,101 @@
+"""The parts of the chains for a hierarchy, each against something independent."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import signal
+
+from sunjax.frames.design import make_design
+from sunjax.frames.rows import read
+from sunjax.frames.series.hierarchy import Panel
+from sunjax.learning.chains import likelihood, warm_up
+from sunjax.learning.chains.diagnostics import Mixing
+from sunjax.learning.chains.shared import SharedLaw, SharedModel, SharedPrior, SharedSite
+from sunjax.learning.chains.whitening import Conditional, Population
+
+RANDOM = np.random.default_rng
+
+
+def test_effective_draws_are_those_of_an_autoregression():
+    draws = signal.lfilter([1], [1, -0.8], RANDOM(0).normal(size=(4, 10_000)))
+    found = Mixing.of([np.exp(5 * draws)])
+    assert found.ok and found.r_hat < 1.01
+    assert_allclose(found.effective_draws, draws.size * 0.2 / 1.8, rtol=0.15)
+
+
+def test_chains_that_lie_apart_or_drift_or_stick_are_not_ok():
+    noise, each = RANDOM(0).normal(size=(4, 200)), np.arange(4)[:, None]
+    assert Mixing.of([noise, 0 * noise]).ok
+    for draws in noise + each, noise + np.linspace(0, 3, 200), 0 * noise + each, np.nan * noise:
+        assert not Mixing.of([noise, draws]).ok
+
+
+def test_a_units_conditional_law_is_the_prior_times_its_site():
+    random = RANDOM(0)
+    root, half = random.normal(size=(2, 3, 3))
+    precision, slope, e = half @ half.T, *random.normal(size=(2, 3))
+    law = Conditional.of(precision[..., None], slope[:, None], root[..., None], 0.5)
+    cov = np.linalg.inv(0.5 * np.linalg.inv(root @ root.T) + precision)
+    mean, *moved = (root @ law.coloured(x[:, None])[:, 0] for x in np.eye(4, 3, -1))
+    assert_allclose(mean, cov @ slope)
+    assert_allclose((moved - mean).T @ (moved - mean), cov)
+    assert_allclose(law.whitened(law.coloured(e[:, None]))[:, 0], e)
+    theta = random.normal(size=9)
+    assert_allclose(Population.at(theta, 3).theta, theta)
+
+
+def test_the_shared_law_is_the_dense_one():
+    random, times = RANDOM(0), 5
+    U, c = random.normal(size=(times + 1, times + 1)), random.normal(size=times + 1)
+
+    def prior_at(x):
+        steps = np.ones((times, 1, 1))
+        return SharedPrior(
+            np.ones(1), 2 * np.eye(1), np.zeros(1), np.eye(1), steps, np.exp(x) * steps
+        )
+
+    def dense(x):
+        cov = np.zeros((times + 1, times + 1))
+        cov[0, 0] = 4
+        cov[1:, 1:] = 1 + np.exp(2 * x) * np.minimum.outer(*[np.arange(1, times + 1)] * 2)
+        S, miss = U @ cov @ U.T + np.eye(times + 1), c - U[:, 0]
+        gain = cov @ U.T @ np.linalg.inv(S)
+        log_evidence = -(miss @ np.linalg.solve(S, miss) + np.linalg.slogdet(S)[1]) / 2
+        return np.eye(times + 1)[0] + gain @ miss, cov - gain @ U @ cov, log_evidence
+
+    none = np.zeros(0, int)
+    model = SharedModel(prior_at, lambda x: 0.0, np.zeros(1), np.ones((times, 1, 1)), none)
+    law = SharedLaw(model, SharedSite(U, c), np.array([-0.5]), none)
+    mean, root, _ = law.whitening
+    for found, expected in zip((mean, root @ root.T, law.log_density), dense(-0.5), strict=True):
+        assert_allclose(found, expected, atol=1e-9)
+    e = random.normal(size=root.shape[1])
+    assert_allclose(np.concatenate(law.coefficients(e), None), mean + root @ e)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("float64", "unoptimised")
+@pytest.mark.parametrize(
+    ("terms", "outcome"),
+    [("x + level() + (ar1() + x | g)", "continuous"), ("x + (level() | g)", "ordinal")],
+)
+def test_the_gradient_matches_finite_differences(terms, outcome, monkeypatch):
+    monkeypatch.setattr(likelihood, "_STRICT_MISMATCH", 1e-16)
+    random = RANDOM(0)
+    g, t = np.indices((4, 8)).reshape(2, -1)
+    y = random.normal(size=32) if outcome == "continuous" else random.integers(3, size=32) * (g > 0)
+    frame = pd.DataFrame({"g": g, "t": t, "x": random.normal(size=32), "y": y}).drop([3, 12, 31])
+    reader, rows = read(f"y ~ {terms}", frame, "t", outcome)
+    hierarchy = Panel(make_design(reader, rows, None), rows).hierarchy()
+    with np.errstate(all="ignore"):
+        chain = warm_up._first_chain(hierarchy, jax.device_put(hierarchy.batches), random)
+    chain.point = point = chain.evaluate(chain.point.position)
+    for i, part in enumerate(point.position):
+        change = 1e-4 * random.normal(size=part.shape)
+        up, down = (
+            chain.evaluate(point.position._replace(**{point.position._fields[i]: x})).log_density
+            for x in (part + change, part - change)
+        )
+        assert_allclose((point.gradient[i] * change).sum(), (up - down) / 2, rtol=2e-3, atol=1e-7)
