@@ -104,7 +104,7 @@ class EKF(FilterMethod):
 
         def newton(_: int, iterate: tuple[Array, Array]) -> tuple[Array, Array]:
             # Sites fitted to z given θ have the slope and curvature of log p(y | θ) at θ.
-            sites, _ = sites_at(iterate[0], step.V)
+            sites = sites_at(iterate[0], step.V)[0]
             return square_root.absorb(prior_mean, prior_root, step, sites)[:2]
 
         sites, cavities = sites_at(prior_mean, gram(matmul(step.H, prior_root)) + step.V)

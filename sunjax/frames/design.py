@@ -214,7 +214,7 @@ class Design:
         return with_notes(model, gaps=gaps.elapsed, start_is_known=gaps.start_is_known)
 
 
-def transition(terms: list[Term], params: dict[str, Any], gaps: np.ndarray) -> tuple[Any, Any]:
+def transition(terms: list[Term], params: dict[str, Any], gaps: Any) -> tuple[Any, Any]:
     """G and W (n, p, p, B) of these terms over gaps (n, 1 or B). An axis may have length 1."""
     both: tuple[Entries, Entries] = {}, {}
     p = 0

@@ -122,7 +122,7 @@ def _terms(side: Any, columns: list[str]) -> list[Term]:
     terms = [x for call in calls for x in _terms_of(call, one, columns)]
     processes = [x.label for x in terms if isinstance(x, GaussianProcess)]
     if len(set(processes)) < len(processes):
-        raise ValueError('Two matern() terms have one name. Give one another, as in name="slow".')
+        raise ValueError('Two matern() terms have one label. Give one another, as in label="slow".')
     terms += [Intercept("Intercept")] * has_intercept
     return terms + ([Covariates("", False, formula_of(one + plain))] if plain else [])
 

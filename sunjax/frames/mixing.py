@@ -7,6 +7,7 @@ import numpy as np
 
 from sunjax.frames.fits import Options
 from sunjax.inputs import checks
+from sunjax.inputs.checks import Numbers
 from sunjax.inputs.warning import warn
 from sunjax.learning.chains.diagnostics import USUAL_EFFECTIVE_DRAWS, Mixing
 from sunjax.runtime.results import Estimate, JointDraws
@@ -47,7 +48,7 @@ class Order(NamedTuple):
 
 
 def judged(
-    params: np.ndarray, states: np.ndarray, mixing: Mixing, options: Options, remedy: str
+    params: Numbers, states: Numbers, mixing: Mixing, options: Options, remedy: str
 ) -> tuple[JointDraws, str]:
     """The draws with their `ok`, and any failure in words, of which this also warns."""
     asked, failure = effective_draws_asked(options), ""

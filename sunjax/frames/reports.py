@@ -405,7 +405,8 @@ class Analysis(Report):
     def __repr__(self) -> str:
         evidence = "Intervals hold 90%."
         if not np.isnan(self.distance):
-            evidence = "Log evidence {0:.2f} ± {1:.2f}. {3}".format(*self.log_evidence, evidence)
+            value, stderr, _ = self.log_evidence
+            evidence = f"Log evidence {value:.2f} ± {stderr:.2f}. {evidence}"
         table = [as_text(summary), ""] if len(summary := self._summary(0.9)) else []
         notes = (
             textwrap.fill(x, 100)

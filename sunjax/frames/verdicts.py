@@ -1,6 +1,6 @@
 """The words around a report's table."""
 
-import numpy as np
+import math
 
 from sunjax.frames.fits import AIM, Fit
 
@@ -20,7 +20,7 @@ def verdict(fit: Fit, notes: list[str]) -> list[str]:
         f"The computation can be trusted: its {len(fit.fixed):,} draws are independent, "
         f"and no probability is off by more than about {fit.draws.distance:.2g}."
     )
-    if np.isnan(fit.draws.distance):
+    if math.isnan(fit.draws.distance):
         trusted = _about_chains(fit)
     if fit.options.tolerance is None and fit.draws.distance > AIM:
         trusted += f" To wait for a closer answer, pass tolerance={AIM}."

@@ -157,5 +157,7 @@ def _orthogonalise(columns: Array, precision: Array, count: int) -> tuple[Array,
         slopes = jnp.where(is_lost | is_earlier, 0, products / pivot)
         return columns - slopes[..., None] * column, (slopes, jnp.where(is_lost, 0, pivot)[:, 0])
 
-    columns, (slopes, pivots) = lax.scan(take_out, columns, (np.arange(count), least))
+    slopes: Array
+    pivots: Array
+    columns, (slopes, pivots) = lax.scan(take_out, columns, (jnp.arange(count), least))
     return columns, slopes.swapaxes(0, 1), pivots.T

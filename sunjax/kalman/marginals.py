@@ -115,7 +115,7 @@ def _collapsed(system: StateSpace, sites: Sites, wanted: Wanted) -> tuple[Margin
         size = jnp.abs(sites.location - system.steps.offset)
         rounding = jnp.sqrt(relevance(cavities, sites)) * size
         rounding = rounding.at[:, : few.num_moving].add(found.rounding)
-    if with_state is not None:
+    if with_state is not None and found.gradient is not None:
         gradient = few.gradient(errors, *with_state, found.gradient)._replace(V_root=None)
     return Marginals(cavities, log_evidence, rounding, found.states, gradient), start
 

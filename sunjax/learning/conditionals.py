@@ -121,7 +121,7 @@ def tilt_all(steps: Steps, sites: Sites, each: Forward, mean: Any, cov: Any) -> 
     cavities = run_backward(plain, sites, each, Posterior.cavities, mean, cov)
     tilted = without_negative_sites(steps.factor, steps.factor.tilted(cavities, sites))
     correction = tilted.log_mass - log_site_integral(cavities, sites)
-    return cavities.sd, tilted._replace(log_mass=correction, slope=None)
+    return cavities.sd, tilted._replace(log_mass=correction)
 
 
 class _Found(NamedTuple):
@@ -133,7 +133,7 @@ class _Found(NamedTuple):
 
 
 def _sweep_while(
-    is_unfinished: Callable[[_Found, Array], Array],
+    is_unfinished: Callable[[_Found, Array], Array | bool],
     systems: Systems,
     start: Sites,
     most: int | Array,
@@ -169,7 +169,7 @@ def fit_all(systems: Systems, start: Sites, sweeps: Any = None, cold: Any = Fals
     signals must also have come to rest.
     """
     if sweeps is not None:
-        return _sweep_while(lambda *_: np.True_, systems, start, sweeps)
+        return _sweep_while(lambda *_: True, systems, start, sweeps)
 
     def is_unfinished(found: _Found, moved: Array) -> Array:
         xp = namespace()

@@ -86,7 +86,7 @@ def fit(
 def _warn_of_many_parameters(objective: Objective) -> None:
     """A maximum is biased if each parameter rests on a few values (Neyman and Scott, 1948)."""
     y, count = objective.series.y, sum(x.size for x in jax.tree.leaves(objective.params))
-    observed = y.size if checks.is_traced(y) else int((~np.isnan(y)).sum())
+    observed = y.size if checks.is_traced(y) else int((~np.isnan(np.asarray(y))).sum())
     if count > _FEW_PARAMETERS and observed < _VALUES_FOR_EACH * count:
         warn(
             f"There are {count:,} parameters for {observed:,} values. With so few for each, their "

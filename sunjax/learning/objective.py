@@ -159,10 +159,12 @@ def _ep_slopes(
 ) -> tuple[_Evaluation, Sites, Approximation]:
     def log_likelihood(model: DynamicProbit) -> tuple[Array, tuple[Array, Approximation, Failures]]:
         own = with_model(problem, model, series)
-        found = log_likelihood_at(own, fitted, series.correlated)
-        return found[0], found
+        value, ep, failures = log_likelihood_at(own, fitted, series.correlated)
+        return value, (value, ep, failures)
 
-    slopes, (value, ep, failures) = partial_gradient(log_likelihood, model, free)
+    found: tuple[Array, Approximation, Failures]
+    slopes, found = partial_gradient(log_likelihood, model, free)
+    value, ep, failures = found
     error = ep.rounding_error(problem.system)
     # Far from the data, rounding may swamp the states and still leave the way uphill clear.
     far = (value < -100 * series.size) & (error < -1e-3 * value)

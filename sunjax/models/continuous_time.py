@@ -32,9 +32,9 @@ def _product(A: Numbers, B: Numbers) -> Numbers:
 def _rate(A: Numbers) -> Numbers:
     """How fast its powers grow. Unlike a norm, that hardly depends on the states' units."""
     xp = numpy_for(A)
-    largest = xp.maximum(abs(A).max(), 1e-30)
+    largest = xp.maximum(xp.abs(A).max(), 1e-30)
     cube = _product(A / largest, _product(A / largest, A / largest))
-    return largest * abs(_product(cube, cube)).sum(0).max() ** (1 / 6)
+    return largest * xp.abs(_product(cube, cube)).sum(0).max() ** (1 / 6)
 
 
 def _series(A: Numbers, Q: Numbers, h: Numbers) -> tuple[Numbers, Numbers]:

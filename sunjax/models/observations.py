@@ -246,6 +246,7 @@ def in_basis(model: DynamicProbit, series: Series, basis: Array | None) -> Probl
     if outcome._most_trials > 1:
         schedule, length = _schedule(trials, series)
         step, trial = schedule.step, schedule.trial
+    V: banded.Matrix
     if series.has_items:
         H, V, offset, given = _item_emissions(model, y)
     else:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sunjax.inputs.checks import is_traced, numpy_for
+from sunjax.inputs.checks import Numbers, is_traced, numpy_for
 from sunjax.numerics import batched, linalg
 
 
@@ -64,7 +64,7 @@ def bands_of(A: Any, count: int) -> Banded:
     return Banded(xp.where(masks, xp.asarray(A)[..., None, :, :], 0).sum(-1))
 
 
-def like(template: Matrix, A: Array) -> Matrix:
+def like(template: Matrix, A: Numbers) -> Matrix:
     """The entries of A that the template has room for."""
     return bands_of(A, len(template.offsets)) if isinstance(template, Banded) else A
 

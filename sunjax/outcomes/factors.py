@@ -183,6 +183,8 @@ def only_observed(steps: Steps, keep: Array) -> Steps:
     Such a z becomes independent of everything, and lies far above zero, where its factor is flat.
     No algorithm then needs a special case for it.
     """
+    V: banded.Matrix
+    V_root: banded.Matrix
     if isinstance(steps.V, banded.Banded):
         V = banded.Banded(jnp.where(keep[..., None, :], steps.V.bands, 1))
         V_root = banded.Banded(jnp.sqrt(V.bands))

@@ -74,7 +74,7 @@ def hermite_moments(
         variance=variance,
         slope=slopes[count // 2] + mean_excess,
         curvature=-covariance / variance,
-        ends=x[:: count - 1],
+        ends=jnp.asarray(x[:: count - 1]),
         end_slopes=slopes[:: count - 1],
         is_accurate=(last_terms < tolerance * mass) & jnp.isfinite(covariance),
     )

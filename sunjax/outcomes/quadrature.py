@@ -179,8 +179,8 @@ class Quadrature(Factor):
             found, is_accurate = factor._by_few_nodes(cavity, site)
             return found.log_mass.sum(), is_accurate
 
-        def by_many_nodes(factor: Quadrature, cavity: Cavities, site: Sites) -> Quadrature:
-            return Factor.mass_gradient(factor, cavity, site, wanted)
+        def by_many_nodes(factor: Self, cavity: Cavities, site: Sites) -> Self:
+            return super().mass_gradient(cavity, site, wanted)
 
         gradient, is_accurate = partial_gradient(by_few_nodes, self, wanted)
         return patched(gradient, ~is_accurate, by_many_nodes, self, cavity, site)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from sunjax.inputs.checks import Numbers
 from sunjax.outcomes.counts import Counts
 from sunjax.outcomes.likelihood import Likelihood
 from sunjax.outcomes.validation import Range
@@ -24,7 +25,7 @@ class ZeroInflated(Likelihood):
     """
 
     outcome: Counts
-    probability: Array
+    probability: Numbers
     _subtrees = ("outcome",)
     _ranges = {"probability": Range(lambda x: (x >= 0) & (x < 1), "be from 0 up, and under 1")}  # noqa: RUF012
     _monotone, _label = True, "mean count"
@@ -49,10 +50,10 @@ class ZeroInflated(Likelihood):
         return jnp.where(jax.random.uniform(second, counts.shape) < self.probability, 0, counts)
 
     def mean(self, signal: Array) -> Array:
-        return (1 - self.probability) * self.outcome.mean(signal)
+        return self.outcome.mean(signal) * (1 - self.probability)
 
     def cdf(self, y: Array, signal: Array) -> Array:
-        return self.probability * (y >= 0) + (1 - self.probability) * self.outcome.cdf(y, signal)
+        return (y >= 0) * self.probability + self.outcome.cdf(y, signal) * (1 - self.probability)
 
     def allows(self, y: Array) -> Array:
         return self.outcome.allows(y)
@@ -71,7 +72,7 @@ class ZeroInflated(Likelihood):
         return self.outcome._signal_for(mean / (1 - self.probability))
 
     def _probabilities(self, mean: Array, cov: Array) -> Array:
-        return ((1 - self.probability) * self.outcome._probabilities(mean, cov).T).T
+        return (self.outcome._probabilities(mean, cov).T * (1 - self.probability)).T
 
     def _rule(self, m: int, series: int) -> str:
         return self.outcome._rule(m, series)

@@ -265,6 +265,7 @@ def summarise(
         correction = factor.tilted(cavities, sites).log_mass - log_site_integral(cavities, sites)
         log_terms = _log_terms(found.log_evidence, correction, start)
 
+    assert found.rounding is not None
     weight = relevance(cavities, sites)
     sizes = _start_terms(problem, start) + jnp.abs(system.steps.offset)
     rounding = jnp.finfo(weight.dtype).eps * (jnp.sqrt(weight) * sizes + found.rounding)

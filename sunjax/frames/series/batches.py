@@ -81,7 +81,7 @@ class Layout:
         self.lengths = np.bincount(rows.series, minlength=self.count)
         self.starts = self.lengths.cumsum() - self.lengths
 
-        gaps = np.empty(rows.size)
+        gaps: np.ndarray = np.empty(rows.size)
         firsts = self.sorted[self.starts[self.lengths > 0]]
         gaps[self.sorted] = np.diff(rows.steps[self.sorted], prepend=0)
         gaps[firsts] = 1

@@ -32,7 +32,7 @@ class Constants(NamedTuple):
         np.minimum.at(lowest, rows.series, y)
         np.maximum.at(highest, rows.series, y)
         sizes = np.bincount(rows.series, minlength=count)
-        has_level = any(term.is_own and term.inner.sets_level for term in reader.terms)
+        has_level = any(term.is_own_level for term in reader.terms)
         can_be = has_level and reader.has_series and reader.response.is_measured
         is_censored = np.bincount(rows.series, ~design.has_density(rows), count) > 0
         is_constant = can_be & (lowest == highest) & (sizes > 1) & ~is_censored

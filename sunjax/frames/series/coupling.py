@@ -30,7 +30,7 @@ def common_factors(panel: Panel) -> np.ndarray | None:
     """Each series' correlation (series, factors) with independent factors, or None without any."""
     rows, count = panel.rows, panel.layout.count
     times = np.unique(rows.steps, return_inverse=True)[1]
-    first = max(times.max() + 1 - max(_ROOM // count, _FEWEST), 0)
+    first = max(int(times.max()) + 1 - max(_ROOM // count, _FEWEST), 0)
     is_used = rows.usable & (times >= first)
     places = times[is_used] - first, rows.series[is_used]
     errors, is_seen = np.zeros((2, times.max() + 1 - first, count))

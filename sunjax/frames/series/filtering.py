@@ -22,6 +22,7 @@ from sunjax.frames.series.draws import SeriesFit
 from sunjax.kalman.sites import Sites
 from sunjax.learning.conditionals import Systems, fit_near
 from sunjax.learning.elimination import eliminate
+from sunjax.runtime.results import JointDraws
 
 _SPARE_FACTORS = 4  # Beyond one for each shared state. They remember its recent past.
 _NEWTON_STEPS = 3  # For the factors, if the outcome is not Gaussian.
@@ -60,7 +61,7 @@ class JointFilter:
         self.fit, self.step = fit, fit.steps[-1]
         self._drifts = design.drifts[~design.own]
         self._moving, self._fixed = ~design.own[design.drifts], ~design.own[~design.drifts]
-        states, fixed = fit.draws.samples[..., self._moving], fit.fixed[:, self._fixed]
+        states, fixed = np.asarray(fit.draws.samples)[..., self._moving], fit.fixed[:, self._fixed]
         factors = _whitened(states[:, -1])
         states, fixed = (_in_factors(x, factors, members) for x in (states, fixed))
         self.states, self.fixed = states[:, -1], fixed  # (M, ·, r + 1)
@@ -175,7 +176,7 @@ class JointFilter:
         states[:, 0, self._moving] = (self.states @ factors)[which, :, 0]
         fixed = np.zeros((count, len(self._fixed)))
         fixed[:, self._fixed] = (self.fixed @ factors)[which, :, 0]
-        draws = self.fit.draws._replace(params=self.fit.draws.params[which], samples=states)
+        draws = JointDraws._make([self.fit.draws.params[which], states, *self.fit.draws[2:]])
         fit = dataclasses.replace(self.fit, draws=draws, fixed=fixed, steps=np.array([self.step]))
         return fit, Start(self.steps, (self.mean @ factors)[..., 0], self.root, number)
 

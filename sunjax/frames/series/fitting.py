@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from sunjax.frames.design import Design
@@ -66,8 +65,11 @@ def sample_panel(panel: Panel, options: Options, progress: bool, keeps_u: bool =
     members = 2 ** (min(members, shape[0] * shape[1]).bit_length() - 1)
     order = Order.of(shape, count, members, random)
     chain, turn = np.unravel_index(order.draws, shape)
-    each_unit = draws.x[chain[:members], turn[:members]]
-    draws = jax.tree.map(lambda x: x[chain, turn], draws._replace(x=None))._replace(x=each_unit)
+    counts = {"x": members}  # Each unit's parameters take the most room.
+    draws = Draw._make(
+        x[chain[: counts.get(name)], turn[: counts.get(name)]]
+        for name, x in draws._asdict().items()
+    )
     fit = _shared_fit(panel, options, draws)
     joint, failure = judged(fit.draws.params, fit.draws.samples, mixing, options, _REMEDY)
     fit = dataclasses.replace(fit, draws=joint, failure=failure, chains=order.chains)
@@ -97,9 +99,14 @@ def fit_series(design: Design, rows: FrameRows, options: Options, progress: bool
         design, rows._replace(y=np.where(constants.is_constant[rows.series], np.nan, rows.y))
     )
     shared, draws, members = sample_panel(panel, options, progress)
-    fields = {field.name: getattr(shared, field.name) for field in dataclasses.fields(shared)}
     fit = SeriesFit(
-        **fields | {"rows": rows},
+        design=design,
+        rows=rows,
+        options=options,
+        draws=shared.draws,
+        fixed=shared.fixed,
+        failure=shared.failure,
+        chains=shared.chains,
         steps=panel.shared.steps,
         own_params=draws.x.mT,
         roots=draws.root[:members],

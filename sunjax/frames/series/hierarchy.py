@@ -58,13 +58,8 @@ class Panel:
             sides = response.sides(rows.y, rows.values)[:, 0]
             is_one_sided = abs(np.bincount(rows.series, sides)) == np.bincount(rows.series)
             is_needed = is_one_sided[self.units].mean() > _ONE_SIDED
-            is_sampled = is_needed & np.array(
-                [
-                    x.is_own and x.inner.sets_level and not i
-                    for x in design.terms
-                    for i in range(len(x.names))
-                ]
-            )
+            is_level = [x.is_own_level and not i for x in design.terms for i in range(len(x.names))]
+            is_sampled = np.logical_and(is_needed, is_level)
         return tuple(np.flatnonzero(is_sampled[design.own][order]).tolist())
 
     def hierarchy(self) -> Hierarchy:
@@ -161,7 +156,7 @@ class Panel:
         sampled = list(self.model.sampled)
         root, mean = found.root[:, sampled], found.mean[:, sampled]
         mean[..., -1] -= mean[..., :-1] @ w
-        prior_root = np.moveaxis(self.model.coefficient_root(x), -1, 0)
+        prior_root = self.model.coefficient_root(x).transpose(2, 0, 1)
         precision = np.linalg.inv(root @ root.mT)
         values, axes = np.linalg.eigh(
             np.nan_to_num(precision - np.linalg.inv(prior_root @ prior_root.mT))

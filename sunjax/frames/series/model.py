@@ -6,6 +6,7 @@ code runs on NumPy's arrays after a fit, and inside the sampler's trajectories.
 """
 
 import functools
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
@@ -29,7 +30,7 @@ _FURTHEST = 40  # A parameter's log beyond which its square would lose all digit
 class SeriesData(NamedTuple):
     """The rows of a batch, in the model's units."""
 
-    values: dict[str, Numbers]  # (n, B) The outcome's arguments.
+    values: Mapping[str, Numbers]  # (n, B) The outcome's arguments.
     offset: Numbers  # (n, m, B)
     y: Numbers  # (n, 1, B)
     F: Numbers  # (n, m, q, B) Of the series' own coefficients, with those that drift first.
@@ -159,7 +160,7 @@ def _observe(emitter: Emitter, p: int, fields: Fields, data: SeriesData, shift: 
     one = functools.partial(observed, emitter, data.F.shape[1])
     found = jax.vmap(one, (0, -1, -1, -1), -1)(fields, data.values, data.offset, data.y)
     H = found.steps.H
-    loadings = jax.vmap(mul)(H, data.F)
+    loadings = jax.vmap(mul)(H, jnp.asarray(data.F))
     steps = found.steps._replace(
         G=None,
         W=None,

@@ -147,6 +147,11 @@ class Term:
         return not self.drifts
 
     @property
+    def is_own_level(self) -> bool:
+        """Whether it sets the level of each series."""
+        return False
+
+    @property
     def has_panel(self) -> bool:
         """Whether a plot shows its share. For a covariate that drifts it shows the coefficient."""
         return not (self.drifts and self.is_covariate)

@@ -101,6 +101,10 @@ class Grouped(Term):
         return self.inner.name == "1"
 
     @property
+    def is_own_level(self) -> bool:
+        return self.is_own and self.inner.sets_level
+
+    @property
     def has_panel(self) -> bool:
         return False
 

@@ -36,10 +36,10 @@ class GaussianProcess(Term):
     rank = 3
 
     @classmethod
-    def of(cls, text: str, order: float = 1.5, *, name: str = "matern") -> Self:
+    def of(cls, name: str, order: float = 1.5, *, label: str = "matern") -> Self:
         if order not in MATERN_ORDERS:
             raise TypeError(f"its order is one of {MATERN_ORDERS}")
-        return cls(text, True, order, str(name))
+        return cls(name, True, order, str(label))
 
     def learnt(self, frame: pd.DataFrame, clock: Clock) -> Self:
         return dataclasses.replace(self, step=clock.step)

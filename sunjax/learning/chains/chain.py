@@ -13,6 +13,7 @@ from sunjax.learning.chains.hierarchy import Hierarchy, UnitBatch
 from sunjax.learning.chains.likelihood import Variables
 from sunjax.learning.chains.shared import SharedLaw
 from sunjax.learning.chains.whitening import Population, Whitening
+from sunjax.runtime.devices import device_of
 
 _CAREFUL = 0.3  # The share of the usual step that a careful trajectory takes.
 _SHARED_ACCEPTANCE = 0.6
@@ -71,7 +72,7 @@ class Chain:
             (shared.whitening.root.shape[1],),
         ]
         position = self._normals()
-        variables = Variables(np.zeros((k, count)), position.u, shared.whitening.mean)
+        variables = Variables._make([np.zeros((k, count)), position.u, shared.whitening.mean])
         sites = tuple(map(self._unknown_sites, batches))
         self.point = Point(position, np.zeros(()), position, variables, variables.x, sites)
 
@@ -80,7 +81,7 @@ class Chain:
         stacked, n, m, _, width = batch.columns.shape
         needed = not (self.hierarchy.model.is_exact or self.hierarchy.model.is_gaussian)
         unknown = np.full((stacked, n * needed, max(m - 1, 1), width), np.nan)
-        return jax.device_put(Sites(unknown, unknown), batch.columns.sharding)
+        return jax.device_put(Sites._make([unknown] * 2), device_of(batch))
 
     def _normals(self) -> Position:
         return Position(*(self.random.normal(size=shape) for shape in self._shapes))

@@ -57,8 +57,8 @@ class Density(NamedTuple):
         def coloured(position: Position, nudge: Array) -> tuple[Variables, Array]:
             x, of_x = self._parameters(position)
             w, of_w = self._shared(position)
-            u, of_u = self._coefficients(model, position, x + nudge, w)
-            return Variables(x + nudge, u, w), of_x + of_w + of_u
+            u, of_u = self._coefficients(model, position, nudge + x, w)
+            return Variables._make([nudge + x, u, w]), jnp.add(of_x, of_w) + of_u
 
         k = len(position.x) or len(position.theta)
         no_nudge = jnp.zeros((k, position.x.shape[1]))

@@ -51,7 +51,7 @@ class Mixing(NamedTuple):
 class Wanted(NamedTuple, Generic[Draws]):
     """What is asked of some chains."""
 
-    count: int  # The most draws to return.
+    most_draws: int  # To return.
     effective_draws: float | None  # With None the wait is bounded.
     watched: Callable[[Draws], Iterable[np.ndarray]]  # Which quantities (N,) of N draws must mix.
 

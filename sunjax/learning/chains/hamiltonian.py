@@ -21,7 +21,7 @@ class _Moving(NamedTuple):
     point: Point
     momentum: Position
     earlier_sites: tuple[Sites, ...]  # Those of the point before.
-    count: Array
+    steps: Array  # So far.
 
 
 @compiled("model", size=repeated)
@@ -45,16 +45,16 @@ def trajectory(
         before, momentum = at.point.position, kicked(at.momentum, at.point)
         sites = tuple(map(_extrapolated, at.earlier_sites, at.point.sites))
         # The first step has nothing to extrapolate from, and the last one decides on acceptance.
-        is_strict = (at.count == 0) | (at.count == count - 1)
+        is_strict = (at.steps == 0) | (at.steps == count - 1)
         point = density.at(model, turned(before, momentum, step), sites, is_strict)
         momentum = kicked(turned(momentum, before, -step), point)
-        return _Moving(point, momentum, at.point.sites, at.count + 1)
+        return _Moving(point, momentum, at.point.sites, at.steps + 1)
 
     def is_unfinished(at: _Moving) -> Array:
-        return (at.count < count) & jnp.isfinite(at.point.log_density)
+        return (at.steps < count) & jnp.isfinite(at.point.log_density)
 
     def energy(at: _Moving) -> Array:
-        return sum((p**2).sum() for p in at.momentum) / 2 - at.point.log_density
+        return jnp.stack([jnp.sum(p**2) for p in at.momentum]).sum() / 2 - at.point.log_density
 
     first = _Moving(start, momentum, start.sites, jnp.zeros_like(count))
     with jax.default_matmul_precision("highest"):

@@ -34,7 +34,7 @@ class UnitModel(Hashable, Protocol):
     def is_gaussian(self) -> bool:
         """Whether the sites are exact, and need no sweeps."""
 
-    def coefficient_root(self, x: Array) -> Array:
+    def coefficient_root(self, x: Array) -> Numbers:
         """A root (j, j, 1 or S) of the prior covariance of u, whose mean is zero."""
 
     def systems(self, data: chex.ArrayTree, x: Array, u: Array, shift: Array) -> Systems:

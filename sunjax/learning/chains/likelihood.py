@@ -120,8 +120,13 @@ def _exactly(
 
 def _varying(systems: Systems) -> Systems:
     """The arrays that depend on the variables."""
-    steps = systems.steps._replace(H=None, V_root=None)
-    return systems._replace(steps=steps, X=None, guess=None)
+    return systems._replace(steps=_without_H(systems.steps), X=None, guess=None)
+
+
+def _without_H(steps: Steps) -> Steps:
+    return Steps._make(
+        None if name in ("H", "V_root") else x for name, x in steps._asdict().items()
+    )
 
 
 def _by_ep(model: UnitModel, batch: UnitBatch, at: Variables, start: Start) -> tuple[_Found, Sites]:
@@ -171,9 +176,9 @@ def _one_pass(systems: Systems, sites: Sites) -> tuple[Tilted, Array, Systems]:
     first = _condition_first(systems, jnp.moveaxis(message, 0, -1), each)
 
     def read(at: Posterior) -> tuple[Cavities, Array, Steps]:
-        return at.cavities(), at.log_evidence(), at.gradient_without_H()._replace(H=None)
+        return at.cavities(), at.log_evidence(), _without_H(at.gradient_without_H())
 
-    cavities, terms, slopes = run_backward(steps, sites, first.each, read, first.correction, None)
+    cavities, terms, in_steps = run_backward(steps, sites, first.each, read, first.correction, None)
 
     def log_mass(factor: chex.ArrayTree) -> tuple[Array, Tilted]:
         tilted = factor.tilted(cavities, sites)
@@ -188,7 +193,7 @@ def _one_pass(systems: Systems, sites: Sites) -> tuple[Tilted, Array, Systems]:
     slopes = Systems(
         a0=first.slope_in_a0,
         root=first.slope_in_root,
-        steps=slopes._replace(factor=in_factor),
+        steps=in_steps._replace(factor=in_factor),
         X=None,
         guess=None,
         log_constant=jnp.ones_like(systems.log_constant),

@@ -51,7 +51,7 @@ def sample_hierarchy(
     """Draws whose arrays begin with (chains, length), and how well they mixed."""
     plan = _CHEAP if hierarchy.seconds < _CHEAP_SECONDS else _COSTLY
     chains = _warmed_up(hierarchy, plan, random, status)
-    longest = wanted.count // plan.chains
+    longest = wanted.most_draws // plan.chains
     kept: list[list[Draw]] = [[] for _ in chains]
     turns, stride, more = 0, 1, plan.least
     while True:

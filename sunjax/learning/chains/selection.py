@@ -64,7 +64,7 @@ def select(
         sites = fit_all(kernel.systems(start, sizes), sites, cold=True).sweep.sites
     chains, turns = Chains(start, sizes, sites), 0
     aim = wanted.effective_draws or USUAL_EFFECTIVE_DRAWS
-    length = max(wanted.count // target.width, _FEWEST_KEPT)
+    length = max(wanted.most_draws // target.width, _FEWEST_KEPT)
 
     def advance(count: int) -> None:
         nonlocal chains, turns
@@ -117,9 +117,9 @@ class _Kernel(NamedTuple):
         at = self.metropolis(at, turn)
         found, own = filter_all(self.systems(*at[:2]), at.sites), self.columns
         units = np.asarray(self.target.systems_at(at.params).root)[own, own, 0]
-        B, slope = found.message
-        r = slope - (B @ found.mean.T[..., None])[..., 0]
-        reach = (B @ np.moveaxis(found.root, -1, 0).copy())[:, own]
+        B, slope, mean, root = map(np.asarray, (*found.message, found.mean, found.root))
+        r = slope - (B @ mean.T[..., None])[..., 0]
+        reach = (B @ np.moveaxis(root, -1, 0).copy())[:, own]
         A = B.take(own, 1).take(own, 2) - reach @ reach.mT
         return at._replace(sizes=draw_sizes(self.random, r[:, own], A, units, at.sizes))
 

@@ -156,7 +156,7 @@ class SharedLaw:
         Their order is random, so the whole is reversible.
         """
         law = self
-        for i in random.permutation(len(self.params) + bool(len(self.sizes))):
+        for i in random.permutation(len(self.params) + bool(len(self.sizes))).tolist():
             law = (
                 law._sliced(random, i, widths[i]) if i < len(self.params) else law._resized(random)
             )

@@ -217,7 +217,7 @@ def _regress(x: np.ndarray, slopes: np.ndarray, old: UnitSites, old_count: float
     x, slopes = (np.where(is_known[:, None, None], a, 0) for a in (x, slopes))
     sd = x.std(1, keepdims=True).clip(1e-6)
     across, along = (x - x.mean(1, keepdims=True)) / sd, slopes * sd
-    old_precision = np.moveaxis(old.precision, -1, 0) * sd * sd.mT
+    old_precision = np.asarray(old.precision).transpose(2, 0, 1) * sd * sd.mT
     squares = across.mT @ across + old_count * np.eye(x.shape[2])
     precision = np.linalg.solve(squares, old_count * old_precision - across.mT @ along)
     values, axes = np.linalg.eigh((precision + precision.mT) / 2)
