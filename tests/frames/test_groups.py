@@ -264,6 +264,7 @@ def test_a_series_of_zeros_borrows_its_bound_and_is_not_flagged():
 def outcome_of(kind):
     random, z = np.random.default_rng(0), PANEL.z - 1
     noisy, p = z + random.normal(size=len(z)), special.expit(z)
+    is_open = np.random.default_rng(1).random(len(z)) > 0.2
     return {
         "binary": (noisy > 0, {}),
         "logit": (random.random(len(z)) < p, {}),
@@ -276,6 +277,11 @@ def outcome_of(kind):
             {"exposure": 6},
         ),
         "binomial": (random.binomial(20, stats.norm.cdf(z)), {"trials": 20}),
+        "zero_inflated_poisson": (is_open * random.poisson(6 * np.exp(z)), {"exposure": 6}),
+        "zero_inflated_negative_binomial": (
+            is_open * random.negative_binomial(9, 9 / (9 + 6 * np.exp(z))),
+            {"exposure": 6},
+        ),
         "gamma": (random.gamma(8, np.exp(z) / 8), {}),
         "beta": (random.beta(30 * p, 30 * (1 - p)), {}),
     }[kind]

@@ -13,6 +13,7 @@ from sunjax.frames.rows import FrameRows
 from sunjax.frames.series.batches import Batch, Layout
 from sunjax.frames.series.model import SeriesModel
 from sunjax.frames.series.shared import Shared
+from sunjax.frames.series.starts import log_scales
 from sunjax.learning.chains.hierarchy import CoefficientSites, Hierarchy, UnitBatch, UnitSites
 from sunjax.learning.chains.shared import SharedSite
 from sunjax.learning.conditionals import fit_near
@@ -23,7 +24,6 @@ from sunjax.runtime.waiting import at_hand
 # EP misjudges a wide prior on data that bound it from one side. So the first levels are sampled if
 # over this share of the series have only such rows.
 _ONE_SIDED = 0.02
-_FEWEST_FOR_A_SCALE = 4  # Rows.
 
 
 class _BatchSites(NamedTuple):
@@ -76,7 +76,7 @@ class Panel:
             ),
             log_prior=Partial(look_up, design.tables(design.own_parameters)),
             median=median,
-            starts=median[:, None] + self._log_scales(),
+            starts=median[:, None] + log_scales(design, self.rows, self.units),
             is_tied=not design.reader.has_series,
             shared=self.shared.model(),
             coefficient_sites=self.coefficient_sites,
@@ -102,25 +102,6 @@ class Panel:
         of_the_shared = len(self.shared.names) * self.shared.size**3 / 4  # Its share of a turn.
         each_row = m * (of_the_filter + of_the_outcome + 2 * self.shared.fixed.shape[2])
         return 1e-9 * (300_000 + self.rows.size * each_row + of_the_shared)
-
-    def _log_scales(self) -> np.ndarray:
-        """(k, S). Measured series may differ in scale by any factor, and their sds start so."""
-        design, rows = self.design, self.rows.take(self.rows.usable)
-        logs = np.zeros((len(design.own_parameters), len(self.units)))
-        if not (design.reader.has_series and design.reader.response.is_measured):
-            return logs
-        y, unit = design.y(rows), np.searchsorted(self.units, rows.series)
-        sizes = np.bincount(unit)
-        means = np.bincount(unit, y) / sizes
-        sds = np.sqrt(np.bincount(unit, (y - means[unit]) ** 2) / sizes)
-        is_known = (sizes >= _FEWEST_FOR_A_SCALE) & (sds > 0)
-        sds = np.where(is_known, sds, np.median(sds[is_known]) if is_known.any() else 1)
-        distances = abs(means - np.median(means))
-        of_levels = np.sqrt(distances**2 + np.median(distances) ** 2 + sds**2)
-        for i, name in enumerate(design.own_parameters):
-            if design.parameters[name].is_sd:
-                logs[i] = np.log(of_levels if name.startswith("sd(1|") else sds)
-        return logs
 
     def coefficient_sites(self, x: np.ndarray, w: np.ndarray) -> CoefficientSites:
         """By EP at the parameters x (k, 1 or S) and the shared coefficients w."""
