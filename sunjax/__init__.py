@@ -32,14 +32,14 @@ from sunjax.filters.optimal import Optimal
 from sunjax.filters.state import FilterState
 from sunjax.filters.stepping import FilterStep, filter_step, start_filter
 from sunjax.filters.storage import load_state, save_state
-from sunjax.frames.impacts import Impact, impact
 from sunjax.frames.inference import infer
-from sunjax.frames.reports import Analysis
-from sunjax.learning.fitting import fit
-from sunjax.learning.joint import sample_joint
+from sunjax.frames.results.impacts import Impact, impact
+from sunjax.frames.results.reports import Analysis
+from sunjax.learning.joint.sample_joint import sample_joint
 from sunjax.learning.likelihood import log_marginal_likelihood
-from sunjax.learning.maximum_likelihood import FitResult
-from sunjax.learning.variances import fit_W
+from sunjax.learning.maximising.fitting import fit
+from sunjax.learning.maximising.maximum_likelihood import FitResult
+from sunjax.learning.maximising.variances import fit_W
 from sunjax.models.components import (
     ar1,
     correlation_matrix,

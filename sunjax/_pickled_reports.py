@@ -13,17 +13,17 @@ from typing import Any
 import numpy as np
 
 from sunjax.frames import responses, terms
-from sunjax.frames.clock import Clock
-from sunjax.frames.coding import Coding, variables
 from sunjax.frames.design import Design
 from sunjax.frames.fits import Fit, Options
-from sunjax.frames.groupings import Grouping
-from sunjax.frames.holiday_dates import Calendar, Holiday, KnownHolidays
-from sunjax.frames.impacts import Impact
 from sunjax.frames.priors import Parameter
-from sunjax.frames.reports import Analysis
+from sunjax.frames.reading.clock import Clock
+from sunjax.frames.reading.coding import Coding, variables
+from sunjax.frames.reading.groupings import Grouping
+from sunjax.frames.reading.holiday_dates import Calendar, Holiday, KnownHolidays
+from sunjax.frames.reading.rows import FrameRows, Reader
 from sunjax.frames.responses.base import Paths, Response
-from sunjax.frames.rows import FrameRows, Reader
+from sunjax.frames.results.impacts import Impact
+from sunjax.frames.results.reports import Analysis
 from sunjax.frames.series.draws import SeriesFit
 from sunjax.inputs.calendar import Times
 from sunjax.ratings.rating import Ratings

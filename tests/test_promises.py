@@ -150,6 +150,11 @@ def test_an_old_pickle_loads_before_sunjax_is_imported():
     subprocess.run([sys.executable, "-c", script], cwd=STORED.parent.parent, check=True)
 
 
+def test_a_class_loads_from_the_file_that_an_early_protocol_named():
+    for name, home in json.loads((RELEASES["89b47c7"] / "homes.json").read_text()).items():
+        assert pickle.loads(f"c{home}\n{name}\n.".encode()) is getattr(sunjax, name)
+
+
 def test_new_pickles_name_no_source_file():
     data = pickle.dumps({**released_objects("c581666"), **released_objects()})
     assert b"sunjax." not in data.replace(b"sunjax.datasets", b"")

@@ -13,15 +13,15 @@ import jax
 import numpy as np
 
 from sunjax.frames import priors
-from sunjax.frames.groupings import with_groups
-from sunjax.frames.left_side import Transform, transform_of
 from sunjax.frames.priors import Parameter, normal, read_prior, unknown_sd
+from sunjax.frames.reading.groupings import with_groups
+from sunjax.frames.reading.left_side import Transform, transform_of
+from sunjax.frames.reading.rows import FrameRows, Reader, counts_of
 from sunjax.frames.responses.base import emission_model
-from sunjax.frames.rows import FrameRows, Reader, counts_of
 from sunjax.frames.terms.base import Entries, Scales, Term
 from sunjax.inputs import checks
 from sunjax.inputs.calendar import gaps_between
-from sunjax.inputs.checks import Numbers
+from sunjax.inputs.types import Numbers
 from sunjax.models.model import DynamicProbit
 from sunjax.models.notes import with_notes
 from sunjax.numerics import banded

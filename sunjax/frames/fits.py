@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from sunjax.frames.design import Design
-from sunjax.frames.rows import FrameRows
+from sunjax.frames.reading.rows import FrameRows
 from sunjax.inputs.labels import unused_name
 from sunjax.learning.chains.diagnostics import Mixing
 from sunjax.runtime.results import JointDraws

@@ -5,8 +5,8 @@ from typing import Any
 
 from sunjax.frames.design import make_design
 from sunjax.frames.fits import AIM, Options
-from sunjax.frames.reports import Analysis, analyse
-from sunjax.frames.rows import FrameRows, Reader, read
+from sunjax.frames.reading.rows import FrameRows, Reader, read
+from sunjax.frames.results.reports import Analysis, analyse
 from sunjax.frames.sampling import fitting_call
 from sunjax.outcomes.likelihood import Likelihood
 

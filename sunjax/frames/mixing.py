@@ -7,7 +7,7 @@ import numpy as np
 
 from sunjax.frames.fits import Options
 from sunjax.inputs import checks
-from sunjax.inputs.checks import Numbers
+from sunjax.inputs.types import Numbers
 from sunjax.inputs.warning import warn
 from sunjax.learning.chains.diagnostics import USUAL_EFFECTIVE_DRAWS, Mixing
 from sunjax.runtime.results import Estimate, JointDraws

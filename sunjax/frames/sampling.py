@@ -10,7 +10,7 @@ import numpy as np
 from sunjax.frames.design import Design
 from sunjax.frames.fits import AIM, Fit, Options
 from sunjax.frames.mixing import Order, draws_to_keep, effective_draws_asked, judged
-from sunjax.frames.rows import FrameRows
+from sunjax.frames.reading.rows import FrameRows
 from sunjax.frames.series.fitting import fit_series
 from sunjax.frames.series.groups import chains_are_quicker, fit_groups
 from sunjax.frames.systems import coordinates, target_of
@@ -18,7 +18,7 @@ from sunjax.inputs import checks
 from sunjax.inputs.warning import warn
 from sunjax.learning.chains.diagnostics import Wanted
 from sunjax.learning.chains.selection import Selection, select
-from sunjax.learning.sampler import USABLE, sample
+from sunjax.learning.joint.sampler import USABLE, sample
 from sunjax.runtime.failures import Cause
 from sunjax.runtime.placement import in_float64
 from sunjax.runtime.progress import Status

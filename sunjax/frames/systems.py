@@ -8,11 +8,11 @@ import numpy as np
 
 from sunjax.frames.design import Design, transition
 from sunjax.frames.priors import look_up
+from sunjax.frames.reading.rows import FrameRows, lengthened
 from sunjax.frames.responses.base import Emitter, emission_model
-from sunjax.frames.rows import FrameRows, lengthened
 from sunjax.learning.chains.selection import CHAINS
 from sunjax.learning.conditionals import Systems
-from sunjax.learning.sampler import Target, batch_width
+from sunjax.learning.joint.sampler import Target, batch_width
 from sunjax.models.observations import in_basis
 from sunjax.models.series import Series
 from sunjax.runtime.compiling import compiled

@@ -21,9 +21,6 @@ MAX_COUNT = 2**30
 # The largest side of a dense covariance matrix: 1.6 GB in float32.
 MAX_DENSE = 20_000
 
-# An array on the host, or one of JAX's, in code that serves both.
-Numbers = np.ndarray | Array
-
 _THREEFRY = "threefry2x32"
 
 

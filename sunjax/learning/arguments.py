@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 
 from sunjax.inputs import checks
 from sunjax.inputs.warning import warn
-from sunjax.learning.objective import Objective
+from sunjax.learning.maximising.objective import Objective
 from sunjax.learning.panels import check_panel, in_float32, read_panel
 from sunjax.models.controls import less_path
 from sunjax.models.model import DynamicProbit, stored

@@ -31,7 +31,7 @@ def known_driftless(W: Any) -> np.ndarray:
 
 def equals(A: Any, value: np.ndarray) -> Any:
     """Which entries (p, p) of A are those of a diagonal matrix at every step."""
-    xp, value = checks.numpy_for(A), banded.like(A, value)  # type: ignore[arg-type]
+    xp, value = checks.numpy_for(A), banded.like(A, value)
 
     def differs(x: Any, value: Any) -> Any:
         return (xp.asarray(x) != value).reshape(-1, *value.shape).any(0)

@@ -17,7 +17,8 @@ import jax
 import numpy as np
 from jax import lax
 
-from sunjax.inputs.checks import Numbers, is_traced, numpy_for
+from sunjax.inputs.checks import is_traced, numpy_for
+from sunjax.inputs.types import Numbers
 
 _TERMS = 26  # Over a part in which θ moves by a factor of e at most, they reach float64's digits.
 _MOST_DOUBLINGS = 32

@@ -6,7 +6,8 @@ Over a short gap that difference is mostly rounding, on the scale of P0. It may 
 import jax
 import numpy as np
 
-from sunjax.inputs.checks import Numbers, is_traced, numpy_for
+from sunjax.inputs.checks import is_traced, numpy_for
+from sunjax.inputs.types import Numbers
 from sunjax.numerics import banded
 
 _MOST_STATES = 8  # The test below is unrolled.

@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 
 from sunjax.inputs import checks
 from sunjax.inputs.calendar import Gaps, gaps_between
-from sunjax.inputs.checks import Numbers
+from sunjax.inputs.types import Numbers
 from sunjax.models.continuous_time import Matern, discretised, stationary_covariance
 from sunjax.models.model import DynamicProbit, as_matrix
 from sunjax.models.notes import dithered, with_notes

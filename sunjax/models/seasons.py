@@ -68,7 +68,7 @@ def seasons_as_columns(model: DynamicProbit, n: int) -> tuple[DynamicProbit, Tur
     parts["G"] = jax.tree.map(
         lambda G, one: on_device(checks.numpy_for(G).where(still, one.astype(dtype), G)),
         parts["G"],
-        banded.like(parts["G"], unit),  # type: ignore[arg-type]
+        banded.like(parts["G"], unit),
     )
     rest = np.where(still, 0, 0 if rotations is None else rotations)
     notes = model._rows._replace(rotations=rest if rest.any() else None, angles=None, fixed=fixed)

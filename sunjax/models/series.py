@@ -243,7 +243,7 @@ def _with_dither(G: Any, rotations: np.ndarray, n: int, dtype: np.dtype) -> Any:
         change = dithered(np.broadcast_to(exact, (n, *exact.shape)), dtype) - exact.astype(dtype)
         return on_device(_on_host(G) + change)
 
-    return G if dtype == np.float64 else jax.tree.map(one, G, banded.like(G, rotations))  # type: ignore[arg-type]
+    return G if dtype == np.float64 else jax.tree.map(one, G, banded.like(G, rotations))
 
 
 def shaped_as(y: Any, per_series: Any, joint: bool = False) -> Any:

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sunjax.inputs.checks import Numbers, is_traced, numpy_for
+from sunjax.inputs.checks import is_traced, numpy_for
+from sunjax.inputs.types import Numbers
 from sunjax.numerics import batched, linalg
 
 

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 
 from sunjax.inputs import checks
-from sunjax.inputs.checks import Numbers
+from sunjax.inputs.types import Numbers
 
 METHODS = "log_prob", "sample", "mean", "allows", "cdf", "moments", "starting_signal"
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sunjax.inputs.checks import Numbers
+from sunjax.inputs.types import Numbers
 from sunjax.outcomes.counts import Counts
 from sunjax.outcomes.likelihood import Likelihood
 from sunjax.outcomes.validation import Range

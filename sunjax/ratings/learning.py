@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sunjax.learning.maximiser import Point, first_record, maximise
-from sunjax.learning.quasi_newton import QuasiNewton
+from sunjax.learning.maximising.maximiser import Point, first_record, maximise
+from sunjax.learning.maximising.quasi_newton import QuasiNewton
 from sunjax.outcomes.ordinal import Ordinal
 from sunjax.ratings.propagation import Games, Parameters, fit_sites, log_likelihood
 from sunjax.runtime.compiling import compiled, nan_unless, select

@@ -15,8 +15,8 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import sunjax
+from sunjax.frames.reading.rows import read
 from sunjax.frames.responses import OUTCOMES
-from sunjax.frames.rows import read
 from sunjax.frames.series import choice
 from tests import cases
 

@@ -15,8 +15,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import sunjax
 from sunjax.frames.design import make_design
-from sunjax.frames.holiday_dates import Calendar, Holiday, KnownHolidays
-from sunjax.frames.rows import read
+from sunjax.frames.reading.holiday_dates import Calendar, Holiday, KnownHolidays
+from sunjax.frames.reading.rows import read
 from tests.stored import write
 
 THANKSGIVING = "Thanksgiving Day (US)"

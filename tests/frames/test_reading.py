@@ -14,7 +14,7 @@ from scipy import integrate, stats
 
 import sunjax
 from sunjax.frames.design import doubts, make_design
-from sunjax.frames.rows import read
+from sunjax.frames.reading.rows import read
 
 RANDOM, N = np.random.default_rng(0), 40
 TIDY = pd.DataFrame(

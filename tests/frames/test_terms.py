@@ -12,7 +12,7 @@ from statsmodels.othermod.betareg import BetaModel
 
 import sunjax
 from sunjax.frames.design import make_design
-from sunjax.frames.rows import read
+from sunjax.frames.reading.rows import read
 from tests import cases
 
 slow = pytest.mark.slow

@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import sunjax
 from sunjax.frames.design import make_design
-from sunjax.frames.rows import read
+from sunjax.frames.reading.rows import read
 from tests.cases import said
 
 N = 200

@@ -9,9 +9,9 @@ import polars as pl
 import pytest
 from numpy.testing import assert_array_equal
 
-from sunjax.frames.groupings import with_groups
-from sunjax.frames.rows import read
-from sunjax.frames.updates import appended
+from sunjax.frames.reading.groupings import with_groups
+from sunjax.frames.reading.rows import read
+from sunjax.frames.reading.updates import appended
 
 N, LONG = 12, 123_456_789_012_345_678
 Y = np.random.default_rng(0).normal(size=N)

@@ -10,7 +10,7 @@ from scipy import stats
 
 import sunjax
 from sunjax.frames.design import make_design
-from sunjax.frames.rows import read
+from sunjax.frames.reading.rows import read
 from tests.cases import said
 
 RANDOM, N = np.random.default_rng(0), 48

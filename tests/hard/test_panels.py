@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import sunjax
-from sunjax.frames.rows import read
+from sunjax.frames.reading.rows import read
+from sunjax.frames.reading.updates import appended
 from sunjax.frames.series import groups
-from sunjax.frames.updates import appended
 from sunjax.learning.chains import sampler
 from tests import cases
 

@@ -13,11 +13,11 @@ from scipy import stats
 
 import sunjax
 from sunjax.frames.design import make_design
-from sunjax.frames.forecasts import emission_at
-from sunjax.frames.left_side import transform_of
-from sunjax.frames.rolling import log_probability
-from sunjax.frames.rows import read
-from sunjax.frames.summaries import firm_mean
+from sunjax.frames.reading.left_side import transform_of
+from sunjax.frames.reading.rows import read
+from sunjax.frames.results.forecasts import emission_at
+from sunjax.frames.results.rolling import log_probability
+from sunjax.frames.results.summaries import firm_mean
 from tests.cases import said
 
 slow, N = pytest.mark.slow, 96

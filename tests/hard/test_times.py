@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 
 import sunjax
 from sunjax.frames.design import doubts, make_design
-from sunjax.frames.rows import read
-from sunjax.frames.times import is_from, is_until
+from sunjax.frames.reading.rows import read
+from sunjax.frames.reading.times import is_from, is_until
 from sunjax.ratings.records import read_record
 from tests.cases import said
 

@@ -6,7 +6,7 @@ import pytest
 
 import sunjax
 from sunjax.frames.design import doubts, doubts_ahead, make_design
-from sunjax.frames.rows import read
+from sunjax.frames.reading.rows import read
 from tests.cases import said
 
 N, START = 100, 70

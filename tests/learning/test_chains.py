@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import signal
 
 from sunjax.frames.design import make_design
-from sunjax.frames.rows import read
+from sunjax.frames.reading.rows import read
 from sunjax.frames.series.hierarchy import Panel
 from sunjax.learning.chains import likelihood, warm_up
 from sunjax.learning.chains.diagnostics import Mixing

@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sunjax
-from sunjax.learning import hessian
-from sunjax.learning.maximiser import Point
+from sunjax.learning.maximising import hessian
+from sunjax.learning.maximising.maximiser import Point
 from tests import cases, oracles
 from tests.cases import key
 

@@ -19,7 +19,7 @@ from sunjax.frames.responses.base import (
     Rule,
     Values,
 )
-from sunjax.inputs.checks import Numbers
+from sunjax.inputs.types import Numbers
 from sunjax.outcomes.beta import Beta
 from sunjax.outcomes.gamma import Gamma
 

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 import numpy as np
 
 from sunjax.frames.priors import Unknown
-from sunjax.frames.tables import is_categorical
-from sunjax.inputs.checks import Numbers
+from sunjax.frames.reading.tables import is_categorical
+from sunjax.inputs.types import Numbers
 from sunjax.models.model import DynamicProbit
 from sunjax.outcomes.base import Outcome
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 
 from sunjax.frames.priors import Unknown, unknown_sd
+from sunjax.frames.reading.tables import is_categorical
 from sunjax.frames.responses.base import (
     Emitter,
     Fields,
@@ -19,9 +20,9 @@ from sunjax.frames.responses.base import (
     Rows,
     Values,
 )
-from sunjax.frames.tables import is_categorical
 from sunjax.inputs import extras
-from sunjax.inputs.checks import Numbers, numpy_for
+from sunjax.inputs.checks import numpy_for
+from sunjax.inputs.types import Numbers
 from sunjax.inputs.warning import warn
 from sunjax.outcomes.bernoulli import Bernoulli
 from sunjax.outcomes.binary import Binary

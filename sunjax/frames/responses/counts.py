@@ -19,7 +19,7 @@ from sunjax.frames.responses.base import (
     Values,
 )
 from sunjax.frames.responses.classes import LOGIT_SPREAD
-from sunjax.inputs.checks import Numbers
+from sunjax.inputs.types import Numbers
 from sunjax.outcomes.binomial import Binomial
 from sunjax.outcomes.negative_binomial import NegativeBinomial
 from sunjax.outcomes.poisson import Poisson

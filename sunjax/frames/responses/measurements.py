@@ -17,7 +17,7 @@ from sunjax.frames.responses.base import (
     Rule,
     Values,
 )
-from sunjax.inputs.checks import Numbers
+from sunjax.inputs.types import Numbers
 from sunjax.outcomes.censored import Censored
 from sunjax.outcomes.continuous import Continuous
 from sunjax.outcomes.student import StudentT

@@ -7,7 +7,7 @@ import numpy as np
 from sunjax.frames.priors import Prior, Unknown
 from sunjax.frames.responses.base import Emitter, Fields
 from sunjax.frames.responses.counts import NegativeBinomialResponse, PoissonResponse
-from sunjax.inputs.checks import Numbers
+from sunjax.inputs.types import Numbers
 from sunjax.outcomes.negative_binomial import NegativeBinomial
 from sunjax.outcomes.poisson import Poisson
 from sunjax.outcomes.zero_inflated import ZeroInflated

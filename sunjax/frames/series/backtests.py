@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from sunjax.frames.forecasts import by_member, draw_outcomes, emission_at
+from sunjax.frames.reading.rows import FrameRows
 from sunjax.frames.responses.base import Emitter
-from sunjax.frames.rolling import log_probability
-from sunjax.frames.rows import FrameRows
+from sunjax.frames.results.forecasts import by_member, draw_outcomes, emission_at
+from sunjax.frames.results.rolling import log_probability
 from sunjax.frames.series.draws import SeriesFit
 from sunjax.frames.series.filtering import JointFilter
 from sunjax.runtime.compiling import compiled, repeated

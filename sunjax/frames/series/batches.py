@@ -9,9 +9,9 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from sunjax.frames.design import Design
-from sunjax.frames.rows import FrameRows
+from sunjax.frames.reading.rows import FrameRows
+from sunjax.frames.reading.steps import is_whole
 from sunjax.frames.series.model import Members, SeriesData, SeriesModel
-from sunjax.frames.steps import is_whole
 from sunjax.kalman.sites import Sites
 from sunjax.runtime.devices import device_of
 from sunjax.runtime.placement import devices_for_batches

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sunjax.frames.design import Design
-from sunjax.frames.rows import FrameRows
+from sunjax.frames.reading.rows import FrameRows
 
 _FEWEST = 4  # Fewer equal values may be chance, and such a series gets the law of the others.
 _FLAT = 12.0  # The logs of a flat series' sds are so far below their medians.

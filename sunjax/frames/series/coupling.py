@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sunjax.frames.rows import FrameRows
+from sunjax.frames.reading.rows import FrameRows
 
 if TYPE_CHECKING:
     from sunjax.frames.series.hierarchy import Panel

@@ -8,12 +8,12 @@ from typing import Any, Self
 import numpy as np
 
 from sunjax.frames.fits import Fit, check_after
-from sunjax.frames.rows import FrameRows
+from sunjax.frames.reading.rows import FrameRows
 from sunjax.frames.series.batches import Batch, Layout
 from sunjax.frames.series.coupling import coupled
 from sunjax.kalman.sites import Sites
 from sunjax.learning.conditionals import filter_all, fit_near
-from sunjax.learning.particles import draw_paths
+from sunjax.learning.joint.particles import draw_paths
 from sunjax.runtime.threads import side_by_side
 from sunjax.runtime.waiting import at_hand
 

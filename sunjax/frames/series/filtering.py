@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sunjax.frames.rows import FrameRows
+from sunjax.frames.reading.rows import FrameRows
 from sunjax.frames.series.batches import Batch, Layout
 from sunjax.frames.series.draws import SeriesFit
 from sunjax.kalman.sites import Sites

@@ -9,7 +9,7 @@ import numpy as np
 from sunjax.frames.design import Design
 from sunjax.frames.fits import Fit, Options
 from sunjax.frames.mixing import Order, draws_to_keep, effective_draws_asked, judged
-from sunjax.frames.rows import FrameRows
+from sunjax.frames.reading.rows import FrameRows
 from sunjax.frames.series.constants import Constants
 from sunjax.frames.series.coupling import common_factors
 from sunjax.frames.series.draws import SeriesFit

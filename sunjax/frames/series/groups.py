@@ -10,7 +10,7 @@ import numpy as np
 
 from sunjax.frames.design import Design
 from sunjax.frames.fits import Fit, Options
-from sunjax.frames.rows import FrameRows
+from sunjax.frames.reading.rows import FrameRows
 from sunjax.frames.series.fitting import sample_panel
 from sunjax.frames.series.hierarchy import Panel
 from sunjax.frames.terms import Grouped, Term

@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 
 from sunjax.frames.design import Design
 from sunjax.frames.priors import look_up
-from sunjax.frames.rows import FrameRows
+from sunjax.frames.reading.rows import FrameRows
 from sunjax.frames.series.batches import Batch, Layout
 from sunjax.frames.series.model import SeriesModel
 from sunjax.frames.series.shared import Shared

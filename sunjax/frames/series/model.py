@@ -17,7 +17,8 @@ from jax import Array
 from sunjax.frames.design import Design, transition
 from sunjax.frames.responses.base import Emitter, Fields, emission_model
 from sunjax.frames.systems import observed
-from sunjax.inputs.checks import Numbers, numpy_for
+from sunjax.inputs.checks import numpy_for
+from sunjax.inputs.types import Numbers
 from sunjax.learning.conditionals import Systems
 from sunjax.models.emission import Emission, emission_of
 from sunjax.numerics.batched import matvec, mul

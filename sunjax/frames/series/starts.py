@@ -8,7 +8,7 @@ starts at the funnel's mouth may never reach its neck, so the start follows the 
 import numpy as np
 
 from sunjax.frames.design import Design
-from sunjax.frames.rows import FrameRows
+from sunjax.frames.reading.rows import FrameRows
 
 _FEWEST_ROWS_FOR_A_SCALE = 4
 _ROUNDS = 3  # The centre and the spreads depend on each other, and settle within so many.

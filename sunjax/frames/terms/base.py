@@ -12,9 +12,10 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from sunjax.frames.clock import Clock
 from sunjax.frames.priors import Unknown, unknown_sd
-from sunjax.inputs.checks import Numbers, numpy_for
+from sunjax.frames.reading.clock import Clock
+from sunjax.inputs.checks import numpy_for
+from sunjax.inputs.types import Numbers
 from sunjax.models.times import repeated
 
 Entries = dict[tuple[int, int], Any]  # The entries of a matrix that are not zero.

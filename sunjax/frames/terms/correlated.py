@@ -17,12 +17,13 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from sunjax.frames.clock import Clock
 from sunjax.frames.priors import Prior, Unknown, unknown_sd
+from sunjax.frames.reading.clock import Clock
 from sunjax.frames.terms.base import Reading, Scales
 from sunjax.frames.terms.covariates import Covariates, size_of
 from sunjax.frames.terms.grouped import Grouped
-from sunjax.inputs.checks import Numbers, numpy_for
+from sunjax.inputs.checks import numpy_for
+from sunjax.inputs.types import Numbers
 
 if TYPE_CHECKING:
     import pandas as pd

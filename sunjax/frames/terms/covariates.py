@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from sunjax.frames.clock import Clock
-from sunjax.frames.coding import Coding, labels_in, variables
+from sunjax.frames.reading.clock import Clock
+from sunjax.frames.reading.coding import Coding, labels_in, variables
 from sunjax.frames.terms.base import Reading, Scales, Term
 
 

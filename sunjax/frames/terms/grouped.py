@@ -7,8 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from sunjax.frames.clock import Clock
 from sunjax.frames.priors import Unknown, unknown_sd
+from sunjax.frames.reading.clock import Clock
 from sunjax.frames.terms.base import Entries, Reading, Scales, Term
 
 

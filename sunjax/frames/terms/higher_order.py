@@ -5,8 +5,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from sunjax.frames.clock import Clock
 from sunjax.frames.priors import Prior, Unknown, unknown_sd
+from sunjax.frames.reading.clock import Clock
 from sunjax.frames.terms.base import Entries, Scales, Term, check_whole_steps, over_whole_steps
 from sunjax.inputs.checks import numpy_for
 

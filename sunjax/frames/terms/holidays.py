@@ -7,12 +7,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from sunjax.frames.clock import Clock
-from sunjax.frames.holiday_dates import Calendar, KnownHolidays
-from sunjax.frames.periods import Dated, Periods, periods_of
 from sunjax.frames.priors import Unknown, unknown_sd
+from sunjax.frames.reading.clock import Clock
+from sunjax.frames.reading.holiday_dates import Calendar, KnownHolidays
+from sunjax.frames.reading.periods import Dated, Periods, periods_of
+from sunjax.frames.reading.times import are_dates
 from sunjax.frames.terms.base import Reading, Scales, Term
-from sunjax.frames.times import are_dates
 from sunjax.inputs.warning import warn
 
 # A holiday that first comes within so many years of the data has a coefficient for `update` to

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from sunjax.frames.periods import dates_of, periods_at
+from sunjax.frames.reading.periods import dates_of, periods_at
 from sunjax.frames.terms.base import Reading
 from sunjax.frames.terms.holidays import YEARS_AHEAD, Holidays
 

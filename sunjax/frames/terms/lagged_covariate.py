@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from sunjax.frames.coding import formula_of
+from sunjax.frames.reading.coding import formula_of
 from sunjax.frames.terms.base import Reading
 from sunjax.frames.terms.covariates import Covariates
 from sunjax.frames.terms.lag import has_repeats, rows_before

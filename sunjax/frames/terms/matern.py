@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from sunjax.frames.clock import Clock
 from sunjax.frames.priors import Prior, Unknown, unknown_sd
+from sunjax.frames.reading.clock import Clock
 from sunjax.frames.terms.base import Entries, Scales, Term
-from sunjax.inputs.checks import Numbers
+from sunjax.inputs.types import Numbers
 from sunjax.models.continuous_time import MATERN_ORDERS, Matern
 
 if TYPE_CHECKING:

@@ -4,7 +4,7 @@ from typing import Self
 
 import numpy as np
 
-from sunjax.frames.coding import formula_of
+from sunjax.frames.reading.coding import formula_of
 from sunjax.frames.terms.base import Reading, Term
 from sunjax.frames.terms.covariates import Covariates
 

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from sunjax.frames.clock import Clock
+from sunjax.frames.reading.clock import Clock
 from sunjax.frames.terms.base import Reading, Term
 
 

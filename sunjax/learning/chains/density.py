@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from sunjax.inputs.checks import Numbers
+from sunjax.inputs.types import Numbers
 from sunjax.kalman.sites import Sites
 from sunjax.learning.chains.hierarchy import UnitBatch, UnitModel
 from sunjax.learning.chains.likelihood import Variables, log_likelihood

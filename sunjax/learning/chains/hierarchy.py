@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, Device
 from jax.tree_util import Partial
 
-from sunjax.inputs.checks import Numbers
+from sunjax.inputs.types import Numbers
 from sunjax.learning.chains.shared import SharedModel, SharedSite
 from sunjax.learning.conditionals import Systems
 

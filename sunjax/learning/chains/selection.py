@@ -16,9 +16,9 @@ from sunjax.kalman.sites import Sites
 from sunjax.learning.chains.diagnostics import USUAL_EFFECTIVE_DRAWS, Mixing, Wanted
 from sunjax.learning.chains.spike_and_slab import SDS, draw_sizes, first_sizes
 from sunjax.learning.conditionals import Systems, filter_all, fit_all
-from sunjax.learning.parameter_proposal import around, refit
-from sunjax.learning.particles import draw_paths
-from sunjax.learning.sampler import Target
+from sunjax.learning.joint.parameter_proposal import around, refit
+from sunjax.learning.joint.particles import draw_paths
+from sunjax.learning.joint.sampler import Target
 from sunjax.runtime.progress import Status
 from sunjax.runtime.waiting import at_hand
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sunjax.inputs.checks import Numbers
+from sunjax.inputs.types import Numbers
 from sunjax.learning.chains.spike_and_slab import SDS, draw_sizes
 
 _ROUNDING = 1e-13  # Relative, in a matrix of sums of squares.

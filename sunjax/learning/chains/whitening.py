@@ -13,7 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sunjax.inputs.checks import Numbers, numpy_for
+from sunjax.inputs.checks import numpy_for
+from sunjax.inputs.types import Numbers
 from sunjax.learning.chains.hierarchy import UnitSites
 
 DF = 5  # Of the population's law. With tails so heavy, one odd unit does not move it.

@@ -1,0 +1,1 @@
+"""Independent draws of a few parameters, together with the states."""
