@@ -35,10 +35,5 @@ def test_the_supreme_court_matches_gibbs_sampling():
     votes[term, case] = frame.drop(columns="term")
     first_means = 1.0 * (frame.columns[:9] == "Thomas") - (frame.columns[:9] == "Stevens")
     mean, sd, _ = functions_of_the_notebook()["draw_ideal_points"](cases.key(), votes, first_means)
-        np.mean((mean - np.array(exact["mean"])) ** 2) ** 0.5,
-        (sd / np.array(exact["sd"])).min(),
-        (sd / np.array(exact["sd"])).max(),
-        _,
-    )
     assert np.mean((mean - np.array(exact["mean"])) ** 2) ** 0.5 < 0.15
     assert (abs(sd / np.array(exact["sd"]) - 1) < 0.25).all()
