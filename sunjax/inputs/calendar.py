@@ -80,7 +80,7 @@ def read_times(name: str, times: Any, zone: datetime.tzinfo | None = None) -> Ti
             raise ValueError(f"{name} must hold numbers or dates: {error}") from None
         return Times(universal.reshape(array.shape), wall.reshape(array.shape), zone)
     if array.dtype.kind not in "mM":
-        array = checks.as_array(name, times)
+        array = np.asarray(checks.as_array(name, times))
         array = array.astype(float if array.dtype.kind == "f" else np.int64)
     array = array.astype("M8[D]") if array.dtype in ("M8[Y]", "M8[M]") else array
     return Times(array, array)

@@ -110,16 +110,27 @@ def box_muller(u: Array, v: Array) -> Array:
 @functools.cache
 def _lattice_generator(count: int, dimensions: int) -> np.ndarray:
     """A rank-1 lattice, chosen one coordinate at a time to minimise its worst-case error."""
-    points = np.arange(count)
-    x = points / count
-    kernel = 2 * math.pi**2 * (x * x - x + 1 / 6)
-    units = points[np.gcd(points, count) == 1]
-    random, product, chosen = np.random.default_rng(0), np.ones(count), []
+    points: np.ndarray = np.arange(count)
+    x: np.ndarray = points / count
+    bernoulli: np.ndarray = x * x - x + 1 / 6
+    kernel: np.ndarray = 2 * math.pi**2 * bernoulli
+    coprimes = points[np.gcd(points, count) == 1]
+    product: np.ndarray = np.ones(count)  # At each point, over the coordinates chosen so far.
+
+    def kernel_along(multiplier: int) -> np.ndarray:
+        return kernel[points * multiplier % count]
+
+    def error_with(multiplier: int) -> float:
+        return float(product @ kernel_along(multiplier))
+
+    random = np.random.default_rng(0)
+    multipliers = []
     for j in range(dimensions):
-        candidates = random.choice(units, 24)
-        chosen.append(min(candidates, key=lambda g: product @ kernel[points * g % count]))
-        product *= 1 + kernel[points * chosen[-1] % count] / (1 + j)
-    return np.array(chosen)
+        candidates = random.choice(coprimes, 24).tolist()
+        best = min(candidates, key=error_with)
+        multipliers.append(best)
+        product *= 1 + kernel_along(best) / (1 + j)
+    return np.array(multipliers)
 
 
 def lattice_rule(seed: Array, shape: tuple[int, int], dtype: DTypeLike) -> tuple[Array, Array]:
