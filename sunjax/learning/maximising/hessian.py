@@ -1,171 +1,305 @@
 """The curvature at a maximum, by central differences of the gradient, and what it says of a fit.
 
-Each parameter's step is adjusted until it lies between a hundredth and a half of that parameter's
-standard error given the others. So nothing here depends on the parameters' units.
+With g the gradient and h a step in parameter i alone, row i of minus the Hessian is
+
+    H_i = (g(x − h) − g(x + h)) / 2h.
+
+The parameter's standard error given the others is 1 / √H_ii, so the step is h √H_ii of those. Each
+step is adjusted until it lies between a hundredth and a half of a standard error. So nothing here
+depends on the parameters' units.
+
+The standard errors are the roots of the diagonal of H⁻¹, and g'H⁻¹g / 2 is the gain that is left.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
-from sunjax.learning.maximising.maximiser import Function, Point
+from sunjax.learning.maximising.maximiser import Function, Hint, Point
 from sunjax.runtime.compiling import bookkeeping, select
 from sunjax.runtime.waiting import loop, namespace
 
-_SHORTEST, _AIM, _LONGEST = 0.01, 0.05, 0.5  # Standard errors.
-_MAX_TRIES = 12
+# The length of a step, in standard errors. Rounding spoils the differences of a shorter one, and
+# over a longer one the function is no parabola.
+_SHORTEST = 0.01
+_AIM = 0.05
+_LONGEST = 0.5
+
+_MAX_TRIES = 12  # Steps for each parameter.
+_MOST_RESCALING = 1e3  # From one try to the next.
+_RETREAT = 0.2  # The share of a step that is tried next, if the function fails at its end.
+_TIGHT_BRACKET = 1.5  # Tries end if a step too long is within this factor of one too short.
+_SKEWED = 0.3  # A step well above the aim is too long, if its two sides differ by this share.
+_BOUNDARY_SKEW = 30  # For each standard error of the step. A greater skew shows a boundary.
+
 _AGREEMENT = 0.03  # In the curvature, and so half that in a standard error.
-_FLATTEST = 1e-3  # An eigenvalue of the correlations. A flatter direction is taken as this curved.
+# These are eigenvalues of the Hessian, once its diagonal is scaled to one.
+_FLATTEST = 1e-3  # For Newton's step, a flatter direction is taken as this curved.
+_SINGULAR = 1e-5  # With a flatter direction there are no standard errors.
 
 
 class Curvature(NamedTuple):
     """What the differences found around a point."""
 
     hessian: Array  # (k, k) Of minus the function.
-    step: Array  # (k,)
+    step: Array  # (k,) Each parameter's h.
     interior: Array  # (k,) Whether the function is near a parabola with a top, along this axis.
     rise: Array  # (k,) What a step along it gains, beyond the noise.
     steeper_side: Array  # (k,) ±1, toward where the gradient changes more, or 0 if it does not.
 
     @property
     def scale(self) -> Array:
-        """Each parameter's standard error given the others, or else its step."""
+        """Each parameter's standard error given the others, or its step if it is not interior."""
         xp = namespace()
         diagonal = xp.where(self.interior, xp.diag(self.hessian), 1)
         return xp.where(self.interior, diagonal**-0.5, self.step)
 
     def predicts(self, old: Point, new: Point) -> Array:
         """Whether a move within the steps changed the gradient as this Hessian says."""
-        move, change = new.x - old.x, (old.gradient - new.gradient) * self.scale
-        error = change - self.hessian @ move * self.scale
-        short = (abs(move) < self.step).all()
-        return short & (abs(error).max() < _AGREEMENT * abs(change).max())
+        move = new.x - old.x
+        change = (old.gradient - new.gradient) * self.scale
+        predicted = self.hessian @ move * self.scale
+        is_short = (abs(move) < self.step).all()
+        agrees = abs(change - predicted).max() < _AGREEMENT * abs(change).max()
+        return is_short & agrees
 
 
 def unmeasured(x: Array) -> Curvature:
-    """No curvature, and a scale of one."""
+    """No curvature, and a scale of one, for parameters like x."""
     xp = namespace()
-    return Curvature(xp.zeros((len(x), len(x)), x.dtype), xp.ones_like(x), x != x, 0 * x, 0 * x)
+    k = len(x)
+    return Curvature(
+        hessian=xp.zeros((k, k), x.dtype),
+        step=xp.ones_like(x),
+        interior=xp.zeros(k, bool),
+        rise=xp.zeros_like(x),
+        steeper_side=xp.zeros_like(x),
+    )
 
 
-class _Differences(NamedTuple):
+class _Measuring(NamedTuple):
     """The state of the loop, which evaluates a step up one parameter and then a step down."""
 
-    found: Curvature
-    parameter: Array
-    evaluations: Array  # For this parameter.
-    too_short: Array  # The longest such step so far.
-    too_long: Array
-    beyond: Array  # The gain that is predicted where the function fails.
+    curvature: Curvature  # So far. Its `step` is the one being tried.
+    parameter: Array  # The one being measured, or k at the end.
+    evaluations: Array  # For this parameter. The number is odd between a step up and a step down.
+    too_short: Array  # The longest of this parameter's steps that was too short, or zero.
+    too_long: Array  # The shortest that was too long, or ∞.
+    gain_beyond: Array  # The gain that is predicted where the function fails.
     last: Point
 
 
 def measure(
-    function: Function, hint: Any, top: Point, known: Curvature, observed: Any, wanted: Any
+    function: Function[Hint],
+    hint: Hint,
+    top: Point,
+    known: Curvature,
+    observed: int | Array,
+    wanted: bool | Array,
 ) -> Curvature:
-    """The curvature at this point if it is wanted, and otherwise the known one.
+    """The curvature at the top if it is `wanted`, and otherwise the `known` one.
 
     Standard errors fall as the root of the number of `observed` values, and so does the first step.
     """
 
-    def turn(carry: tuple) -> tuple:
-        return _take_in(carry[2], top, function(carry[1], hint)[0])
+    def evaluate_next(state: _Measuring) -> _Measuring:
+        point, _ = function(_next_point(state, top.x), hint)
+        return _take_in(state, top, point)
 
-    return loop(lambda carry: carry[0], turn, _begin(top, known, observed, wanted))[2].found
+    first = _begin(top, known, observed, wanted)
+    return loop(lambda state: state.parameter < len(top.x), evaluate_next, first).curvature
 
 
 @bookkeeping
-def _begin(
-    top: Point, known: Curvature, observed: Array, wanted: Array
-) -> tuple[Array, Array, _Differences]:
+def _begin(top: Point, known: Curvature, observed: Array, wanted: Array) -> _Measuring:
+    """The state before any evaluation. If there is nothing to measure, it is also the last."""
     xp = namespace()
     wanted = wanted & xp.isfinite(top.gradient).all()
-    first = xp.minimum(0.02, 0.4 / xp.sqrt(observed)).astype(top.x.dtype)
-    guess = xp.where(known.interior, _AIM * known.scale, first * xp.maximum(abs(top.x), 1))
-    found = known._replace(step=xp.where(wanted, guess, known.step))
-    zero, none = xp.zeros((), np.int32), xp.zeros((), top.x.dtype)
-    start = _Differences(found, zero, zero, none, none + np.inf, none, top)
-    return wanted, _next_point(start, top), start
+    # This suits the log of a variance, whose standard error is about √(2 / observed).
+    relative_step = xp.minimum(0.02, 0.4 / xp.sqrt(observed)).astype(top.x.dtype)
+    blind_step = relative_step * xp.maximum(abs(top.x), 1)
+    step = xp.where(known.interior, _AIM * known.scale, blind_step)
+    curvature = known._replace(step=xp.where(wanted, step, known.step))
+    parameter = xp.where(wanted, 0, len(top.x)).astype(np.int32)
+    return _start_parameter(curvature, parameter, top)
 
 
-def _next_point(at: _Differences, top: Point) -> Array:
+def _start_parameter(curvature: Curvature, parameter: Array, last: Point) -> _Measuring:
     xp = namespace()
-    step = xp.where(at.evaluations % 2 == 0, at.found.step, -at.found.step)
-    return top.x + xp.where(xp.arange(len(step)) == at.parameter, step, 0)
+    dtype = curvature.step.dtype
+    return _Measuring(
+        curvature=curvature,
+        parameter=parameter,
+        evaluations=xp.zeros((), np.int32),
+        too_short=xp.zeros((), dtype),
+        too_long=xp.full((), np.inf, dtype),
+        gain_beyond=xp.zeros((), dtype),
+        last=last,
+    )
 
 
 @bookkeeping
-def _take_in(at: _Differences, top: Point, down: Point) -> tuple[Array, Array, _Differences]:
+def _next_point(state: _Measuring, x: Array) -> Array:
+    """x, moved a step up or down the parameter that is being measured."""
     xp = namespace()
-    i, up, step = at.parameter, at.last, at.found.step[at.parameter]
-    # A step is what is left of it once x is rounded.
-    above, below = ((top.gradient - x.gradient)[i] * (x.x - top.x)[i] for x in (up, down))
-    length = xp.sqrt((abs(above) + abs(below)) / 2)  # In standard errors.
-    skew = abs(above - below) / length**2
-    too_long = ~(length <= _LONGEST) | ((skew > 0.3) & (length > 2 * _AIM))
-    unused = (up.gradient[i] == 0) & (down.gradient[i] == 0)  # As a variance that is held at zero.
-    too_short = (length < _SHORTEST) & ~unused
-    low, high = xp.where(too_short, step, at.too_short), xp.where(too_long, step, at.too_long)
-    guess = step * xp.where(xp.isnan(length), 0.2, xp.clip(_AIM / length, 1e-3, 1e3))
-    guess = xp.where((low < guess) & (guess < high), guess, xp.sqrt(low) * xp.sqrt(high))
-    again = (too_long | too_short) & (at.evaluations < 2 * _MAX_TRIES - 1) & (high > 1.5 * low)
+    steps = state.curvature.step
+    signed_steps = xp.where(state.evaluations % 2 == 0, steps, -steps)
+    return x + xp.where(xp.arange(len(x)) == state.parameter, signed_steps, 0)
+
+
+@bookkeeping
+def _take_in(state: _Measuring, top: Point, point: Point) -> _Measuring:
+    """The state after one more evaluation. Only every second one completes a pair."""
+    counted = state._replace(evaluations=state.evaluations + 1, last=point)
+    pair = _Pair.of(state.parameter, top, up=state.last, down=point)
+    awaits_step_down = counted.evaluations % 2 == 1
+    return select(awaits_step_down, counted, _after_pair(counted, top, pair))
+
+
+class _Pair(NamedTuple):
+    """A step up and a step down one parameter i."""
+
+    up: Point
+    down: Point
+    above: Array  # h² H_ii, as the step up sees it. NaN if the function fails there.
+    below: Array  # The same for the step down.
+    length: Array  # Of the step, in standard errors.
+    skew: Array  # The difference between the two sides, over their mean size.
+
+    @classmethod
+    def of(cls, i: Array, top: Point, up: Point, down: Point) -> "_Pair":
+        def bend(point: Point) -> Array:
+            step = (point.x - top.x)[i]  # What is left of h, once x is rounded.
+            return (top.gradient - point.gradient)[i] * step
+
+        above = bend(up)
+        below = bend(down)
+        length = namespace().sqrt((abs(above) + abs(below)) / 2)
+        skew = abs(above - below) / length**2
+        return cls(up=up, down=down, above=above, below=below, length=length, skew=skew)
+
+
+def _after_pair(state: _Measuring, top: Point, pair: _Pair) -> _Measuring:
+    """Write down what the pair shows. Then try a better step, or go on to the next parameter."""
+    xp = namespace()
+    i = state.parameter
+    step = state.curvature.step[i]
+
+    # A length of NaN, where the function fails, counts as too long.
+    is_skewed = (pair.skew > _SKEWED) & (pair.length > 2 * _AIM)
+    is_too_long = ~(pair.length <= _LONGEST) | is_skewed
+    # No step is long enough for a parameter with no effect, as a variance that is held at zero.
+    has_no_effect = (pair.up.gradient[i] == 0) & (pair.down.gradient[i] == 0)
+    is_too_short = (pair.length < _SHORTEST) & ~has_no_effect
+    too_short = xp.where(is_too_short, step, state.too_short)
+    too_long = xp.where(is_too_long, step, state.too_long)
+    may_retry = (state.evaluations < 2 * _MAX_TRIES) & (too_long > _TIGHT_BRACKET * too_short)
+    retries = (is_too_long | is_too_short) & may_retry
+    next_step = xp.where(retries, _better_step(step, pair.length, too_short, too_long), step)
 
     # Toward a boundary, as for the log of a variance that tends to zero, the curvature changes
     # many times over within a standard error.
-    interior = (above > 0) & (below > 0) & (skew < xp.minimum(30 * length, 1)) & ~too_short
-    rise = xp.fmax(xp.fmax(up.value, down.value) - top.value - top.noise, 0)
-    # If the function fails on one side, the other says what lies beyond. Later tries keep that.
-    other = abs(xp.where(xp.isnan(above), below, above))
-    cut_off = xp.isnan(length) & (other < _LONGEST**2)
-    beyond = xp.where(cut_off, (top.gradient[i] * step) ** 2 / (2 * other), 0)
-    rise = xp.fmax(rise, xp.fmax(beyond, at.beyond))
-    row = (down.gradient - up.gradient) / (up.x - down.x)[i]
-    side = xp.sign(xp.nan_to_num(abs(above) - abs(below)))
-    new = row, xp.where(again, guess, step), interior, rise, side
-    here, both = xp.arange(len(top.x)) == i, zip(at.found, new, strict=True)
-    found = Curvature(*(xp.where(here, y[..., None], x.T).T.astype(x.dtype) for x, y in both))
-    onward = _Differences(found, i + 1, 0 * i, 0 * low, low + np.inf, 0 * low, down)
-    at = at._replace(evaluations=at.evaluations + 1, last=down)
-    retry = at._replace(
-        found=found, too_short=low, too_long=high, beyond=xp.fmax(beyond, at.beyond)
+    is_concave = (pair.above > 0) & (pair.below > 0)
+    is_parabola = pair.skew < xp.minimum(_BOUNDARY_SKEW * pair.length, 1)
+    # What was predicted beyond a failure is kept, since later and shorter steps do not reach it.
+    gain_beyond = xp.fmax(_gain_beyond_failure(pair, top.gradient[i] * step), state.gain_beyond)
+    seen_rise = xp.fmax(xp.fmax(pair.up.value, pair.down.value) - top.value - top.noise, 0)
+    row = Curvature(
+        hessian=(pair.down.gradient - pair.up.gradient) / (pair.up.x - pair.down.x)[i],
+        step=next_step,
+        interior=is_concave & is_parabola & ~is_too_short,
+        rise=xp.fmax(seen_rise, gain_beyond),
+        steeper_side=xp.sign(xp.nan_to_num(abs(pair.above) - abs(pair.below))),
     )
-    at = select(at.evaluations % 2 == 1, at, select(again, retry, onward))
-    return at.parameter < len(top.x), _next_point(at, top), at
+    curvature = _with_row(state.curvature, i, row)
+
+    retry = state._replace(
+        curvature=curvature, too_short=too_short, too_long=too_long, gain_beyond=gain_beyond
+    )
+    return select(retries, retry, _start_parameter(curvature, i + 1, pair.down))
+
+
+def _better_step(step: Array, length: Array, too_short: Array, too_long: Array) -> Array:
+    """The step that would have the aimed length, or else the middle of those that have failed."""
+    xp = namespace()
+    rescaling = xp.clip(_AIM / length, 1 / _MOST_RESCALING, _MOST_RESCALING)
+    aimed = step * xp.where(xp.isnan(length), _RETREAT, rescaling)
+    is_in_bracket = (too_short < aimed) & (aimed < too_long)
+    return xp.where(is_in_bracket, aimed, xp.sqrt(too_short) * xp.sqrt(too_long))
+
+
+def _gain_beyond_failure(pair: _Pair, linear_gain: Array) -> Array:
+    """If the function fails on one side, the gain g² / 2H that the other side predicts, or zero.
+
+    `linear_gain` is g h, the slope at the top times the step.
+    """
+    xp = namespace()
+    other_side = abs(xp.where(xp.isnan(pair.above), pair.below, pair.above))
+    is_cut_off = xp.isnan(pair.length) & (other_side < _LONGEST**2)
+    return xp.where(is_cut_off, linear_gain**2 / (2 * other_side), 0)
+
+
+def _with_row(curvature: Curvature, i: Array, row: Curvature) -> Curvature:
+    """The curvature, with the entries of one parameter replaced. `row` lacks the first axis."""
+    xp = namespace()
+    is_row = xp.arange(len(curvature.step)) == i
+
+    def replaced(old: Array, new: Array) -> Array:
+        mask = is_row if old.ndim == 1 else is_row[:, None]
+        return xp.where(mask, new, old).astype(old.dtype)
+
+    return Curvature(
+        hessian=replaced(curvature.hessian, row.hessian),
+        step=replaced(curvature.step, row.step),
+        interior=replaced(curvature.interior, row.interior),
+        rise=replaced(curvature.rise, row.rise),
+        steeper_side=replaced(curvature.steeper_side, row.steeper_side),
+    )
 
 
 def _principal_axes(curvature: Curvature) -> tuple[Array, Array]:
     """The eigenvalues and eigenvectors of the Hessian, in units of `scale`.
 
-    A parameter that is not interior is left out, by a row of the identity.
+    A parameter that is not interior is left out, by a row of the identity. If the Hessian is not
+    finite, the eigenvalues are NaN.
     """
     xp = namespace()
-    interior, scale = curvature.interior, curvature.scale
-    scaled = scale[:, None] * curvature.hessian * scale
-    unit = xp.eye(len(scale), dtype=scale.dtype)
-    correlation = xp.where(interior[:, None] & interior, scaled, unit)
-    is_known = xp.isfinite(correlation).all()
-    values, vectors = xp.linalg.eigh(xp.where(is_known, correlation + correlation.T, 0) / 2)
-    return xp.where(is_known, values, np.nan), vectors
+    scale = curvature.scale
+    both_interior = curvature.interior[:, None] & curvature.interior
+    identity = xp.eye(len(scale), dtype=scale.dtype)
+    scaled = xp.where(both_interior, scale[:, None] * curvature.hessian * scale, identity)
+    is_finite = xp.isfinite(scaled).all()
+    symmetric = xp.where(is_finite, scaled + scaled.T, 0) / 2
+    eigenvalues, axes = xp.linalg.eigh(symmetric)
+    return xp.where(is_finite, eigenvalues, np.nan), axes
 
 
 def newton_step(curvature: Curvature, gradient: Array) -> Array:
-    """The move to the top of the parabola. A parameter that is not interior is held fixed."""
+    """The move (k,) to the top of the parabola. A parameter that is not interior is held fixed."""
     xp = namespace()
-    values, vectors = _principal_axes(curvature)
-    along = xp.where(curvature.interior, gradient * curvature.scale, 0) @ vectors
-    return curvature.scale * (vectors @ (along / xp.maximum(abs(values), _FLATTEST)))
+    eigenvalues, axes = _principal_axes(curvature)
+    slopes = xp.where(curvature.interior, gradient * curvature.scale, 0) @ axes
+    moves = slopes / xp.maximum(abs(eigenvalues), _FLATTEST)  # Uphill, even at a saddle.
+    return curvature.scale * (axes @ moves)
 
 
-def assess(curvature: Curvature, gradient: Array) -> tuple[Array, Array]:
-    """The parameters' standard errors, and the gain that is predicted to remain.
+def standard_errors(curvature: Curvature) -> Array:
+    """The parameters' standard errors (k,). One that is not interior is held fixed, and has NaN."""
+    xp = namespace()
+    eigenvalues, axes = _principal_axes(curvature)
+    stderr = curvature.scale * xp.sqrt((axes**2 / eigenvalues).sum(1))
+    is_defined = curvature.interior & (eigenvalues.min() > _SINGULAR)
+    return xp.where(is_defined, stderr, np.nan)
 
-    A parameter that is not interior is held fixed, and its standard error is NaN.
+
+def gain_left(curvature: Curvature, gradient: Array) -> Array:
+    """The gain that is predicted to remain, at a point with this gradient.
+
+    A parameter that is not interior has no parabola. It adds the rise that its step showed, or a
+    quarter of what its slope promises over that step if that is more.
     """
     xp = namespace()
-    interior, scale = curvature.interior, curvature.scale
-    values, vectors = _principal_axes(curvature)
-    gain = newton_step(curvature, gradient) @ gradient / 2
-    gain += xp.where(interior, 0, xp.maximum(curvature.rise, abs(gradient) * scale / 4)).sum()
-    stderr = scale * xp.sqrt((vectors**2 / values).sum(1))
-    return xp.where(interior & (values.min() > 1e-5), stderr, np.nan), gain
+    by_newton = newton_step(curvature, gradient) @ gradient / 2
+    at_boundary = xp.maximum(curvature.rise, abs(gradient) * curvature.scale / 4)
+    return by_newton + xp.where(curvature.interior, 0, at_boundary).sum()

@@ -1,23 +1,30 @@
 """A fit: maximise EP's likelihood, check it there, and if it is off, maximise the true one.
 
-Each evaluation starts EP from the last one's sites. The true likelihood is estimated once, at EP's
-maximum. A second search follows only if the two differ by over two standard errors and `_CLOSE`,
-and it reuses EP's Hessian as long as that predicts the gradient. If the estimate took particle
-filters, that search is a few of Newton's steps with EP's Hessian.
+1. A search climbs EP's likelihood, which is smooth and cheap, since each evaluation starts EP from
+   the last one's sites. The curvature at its top says whether it has converged, and a coarse look
+   around says whether that top is only a local one. If either is in doubt, it searches again.
+2. Importance paths estimate the true likelihood once, at EP's maximum.
+3. A second search, on that estimate, follows only if the two differ by over two standard errors
+   and `_CLOSE`. It reuses EP's Hessian as long as that predicts the gradient. If the estimate took
+   particle filters, that search is a few of Newton's steps with EP's Hessian.
+
+For measurements alone EP's likelihood is exact, so the first search is the only one.
 """
 
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from jax.tree_util import Partial
 
+from sunjax.inputs.types import PyTree
+from sunjax.kalman.sites import Sites
 from sunjax.learning.maximising import hessian
 from sunjax.learning.maximising.coarse_search import highest_around
-from sunjax.learning.maximising.diagnosis import NO_CAUSES, no_maximum
+from sunjax.learning.maximising.diagnosis import no_causes, no_maximum
 from sunjax.learning.maximising.hessian import Curvature
 from sunjax.learning.maximising.maximiser import (
     SMALLEST_GAIN,
@@ -29,60 +36,96 @@ from sunjax.learning.maximising.maximiser import (
     maximise,
 )
 from sunjax.learning.maximising.noisy_newton import NewtonIfNoisy
-from sunjax.learning.maximising.objective import MOST_FAILURES, Details, Objective, as_function
+from sunjax.learning.maximising.objective import (
+    MOST_FAILURES,
+    Details,
+    Free,
+    Objective,
+    ObjectiveFunction,
+)
 from sunjax.learning.maximising.optax_solver import OptaxSolver
 from sunjax.learning.maximising.quasi_newton import QuasiNewton
+from sunjax.models.model import DynamicProbit
 from sunjax.runtime.branching import if_rare
 from sunjax.runtime.compiling import bookkeeping, select, staged
 from sunjax.runtime.failures import Cause, Failures, succeeded
 from sunjax.runtime.results import Estimate
 from sunjax.runtime.waiting import at_hand, loop, namespace
 
+# Gains in log likelihood. A point that is d standard errors from the top is d² / 2 below it.
 _GAIN_LEFT = 0.02  # A fit has converged if the curvature promises no more than this.
+_WORTH_A_MOVE = _GAIN_LEFT / 2  # To a point that the coarse look has found.
+_WORTH_A_ROUND = _GAIN_LEFT / 10  # Another search follows if the curvature promises this,
+_FRUITFUL_ROUND = 1e-3  # and the last one gained this.
+
 # EP's error in the log likelihood and the likelihood's curvature both grow with the observations.
 # An error of this much for each moves a variance by under one percent.
 _CLOSE = 2e-5
 _ROUGH = 0.03  # EP's tolerance in the coarse search. Its likelihood is then within about 0.01.
-_FEW = 20  # With this many parameters or fewer, the curvature is always worth measuring.
+_FEW_PARAMETERS = 20  # With this many or fewer, the curvature is always worth measuring.
+
 _SADDLE = (
     "The fit started on a saddle point, as loadings that are all zero are. By symmetry the slope "
     "there is zero, so no search can leave it. Start those parameters away from zero."
 )
+_UNCONVERGED = (
+    "The fit did not converge. If it used all its steps, raise max_steps. Otherwise it stopped "
+    "where the model becomes invalid, or rounding swamps it: centre y, or start elsewhere."
+)
 
 
 class FitResult(NamedTuple):
-    """The best point that a fit saw. It is returned even if `ok` is False.
+    """The result of `fit` or `fit_W`: the best point that it saw, even if `ok` is False.
 
     Attributes:
-        params: like the starting parameters.
-        model: a DynamicProbit, or for a panel a stack of them.
-        log_likelihood: an `Estimate` there, without the prior.
-        stderr: like params, from the curvature. NaN where the maximum is not interior.
-        path: (max_steps,) the best objective after each step. The last value repeats.
-        num_steps: the evaluations that the search took.
-        converged: whether the curvature promises no real gain.
-        ok: it converged, and the likelihood there can be trusted.
+        params: the fitted parameters, with the structure and shapes of the starting ones.
+        model: the `DynamicProbit` at those parameters. For a panel it is a stack of them, whose
+            arrays have a first axis of units.
+        log_likelihood: an `Estimate` of log p(y) under that model, without the prior.
+        stderr: the standard error of each parameter, shaped like `params`, from the curvature at
+            the maximum. It is NaN for a parameter at a boundary, such as a variance of zero.
+        path: (max_steps,) the highest log likelihood after each step, with any log prior. After
+            the search has ended, the last value repeats.
+        num_steps: the number of evaluations of the likelihood that the search took.
+        converged: whether the curvature promises no real gain from searching on.
+        ok: whether the fit converged, and the likelihood there can be trusted.
     """
 
-    params: Any
-    model: Any
+    params: PyTree
+    model: DynamicProbit
     log_likelihood: Estimate
-    stderr: Any
+    stderr: PyTree
     path: Array
     num_steps: Array
     converged: Array
     ok: Array
 
 
+class Maximum(NamedTuple):
+    """A `FitResult` without the user's model, which only the public function can build."""
+
+    params: PyTree
+    log_likelihood: Estimate
+    stderr: PyTree
+    path: Array
+    num_steps: Array
+    converged: Array
+    ok: Array
+
+    def with_model(self, model: DynamicProbit) -> FitResult:
+        """The result for the user."""
+        return FitResult(model=model, **self._asdict())
+
+
 class Settings(NamedTuple):
     """The static side of a fit."""
 
-    free: tuple[bool, ...]  # Which of the model's arrays may depend on the parameters.
-    noise_is_free: bool
-    num_samples: int  # Zero if EP's likelihood is exact.
+    num_samples: int  # Of importance paths. Zero if EP's likelihood is exact.
     max_steps: int
     standard_errors: bool
     progress: bool
+    free: Free = ()  # Which of the model's arrays may depend on the parameters.
+    noise_is_free: bool = False  # Whether V is among them.
 
 
 class _Top(NamedTuple):
@@ -90,101 +133,177 @@ class _Top(NamedTuple):
 
     record: Record
     curvature: Curvature
-    stderr: Array
-    gain_left: Array
-    unfinished: Array
+    stderr: Array  # (k,)
+    gain_left: Array  # What the curvature promises.
+    unfinished: Array  # Whether another search is to follow.
 
 
 @staged("settings")
 def maximum_likelihood(
-    objective: Objective, sites: Any, optimizer: Any, settings: Settings
-) -> tuple[FitResult, Failures]:
-    """`fit` for checked arguments, without the fitted model. `optimizer()` gives the user's."""
-    x, unravel = ravel_pytree(objective.params)
-    dtype = x.dtype
-    if optimizer is not None:  # optax's line searches work in JAX's default float.
-        as_params, x = lambda x: unravel(x.astype(dtype)), x.astype(float)
-        optimizer = functools.partial(OptaxSolver, optimizer(), as_params)
-    function = as_function(objective, x, settings.free)
-    y, count = objective.series.y, settings.num_samples
+    objective: Objective, sites: Sites, optimizer: Partial | None, settings: Settings
+) -> tuple[Maximum, Failures]:
+    """`fit` for checked arguments. EP starts from `sites`, and `optimizer()` gives the user's."""
+    start, unravel = ravel_pytree(objective.params)
+    # optax's line searches work in JAX's default float.
+    x = start if optimizer is None else start.astype(float)
+    function = ObjectiveFunction(objective, x, settings.free)
+    y = objective.series.y
+    observed = (~namespace().isnan(at_hand(y))).sum()
 
-    def likelihood(**how: Any) -> Function:
-        return lambda x, sites: function(x, sites, **how)[:2]
-
-    start, observed = _begin(x, y, settings.max_steps)
-    look = functools.partial(highest_around, likelihood(tolerance=_ROUGH), grid=objective.grid)
-    top, fitted = _ascend(likelihood(), sites, start, observed, optimizer, settings, look)
-    # The check starts from no sites, since that is how EP looks for a second mode.
-    checked, _, kinds = function(top.record.best.x, sites, count, searching=False)
+    def as_params(x: Array) -> PyTree:
+        return unravel(x.astype(start.dtype))
 
     def diagnose(top: _Top, checked: Point) -> Failures:
-        best, running = top.record.best, _may_run_away(top, checked, settings.noise_is_free)
+        best = top.record.best
+        W_may_run, V_may_run = _may_run_away(top, checked, settings.noise_is_free)
 
-        def causes() -> Failures:
-            model = objective.build(unravel(best.x.astype(dtype)))
-            return no_maximum(model, y, best.value, *running)
+        def find_causes() -> Failures:
+            model = objective.build(as_params(best.x))
+            return no_maximum(model, y, best.value, W_may_run, V_may_run)
 
-        return if_rare(running[0] | running[1], causes, NO_CAUSES)
+        return if_rare(W_may_run | V_may_run, find_causes, no_causes())
 
-    causes = diagnose(top, checked)
-    top = _compare(top, checked, observed, causes, objective.series.correlated)
-    if count:  # The true likelihood can lack a maximum where EP's has one.
-        by_paths, is_noisy = likelihood(paths=count), checked.details.resampled
-        end = _ascend(by_paths, fitted, top, observed, optimizer, settings, is_noisy=is_noisy)[0]
-        top, causes = end, if_rare(top.unfinished, lambda: diagnose(end, end.record.best), causes)
-    result, failures = _conclude(top, kinds, causes, settings.standard_errors)
-    params, stderr = (unravel(x.astype(dtype)) for x in (result.params, result.stderr))
-    return jax.device_put(result._replace(params=params, stderr=stderr)), failures
+    def look_around(sites: Sites, top: _Top) -> Point:
+        rough = function.for_search(tolerance=_ROUGH)
+        is_last_round = ~top.unfinished
+        return highest_around(
+            rough, sites, top.record.best, top.curvature, objective.grid, is_last_round
+        )
+
+    climber = _Climber(
+        optimizer=optimizer, as_params=as_params, observed=observed, settings=settings
+    )
+    first = _before_any_search(at_hand(x), y.dtype, settings.max_steps)
+    ep_top, ep_sites = climber.climb(function.for_search(), first, sites, look_around=look_around)
+
+    # The check starts from no sites, since that is how EP looks for a second mode.
+    check = function.evaluate(ep_top.record.best.x, sites, settings.num_samples, searching=False)
+    causes = diagnose(ep_top, check.point)
+    top = _compare(ep_top, check.point, observed, causes, objective.series.correlated)
+
+    if settings.num_samples:
+        ep_was_off = top.unfinished
+        by_paths = function.for_search(paths=settings.num_samples)
+        top, _ = climber.climb(by_paths, top, ep_sites, is_noisy=check.point.details.resampled)
+        # The true likelihood can lack a maximum where EP's has one.
+        causes = if_rare(ep_was_off, lambda: diagnose(top, top.record.best), causes)
+
+    maximum, failures = _conclude(top, check.failures, causes, settings.standard_errors)
+    maximum = maximum._replace(params=as_params(maximum.params), stderr=as_params(maximum.stderr))
+    return jax.device_put(maximum), failures
 
 
-def _begin(x: Array, y: Array, max_steps: int) -> tuple[_Top, Array]:
-    """The top before any search, and the number of observed values."""
+def _before_any_search(x: Array, dtype: np.dtype, max_steps: int) -> _Top:
+    """A top at x, with placeholders for all else. The likelihood's values have this dtype."""
     xp = namespace()
-    x, y = at_hand((x, y))
-    zero = xp.zeros((), y.dtype)
-    details = Details(Estimate(zero, zero, zero > 0), xp.zeros(MOST_FAILURES, bool), zero > 0)
-    point = Point(x, zero, 0 * x, zero, details)
-    top = _Top(first_record(point, max_steps), hessian.unmeasured(x), x, x.sum(), zero == 0)
-    return top, (~xp.isnan(y)).sum()
+    zero = xp.zeros((), dtype)
+    details = Details(
+        likelihood=Estimate(value=zero, stderr=zero, ok=xp.array(False)),
+        flags=xp.zeros(MOST_FAILURES, bool),
+        resampled=xp.array(False),
+    )
+    point = Point(x=x, value=zero, gradient=xp.zeros_like(x), noise=zero, details=details)
+    return _Top(
+        record=first_record(point, max_steps),
+        curvature=hessian.unmeasured(x),
+        stderr=xp.zeros_like(x),
+        gain_left=xp.zeros((), x.dtype),
+        unfinished=xp.array(True),
+    )
 
 
-def _ascend(
-    function: Function,
-    sites: Any,
-    top: _Top,
-    observed: Array,
-    optimizer: Callable[[Function], Solver] | None,
-    settings: Settings,
-    look: Any = None,
-    is_noisy: Array | None = None,
-) -> tuple[_Top, Any]:
-    """Search, and measure the curvature. If that promises more, search again in its units.
+class _Climber(NamedTuple):
+    """What the searches on EP's likelihood and on the true one share."""
 
-    So too if a coarse `look` around finds a higher point. A function that `is_noisy` keeps the
-    curvature that it starts with.
-    """
-    measured = settings.standard_errors or len(top.stderr) <= _FEW
+    optimizer: Partial | None  # It gives the user's optimiser.
+    as_params: Callable[[Array], PyTree]
+    observed: Array  # The number of values in y.
+    settings: Settings
 
-    def one_round(carry: tuple[_Top, Any]) -> tuple[_Top, Any]:
-        top, sites = carry
-        record, scale = _restart(top)
-        solver: Solver = QuasiNewton(scale) if optimizer is None else optimizer(function)
-        if is_noisy is not None:
-            solver = NewtonIfNoisy(is_noisy, top.curvature, solver)
-        record, sites = maximise(function, sites, record, solver, settings.progress)
-        wanted = measured and _has_moved(top, record.best)
-        if is_noisy is not None:
-            wanted &= ~is_noisy
-        curvature = hessian.measure(function, sites, record.best, top.curvature, observed, wanted)
-        after = _assess(top, record, curvature, measured, optimizer is None)
-        if is_noisy is not None:
-            after = _allow_for_noise(after, is_noisy)
-        if look is not None and optimizer is None:
-            seen = look(sites, record.best, curvature, wanted=~after.unfinished)
-            after = _move_if_higher(after, seen)
-        return after, sites
+    def climb(
+        self,
+        function: Function[Sites],
+        top: _Top,
+        sites: Sites,
+        look_around: Callable[[Sites, _Top], Point] | None = None,
+        is_noisy: Array | None = None,
+    ) -> tuple[_Top, Sites]:
+        """The top and EP's last sites, after as many rounds as the top stays unfinished.
 
-    return loop(lambda carry: carry[0].unfinished, one_round, (top, sites))
+        A round searches, and measures the curvature. If that promises more, the next round searches
+        in its units. Another follows too if `look_around` finds a higher point. A user's optimiser
+        gets only one round. So does a function that `is_noisy`, which also keeps the curvature that
+        it starts with.
+        """
+        may_restart = self.optimizer is None
+        measures = self.settings.standard_errors or len(top.stderr) <= _FEW_PARAMETERS
+
+        def one_round(state: tuple[_Top, Sites]) -> tuple[_Top, Sites]:
+            before, sites = state
+            record, scale = _restart(before)
+            solver = self._solver(function, scale)
+            if is_noisy is not None:
+                solver = NewtonIfNoisy(is_noisy=is_noisy, curvature=before.curvature, smooth=solver)
+            record, sites = maximise(function, sites, record, solver, self.settings.progress)
+
+            measures_anew = _curvature_is_stale(before, record.best) if measures else False
+            if is_noisy is not None:
+                measures_anew = measures_anew & ~is_noisy
+            curvature = hessian.measure(
+                function, sites, record.best, before.curvature, self.observed, measures_anew
+            )
+
+            after = _assess(before, record, curvature, measures, may_restart)
+            if is_noisy is not None:
+                after = _allow_for_noise(after, is_noisy)
+            if look_around is not None and may_restart:
+                after = _move_if_higher(after, look_around(sites, after))
+            return after, sites
+
+        def is_unfinished(state: tuple[_Top, Sites]) -> Array:
+            top, _ = state
+            return top.unfinished
+
+        return loop(is_unfinished, one_round, (top, sites))
+
+    def _solver(self, function: Function[Sites], scale: Array) -> Solver[PyTree]:
+        if self.optimizer is None:
+            return QuasiNewton(scale)
+        return OptaxSolver(self.optimizer(), self.as_params, function)
+
+
+@bookkeeping
+def _restart(top: _Top) -> tuple[Record, Array]:
+    """The record from which the next search goes on, and the parameters' scales for it."""
+    return top.record.restarted(), top.curvature.scale
+
+
+@bookkeeping
+def _curvature_is_stale(top: _Top, best: Point) -> Array:
+    """Whether the curvature at the last top does not serve at this new best point."""
+    return ~top.curvature.predicts(top.record.best, best)
+
+
+@bookkeeping
+def _assess(
+    before: _Top, record: Record, curvature: Curvature, is_measured: Array, may_restart: Array
+) -> _Top:
+    """The top after a search. It is unfinished if another search is likely to gain."""
+    xp = namespace()
+    # Without a curvature, the solver's own word is all there is.
+    by_solver = xp.where(record.settled, 0, np.inf)
+    gain = xp.where(is_measured, hessian.gain_left(curvature, record.best.gradient), by_solver)
+    is_promising = (gain > _WORTH_A_ROUND) | (curvature.rise.max() > SMALLEST_GAIN / 2)
+    was_first = before.record.steps == 0
+    was_fruitful = record.best.value > before.record.best.value + _FRUITFUL_ROUND
+    may_go_on = may_restart & is_measured & record.has_steps_left()
+    return _Top(
+        record=record,
+        curvature=curvature,
+        stderr=hessian.standard_errors(curvature),
+        gain_left=gain,
+        unfinished=may_go_on & is_promising & (was_first | was_fruitful),
+    )
 
 
 @bookkeeping
@@ -196,82 +315,75 @@ def _allow_for_noise(top: _Top, is_noisy: Array) -> _Top:
 
 @bookkeeping
 def _move_if_higher(top: _Top, seen: Point) -> _Top:
+    """The top, or a fresh start at a point that was `seen`, if that is really higher."""
     xp = namespace()
-    record, unknown = top.record._replace(best=seen), hessian.unmeasured(seen.x)
-    room, gain = record.steps < len(record.path), xp.full_like(top.gain_left, np.inf)
-    there = _Top(record, unknown, np.nan * seen.x, gain, room)
-    return select(seen.value > top.record.best.value + _GAIN_LEFT / 2, there, top)
+    moved = _Top(
+        record=top.record._replace(best=seen),
+        curvature=hessian.unmeasured(seen.x),
+        stderr=xp.full_like(seen.x, np.nan),
+        gain_left=xp.full_like(top.gain_left, np.inf),
+        unfinished=top.record.has_steps_left(),
+    )
+    return select(seen.value > top.record.best.value + _WORTH_A_MOVE, moved, top)
 
 
 @bookkeeping
 def _may_run_away(top: _Top, checked: Point, noise_is_free: Array) -> tuple[Array, Array]:
     """Whether W may have run away, and whether V may. A search cut short shows nothing of W."""
-    unconverged = ~(top.gain_left < _GAIN_LEFT)
-    doubtful = ~top.curvature.interior.all() | unconverged
-    cut_short = unconverged & (top.record.steps == len(top.record.path))
-    return doubtful & ~cut_short, noise_is_free & (doubtful | ~checked.details.likelihood.ok)
-
-
-@bookkeeping
-def _restart(top: _Top) -> tuple[Record, Array]:
-    return top.record.restarted(), top.curvature.scale
-
-
-@bookkeeping
-def _has_moved(top: _Top, best: Point) -> Array:
-    """Whether the curvature at the last top no longer serves."""
-    return ~top.curvature.predicts(top.record.best, best)
-
-
-@bookkeeping
-def _assess(
-    before: _Top, record: Record, curvature: Curvature, measured: Array, may_restart: Array
-) -> _Top:
-    xp = namespace()
-    stderr, gain = hessian.assess(curvature, record.best.gradient)
-    gain = xp.where(measured, gain, xp.where(record.settled, 0, np.inf))
-    promising = (gain > _GAIN_LEFT / 10) | (curvature.rise.max() > SMALLEST_GAIN / 2)
-    gained = (before.record.steps == 0) | (record.best.value > before.record.best.value + 1e-3)
-    again = may_restart & measured & promising & gained & (record.steps < len(record.path))
-    return _Top(record, curvature, stderr, gain, again)
+    is_unconverged = ~(top.gain_left < _GAIN_LEFT)  # A gain of NaN counts too.
+    is_doubtful = is_unconverged | ~top.curvature.interior.all()
+    was_cut_short = is_unconverged & (top.record.steps == len(top.record.path))
+    W_may_run = is_doubtful & ~was_cut_short
+    V_may_run = noise_is_free & (is_doubtful | ~checked.details.likelihood.ok)
+    return W_may_run, V_may_run
 
 
 @bookkeeping
 def _compare(
     top: _Top, checked: Point, observed: Array, causes: Failures, correlated: Array
 ) -> _Top:
-    """The top with the true likelihood's value. It is unfinished if EP's was off.
+    """EP's top, with the value of the true likelihood there. It is unfinished if EP's was off.
 
     Filters for a correlated V have only EP's gradient, so no second search can follow them.
     """
-    record, best = top.record, top.record.best
-    error = abs(checked.value - best.value) - 2 * checked.noise
-    differ = (error > _CLOSE * observed) & (record.steps < len(record.path))
-    path = record.path + (checked.value - best.value)
-    record = record._replace(best=checked._replace(gradient=best.gradient), path=path)
+    record = top.record
+    correction = checked.value - record.best.value
+    is_off = abs(correction) - 2 * checked.noise > _CLOSE * observed
     has_gradient = ~(checked.details.resampled & correlated)
-    return top._replace(record=record, unfinished=differ & succeeded(causes) & has_gradient)
+    may_go_on = record.has_steps_left() & succeeded(causes) & has_gradient
+    corrected = record._replace(
+        best=checked._replace(gradient=record.best.gradient), path=record.path + correction
+    )
+    return top._replace(record=corrected, unfinished=is_off & may_go_on)
 
 
 @bookkeeping
 def _conclude(
-    top: _Top, kinds: Failures, causes: Failures, standard_errors: bool
-) -> tuple[FitResult, Failures]:
+    top: _Top, kinds: Failures, causes: Failures, standard_errors: Array
+) -> tuple[Maximum, Failures]:
+    """The result, with the parameters still as a vector, and all failures.
+
+    `kinds` are the failures of any evaluation of the likelihood. They only name the best point's
+    flags. `causes` are the reasons that there may be no maximum.
+    """
     xp = namespace()
-    best, path, steps, *_ = top.record
+    best = top.record.best
     # A parameter that moves the others' slopes, while its own is exactly zero, never moved.
-    stuck = (best.gradient == 0) & (abs(top.curvature.hessian) > 0).any(1) & ~(top.stderr > 0)
-    causes = causes | {(Cause.NO_MAXIMUM, _SADDLE): stuck.any()}
+    moves_slopes = (abs(top.curvature.hessian) > 0).any(1)
+    is_stuck = (best.gradient == 0) & moves_slopes & ~(top.stderr > 0)
+    causes = causes | {(Cause.NO_MAXIMUM, _SADDLE): is_stuck.any()}
     converged = (top.gain_left < _GAIN_LEFT) & xp.isfinite(best.gradient).all() & succeeded(causes)
-    message = (
-        "The fit did not converge. If it used all its steps, raise max_steps. Otherwise it stopped "
-        "where the model becomes invalid, or rounding swamps it: centre y, or start elsewhere."
+
+    flags = best.details.flags[: len(kinds)]
+    of_likelihood = jax.tree.unflatten(jax.tree.structure(kinds), flags)
+    failures = {**of_likelihood, **causes, (Cause.BUDGET, _UNCONVERGED): ~converged}
+    maximum = Maximum(
+        params=best.x,
+        log_likelihood=best.details.likelihood,
+        stderr=xp.where(standard_errors, top.stderr, np.nan),
+        path=top.record.path,
+        num_steps=top.record.steps,
+        converged=converged,
+        ok=succeeded(failures),
     )
-    likelihood, flags, _ = best.details
-    failures = jax.tree.unflatten(jax.tree.structure(kinds), flags[: len(kinds)])
-    failures = {**failures, **causes, (Cause.BUDGET, message): ~converged}
-    stderr = xp.where(standard_errors, top.stderr, np.nan)
-    result = FitResult(
-        best.x, None, likelihood, stderr, path, steps, converged, succeeded(failures)
-    )
-    return result, failures
+    return maximum, failures
