@@ -1,19 +1,33 @@
 """The Gaussian approximation of the states, for a batch of values of the parameters at once.
 
-The batch is the last axis, and an array that does not vary along it or along time has length one
-there. For a panel it runs over the units within each value.
+Given the parameters, the model is a linear Gaussian system with a factor on each z. With a
+Gaussian site in place of each factor, the augmented Kalman filter of kalman/recursions.py gives
+
+    log Z = log E Π_k site_k(z_k),
+
+and the law of x, which is the first state followed by any fixed coefficients. That is
+`filter_all`. EP then chooses the sites, as in smoothing/ep.py, and approximates the likelihood by
+
+    log p(y | parameters) ≈ log Z + Σ_k log(E factor_k(z_k) / E site_k(z_k)),
+
+with each mean taken under the cavity of z_k. That is `fit_all`, or `fit_near` from a good start.
+
+There are n steps, each with d sites, and x has length q. The batch of B members is the last axis.
+An array that does not vary along the batch, or along time, has length one there. For a panel the
+batch runs over the units within each value of the parameters.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
+from sunjax.inputs.types import Numbers
 from sunjax.kalman.conditioning import combine_at_hand
 from sunjax.kalman.messages import Message
 from sunjax.kalman.posterior import Posterior
-from sunjax.kalman.sites import Sites, log_site_integral
+from sunjax.kalman.sites import Cavities, Sites, log_site_integral
 from sunjax.kalman.smoother import Forward, run_backward, run_forward, split_columns
 from sunjax.kalman.state_space import Steps
 from sunjax.models.observations import Problem
@@ -25,71 +39,128 @@ from sunjax.runtime.waiting import at_hand, namespace
 from sunjax.smoothing.ep import guess_sites
 from sunjax.smoothing.sweeps import Progress, Sweep, run_sweeps
 
+# When EP stops. These trade sweeps against the quality of the sites, which only steer a sampler.
 _MOST_SWEEPS = 40
+_MOST_COLD_SWEEPS = 200  # From sites that were guessed from y alone.
+_MOST_NEAR_SWEEPS = 6  # From sites that are nearly right.
+_LIKELY = 15  # A member matters if its log evidence may be within this of the highest.
+_SETTLED_MISMATCH = 0.05  # In units of log evidence.
+_NEAR_MISMATCH = 1  # The same, for `fit_near`.
+_AT_REST = 0.03  # A z is at rest if a sweep moves it by no more than this many of its sds.
+_STRAGGLERS = 0.1  # The share of the members that a batch does not wait for.
 _UNTIL_ZERO = Tolerances(0.0, 0.0)  # A batch's residual is 1 while it is unfinished, and then 0.
+
+# How much precision `Fitted.flattened` takes from a site. More would lighten the tail of the
+# paths' weights, but make the typical weight less even.
+_MOST_FLATTENING = 0.85
+_TOTAL_FLATTENING = 2  # It is divided by the root of the degrees of freedom that are loosened.
+
+_WEAK_SHARE = 1e-2  # Of the size of a negative precision, for the site that replaces it.
 
 
 class Systems(NamedTuple):
-    """A model given y, for each value. x is its first state, and then its columns' coefficients."""
+    """A model given y, for each member. x is its first state, and then its columns' coefficients.
 
-    a0: Any  # (q, B) The mean of x.
-    root: Any  # (q, q, B) Of its covariance.
+    A caller may blank a field with None, to keep it out of a program that does not read it.
+    """
+
+    a0: Numbers  # (q, B) The prior mean of x.
+    root: Numbers  # (q, q, B) A root of its prior covariance.
     steps: Steps
     X: Array | None  # (n, d, q + 1, 1) The columns, at the places of their coefficients in (x, 1).
-    guess: Any  # From y alone. For measurements they are exact.
+    guess: Sites  # (n, d, B) Sites from y alone. For measurements they are exact.
     log_constant: Array  # (n, B) Takes the log mean of the factors to log p(y). −∞ if invalid.
     basis: Array | None = None  # (q, q, B) Takes the state and the columns to the model's state.
 
     @classmethod
     def of(cls, problem: Problem) -> "Systems":
-        """One member."""
-        system, steps = problem.system, problem.system.steps._replace(W_root=None)
-        constant = problem.log_constant
-        constant += steps.factor.log_height().sum(1) if steps.factor.is_gaussian else 0
-        (steps, X), basis = split_columns(steps), problem.basis
+        """One member, without the batch's axis, which `vmap` can add."""
+        system = problem.system
+        steps = system.steps._replace(W_root=None)
+        # A measurement's factor is its site times a constant.
+        log_heights = steps.factor.log_height().sum(1) if steps.factor.is_gaussian else 0
+        log_constant = problem.log_constant + log_heights
+        steps, X = split_columns(steps)
+        basis = problem.basis
         if X is not None and basis is None:
             basis = identity(system.P0)
-        return cls(system.a0, system.P0_root, steps, X, guess_sites(system), constant, basis)
+        return cls(
+            a0=system.a0,
+            root=system.P0_root,
+            steps=steps,
+            X=X,
+            guess=guess_sites(system),
+            log_constant=log_constant,
+            basis=basis,
+        )
+
+
+def batch_first(array: Numbers, size: int) -> Array:
+    """An array (…, B) or (…, 1) as one of shape (B, …), for a batch of this size."""
+    xp = namespace()
+    return xp.broadcast_to(xp.moveaxis(array, -1, 0), (size, *array.shape[:-1]))
 
 
 class Gaussian(NamedTuple):
     """The systems times their sites, after the filter."""
 
-    each: Forward  # Its `after` is only P.
-    mean: Array  # (q, B) Of x.
-    root: Array  # (q, q, B)
+    each: Forward  # What the filter left of each step. Its `after` is only P.
+    mean: Array  # (q, B) The posterior mean of x.
+    root: Array  # (q, q, B) A root of its posterior covariance.
     log_evidence: Array  # (B,) log E Π sites, plus the systems' constants.
     message: Message  # What the sites say about x, with the batch first.
+
+    @property
+    def cov(self) -> Array:
+        """The posterior covariance (q, q, B) of x."""
+        transposed = self.root.T  # With the batch first, as a product of matrices needs it.
+        return namespace().moveaxis(transposed.mT @ transposed, 0, -1)
+
+
+def filter_all(systems: Systems, sites: Sites) -> Gaussian:
+    """The forward pass of the Kalman filter under sites (n, d, B), and the posterior of x."""
+    xp = namespace()
+    # Without the factor, one program serves every outcome.
+    each, quadratic_form = _forward(systems.steps._replace(factor=None), sites, systems.X)
+    quadratic_form, update, v = at_hand((quadratic_form, each.update, each.v))
+    size = len(quadratic_form)
+
+    a0 = batch_first(at_hand(systems.a0), size)
+    prior_root = batch_first(at_hand(systems.root), size)
+    message = Message(quadratic_form[..., :-1], -quadratic_form[..., -1])
+    mean, root, log_overlap = combine_at_hand(a0, prior_root, message)
+    mean = xp.moveaxis(mean, 0, -1).astype(v.dtype)
+    root = xp.moveaxis(root, 0, -1).astype(v.dtype)
+
+    # The innovations are taken at the posterior mean of x, so nothing cancels in their squares.
+    innovations = xp.einsum("tdib,ib->tdb", v[:, :, :-1], mean.copy()) + v[:, :, -1]
+    squares = xp.einsum("tib,tijb,tjb->tb", innovations, update.F_inverse, innovations)
+    log_terms = at_hand(systems.log_constant) - (squares + update.log_determinant) / 2
+    log_evidence = log_overlap + log_terms.sum(0, dtype=float)
+    return Gaussian(each=each, mean=mean, root=root, log_evidence=log_evidence, message=message)
 
 
 @compiled(size=repeated)
 def _forward(steps: Steps, sites: Sites, X: Array | None) -> tuple[Forward, Array]:
-    return run_forward(steps, sites, X, lambda at: Forward(*at[:2], None, None, at.after[1]))[1:]
+    """What the filter leaves of each step, and Σ v'F⁻¹v as a matrix (B, q, q + 1) on (x, 1)."""
 
+    def keep(step: Forward) -> Forward:
+        filtered_P = step.after[1]
+        return Forward(update=step.update, v=step.v, term_size=None, before=None, after=filtered_P)
 
-def filter_all(systems: Systems, sites: Sites) -> Gaussian:
-    """The forward pass, whose one program serves every outcome, and the law of x."""
-    each, own = _forward(systems.steps._replace(factor=None), sites, systems.X)
-    xp, (own, at, v, *prior) = namespace(), at_hand((own, each.update, each.v, *systems[:2]))
-    a0, root = (xp.broadcast_to(xp.moveaxis(x, -1, 0), (len(own), *x.shape[:-1])) for x in prior)
-    message = Message(own[..., :-1], -own[..., -1])
-    *law, log_overlap = combine_at_hand(a0, root, message)
-    mean, root = (xp.moveaxis(x, 0, -1).astype(v.dtype) for x in law)
-    v = xp.einsum("tdib,ib->tdb", v[:, :, :-1], mean.copy()) + v[:, :, -1]  # Nothing cancels here.
-    terms = xp.einsum("tib,tijb,tjb->tb", v, at.F_inverse, v) + at.log_determinant
-    log_evidence = log_overlap + (at_hand(systems.log_constant) - terms / 2).sum(0, float)
-    return Gaussian(each, mean, root, log_evidence, message)
+    _, each, quadratic_form = run_forward(steps, sites, X, keep)
+    return each, quadratic_form
 
 
 class Fitted(NamedTuple):
     """EP after some sweeps."""
 
-    sweep: Sweep
-    # For each z, the share of its cavity's variance that is not noise, and `Tilted.tail_share`.
-    shares: tuple[Array, Array]
-    log_evidence: Array  # (B,) EP's.
-    mismatch: Array  # (B,) Of the sites before the last sweep. It is zero at EP's fixed point.
-    turn: Any
+    sweep: Sweep  # The last one, with the sites that it left.
+    state_share: Array  # (n, d, B) The share of each cavity's variance that is not noise.
+    tail_share: Array  # (n, d, B) The share of each site's precision that its factor keeps far out.
+    log_evidence: Array  # (B,) EP's log likelihood, less the mismatch.
+    mismatch: Array  # (B,) How far off the sites were before the last sweep. Zero at a fixed point.
+    num_sweeps: Array
 
     def flattened(self) -> Sites:
         """Sites for drawing paths: less precise where a factor is flat on one side.
@@ -97,132 +168,160 @@ class Fitted(NamedTuple):
         A Gaussian falls off too fast there, which gives the weights a heavy tail. But the more
         degrees of freedom such sites pin down, the more it costs to loosen them all.
         """
-        (sites, mean, sd, *_), (from_states, tail_share) = self[:2]
-        unlike = (1 - tail_share) ** 2 * from_states
-        degrees = (unlike**2 * sites.precision * sd**2 * from_states).sum((0, 1))
-        lost = unlike * namespace().minimum(0.85, 2 / (degrees + 1e-9) ** 0.5)
-        moved = (sites.location - mean) * lost / (1 - lost)  # This keeps the slope at the mean.
-        return Sites(sites.precision * (1 - lost), sites.location + moved)
+        xp = namespace()
+        sites = self.sweep.sites
+        # A z's noise is integrated out and not drawn, so only the states' share of it counts.
+        one_sidedness = (1 - self.tail_share) ** 2 * self.state_share
+        pinned = one_sidedness**2 * sites.precision * self.sweep.sd**2 * self.state_share
+        degrees_of_freedom = pinned.sum((0, 1))
+        affordable = _TOTAL_FLATTENING / (degrees_of_freedom + 1e-9) ** 0.5
+        lost = one_sidedness * xp.minimum(_MOST_FLATTENING, affordable)
+        # This move keeps each site's slope at the posterior mean.
+        move = (sites.location - self.sweep.mean) * lost / (1 - lost)
+        return Sites(precision=sites.precision * (1 - lost), location=sites.location + move)
 
 
-def without_negative_sites(factor: Factor, tilted: Tilted) -> Tilted:
-    """With a weak site of the same slope in place of each, so that every value has a proper law."""
-    if factor.is_log_concave:
-        return tilted
-    weak = -1e-2 * tilted.site.precision
-    own = Sites(weak, tilted.mean + tilted.slope / weak)
-    return tilted._replace(site=select(weak > 0, own, tilted.site))
+def fit_all(
+    systems: Systems, start: Sites, sweeps: int | Array | None = None, cold: bool | Array = False
+) -> Fitted:
+    """EP from these sites, for so many sweeps, or by default until the likely members converge.
+
+    Many weak sites can each be nearly right, and together far off. So from a `cold` start, whose
+    sites were only guessed, the signals must also have come to rest.
+    """
+    if sweeps is not None:
+        return _sweep_while(lambda findings, moved: True, systems, start, sweeps)
+    xp = namespace()
+
+    def is_unfinished(findings: _Findings, moved: Array) -> Array:
+        evidence = xp.where(xp.isfinite(findings.log_evidence), findings.log_evidence, -np.inf)
+        is_likely = evidence + findings.mismatch >= evidence.max() - _LIKELY
+        is_moving = cold & (moved > _AT_REST)
+        is_unsettled = is_likely & ((findings.mismatch > _SETTLED_MISMATCH) | is_moving)
+        return is_unsettled.sum() > _STRAGGLERS * is_likely.sum()
+
+    most_sweeps = xp.where(cold, _MOST_COLD_SWEEPS, _MOST_SWEEPS)
+    return _sweep_while(is_unfinished, systems, start, most_sweeps)
 
 
-@compiled(size=repeated)
-def tilt_all(steps: Steps, sites: Sites, each: Forward, mean: Any, cov: Any) -> tuple:
-    """The backward pass: the cavities, and their products with the factors."""
-    plain, each = steps._replace(factor=None), each._replace(after=None)
-    cavities = run_backward(plain, sites, each, Posterior.cavities, mean, cov)
-    tilted = without_negative_sites(steps.factor, steps.factor.tilted(cavities, sites))
-    correction = tilted.log_mass - log_site_integral(cavities, sites)
-    return cavities.sd, tilted._replace(log_mass=correction)
+def fit_near(systems: Systems, start: Sites) -> Fitted:
+    """EP for members that all matter, from sites that are nearly right. One sweep often does."""
+
+    def is_unfinished(findings: _Findings, moved: Array) -> Array:
+        return (findings.mismatch > _NEAR_MISMATCH).mean() > _STRAGGLERS
+
+    return _sweep_while(is_unfinished, systems, start, _MOST_NEAR_SWEEPS)
 
 
-class _Found(NamedTuple):
-    """What is kept of a sweep: the fields of `Fitted` that follow its sites."""
+class _Findings(NamedTuple):
+    """What is kept of a sweep, beside its sites. The fields are as in `Fitted`."""
 
-    shares: tuple[Array, Array]
+    state_share: Array
+    tail_share: Array
     log_evidence: Array
     mismatch: Array
 
 
 def _sweep_while(
-    is_unfinished: Callable[[_Found, Array], Array | bool],
+    is_unfinished: Callable[[_Findings, Array], Array | bool],
     systems: Systems,
     start: Sites,
-    most: int | Array,
+    most_sweeps: int | Array,
 ) -> Fitted:
-    """`is_unfinished` sees what a sweep found, and the most (B,) that a z moved in it."""
-    xp = namespace()
+    """Sweeps of EP, for as long as `is_unfinished` says so.
 
-    def refit(sites: Sites) -> tuple[Tilted, _Found]:
-        found = filter_all(systems, sites)
-        cov = xp.moveaxis(found.root.T.mT @ found.root.T, 0, -1)
-        sd, tilted = at_hand(tilt_all(systems.steps, sites, *found[:2], cov))
-        noise = xp.diagonal(at_hand(systems.steps.V), 0, 1, 2).mT
-        shares = xp.maximum(1 - noise / sd**2, 0), tilted.tail_share
-        return tilted, _Found(shares, found.log_evidence + tilted.log_mass.sum((0, 1), float), none)
-
-    def assess(_: _Found, found: _Found, progress: Progress) -> tuple[_Found, Array]:
-        mismatch = (progress.shift**2 + progress.sharpening**2 / 2).sum((0, 1), float)
-        # Sites that are far off can make the evidence far too high.
-        found = _Found(found.shares, found.log_evidence - mismatch, mismatch)
-        more = is_unfinished(found, progress.moved.max((0, 1)))
-        return found, xp.asarray(more, start.precision.dtype)
-
-    zeros, none = xp.zeros_like(start.precision), xp.zeros(start.precision.shape[-1])
-    blank = _Found((zeros, zeros), none, none)
-    end = run_sweeps(refit, assess, start, blank, _UNTIL_ZERO, most)[0]
-    return Fitted(end.sweep, *end.found, end.turns)
-
-
-def fit_all(systems: Systems, start: Sites, sweeps: Any = None, cold: Any = False) -> Fitted:
-    """So many sweeps from these sites, or by default until the likely values have converged.
-
-    Many weak sites can each be nearly right, and together far off. So from a `cold` start the
-    signals must also have come to rest.
+    That function sees a sweep's findings, and the most (B,) that any z of a member moved in it.
     """
-    if sweeps is not None:
-        return _sweep_while(lambda *_: True, systems, start, sweeps)
+    xp = namespace()
+    blank = _Findings(
+        state_share=xp.zeros_like(start.precision),
+        tail_share=xp.zeros_like(start.precision),
+        log_evidence=xp.zeros(start.precision.shape[-1]),
+        mismatch=xp.zeros(start.precision.shape[-1]),
+    )
 
-    def is_unfinished(found: _Found, moved: Array) -> Array:
-        xp = namespace()
-        evidence = xp.where(xp.isfinite(found.log_evidence), found.log_evidence, -np.inf)
-        likely = evidence + found.mismatch >= evidence.max() - 15
-        unsettled = likely & ((found.mismatch > 0.05) | (cold & (moved > 0.03)))
-        return unsettled.sum() > 0.1 * likely.sum()
+    def refit(sites: Sites) -> tuple[Tilted, _Findings]:
+        gaussian = filter_all(systems, sites)
+        cavity_sd, tilted = at_hand(
+            tilt_all(systems.steps, sites, gaussian.each, gaussian.mean, gaussian.cov)
+        )
+        noise_variance = xp.diagonal(at_hand(systems.steps.V), axis1=1, axis2=2).mT
+        findings = _Findings(
+            state_share=xp.maximum(1 - noise_variance / cavity_sd**2, 0),
+            tail_share=tilted.tail_share,
+            log_evidence=gaussian.log_evidence + tilted.log_mass.sum((0, 1), dtype=float),
+            mismatch=blank.mismatch,  # It is known only once the sites have been updated.
+        )
+        return tilted, findings
 
-    return _sweep_while(is_unfinished, systems, start, _MOST_SWEEPS * (1 + 4 * cold))
+    def assess(_: _Findings, findings: _Findings, progress: Progress) -> tuple[_Findings, Array]:
+        # To second order, twice the Kullback-Leibler divergence by which a refit moves each z.
+        divergences = progress.shift**2 + progress.sharpening**2 / 2
+        mismatch = divergences.sum((0, 1), dtype=float)
+        # Sites that are far off can make the evidence far too high.
+        log_evidence = findings.log_evidence - mismatch
+        findings = findings._replace(log_evidence=log_evidence, mismatch=mismatch)
+        unfinished = is_unfinished(findings, progress.moved.max((0, 1)))
+        return findings, xp.asarray(unfinished, start.precision.dtype)
+
+    end, _ = run_sweeps(refit, assess, start, blank, _UNTIL_ZERO, most_sweeps)
+    return Fitted(
+        sweep=end.sweep,
+        state_share=end.found.state_share,
+        tail_share=end.found.tail_share,
+        log_evidence=end.found.log_evidence,
+        mismatch=end.found.mismatch,
+        num_sweeps=end.turns,
+    )
+
+
+@compiled(size=repeated)
+def tilt_all(
+    steps: Steps, sites: Sites, each: Forward, mean: Array, cov: Array
+) -> tuple[Array, Tilted]:
+    """The sd of each cavity, and each cavity times its factor, given the posterior of x.
+
+    The result's `log_mass` is less that of the cavity times the site, so it is the z's term in
+    EP's correction to the evidence.
+    """
+    cavities = _cavities(steps, sites, each, mean, cov)
+    tilted = without_negative_sites(steps.factor, steps.factor.tilted(cavities, sites))
+    correction = tilted.log_mass - log_site_integral(cavities, sites)
+    return cavities.sd, tilted._replace(log_mass=correction)
+
+
+def _cavities(steps: Steps, sites: Sites, each: Forward, mean: Array, cov: Array) -> Cavities:
+    """The backward pass of the smoother, which gives the law of each z without its own site."""
+    steps = steps._replace(factor=None)
+    each = each._replace(after=None)
+    return run_backward(steps, sites, each, Posterior.cavities, mean, cov)
+
+
+def without_negative_sites(factor: Factor, tilted: Tilted) -> Tilted:
+    """The tilted laws, with a weak site of the same slope in place of each of negative precision.
+
+    So every member's Gaussian is a proper law.
+    """
+    if factor.is_log_concave:
+        return tilted
+    precision = -_WEAK_SHARE * tilted.site.precision
+    weak = Sites(precision=precision, location=tilted.mean + tilted.slope / precision)
+    return tilted._replace(site=select(precision > 0, weak, tilted.site))
 
 
 def unvisited_mass(systems: Systems, fitted: Fitted) -> Array:
     """For each member (B,), about the posterior's mass where its Gaussian's paths never go."""
-    found = filter_all(systems, fitted.sweep.sites)
-    cov = namespace().moveaxis(found.root.T.mT @ found.root.T, 0, -1)
-    sites = fitted.sweep.sites, fitted.flattened()
-    return at_hand(_unvisited_mass(systems.steps, *sites, found.each, found.mean, cov))
+    sites = fitted.sweep.sites
+    gaussian = filter_all(systems, sites)
+    mass = _unvisited_mass(
+        systems.steps, sites, fitted.flattened(), gaussian.each, gaussian.mean, gaussian.cov
+    )
+    return at_hand(mass)
 
 
 @compiled()
 def _unvisited_mass(
     steps: Steps, sites: Sites, flattened: Sites, each: Forward, mean: Array, cov: Array
 ) -> Array:
-    plain, each = steps._replace(factor=None), each._replace(after=None)
-    cavities = run_backward(plain, sites, each, Posterior.cavities, mean, cov)
+    cavities = _cavities(steps, sites, each, mean, cov)
     return steps.factor.unvisited_mass(cavities, flattened).sum((0, 1))
-
-
-def fit_near(systems: Systems, start: Sites) -> Fitted:
-    """For members that all matter, from sites that are nearly right. One sweep is often enough."""
-    return _sweep_while(lambda found, _: (found.mismatch > 1).mean() > 0.1, systems, start, 6)
-
-
-class Bank(NamedTuple):
-    """EP's sites at one batch of values. Any other value starts from those of the nearest."""
-
-    x: Array  # (width, k) NaN where there are none.
-    sites: Sites  # (n, d, B)
-    flattened: Sites
-
-    def nearest(self, x: Array, spread: Array, sites: Sites) -> Sites:
-        """Of either kind of its sites, those for these values."""
-        xp, size = namespace(), sites.precision.shape[-1]
-        width = min(len(x), size)  # Systems that no parameter changes have one member.
-        distance = (((x[:width, None] - self.x[:width]) / spread) ** 2).sum(-1)
-        own = xp.where(xp.isnan(distance), np.inf, distance).argmin(1)
-        members = (own[:, None] * (size // width) + np.arange(size // width)).ravel()
-        return Sites(*(xp.take(known, members, 2) for known in sites))
-
-    def renewed(self, x: Array, fitted: Fitted) -> "Bank":
-        """The bank of a batch that was just fitted, unless none of it is of use."""
-        xp, width = namespace(), min(len(x), len(fitted.mismatch))
-        mismatch = (fitted.mismatch + 0 * fitted.log_evidence).reshape(width, -1).max(1)
-        usable = mismatch < 1 + 2 * xp.where(xp.isnan(mismatch), np.inf, mismatch).min()
-        sites = fitted.sweep.sites, fitted.flattened()
-        return select(usable.any(), Bank(xp.where(usable[:, None], x, np.nan), *sites), self)
