@@ -1,13 +1,15 @@
 """Branch-free kernels for the normal tail, its quantile and the logarithm.
 
 JAX's `ndtr`, `log_ndtr` and `ndtri` evaluate several branches each, and lose the far tail. Each
-kernel here is one polynomial, interpolated at Chebyshev points. In either precision the hazard and
-the quantile are within 10 units in the last place of SciPy's, and the logarithm within 2.
+kernel here changes the variable so that its function is smooth on [−1, 1], and is then one
+polynomial, interpolated at Chebyshev points. The coefficients are computed at first use, from a
+slow but accurate form of the function. In either precision the hazard and the quantile are within
+10 units in the last place of SciPy's, and the logarithm within 2.
 """
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from statistics import NormalDist
 
 import jax
@@ -22,46 +24,67 @@ from sunjax.runtime.branching import cpu_or_accelerator
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 
 
+# Polynomials
+
+_NUM_NODES = 256  # Far above any degree, so that higher terms do not alias into those that stay.
+
+
 @functools.cache
 def _coefficients(function: Callable[[float], float], degree: int) -> list[float]:
+    """The function's Chebyshev series on [−1, 1] up to this degree, in rising powers of x."""
+    values = [function(math.cos(math.pi * j / _NUM_NODES)) for j in range(_NUM_NODES + 1)]
     # A cosine transform. NumPy's chebinterpolate uses a recurrence that loses two digits.
-    nodes = 256
-    values = np.array([function(math.cos(math.pi * j / nodes)) for j in range(nodes + 1)])
-    series = np.fft.hfft(values)[: degree + 1] / nodes
+    series = np.fft.hfft(values)[: degree + 1] / _NUM_NODES
     series[0] /= 2
     return [float(c) for c in chebyshev.cheb2poly(series)]
 
 
-def horner(coefficients: list[float], x: Array) -> Array:
-    """Even and odd powers go apart, so that the processor works on two chains at once."""
+def _one_chain(coefficients: Sequence[float], x: Array) -> Array:
+    """Horner's rule, for two or more coefficients in rising powers."""
+    total = coefficients[-1] * x + coefficients[-2]
+    for coefficient in reversed(coefficients[:-2]):
+        total = total * x + coefficient
+    return total
+
+
+def horner(coefficients: Sequence[float], x: Array) -> Array:
+    """The polynomial in x that has these four or more coefficients, in rising powers.
+
+    Even and odd powers go apart, so that the processor works on two chains at once.
+    """
     square = x * x
-    even, odd = (
-        functools.reduce(
-            lambda total, c: total * square + c, part[-3::-1], part[-1] * square + part[-2]
-        )
-        for part in (coefficients[::2], coefficients[1::2])
-    )
+    even = _one_chain(coefficients[::2], square)
+    odd = _one_chain(coefficients[1::2], square)
     return even + x * odd
 
 
-def _interpolate(function: Callable[[float], float], x: Array, single: int, double: int) -> Array:
-    """A smooth function on [-1, 1], by a polynomial whose degree suits the dtype of x."""
-    return horner(_coefficients(function, single if x.dtype == np.float32 else double), x)
+def _interpolate(
+    function: Callable[[float], float], x: Array, *, degree32: int, degree64: int
+) -> Array:
+    """A smooth function on [−1, 1], by a polynomial whose degree suits the dtype of x."""
+    degree = degree32 if x.dtype == np.float32 else degree64
+    return horner(_coefficients(function, degree), x)
 
 
-_CENTRE = 4.0  # x = (t - 4) / (t + 4) maps t ≥ 0 to [-1, 1).
+# The tail
+
+_CENTRE = 4.0  # x = (t − 4) / (t + 4) maps t ≥ 0 to [−1, 1).
+_FRACTION_DEPTH = 600  # The continued fraction converges slowly near t = 1.
 
 
 def _scaled_remainder(x: float) -> float:
+    """(t + 4) times `tail_remainder(t)`, at the t that x stands for."""
     if x == 1:
-        return 2.0
+        return 2.0  # The limit as t grows.
     t = _CENTRE * (1 + x) / (1 - x)
     if t < 1:
-        hazard = math.exp(-t * t / 2 - LOG_SQRT_2PI) / (math.erfc(t / math.sqrt(2)) / 2)
-        return (1 / (hazard - t) - t) * (t + _CENTRE)
-    remainder = 0.0
-    for k in range(600, 1, -1):
-        remainder = k / (t + remainder)
+        density = math.exp(-t * t / 2 - LOG_SQRT_2PI)
+        hazard = density / (math.erfc(t / math.sqrt(2)) / 2)
+        remainder = 1 / (hazard - t) - t
+    else:
+        remainder = 0.0
+        for k in range(_FRACTION_DEPTH, 1, -1):
+            remainder = k / (t + remainder)
     return remainder * (t + _CENTRE)
 
 
@@ -72,38 +95,61 @@ def tail_remainder(t: Array) -> Array:
     The normal hazard is t + 1/(t + r). Everything about the tail follows without cancellation.
     """
     inverse = 1 / (t + _CENTRE)
-    return inverse * _interpolate(_scaled_remainder, 1 - 2 * _CENTRE * inverse, 10, 26)
+    x = 1 - 2 * _CENTRE * inverse
+    return inverse * _interpolate(_scaled_remainder, x, degree32=10, degree64=26)
 
 
-# The quantile is smooth in 1 / (s + 1.5), with s = sqrt(2 - log(4 v (1 - v))). This range of s
-# reaches v = 1e-25.
-_NEAR, _FAR = 1 / (math.sqrt(2) + 1.5), 1 / (7.7 + 1.5)
+# The quantile
+
+# With s = √(2 − log(4 v (1 − v))), the quantile at v over (1 − 2 v) s is smooth in 1 / (s + 1.5).
+# That variable is mapped to [−1, 1], from its ends at the median and at v = 1e-25.
+_SHIFT = 1.5
+_AT_MEDIAN = 1 / (math.sqrt(2) + _SHIFT)
+_AT_FAR_END = 1 / (7.7 + _SHIFT)
+_SPAN = _AT_MEDIAN - _AT_FAR_END
 
 
 def _scaled_quantile(x: float) -> float:
+    """`upper_quantile(v)` over (1 − 2 v) s, at the v that x stands for."""
     if x == 1:
-        return math.sqrt(math.pi) / 2
-    s = 1 / (_FAR + (x + 1) / 2 * (_NEAR - _FAR)) - 1.5
+        return math.sqrt(math.pi) / 2  # The limit at the median.
+    s = 1 / (_AT_FAR_END + (x + 1) / 2 * _SPAN) - _SHIFT
+    # The smaller root of 4 v (1 − v) = exp(2 − s²), in a form that does not cancel.
     v = math.exp(2 - s * s) / (2 + 2 * math.sqrt(-math.expm1(2 - s * s)))
     return -NormalDist().inv_cdf(v) / (1 - 2 * v) / s
 
 
 @jax.jit
 def upper_quantile(v: Array) -> Array:
-    """The x with Φ̄(x) = v, for 1e-25 < v < 1."""
+    """The point that a standard normal exceeds with probability v, for 1e-25 < v < 1."""
     s = jnp.sqrt(2 - log(4 * v * (1 - v)))
-    x = (2 / (_NEAR - _FAR)) / (s + 1.5) - (_NEAR + _FAR) / (_NEAR - _FAR)
-    return (1 - 2 * v) * s * _interpolate(_scaled_quantile, x, 16, 42)
+    x = (2 / _SPAN) / (s + _SHIFT) - (_AT_MEDIAN + _AT_FAR_END) / _SPAN
+    return (1 - 2 * v) * s * _interpolate(_scaled_quantile, x, degree32=16, degree64=42)
+
+
+def central_width(level: float) -> float:
+    """The x for which a standard normal lies between −x and x with this probability."""
+    _, below_upper_end = check_level(level)
+    return NormalDist().inv_cdf(below_upper_end)
+
+
+# Logarithms
+
+_MANTISSA_BITS = 52  # Of a float64. The exponent lies above them.
+_BITS_OF_ROOT_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
 
 def _log_by_series(x: Array) -> Array:
-    """Write x = 2^k f with f near 1, and sum the series of log f = 2 atanh((f - 1) / (f + 1))."""
+    """log x in float64: write x = 2^k f, and sum the series of log f = 2 atanh((f − 1) / (f + 1)).
+
+    k is read off the bits of x, so that f lies between √½ and √2.
+    """
     bits = lax.bitcast_convert_type(x, np.int64)
-    k = (bits - int(np.sqrt(0.5).view(np.int64))) >> 52
-    f = lax.bitcast_convert_type(bits - (k << 52), x.dtype)
+    k = (bits - _BITS_OF_ROOT_HALF) >> _MANTISSA_BITS
+    f = lax.bitcast_convert_type(bits - (k << _MANTISSA_BITS), x.dtype)
     s = (f - 1) / (f + 1)
-    series = s * horner([2 / (2 * i + 1) for i in range(10)], s * s)
-    return k.astype(np.int32).astype(x.dtype) * math.log(2) + series + 0 * x  # 0 x keeps NaN.
+    log_f = s * horner([2 / (2 * i + 1) for i in range(10)], s * s)
+    return k.astype(np.int32).astype(x.dtype) * math.log(2) + log_f + 0 * x  # 0 x keeps NaN.
 
 
 @jax.custom_jvp
@@ -116,16 +162,14 @@ def log(x: Array) -> Array:
 
 log.defjvps(lambda tangent, _, x: tangent / x)
 
+_ASYMPTOTIC_FROM = 15  # The x from which four terms of the series of `log_gamma_ratio` are enough.
+
 
 def log_gamma_ratio(x: Array) -> Array:
     """log (Γ(x + ½) / (Γ(x) √x)), by its asymptotic series where the terms cancel."""
-    small, large = jnp.minimum(x, 15), jnp.maximum(x, 15)
+    small = jnp.minimum(x, _ASYMPTOTIC_FROM)
+    large = jnp.maximum(x, _ASYMPTOTIC_FROM)
     series = horner([-1 / 8, 1 / 192, -1 / 640, 17 / 14336], large**-2) / large
-    return jnp.where(
-        x < 15, lax.lgamma(small + 0.5) - lax.lgamma(small) - jnp.log(small) / 2, series
-    )
-
-
-def central_width(level: float) -> float:
-    """The x for which a standard normal lies between −x and x with this probability."""
-    return NormalDist().inv_cdf(check_level(level)[1])
+    is_small = x < _ASYMPTOTIC_FROM
+    direct = lax.lgamma(small + 0.5) - lax.lgamma(small) - jnp.log(small) / 2
+    return jnp.where(is_small, direct, series)

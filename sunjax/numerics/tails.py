@@ -1,7 +1,12 @@
 """The standard normal cut below at t, accurate for every t.
 
-Φ̄ is the upper tail and hazard(t) = φ(t)/Φ̄(t). A draw x > t is returned as its excess x − t,
-which keeps its digits when t is large. Likewise the mass is returned as
+Φ̄ is the upper tail, and hazard(t) = φ(t)/Φ̄(t) is the mean of the cut normal. For t ≥ 0, all
+follows from the remainder r of Laplace's continued fraction, which special.py gives:
+
+    hazard(t) = t + e,    e = 1 / (t + r),    variance = e (r − e).
+
+A negative t is reached through Φ̄(t) = 1 − Φ̄(−t). A draw x > t is returned as its *excess* x − t,
+which keeps its digits when t is large. Likewise the mass is returned *scaled*, as
 `scaled_log_tail` = log Φ̄(t) + max(t, 0)²/2.
 """
 
@@ -23,52 +28,60 @@ _FAR_TAIL = 6.0
 
 
 class Moments(NamedTuple):
-    """Of a standard normal given that it exceeds t."""
+    """The moments of a truncated standard normal."""
 
-    mean: Array  # It is hazard(t).
-    excess: Array  # The mean minus t.
+    mean: Array
+    excess: Array  # The mean minus the lower bound.
     variance: Array
 
 
 def _magnitude(t: Array) -> Array:
-    return jnp.abs(-t)  # Its slope at 0 is −1, which agrees with the tests of t > 0.
+    """The absolute value of t. Its slope at 0 is −1, which agrees with the tests of t > 0."""
+    return jnp.abs(-t)
 
 
-def mills(size: Array) -> Array:
-    """Φ̄(size) exp(size²/2), for size ≥ 0."""
-    inverse_excess = size + tail_remainder(size)
-    return inverse_excess / (size * inverse_excess + 1) * math.exp(-LOG_SQRT_2PI)
+def _hazard(t: Array) -> Array:
+    """φ(t)/Φ̄(t), for t ≥ 0."""
+    return t + 1 / (t + tail_remainder(t))
+
+
+def mills(t: Array) -> Array:
+    """Φ̄(t) exp(t²/2) for t ≥ 0, which is Mills's ratio over √(2π)."""
+    inverse_excess = t + tail_remainder(t)
+    return inverse_excess / (t * inverse_excess + 1) * math.exp(-LOG_SQRT_2PI)
 
 
 @jax.jit
 def upper_tail(t: Array) -> Array:
-    """Φ̄(t)."""
-    smaller = mills(_magnitude(t)) * jnp.exp(-t * t / 2)
-    return jnp.where(t > 0, smaller, 1 - smaller)
+    """Φ̄(t), the probability that a standard normal exceeds t."""
+    smaller_tail = mills(_magnitude(t)) * jnp.exp(-t * t / 2)
+    return jnp.where(t > 0, smaller_tail, 1 - smaller_tail)
 
 
 @jax.jit
 def tail_moments(t: Array) -> Moments:
-    """The mean, mean excess and variance beyond t."""
-    size = _magnitude(t)
-    remainder = tail_remainder(size)
-    excess = 1 / (size + remainder)
+    """The mean, mean excess and variance of a standard normal, given that it exceeds t."""
+    magnitude = _magnitude(t)
+    remainder = tail_remainder(magnitude)
+    excess = 1 / (magnitude + remainder)
+    # For t ≤ 0 the mean is φ(t) / (1 − Φ̄(−t)), where Φ̄(−t) = φ(t) / hazard(−t).
     density = jnp.exp(-t * t / 2 - LOG_SQRT_2PI)
-    body = density / (1 - density / (size + excess))
+    body_mean = density / (1 - density / (magnitude + excess))
     return Moments(
-        mean=jnp.where(t > 0, t + excess, body),
-        excess=jnp.where(t > 0, excess, body - t),
-        variance=jnp.where(t > 0, excess * (remainder - excess), 1 - body * (body - t)),
+        mean=jnp.where(t > 0, t + excess, body_mean),
+        excess=jnp.where(t > 0, excess, body_mean - t),
+        variance=jnp.where(t > 0, excess * (remainder - excess), 1 - body_mean * (body_mean - t)),
     )
 
 
 def scaled_tail(t: Array) -> Array:
-    """Φ̄(t) exp(max(t, 0)²/2)."""
+    """Φ̄(t) exp(max(t, 0)²/2), which does not underflow."""
     ratio = mills(_magnitude(t))
     return jnp.where(t > 0, ratio, 1 - ratio * jnp.exp(-t * t / 2))
 
 
 def _scaled_log_tail_slope(t: Array) -> Array:
+    """The derivative of `scaled_log_tail`, which is max(t, 0) − hazard(t)."""
     moments = tail_moments(t)
     return -jnp.where(t > 0, moments.excess, moments.mean)
 
@@ -80,7 +93,12 @@ def scaled_log_tail(t: Array) -> Array:
     return log(scaled_tail(t))
 
 
-scaled_log_tail.defjvps(own_rules()(lambda tangent, _, t: tangent * _scaled_log_tail_slope(t)))
+@own_rules()
+def _scaled_log_tail_jvp(dt: Array, _value: Array, t: Array) -> Array:
+    return dt * _scaled_log_tail_slope(t)
+
+
+scaled_log_tail.defjvps(_scaled_log_tail_jvp)
 
 
 def tail_decay(t: Array) -> Array:
@@ -96,41 +114,54 @@ def log_tail(t: Array) -> Array:
 def weight_gap(
     shift: Array, scaled_change: Array, near: Array, mean: Array, excess: Array
 ) -> Array:
-    """A coordinate's term of ψ − ψ*, when its near end has moved from `near` by `shift`.
+    """How far a log mass lies below its tangent, once its bound has moved from `near` by `shift`.
 
     That is log mass − log mass* + mean · shift, which is never positive because the log mass is
-    concave. `scaled_change` is the change in the scaled log mass. ψ* itself, and the decay of a
-    far tail, are too large to subtract in float32.
+    concave. The star, `mean` and `excess` refer to the law before the move. `scaled_change` is the
+    change in the scaled log mass.
+
+    In minimax tilting this is one coordinate's term of ψ − ψ*, a proposal's log weight less its
+    bound. ψ* itself, and the decay of a far tail, are too large to subtract in float32.
     """
     moved = near + shift
-    return scaled_change + jnp.where(
-        (near > 0) & (moved > 0),
-        shift * (excess - shift / 2),
-        mean * shift + tail_decay(near) - tail_decay(moved),
-    )
+    is_in_tail = (near > 0) & (moved > 0)
+    in_tail = shift * (excess - shift / 2)  # As the next line, with the large terms cancelled.
+    elsewhere = mean * shift + tail_decay(near) - tail_decay(moved)
+    return scaled_change + jnp.where(is_in_tail, in_tail, elsewhere)
 
 
 def _draw_body(t: Array, u: Array) -> tuple[Array, Array]:
+    """`draw_excess` for t up to `_FAR_TAIL`, by the quantile function."""
     mass = pinned(upper_tail(t))
-    return jnp.maximum(upper_quantile(u * mass) - t, 0), log(mass) + tail_decay(t)
+    excess = jnp.maximum(upper_quantile(u * mass) - t, 0)
+    return excess, log(mass) + tail_decay(t)
 
 
 def _draw_far(t: Array, u: Array) -> tuple[Array, Array]:
-    """Solve log Φ̄(t) − log Φ̄(t + e) = e (t + e/2) + log(hazard(t + e)/hazard(t)) = −log u."""
-    target, start = -log(u), t + 1 / (t + tail_remainder(t))
-    excess = 2 * target / (start + jnp.sqrt(start * start + 2 * target))
-    for _ in range(1 if t.dtype == jnp.float32 else 3):
-        x = t + excess
-        slope = x + 1 / (x + tail_remainder(x))
-        excess -= (excess * (t + excess / 2) + log(slope / start) - target) / slope
-    return jnp.maximum(excess, 0), -log(start) - LOG_SQRT_2PI
+    """`draw_excess` for t from `_FAR_TAIL` on, by Newton's method.
+
+    It solves log Φ̄(t) − log Φ̄(t + e) = e (t + e/2) + log(hazard(t + e)/hazard(t)) = −log u. The
+    slope of the left side is hazard(t + e).
+    """
+    target = -log(u)
+    at_bound = _hazard(t)
+    # Start from the root of e hazard(t) + e²/2 = −log u, which is close.
+    excess = 2 * target / (at_bound + jnp.sqrt(at_bound * at_bound + 2 * target))
+    num_steps = 1 if t.dtype == jnp.float32 else 3
+    for _ in range(num_steps):
+        at_draw = _hazard(t + excess)
+        error = excess * (t + excess / 2) + log(at_draw / at_bound) - target
+        excess -= error / at_draw
+    return jnp.maximum(excess, 0), -log(at_bound) - LOG_SQRT_2PI
 
 
 @jax.jit(inline=True)
 def _draw_anywhere(t: Array, u: Array) -> tuple[Array, Array]:
-    body = _draw_body(jnp.minimum(t, _FAR_TAIL), u)
-    far = _draw_far(jnp.maximum(t, _FAR_TAIL), u)
-    return jnp.where(t > _FAR_TAIL, far[0], body[0]), jnp.where(t > _FAR_TAIL, far[1], body[1])
+    """`draw_excess` for any t, by computing both forms."""
+    body_excess, body_log_tail = _draw_body(jnp.minimum(t, _FAR_TAIL), u)
+    far_excess, far_log_tail = _draw_far(jnp.maximum(t, _FAR_TAIL), u)
+    excess = jnp.where(t > _FAR_TAIL, far_excess, body_excess)
+    return excess, jnp.where(t > _FAR_TAIL, far_log_tail, body_log_tail)
 
 
 @jax.custom_jvp
@@ -141,9 +172,11 @@ def draw_excess(t: Array, u: Array) -> tuple[Array, Array]:
     For uniform u, t + e is a standard normal cut below at t. A CPU pays for the far tail only when
     some entry lies in it.
     """
-    far = any_member(~(t.max() <= _FAR_TAIL))
+    all_in_body = t.max() <= _FAR_TAIL  # False if any is NaN, which hides the largest.
+    needs_far = any_member(~all_in_body)
     return cpu_or_accelerator(
-        lambda: lax.cond(far, _draw_anywhere, _draw_body, t, u), lambda: _draw_anywhere(t, u)
+        lambda: lax.cond(needs_far, _draw_anywhere, _draw_body, t, u),
+        lambda: _draw_anywhere(t, u),
     )
 
 
@@ -152,13 +185,15 @@ def draw_excess(t: Array, u: Array) -> tuple[Array, Array]:
 def _draw_excess_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    (t, u), (dt, du) = primals, tangents
+    """Differentiating the equation for e gives hazard(t + e) (dt + de) = hazard(t) dt − du/u."""
+    t, u = primals
+    dt, du = tangents
     excess, scaled = draw_excess(t, u)
-    at_bound, at_draw = tail_moments(t), tail_moments(t + excess)
+    at_bound = tail_moments(t)
+    at_draw = tail_moments(t + excess)
     # hazard(t) − hazard(t + e), in whichever form does not cancel.
     fall = jnp.where(t > 0, at_bound.excess - at_draw.excess - excess, at_bound.mean - at_draw.mean)
     slope = pinned(fall / at_draw.mean)
-    return (excess, scaled), (
-        slope * dt - du / (u * at_draw.mean),
-        _scaled_log_tail_slope(t) * dt,
-    )
+    d_excess = slope * dt - du / (u * at_draw.mean)
+    d_scaled = _scaled_log_tail_slope(t) * dt
+    return (excess, scaled), (d_excess, d_scaled)

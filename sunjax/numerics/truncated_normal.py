@@ -1,7 +1,8 @@
 """The standard normal truncated to (t, t + width): its mass, its moments and a draw.
 
-A width of None means that no interval has an upper end, and then none of the two-sided code is
-compiled.
+This is the one face of tails.py, for an interval with no upper end, and of intervals.py, for one
+with two ends. A width of None means that no interval has an upper end, and then none of the
+two-sided code is compiled.
 """
 
 from typing import NamedTuple
@@ -31,31 +32,44 @@ from sunjax.runtime.compiling import select
 
 
 class TruncatedNormal(NamedTuple):
-    """A value x is described by its excess x − t. A *scaled* log mass leaves out `decay`."""
+    """A standard normal x, given that t < x < t + width.
+
+    Two devices keep the digits of an interval that is far out. A value x is described by its
+    *excess* x − t, and a *scaled* log mass has `decay` added to it.
+    """
 
     t: Array
     width: Array | None = None
 
     def _oriented(self, width: Array) -> Interval:
+        """The interval as intervals.py takes it, where `width` is this law's, and not None."""
         return orient(self.t, self.t + width, width)
 
-    def _from_near_end(self, interval: Interval, width: Array, excess: Array) -> Array:
-        trimmed = interval.near - jnp.where(interval.sign > 0, self.t, -(self.t + width))
-        return jnp.where(interval.sign > 0, trimmed + excess, width - trimmed - excess)
+    def _excess_over_t(self, interval: Interval, width: Array, from_near_end: Array) -> Array:
+        """The excess of a point that lies this far from the oriented interval's near end."""
+        untrimmed_near = jnp.where(interval.sign > 0, self.t, -(self.t + width))
+        trimmed = interval.near - untrimmed_near
+        return jnp.where(
+            interval.sign > 0, trimmed + from_near_end, width - trimmed - from_near_end
+        )
 
     def decay(self) -> Array:
         """Half the squared distance from 0 to the interval."""
-        return tail_decay(self.t if self.width is None else self._oriented(self.width).near)
+        if self.width is None:
+            return tail_decay(self.t)
+        return tail_decay(self._oriented(self.width).near)
 
     def scaled_log_mass(self) -> Array:
         """`log_mass` + `decay`, which keeps its digits far out."""
         if self.width is None:
             return scaled_log_tail(self.t)
         interval = self._oriented(self.width)
-        return log(scaled_tail(interval.near) * shares(interval)[0])
+        tail = scaled_tail(interval.near)
+        inside, _ = shares(interval)
+        return log(tail * inside)
 
     def log_mass(self) -> Array:
-        """log P(t < x < t + width)."""
+        """The log probability that a standard normal lies in the interval."""
         return self.scaled_log_mass() - self.decay()
 
     def moments(self) -> Moments:
@@ -63,57 +77,73 @@ class TruncatedNormal(NamedTuple):
         if self.width is None:
             return tail_moments(self.t)
         interval = self._oriented(self.width)
-        mean, excess, variance = interval_moments(interval)
-        excess = self._from_near_end(interval, self.width, excess)
-        return Moments(interval.sign * mean, excess, variance)
+        oriented = interval_moments(interval)
+        excess = self._excess_over_t(interval, self.width, oriented.excess)
+        mean = interval.sign * oriented.mean
+        return Moments(mean=mean, excess=excess, variance=oriented.variance)
 
     def matching_factor(self) -> tuple[Array, Array]:
         """The precision, and the centre's excess, of the Gaussian factor with the same effect.
 
-        They are (1 − v) / v and excess + v mean / (1 − v). Here 1 − v is a sum over the two ends,
-        each density times its distance from the mean, so it cannot cancel.
+        That factor times the standard normal has this law's mean and its variance v. So the two
+        are (1 − v) / v and excess + v mean / (1 − v). Here 1 − v is a sum over the two ends, each
+        density times its distance from the mean, so it cannot cancel.
         """
         mean, excess, variance = self.moments()
         if self.width is None:
             return mean * excess / variance, excess + variance / excess
-        sign, near, width = interval = self._oriented(self.width)
-        inner, fall = interval_moments(interval)[1], width * (near + width / 2)
-        distances = inner + jnp.exp(-fall) * (width - inner)
-        density = tail_moments(near).mean / shares(interval)[0]
-        offset = -sign * variance * jnp.expm1(-fall) / distances
-        return density * distances / variance, excess + offset
+
+        interval = self._oriented(self.width)
+        sign, near, width = interval
+        near_distance = interval_moments(interval).excess
+        fall = width * (near + width / 2)  # Of the log density, from the near end to the far one.
+        # In units of the density at the near end, this is 1 − v, and sign · mean is 1 − exp(−fall).
+        distances = near_distance + jnp.exp(-fall) * (width - near_distance)
+        hazard = tail_moments(near).mean
+        inside, _ = shares(interval)
+        near_density = hazard / inside
+        beyond_mean = -sign * variance * jnp.expm1(-fall) / distances
+        return near_density * distances / variance, excess + beyond_mean
 
     def draw(self, u: Array) -> tuple[Array, Array]:
         """The excess of the draw that leaves the share u above it, and `scaled_log_mass`."""
         if self.width is None:
             return draw_excess(self.t, u)
         interval = self._oriented(self.width)
-        excess, scaled = draw_within(interval, u)
-        return self._from_near_end(interval, self.width, excess), scaled
+        from_near_end, scaled_log_mass = draw_within(interval, u)
+        return self._excess_over_t(interval, self.width, from_near_end), scaled_log_mass
 
     def log_density(self, excess: Array, scaled_log_mass: Array) -> Array:
-        """The log of √2π times the density at this excess, without the t² that cancels."""
+        """The log of √(2π) times the density at this excess.
+
+        That is −x²/2 − log mass. The `decay` in both terms cancels, and so is never computed.
+        """
         t = self.t
         if self.width is not None:
-            below = t + self.width < 0
-            t = jnp.where(below, -(t + self.width), t)
-            excess = jnp.where(below, self.width - excess, excess)
-        return -scaled_log_mass - jnp.where(t > 0, excess * (t + excess / 2), (t + excess) ** 2 / 2)
+            is_mirrored = t + self.width < 0
+            t = jnp.where(is_mirrored, -(t + self.width), t)
+            excess = jnp.where(is_mirrored, self.width - excess, excess)
+        log_normaliser = -scaled_log_mass
+        beyond_decay = jnp.where(t > 0, excess * (t + excess / 2), (t + excess) ** 2 / 2)
+        return log_normaliser - beyond_decay
 
     def gap(self, moments: Moments, shift: Array, scaled_change: Array) -> Array:
-        """`weight_gap`, when this law with these moments has moved by `shift`."""
+        """How far the log mass lies below its tangent, once the interval has moved by `shift`.
+
+        `moments` are this law's, and `scaled_change` is what the move adds to `scaled_log_mass`.
+        See `weight_gap`.
+        """
         if self.width is None:
             return weight_gap(shift, scaled_change, self.t, moments.mean, moments.excess)
-        mirrored = 2 * self.t + self.width < 0
-        near, shift, mean, excess = select(
-            mirrored,
-            (-(self.t + self.width), -shift, -moments.mean, self.width - moments.excess),
-            (self.t, shift, moments.mean, moments.excess),
-        )
-        crossed = tail_decay(-(near + shift + self.width))
-        return weight_gap(shift, scaled_change, near, mean, excess) - crossed
+        is_mirrored = 2 * self.t + self.width < 0
+        mirrored = -(self.t + self.width), -shift, -moments.mean, self.width - moments.excess
+        unmirrored = self.t, shift, moments.mean, moments.excess
+        near, shift, mean, excess = select(is_mirrored, mirrored, unmirrored)
+        # If the move takes the whole interval across zero, it is the far end that sets its decay.
+        far_decay = tail_decay(-(near + shift + self.width))
+        return weight_gap(shift, scaled_change, near, mean, excess) - far_decay
 
 
 def standard_width(width: Array | None, sd: Array) -> Array | None:
-    """A width in units of sd."""
+    """A width in units of sd. None, for no upper end, stays None."""
     return None if width is None else in_units(width, sd)
