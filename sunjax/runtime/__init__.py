@@ -1,1 +1,1 @@
-"""How does a call run? Checks, compilation, failure reports and batches. No statistics."""
+"""How does a call run? Compilation, devices, failure reports and batches. No statistics."""

@@ -6,15 +6,16 @@ An accelerator stalls to read a flag, so there they compute both sides.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from sunjax.runtime.compiling import Tree, own_rules, select
+from sunjax.inputs.types import Numbers, PyTree
+from sunjax.runtime.compiling import Extra, Outputs, Tree, own_rules, select
 from sunjax.runtime.devices import PLATFORM
 from sunjax.runtime.internals import is_eager
 from sunjax.runtime.waiting import wait_for
@@ -30,8 +31,8 @@ def any_member(flag: Array) -> Array:
 
 
 @any_member.def_vmap
-def _any_member_batched(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
-    return any_member(flag.any(0)), False
+def _any_member_batched(_size: int, _is_batched: object, flags: Array) -> tuple[Array, bool]:
+    return any_member(flags.any(0)), False  # The result has no batch axis.
 
 
 def cpu_or_accelerator(cpu: Callable[[], Tree], accelerator: Callable[[], Tree]) -> Tree:
@@ -41,22 +42,25 @@ def cpu_or_accelerator(cpu: Callable[[], Tree], accelerator: Callable[[], Tree])
     return cpu() if PLATFORM.value == "cpu" else accelerator()
 
 
-def if_rare(flag: Array, compute: Callable[[], Tree], usual: Tree) -> Tree:
+def if_rare(flag: Numbers | np.bool_, compute: Callable[[], Tree], usual: Tree) -> Tree:
     """`compute()` if the flag is set, else `usual`. Outside `jit` it is compiled only if needed."""
     if is_eager():
         return compute() if wait_for(flag) else usual
     return lax.cond(any_member(flag), lambda: select(flag, compute(), usual), lambda: usual)
 
 
-def _broadcast(size: int, batched: Any, arguments: Any) -> Any:
-    return jax.tree.map(
-        lambda has_axis, x: x if has_axis else jnp.broadcast_to(x, (size, *jnp.shape(x))),
-        tuple(batched),
-        tuple(arguments),
-    )
+def _with_batch_axis(size: int, is_batched: Sequence[PyTree], trees: Sequence[PyTree]) -> PyTree:
+    """The arguments of a rule for `vmap`, with a batch axis on the arrays that lack one."""
+
+    def broadcast(has_axis: bool, x: Array) -> Array:
+        return x if has_axis else jnp.broadcast_to(x, (size, *jnp.shape(x)))
+
+    return jax.tree.map(broadcast, tuple(is_batched), tuple(trees))
 
 
-def update_if(flag: Array, update: Callable[[Tree, Any], Tree], value: Tree, extra: Any) -> Tree:
+def update_if(
+    flag: Array, update: Callable[[Tree, Extra], Tree], value: Tree, extra: Extra
+) -> Tree:
     """`update(value, extra)` if the flag is set, else `value`, for a flag that is rarely set.
 
     Under `vmap` a CPU visits only the flagged members. An accelerator would stall to read the
@@ -65,7 +69,7 @@ def update_if(flag: Array, update: Callable[[Tree, Any], Tree], value: Tree, ext
     update = jax.jit(update, inline=True)  # One trace serves every form.
 
     @custom_vmap
-    def run(flag: Array, value: Tree, extra: Any) -> Tree:
+    def run(flag: Array, value: Tree, extra: Extra) -> Tree:
         return cpu_or_accelerator(
             lambda: lax.cond(flag, update, lambda value, _: value, value, extra),
             lambda: select(flag, update(value, extra), value),
@@ -73,103 +77,135 @@ def update_if(flag: Array, update: Callable[[Tree, Any], Tree], value: Tree, ext
 
     @run.def_vmap
     @own_rules()
-    def run_batched(size: int, batched: Any, *arguments: Any) -> tuple[Tree, Any]:
-        flags, values, extras = _broadcast(size, batched, arguments)
+    def run_batched(
+        size: int, is_batched: Sequence[PyTree], *arguments: PyTree
+    ) -> tuple[Tree, PyTree]:
+        flags, values, extras = _with_batch_axis(size, is_batched, arguments)
 
-        def flagged_only() -> Tree:
-            (members,) = jnp.nonzero(flags, size=size)
-
-            def visit(i: Array, values: Tree) -> Tree:
-                # `run` keeps reading a member apart from writing it. Were they fused, XLA would
-                # copy the whole batch at each visit.
-                new = run(*jax.tree.map(lambda x: x[members[i]], (flags, values, extras)))
-                return jax.tree.map(
-                    lambda x, row: lax.dynamic_update_index_in_dim(x, row, members[i], 0),
-                    values,
-                    new,
-                )
-
-            return lax.fori_loop(0, flags.sum(), visit, values)
-
-        def everyone() -> Tree:
+        def update_all_and_choose() -> Tree:
             return jax.vmap(select)(flags, jax.vmap(update)(values, extras), values)
 
-        return cpu_or_accelerator(flagged_only, everyone), jax.tree.map(lambda _: True, values)
+        updated = cpu_or_accelerator(
+            lambda: _visit_flagged(run, flags, values, extras), update_all_and_choose
+        )
+        has_batch_axis = jax.tree.map(lambda _: True, values)
+        return updated, has_batch_axis
 
     return run(flag, value, extra)
 
 
+def _visit_flagged(
+    run: Callable[[Array, Tree, Extra], Tree], flags: Array, values: Tree, extras: Extra
+) -> Tree:
+    """The batch of values, with `run(flag, value, extra)` in place of each flagged member."""
+    (flagged,) = jnp.nonzero(flags, size=len(flags))
+
+    def visit(i: Array, values: Tree) -> Tree:
+        def read(batch: Array) -> Array:
+            return batch[flagged[i]]
+
+        def write(batch: Array, member: Array) -> Array:
+            return lax.dynamic_update_index_in_dim(batch, member, flagged[i], 0)
+
+        # The flag is known to be set, but the branch in `run` keeps reading a member apart from
+        # writing it. Were they fused, XLA would copy the whole batch at each visit.
+        flag, value, extra = jax.tree.map(read, (flags, values, extras))
+        return jax.tree.map(write, values, run(flag, value, extra))
+
+    return lax.fori_loop(0, flags.sum(), visit, values)
+
+
 def patched(usual: Tree, flags: Array, function: Callable[..., Tree], *inputs: object) -> Tree:
-    """The arrays `usual`, but with those of an elementwise function where the flags are set.
+    """The arrays `usual`, but with the elementwise `function(*inputs)` where the flags are set.
 
     The function is costly, and seldom needed. So it takes the flagged elements a few at a time.
     There are no derivatives.
     """
-    shape, size = flags.shape, flags.size
+    size = flags.size
     width = min(max(size // _PATCHES, _NARROWEST_PATCH), size)
-    usual, inputs = jax.tree.map(lambda x: jnp.broadcast_to(x, shape).ravel(), (usual, inputs))
+
+    def flattened(x: Array) -> Array:
+        return jnp.broadcast_to(x, flags.shape).ravel()
+
+    flat_usual = jax.tree.map(flattened, usual)
+    flat_inputs = jax.tree.map(flattened, inputs)
+
+    def any_pending(carry: tuple[Tree, Array]) -> Array:
+        _, is_pending = carry
+        return any_member(is_pending.any())
 
     def patch(carry: tuple[Tree, Array]) -> tuple[Tree, Array]:
-        values, flags = carry
-        (places,) = jnp.nonzero(flags, size=width, fill_value=size)
-        found = function(*jax.tree.map(lambda x: x.at[places].get(mode="clip"), inputs))
-        values = jax.tree.map(lambda x, new: x.at[places].set(new, mode="drop"), values, found)
-        return values, flags.at[places].set(False, mode="drop")
+        values, is_pending = carry
+        # A patch that is not full is filled with places beyond the end, whose results are dropped.
+        (places,) = jnp.nonzero(is_pending, size=width, fill_value=size)
+        chosen_inputs = jax.tree.map(lambda x: x.at[places].get(mode="clip"), flat_inputs)
+        results = function(*chosen_inputs)
+        values = jax.tree.map(lambda x, new: x.at[places].set(new, mode="drop"), values, results)
+        return values, is_pending.at[places].set(False, mode="drop")
 
-    values = lax.while_loop(lambda carry: any_member(carry[1].any()), patch, (usual, flags.ravel()))
-    return jax.tree.map(lambda x: x.reshape(shape), values[0])
+    values, _ = lax.while_loop(any_pending, patch, (flat_usual, flags.ravel()))
+    return jax.tree.map(lambda x: x.reshape(flags.shape), values)
 
 
 def repeat_while(
     unfinished: Callable[[Tree], Array], turn: Callable[[Tree], Tree], value: Tree, most: int
 ) -> Tree:
-    """A `while_loop` of at most this many turns. An accelerator makes all, and drops the rest."""
-    turn = jax.jit(turn, inline=True)
+    """A `while_loop` of at most `most` turns. An accelerator makes all, and drops the needless."""
+    turn = jax.jit(turn, inline=True)  # One trace serves both forms.
 
-    def while_needed() -> Tree:
-        return lax.while_loop(
-            lambda at: (at[0] < most) & unfinished(at[1]),
-            lambda at: (at[0] + 1, turn(at[1])),
-            (0, value),
-        )[1]
+    def needed_turns() -> Tree:
+        def goes_on(carry: tuple[int, Tree]) -> Array:
+            count, current = carry
+            return (count < most) & unfinished(current)
+
+        def counted_turn(carry: tuple[int, Tree]) -> tuple[int, Tree]:
+            count, current = carry
+            return count + 1, turn(current)
+
+        _, last = lax.while_loop(goes_on, counted_turn, (0, value))
+        return last
 
     def all_turns() -> Tree:
-        def step(x: Tree, _: None) -> tuple[Tree, None]:
-            return select(unfinished(x), turn(x), x), None
+        def masked_turn(current: Tree, _: None) -> tuple[Tree, None]:
+            return select(unfinished(current), turn(current), current), None
 
-        return lax.scan(step, value, length=most)[0]
+        last, _ = lax.scan(masked_turn, value, length=most)
+        return last
 
-    return cpu_or_accelerator(while_needed, all_turns)
+    return cpu_or_accelerator(needed_turns, all_turns)
 
 
 def scan_first(
-    length: Array | None, step: Callable[[Tree, Any], tuple], carry: Tree, inputs: Any
-) -> tuple:
+    length: Array | None, step: Callable[..., tuple[Tree, Outputs]], carry: Tree, inputs: PyTree
+) -> tuple[Tree, Outputs]:
     """`lax.scan`, which stops after `length` steps if that is given. The later outputs are zero."""
     if length is None:
         return lax.scan(step, carry, inputs)
-    step = jax.jit(step, inline=True)
+    step = jax.jit(step, inline=True)  # One trace serves both forms.
+    n = len(jax.tree.leaves(inputs)[0])
 
-    def at(t: Array | int) -> Any:
-        return jax.tree.map(
-            lambda x: lax.dynamic_index_in_dim(x, t, 0, False, allow_negative_indices=False), inputs
+    def inputs_at(t: Array | int) -> PyTree:
+        read = functools.partial(
+            lax.dynamic_index_in_dim, index=t, axis=0, keepdims=False, allow_negative_indices=False
         )
+        return jax.tree.map(read, inputs)
 
-    def turn(t: Array, both: tuple[Tree, Any]) -> tuple[Tree, Any]:
-        carry, new = step(both[0], at(t))
+    _, output_shapes = jax.eval_shape(step, carry, inputs_at(0))
+    zero_outputs = jax.tree.map(lambda x: jnp.zeros((n, *x.shape), x.dtype), output_shapes)
+
+    def step_and_write(t: Array, so_far: tuple[Tree, Outputs]) -> tuple[Tree, Outputs]:
+        carry, outputs = so_far
+        carry, output = step(carry, inputs_at(t))
         write = functools.partial(
             lax.dynamic_update_index_in_dim, index=t, axis=0, allow_negative_indices=False
         )
-        return carry, jax.tree.map(write, both[1], new)
+        return carry, jax.tree.map(write, outputs, output)
 
-    n, one = len(jax.tree.leaves(inputs)[0]), jax.eval_shape(step, carry, at(0))[1]
-    outputs = jax.tree.map(lambda x: jnp.zeros((n, *x.shape), x.dtype), one)
+    def masked_step(carry: Tree, t: Array) -> tuple[Tree, Outputs]:
+        zero_output = jax.tree.map(lambda x: x[0], zero_outputs)
+        return select(t < length, step(carry, inputs_at(t)), (carry, zero_output))
 
-    def every_step() -> tuple:
-        def turn(carry: Tree, t: Array) -> tuple:
-            nothing = jax.tree.map(lambda x: x[0], outputs)
-            return select(t < length, step(carry, at(t)), (carry, nothing))
-
-        return lax.scan(turn, carry, jnp.arange(n))
-
-    return cpu_or_accelerator(lambda: lax.fori_loop(0, length, turn, (carry, outputs)), every_step)
+    return cpu_or_accelerator(
+        lambda: lax.fori_loop(0, length, step_and_write, (carry, zero_outputs)),
+        lambda: lax.scan(masked_step, carry, jnp.arange(n)),
+    )

@@ -27,7 +27,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from sunjax.inputs.types import Numbers, PyTree
+from sunjax.inputs.types import PyTree
 from sunjax.runtime.devices import PLATFORM, device_of, is_cpu, on_any_mesh
 from sunjax.runtime.internals import is_eager, known_options
 from sunjax.runtime.mappings import watch_mappings

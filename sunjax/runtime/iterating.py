@@ -1,7 +1,7 @@
 """The bounded loop behind Newton's method and expectation propagation."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -18,12 +18,14 @@ class Tolerances(NamedTuple):
     accept: Array | float
 
 
-class _Progress(NamedTuple):
-    value: Any
+class _Progress(NamedTuple, Generic[Tree]):
+    """What the loop carries from turn to turn."""
+
+    value: Tree
     residual: Array
-    least: Array
-    rise: Array  # Of the residual, in the last turn.
-    stalled: Array  # How often it has changed direction since the least residual.
+    record: Array  # The least residual since they became acceptable.
+    rise: Array  # The change of the residual in the last turn.
+    stalls: Array  # How often the residual has changed direction since the record.
     turn: Array
 
 
@@ -39,24 +41,36 @@ def iterate(
 
     The loop ends at the aim, on NaN, or at an acceptable residual that has changed direction
     `patience` times without a record, which is what rounding does. One that rises or falls
-    steadily belongs to a value that is still on its way.
+    steadily belongs to a value that is still on its way. `dtype` is that of the residual.
     """
     xp = namespace()
     aim, accept = tolerances
 
-    def unfinished(at: _Progress) -> Array:
-        worthwhile = (at.residual > accept) | (at.stalled < patience)
-        return (at.residual > aim) & worthwhile & (at.turn < max_turns)
+    def unfinished(progress: _Progress[Tree]) -> Array:
+        is_worthwhile = (progress.residual > accept) | (progress.stalls < patience)
+        return (progress.residual > aim) & is_worthwhile & (progress.turn < max_turns)
 
-    def one_turn(at: _Progress) -> _Progress:
-        value, residual = improve(at.value, at.turn)
-        rise = residual - at.residual
-        stalled = at.stalled + ((at.stalled == 0) | (rise * at.rise <= 0))
-        stalled = xp.where((residual < at.least) | (at.residual > accept), 0, stalled)
-        least = xp.where(stalled == 0, residual, at.least)
-        return _Progress(value, residual, least, rise, stalled, at.turn + 1)
+    def one_turn(before: _Progress[Tree]) -> _Progress[Tree]:
+        value, residual = improve(before.value, before.turn)
+        rise = residual - before.residual
+        # The first turn that misses the record is a stall, as is each later change of direction.
+        is_stall = (before.stalls == 0) | (rise * before.rise <= 0)
+        stalls = before.stalls + is_stall
+        starts_afresh = (residual < before.record) | (before.residual > accept)
+        stalls = xp.where(starts_afresh, 0, stalls)
+        return _Progress(
+            value=value,
+            residual=residual,
+            record=xp.where(stalls == 0, residual, before.record),
+            rise=rise,
+            stalls=stalls,
+            turn=before.turn + 1,
+        )
 
-    infinity, zero = xp.array(np.inf, dtype), xp.array(0)
-    first = _Progress(start, infinity, infinity, infinity, zero, zero)
-    end = loop(unfinished, one_turn, first)
-    return end.value, end.residual <= accept
+    infinity = xp.array(np.inf, dtype)
+    zero = xp.array(0)
+    first = _Progress(
+        value=start, residual=infinity, record=infinity, rise=infinity, stalls=zero, turn=zero
+    )
+    last = loop(unfinished, one_turn, first)
+    return last.value, last.residual <= accept

@@ -14,23 +14,29 @@ import jax
 
 from sunjax.runtime.internals import after_compiling
 
-_USABLE = 0.8  # Of the free mappings. The rest must hold the next program.
+_USABLE = 0.8  # The share of the free mappings to use up. The rest must hold the next program.
 _CHECK_EVERY = 0.1  # Seconds of compiling. Counting the mappings takes milliseconds.
-_unchecked = 0.0
+
+_unchecked = 0.0  # The seconds of compiling since the mappings were last counted.
 _kept = 0  # The mappings that outlived the last release, which another would not free either.
 
 
 def _in_use() -> int:
+    """The number of mappings that this process holds."""
     return Path("/proc/self/maps").read_bytes().count(b"\n")
 
 
 def _allowed() -> int:
+    """The most mappings that Linux allows a process."""
     return int(Path("/proc/sys/vm/max_map_count").read_text())
 
 
 @functools.cache
 def watch_mappings() -> None:
-    """From now on, make room after compiling. `vmap` compiles without calling the library."""
+    """Make room whenever JAX has compiled something, from the first call of this function on.
+
+    It listens to JAX itself, because `vmap` compiles without calling the library.
+    """
     after_compiling(_count_seconds)
 
 
@@ -56,10 +62,11 @@ def make_room() -> None:
     """Drop JAX's compiled programs if mappings are running out. Each returns when next called."""
     global _kept
     try:
-        crowded = _in_use() > _kept + _USABLE * (_allowed() - _kept)
+        in_use = _in_use()
+        allowed = _allowed()
     except OSError:  # Not Linux.
         return
-    if crowded:
+    if in_use > _kept + _USABLE * (allowed - _kept):
         jax.clear_caches()
         gc.collect()
         _kept = _in_use()

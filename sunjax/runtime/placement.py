@@ -4,18 +4,24 @@ import contextlib
 import functools
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from typing import Any
+from typing import ParamSpec, TypeVar
 
 import jax
 
-from sunjax.runtime.devices import device_of
+from sunjax.runtime.devices import Device, device_of, is_committed
 from sunjax.runtime.internals import is_eager
 
-FOLLOWED: ContextVar[Any] = ContextVar("followed", default=None)  # The device of a call's inputs.
-_MOVED = ContextVar("moved", default=False)  # Whether we, and not the user, chose the CPU.
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+# The device of the running call's inputs, if the call follows them there.
+FOLLOWED: ContextVar[Device | None] = ContextVar("followed", default=None)
+# Whether the library, and not the user, has left an accelerator that could take float64 batches.
+_MAY_GO_BACK = ContextVar("may_go_back", default=False)
 
 
-def _is_model(x: Any) -> bool:  # Flattening one would make its matrices dense.
+def _is_model(x: object) -> bool:
+    """Whether this is a model, whose class lies in a higher layer."""
     return hasattr(type(x), "num_states")
 
 
@@ -23,32 +29,40 @@ def _committed_arrays(inputs: object) -> Iterator[jax.Array]:
     """The arrays among a call's inputs that the user put on a device, or on several.
 
     The inputs need not be a valid pytree. JAX sorts a dictionary's keys, and fails if they are of
-    mixed types, so dictionaries are opened here.
+    mixed types, so dictionaries are opened here. Flattening a model would make its matrices dense,
+    so its F stands for it.
     """
-    for x in jax.tree.leaves(inputs, lambda x: isinstance(x, dict) or _is_model(x)):
-        if isinstance(x, dict):
-            yield from _committed_arrays(list(x.values()))
-        elif _is_model(x):
-            yield from _committed_arrays(vars(x).get("F"))
-        elif isinstance(x, jax.Array) and not isinstance(x, jax.core.Tracer) and x.committed:
-            yield x
+    for leaf in jax.tree.leaves(inputs, is_leaf=lambda x: isinstance(x, dict) or _is_model(x)):
+        if isinstance(leaf, dict):
+            yield from _committed_arrays(list(leaf.values()))
+        elif _is_model(leaf):
+            yield from _committed_arrays(vars(leaf).get("F"))
+        elif is_committed(leaf):
+            yield leaf
 
 
-def committed_device(tree: Any) -> Any:
+def committed_device(tree: object) -> Device | None:
     """The single device that one of these arrays or models was put on, or None."""
-    for x in _committed_arrays(tree):
-        if isinstance(x.sharding, jax.sharding.SingleDeviceSharding):
-            return next(iter(x.devices()))
+    for array in _committed_arrays(tree):
+        if isinstance(array.sharding, jax.sharding.SingleDeviceSharding):
+            return next(iter(array.devices()))
     return None
 
 
-def follows_inputs(function: Callable[..., Any]) -> Callable[..., Any]:
-    """As JAX's own do. Checking an input takes it through NumPy, which forgets its device."""
+def follows_inputs(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Make a public function run on the device that its inputs were put on, as JAX's own do.
+
+    Checking an input takes it through NumPy, which forgets its device. A call that is given
+    `devices` runs on those.
+    """
 
     @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Any:
-        is_alone = jax.device_count() == 1 and jax.default_backend() == "cpu"
-        if is_alone or kwargs.get("devices") or not (device := committed_device((args, kwargs))):
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        has_no_choice = jax.device_count() == 1 and jax.default_backend() == "cpu"
+        if has_no_choice or kwargs.get("devices"):
+            return function(*args, **kwargs)
+        device = committed_device((args, kwargs))
+        if device is None:
             return function(*args, **kwargs)
         token = FOLLOWED.set(device)
         try:
@@ -62,7 +76,8 @@ def follows_inputs(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def _has_host() -> bool:
     """Whether JAX may use the CPU, which the user's `JAX_PLATFORMS` can rule out."""
-    return "cpu" in (jax.config.jax_platforms or "cpu")
+    allowed = jax.config.jax_platforms
+    return not allowed or "cpu" in allowed
 
 
 def _is_chosen(inputs: object) -> bool:
@@ -74,7 +89,7 @@ def _is_chosen(inputs: object) -> bool:
 
 @contextlib.contextmanager
 def in_short_passes(inputs: object = None) -> Iterator[None]:
-    """For a call that makes many short passes, and keeps its books in NumPy between them.
+    """A context for a call that makes many short passes, with its books in NumPy between them.
 
     On an accelerator each pass would be a trip from the host and back. So the host computes, unless
     the user has chosen a device. A call that is traced is one program, and stays where it is.
@@ -83,19 +98,20 @@ def in_short_passes(inputs: object = None) -> Iterator[None]:
     if platform == "cpu" or not _has_host() or not is_eager() or _is_chosen(inputs):
         yield
         return
-    token = _MOVED.set(platform != "tpu")  # Large batches may go back, but only to float64.
+    token = _MAY_GO_BACK.set(platform != "tpu")  # A TPU lacks float64.
     try:
         with jax.default_device("cpu"):
             yield
     finally:
-        _MOVED.reset(token)
+        _MAY_GO_BACK.reset(token)
 
 
 @contextlib.contextmanager
 def in_float64(sequential: bool = True) -> Iterator[None]:
-    """Whatever the user's setting. A TPU lacks float64, so its host computes.
+    """A context in which JAX has float64, whatever the user's setting.
 
-    Work that is `sequential` runs where `in_short_passes` puts it.
+    A TPU lacks it, so its host computes. Elsewhere, work that is `sequential` runs where
+    `in_short_passes` puts it.
     """
     with contextlib.ExitStack() as contexts:
         if device_of(None).platform == "tpu" and _has_host():
@@ -106,9 +122,14 @@ def in_float64(sequential: bool = True) -> Iterator[None]:
         yield
 
 
-def devices_for_batches(is_large: bool) -> list[Any]:
-    """Those that share float64 batches: the user's choice, or all of the kind that is quicker."""
+def devices_for_batches(is_large: bool) -> list[Device]:
+    """The devices that share float64 batches: the user's choice, or all of the quicker kind.
+
+    An accelerator is quicker than its host only for a batch that `is_large`.
+    """
     with in_float64():
-        if _MOVED.get() and is_large:
+        if _MAY_GO_BACK.get() and is_large:
             return jax.local_devices(backend=jax.default_backend())
-        return jax.local_devices() if jax.default_device.value is None else [device_of(None)]
+        if jax.default_device.value is None:
+            return jax.local_devices()
+        return [device_of(None)]

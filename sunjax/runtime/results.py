@@ -1,16 +1,18 @@
 """The results that many functions share."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 
+from sunjax.inputs.types import PyTree
+
 
 class Draws(NamedTuple):
-    """Exact independent draws. If `ok` is False the samples are NaN.
+    """R exact and independent draws.
 
     Attributes:
-        samples: (R, …).
-        acceptance_rate: draws per proposal.
+        samples: the draws (R, …), along the first axis. They are NaN if `ok` is False.
+        acceptance_rate: the number of draws for each proposal that was made.
         ok: whether the result can be trusted.
     """
 
@@ -20,11 +22,11 @@ class Draws(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """A Monte Carlo estimate of a log probability. If `ok` is False, do not trust it.
+    """A Monte Carlo estimate of a log probability.
 
     Attributes:
-        value: the estimate.
-        stderr: of `value`, rounding error included.
+        value: the estimate of the log probability.
+        stderr: the standard error of `value`, which includes its rounding error.
         ok: whether the result can be trusted.
     """
 
@@ -34,12 +36,15 @@ class Estimate(NamedTuple):
 
 
 class PosteriorDraws(NamedTuple):
-    """Independent draws from a law near the posterior. If only that is in doubt, they are kept.
+    """R independent draws of the path of the states, from a law near their posterior.
+
+    If the only doubt is how near that law is, `ok` is False but the draws are kept.
 
     Attributes:
-        samples: (R, n, p)
-        distance: an estimated bound on the total variation between that law and the posterior.
-        acceptance_rate: draws per proposal.
+        samples: the paths (R, n, p), each with n steps of p states.
+        distance: an estimated bound on the total variation between that law and the posterior,
+            which is the most by which they differ on the probability of any event.
+        acceptance_rate: the number of draws for each proposal that was made.
         ok: whether the result can be trusted.
     """
 
@@ -50,18 +55,23 @@ class PosteriorDraws(NamedTuple):
 
 
 class JointDraws(NamedTuple):
-    """Independent draws from a law near the joint posterior. If that is in doubt, they are kept.
+    """R independent draws of parameters and states, from a law near their joint posterior.
+
+    If it is in doubt how near that law is, `ok` is False but the draws are kept.
 
     Attributes:
-        params: like the starting parameters, with R first in every leaf.
-        samples: (R, n, p), or (R, B, n, p) for a panel. Each path is given its own parameters.
+        params: the draws of the parameters. They have the structure of the starting parameters,
+            with a first axis of length R on every array.
+        samples: the paths (R, n, p), each with n steps of p states, or (R, B, n, p) for a panel of
+            B series. Each path is drawn given the parameters of the same draw.
         log_evidence: an `Estimate` of log p(y), if the prior is normalised.
-        distance: an estimated bound on the total variation between that law and the posterior.
-        acceptance_rate: draws per proposal.
+        distance: an estimated bound on the total variation between that law and the posterior,
+            which is the most by which they differ on the probability of any event.
+        acceptance_rate: the number of draws for each proposal that was made.
         ok: whether the result can be trusted.
     """
 
-    params: Any
+    params: PyTree
     samples: Array
     log_evidence: Estimate
     distance: Array
