@@ -1,4 +1,4 @@
-"""Giving the library's one warning."""
+"""Giving the library's one kind of warning, `SunjaxWarning`."""
 
 import contextlib
 import inspect
@@ -8,23 +8,24 @@ from contextvars import ContextVar
 
 import sunjax
 
-_record: ContextVar[list[str] | None] = ContextVar("record", default=None)
+# The list that collects the messages, while warnings are being held back.
+_held: ContextVar[list[str] | None] = ContextVar("held", default=None)
 
 
 @contextlib.contextmanager
 def held_back() -> Iterator[list[str]]:
-    """A list that gets the message of each warning, which is then not given."""
+    """A context in which warnings are not given. It yields a list that collects their messages."""
     messages: list[str] = []
-    token = _record.set(messages)
+    token = _held.set(messages)
     try:
         yield messages
     finally:
-        _record.reset(token)
+        _held.reset(token)
 
 
 def warn(message: str) -> None:
     """Warn, unless warnings are being held back."""
-    messages = _record.get()
+    messages = _held.get()
     if messages is None:
         warn_now(message)
     else:
@@ -33,9 +34,14 @@ def warn(message: str) -> None:
 
 def warn_now(message: str) -> None:
     """Warn in any case, at the line of the user's code that called the library."""
-    frame, level, outermost = inspect.currentframe(), 1, 1
+    # JAX's frames can lie between the library's, so the whole stack is searched for the outermost.
+    frame = inspect.currentframe()
+    level = 1
+    outermost = 1
     while frame is not None:
-        if str(frame.f_globals.get("__package__")).partition(".")[0] == "sunjax":
+        package = str(frame.f_globals.get("__package__"))
+        if package.split(".")[0] == "sunjax":
             outermost = level
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, sunjax.SunjaxWarning, stacklevel=outermost + 1)
