@@ -81,7 +81,8 @@ def as_dates(
 
 def _from_numbers(name: str, numbers: np.ndarray, are_dates: bool) -> np.ndarray | None:
     """The dates of integers that run from the year down, or None for plain numbers."""
-    if numbers.size == 0:
+    # Eight bits hold no date, and NumPy refuses to divide them by a larger number.
+    if numbers.size == 0 or numbers.dtype.itemsize == 1:
         return None
     is_in_range = np.isfinite(numbers) & (numbers > 0) & (numbers < 10.0**_ALL_DIGITS)
     if not is_in_range.all():
