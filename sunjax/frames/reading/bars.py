@@ -1,87 +1,140 @@
-"""lme4's bars, | and ||, as two more operators of formulaic's parser."""
+"""lme4's bars, | and ||, as two more operators of formulaic's parser.
+
+The parser makes `(1 + x | g)` a single factor, which carries a `Bar`. `formulas.py` then turns that
+into terms.
+"""
+
+from __future__ import annotations
 
 import functools
 import itertools
-from typing import Any, NamedTuple
+from collections.abc import Iterable, MutableMapping
+from typing import TYPE_CHECKING, NamedTuple
 
 from sunjax.inputs.extras import formulaic
+
+if TYPE_CHECKING:
+    from sunjax.frames.reading.formulaic_types import (
+        Factor,
+        FormulaParser,
+        Operator,
+        OrderedSet,
+        Summand,
+        Token,
+    )
+
+# That of formulaic's own |. It is below all arithmetic, so a bar takes the whole sum before it.
+_PRECEDENCE = -50
 
 
 class Bar(NamedTuple):
     """One pair of parentheses with a bar, for one grouping."""
 
-    terms: list[Any]  # formulaic's, before the bar.
+    summands: list[Summand]  # Before the bar.
     columns: tuple[str, ...]  # After it.
-    is_correlated: bool
+    is_correlated: bool  # Whether the bar is single.
 
 
-def bar_of(factor: Any) -> Bar | None:
-    """What the factor stands for, if that is a bar."""
+def bar_of(factor: Factor) -> Bar | None:
+    """The bar that a factor stands for, or None if it is an ordinary factor."""
     return factor.metadata.get("bar")
 
 
-def _joined(symbol: str, left: Any, right: Any) -> Any:
-    """A term for each grouping. There are several only if they are nested, as in a/b."""
-    types, groups = formulaic.parser.types, [x for x in right if str(x) != "1"]
+def is_intercept(summand: Summand) -> bool:
+    """Whether a summand is the 1 that stands for an intercept."""
+    return str(summand) == "1"
+
+
+@functools.cache
+def parser() -> FormulaParser:
+    """formulaic's parser, which also takes a bar inside parentheses.
+
+    Its classes are made in here since formulaic is optional, and is imported only when it is used.
+    """
+    module = formulaic.parser
+
+    class Resolver(module.DefaultOperatorResolver):  # type: ignore[name-defined]
+        @property
+        def operators(self) -> list[Operator]:
+            return [*super().operators, _bar_operator("|"), _bar_operator("||")]
+
+    class Parser(module.DefaultFormulaParser):  # type: ignore[name-defined]
+        def get_tokens_from_formula(
+            self, formula: str, *, context: MutableMapping[str, object]
+        ) -> list[Token]:
+            return _tokens_with_bars(super().get_tokens_from_formula(formula, context=context))
+
+    return Parser(operator_resolver=Resolver())
+
+
+def _tokens_with_bars(given: Iterable[Token]) -> list[Token]:
+    """formulaic's tokens, with || as one token, and with the intercept that each bar implies."""
+    make_token = formulaic.parser.types.Token
+    tokens: list[Token] = []
+    starts: list[int] = []  # For each bracket that is open, the position of the token after it.
+    for token in given:
+        kind = token.kind.value
+        if kind == "context" and token.token in ("(", "["):
+            starts.append(len(tokens) + 1)
+        elif kind == "context" and starts:
+            starts.pop()
+
+        last_three = [earlier.token for earlier in tokens[-3:]]
+        if token.token == "|" and last_three == ["|", "1", "+"]:
+            # formulaic has read || as two bars, with an intercept between them.
+            tokens[-3:] = [make_token("||", kind="operator")]
+            continue
+
+        is_bar_in_brackets = kind == "operator" and token.token == "|" and bool(starts)
+        if is_bar_in_brackets and starts[-1] < len(tokens):
+            start = starts[-1]
+            if tokens[start].token not in ("+", "-"):
+                tokens.insert(start, make_token("+", kind="operator"))
+            tokens.insert(start, make_token("1", kind="value"))
+        tokens.append(token)
+    return tokens
+
+
+def _bar_operator(symbol: str) -> Operator:
+    types = formulaic.parser.types
+
+    def is_in_parentheses(context: list[Token | Operator]) -> bool:
+        return any(isinstance(item, types.Token) and item.token == "(" for item in context)
+
+    return types.Operator(
+        symbol,
+        arity=2,
+        precedence=_PRECEDENCE,
+        associativity="left",
+        to_terms=functools.partial(_summands_of_bar, symbol),
+        accepts_context=is_in_parentheses,
+    )
+
+
+def _summands_of_bar(symbol: str, left: OrderedSet, right: OrderedSet) -> OrderedSet:
+    """A summand for each grouping of `(left | right)`. Only nested ones, as in a/b, are several."""
+    groupings = [summand for summand in right if not is_intercept(summand)]
+    columns_of_each = [tuple(factor.expr for factor in summand.factors) for summand in groupings]
     before = " + ".join(map(str, left)) or "0"
-    text = f"({before} {symbol} {' + '.join(map(str, groups))})"
-    each = [tuple(x.expr for x in group.factors) for group in groups]
-    if not each or not all(set(a) < set(b) for a, b in itertools.pairwise(each)):
+    text = f"({before} {symbol} {' + '.join(map(str, groupings))})"
+
+    are_nested = all(
+        set(outer) < set(inner) for outer, inner in itertools.pairwise(columns_of_each)
+    )
+    if not groupings or not are_nested:
         raise ValueError(
             f"{text} must have one grouping, or nested ones. Write (1 | a) + (1 | b), (1 | a:b) "
             "or (1 | a/b)."
         )
-    if any(x.eval_method.value != "lookup" for x in groups[-1].factors):
+    if any(factor.eval_method.value != "lookup" for factor in groupings[-1].factors):
         raise ValueError(f"In {text}, the bar must be followed by a column. Compute it as one.")
     if not len(left):
         raise ValueError(f"{text} is empty. For an intercept in each group, write (1 | g).")
 
-    def term(columns: tuple[str, ...]) -> Any:
-        bar = Bar(list(left), columns, is_correlated=symbol == "|")
-        name = f"({before} {symbol} {':'.join(columns)})"
-        return types.Term([types.Factor(name, metadata={"bar": bar})])
-
-    return types.OrderedSet(map(term, each))
-
-
-@functools.cache
-def parser() -> Any:
-    """It takes a bar inside parentheses."""
-    module, types = formulaic.parser, formulaic.parser.types
-
-    def is_inside(context: list[Any]) -> bool:
-        return any(isinstance(x, types.Token) and x.token == "(" for x in context)
-
-    class Resolver(module.DefaultOperatorResolver):  # type: ignore[name-defined]
-        @property
-        def operators(self) -> list[Any]:
-            options = {"arity": 2, "precedence": -50, "associativity": "left"}
-            bars = [
-                types.Operator(
-                    x, **options, to_terms=functools.partial(_joined, x), accepts_context=is_inside
-                )
-                for x in ("|", "||")
-            ]
-            return [*super().operators, *bars]
-
-    class Parser(module.DefaultFormulaParser):  # type: ignore[name-defined]
-        def get_tokens_from_formula(self, formula: str, *, context: Any) -> list[Any]:
-            """With the intercept that is implied before each bar."""
-            tokens: list[Any] = []
-            opened: list[int] = []
-            for token in super().get_tokens_from_formula(formula, context=context):
-                kind = token.kind.value
-                if kind == "context":
-                    opened = [*opened, len(tokens) + 1] if token.token in "([" else opened[:-1]
-                if [x.token for x in (*tokens[-3:], token)] == ["|", "1", "+", "|"]:
-                    # formulaic has read || as two bars, with an intercept between them.
-                    tokens[-3:] = [types.Token("||", kind="operator")]
-                    continue
-                if kind == "operator" and token.token == "|" and opened and tokens[opened[-1] :]:
-                    start = [types.Token("1", kind="value"), types.Token("+", kind="operator")]
-                    has_sign = tokens[opened[-1]].token in ("+", "-")
-                    tokens[opened[-1] : opened[-1]] = start[: 2 - has_sign]
-                tokens.append(token)
-            return tokens
-
-    return Parser(operator_resolver=Resolver())
+    types = formulaic.parser.types
+    summands = []
+    for columns in columns_of_each:
+        bar = Bar(summands=list(left), columns=columns, is_correlated=symbol == "|")
+        factor = types.Factor(f"({before} {symbol} {':'.join(columns)})", metadata={"bar": bar})
+        summands.append(types.Term([factor]))
+    return types.OrderedSet(summands)

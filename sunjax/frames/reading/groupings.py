@@ -1,78 +1,85 @@
-"""The column after a bar: its values, and each row's position among them."""
+"""What follows a bar, such as the g of `(1 | g)`: its groups, and which one each row is in."""
+
+from __future__ import annotations
 
 import dataclasses
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Protocol, Self, TypeVar
 
 import numpy as np
 
-from sunjax.frames.reading.tables import check_labels_are_exact, column_of, plain_columns
-from sunjax.inputs.extras import pd
+from sunjax.frames.reading.tables import (
+    GROUP_PREFIX,
+    TEXT_KINDS,
+    check_labels_are_exact,
+    column_of,
+    plain_columns,
+)
+
+if TYPE_CHECKING:
+    import pandas as pd
+else:
+    from sunjax.inputs.extras import pd
 
 
 @dataclasses.dataclass(frozen=True)
 class Grouping:
-    """By one column, or by several at once."""
+    """A division of the rows by the values of one column, or of several at once."""
 
     columns: tuple[str, ...]
-    labels: Any = None  # An index: the data's values in order, and then any that came later.
+    # The label of each group: the data's in sorted order, and then any that came later.
+    labels: pd.Index = dataclasses.field(default_factory=lambda: pd.Index([]))
 
     @property
     def name(self) -> str:
-        """As in the formula."""
+        """The grouping as the formula writes it, such as "a:b"."""
         return ":".join(self.columns)
 
     @property
     def key(self) -> str:
-        """The name under which the positions are added to a frame."""
-        return f"| {self.name}"
+        """The name of the column that `with_positions` adds to a frame."""
+        return GROUP_PREFIX + self.name
 
-    def _read(self, frame: Any) -> Any:
-        first, *rest = (_labels(frame, name) for name in self.columns)
-        return first.astype(str).str.cat([x.astype(str) for x in rest], ":") if rest else first
-
-    def widened(self, frame: Any) -> "Grouping":
-        """With the frame's new values too."""
-        found = pd.Index(self._read(frame).drop_duplicates().sort_values().tolist(), name=self.name)
-        if self.labels is None:
-            return dataclasses.replace(self, labels=found)
-        new = found[self.labels.get_indexer(found) < 0]
-        for x in new[new.astype(str).isin(self.labels.astype(str))][:1]:
-            raise ValueError(
-                f"{self.name!r} holds {x!r}, where the data had {self.labels[0]!r}. Give it the "
-                "data's type."
-            )
-        if not len(new):
+    def widened(self, frame: pd.DataFrame) -> Grouping:
+        """The grouping with the frame's new groups too. The old ones keep their positions."""
+        distinct = self._row_labels(frame).drop_duplicates().sort_values()
+        in_frame = pd.Index(distinct.tolist(), name=self.name)
+        if self.labels.empty:
+            return dataclasses.replace(self, labels=in_frame)
+        new = in_frame[self.labels.get_indexer(in_frame) < 0]
+        if new.empty:
             return self
+        only_type_differs = new[new.astype(str).isin(self.labels.astype(str))].tolist()
+        if only_type_differs:
+            raise ValueError(
+                f"{self.name!r} holds {only_type_differs[0]!r}, where the data had "
+                f"{self.labels[0]!r}. Give it the data's type."
+            )
         # `append` would take signed and unsigned integers to floats, which merges long ones.
         return dataclasses.replace(self, labels=pd.Index([*self.labels, *new], name=self.name))
 
-    def positions(self, frame: Any) -> np.ndarray:
-        """Of each row's value."""
-        return self.labels.get_indexer(self._read(frame).astype(object))
+    def positions(self, frame: pd.DataFrame) -> np.ndarray:
+        """The position (n,) of each row's group among the labels, or −1 if it is not one."""
+        return self.labels.get_indexer(self._row_labels(frame).astype(object))
+
+    def positions_in(self, frame: pd.DataFrame) -> np.ndarray:
+        """The positions (n,) that `with_positions` has already added to the frame."""
+        return frame[self.key].to_numpy(int)
+
+    def _row_labels(self, frame: pd.DataFrame) -> pd.Series:
+        """Each row's label. Those of several columns are joined, as in "north:7"."""
+        columns = [_labels(frame, name) for name in self.columns]
+        if len(columns) == 1:
+            return columns[0]
+        as_text = [column.astype(str) for column in columns]
+        return as_text[0].str.cat(as_text[1:], ":")
 
 
-def groupings_of(terms: list[Any]) -> dict[str, Grouping]:
-    """By name."""
-    return {x.grouping.name: x.grouping for x in terms if x.grouping}
-
-
-def with_groups(terms: list[Any], frame: Any) -> list[Any]:
-    """The terms, knowing the frame's groups too."""
-    wider = {name: x.widened(frame) for name, x in groupings_of(terms).items()}
-    return [
-        dataclasses.replace(x, grouping=wider[x.grouping.name]) if x.grouping else x for x in terms
-    ]
-
-
-def with_positions(terms: list[Any], frame: Any) -> Any:
-    """The frame, with a column for each row's position in each grouping."""
-    return frame.assign(**{x.key: x.positions(frame) for x in groupings_of(terms).values()})
-
-
-def _labels(frame: Any, name: str) -> Any:
+def _labels(frame: pd.DataFrame, name: str) -> pd.Series:
+    """A column as labels. Whole numbers become integers, so that 7.0 and 7 are one group."""
     column = column_of(frame, name)
-    if pd.api.types.infer_dtype(column) in ("string", "mixed", "mixed-integer"):
-        column = plain_columns(frame, [name], [name])[name]
+    if pd.api.types.infer_dtype(column) in TEXT_KINDS:
+        column = plain_columns(frame, [name], as_labels=[name])[name]
     if column.isna().any():
         raise ValueError(
             f"The column {name!r} has no value in row {column.isna().argmax()}, so the row's group "
@@ -81,3 +88,32 @@ def _labels(frame: Any, name: str) -> Any:
     check_labels_are_exact(column)
     is_whole = column.dtype.kind == "f" and (column % 1 == 0).all()
     return column.astype(np.int64) if is_whole else column
+
+
+class _MayBeGrouped(Protocol):
+    """What this file needs of a `Term`, whose own file imports this one."""
+
+    @property
+    def grouping(self) -> Grouping | None: ...
+
+    def regrouped(self, groupings: Mapping[str, Grouping]) -> Self: ...
+
+
+_Term = TypeVar("_Term", bound=_MayBeGrouped)
+
+
+def groupings_of(terms: Iterable[_MayBeGrouped]) -> dict[str, Grouping]:
+    """The terms' groupings, by name."""
+    return {term.grouping.name: term.grouping for term in terms if term.grouping}
+
+
+def with_groups(terms: Sequence[_Term], frame: pd.DataFrame) -> list[_Term]:
+    """The terms, whose groupings know the frame's groups too."""
+    wider = {name: grouping.widened(frame) for name, grouping in groupings_of(terms).items()}
+    return [term.regrouped(wider) for term in terms]
+
+
+def with_positions(terms: Iterable[_MayBeGrouped], frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame, with a column for each grouping that holds the position of each row's group."""
+    groupings = groupings_of(terms).values()
+    return frame.assign(**{grouping.key: grouping.positions(frame) for grouping in groupings})

@@ -1,5 +1,7 @@
 """The days that a row stands for, such as the week that its date starts or ends."""
 
+from __future__ import annotations
+
 import datetime
 from collections.abc import Collection
 from typing import TYPE_CHECKING, Literal, NamedTuple
@@ -8,10 +10,11 @@ import numpy as np
 
 from sunjax.frames.reading.clock import Clock
 from sunjax.inputs.calendar import read_times
-from sunjax.inputs.extras import pd
 
 if TYPE_CHECKING:
-    import pandas
+    import pandas as pd
+else:
+    from sunjax.inputs.extras import pd
 
 Dated = Literal["start", "end"]  # The end of its period at which a date lies.
 
@@ -19,23 +22,24 @@ _DAY = np.timedelta64(1, "D")
 _MONTH = np.timedelta64(1, "M")
 _MONDAY = np.datetime64("2024-01-01")  # Any would do.
 _WEEKDAYS = "Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"
-_LATE_IN_A_MONTH = 24 * _DAY  # After its first day. Every month's last working day is as late.
+# So long after a month's first day comes its 25th. No month's last working day is earlier.
+_LATE_IN_A_MONTH = 24 * _DAY
 
 
 class Periods(NamedTuple):
     """The first and the last day of each row, on the wall clock."""
 
-    first: np.ndarray
-    last: np.ndarray
+    first: np.ndarray  # (n,)
+    last: np.ndarray  # (n,) It belongs to the period too.
 
     @property
     def first_day(self) -> datetime.date:
-        """Of all rows."""
+        """The earliest day of any row."""
         return self.first.min().item()
 
     @property
     def last_day(self) -> datetime.date:
-        """Of all rows."""
+        """The latest day of any row."""
         return self.last.max().item()
 
     @property
@@ -44,7 +48,10 @@ class Periods(NamedTuple):
         return bool((self.first == self.last).all())
 
     def years(self, ahead: int = 1) -> range:
-        """From the year before theirs, since a day beside a holiday may be in another year."""
+        """The rows' years, with the one before them and so many `ahead`.
+
+        A day beside a holiday may lie in another year than the holiday.
+        """
         return range(self.first_day.year - 1, self.last_day.year + ahead + 1)
 
     def how_many(self, days: Collection[datetime.date], shift: int) -> np.ndarray:
@@ -53,13 +60,13 @@ class Periods(NamedTuple):
         return shifted.searchsorted(self.last, "right") - shifted.searchsorted(self.first)
 
 
-def dates_of(times: "pandas.Index") -> np.ndarray:
-    """On the wall clock. That of one of pandas' periods is its first."""
+def dates_of(times: pd.Index) -> np.ndarray:
+    """The day of each time, on the wall clock. One of pandas' periods gives its first day."""
     return read_times("time", times).wall.astype("M8[D]")
 
 
 def periods_at(dates: np.ndarray, clock: Clock, dated: Dated | None) -> Periods:
-    """The steps that these dates start or end.
+    """The days of the clock's step that each date starts or ends.
 
     Unless `dated` says which, a date starts its step, but a month's last days end it.
     """
@@ -68,18 +75,22 @@ def periods_at(dates: np.ndarray, clock: Clock, dated: Dated | None) -> Periods:
         length = int(clock.step) * _MONTH
         is_end = dates - months >= _LATE_IN_A_MONTH if dated is None else dated == "end"
         first = np.where(is_end, months + _MONTH - length, months)
-        return Periods(first.astype("M8[D]"), (first + length).astype("M8[D]") - _DAY)
+        following = first + length
+        return Periods(first=first.astype("M8[D]"), last=following.astype("M8[D]") - _DAY)
     other_days = (max(round(clock.step), 1) - 1) * _DAY
     if dated == "end":
-        return Periods(dates - other_days, dates)
-    return Periods(dates, dates + other_days)
+        return Periods(first=dates - other_days, last=dates)
+    return Periods(first=dates, last=dates + other_days)
 
 
-def periods_of(times: "pandas.Index", clock: Clock, dated: Dated | None, term: str) -> Periods:
-    """Those of the data's times or of new ones. Weeks that are in doubt are refused for `term`."""
+def periods_of(times: pd.Index, clock: Clock, dated: Dated | None, term: str) -> Periods:
+    """The days that each of the data's times, or of new ones, stands for.
+
+    Weeks whose days are in doubt are refused, with an error that names the `term`.
+    """
     dates = dates_of(times)
     if isinstance(times, pd.PeriodIndex):
-        return periods_at(dates, clock, "start")
+        return periods_at(dates, clock, dated="start")
     is_weekly = clock.unit == "day" and round(clock.step) >= 7 and round(clock.step) % 7 == 0
     if is_weekly:
         dates = _dates_of_weeks(dates, clock, dated, term)
@@ -87,16 +98,20 @@ def periods_of(times: "pandas.Index", clock: Clock, dated: Dated | None, term: s
 
 
 def _weekdays(dates: np.ndarray) -> np.ndarray:
-    """From 0 for Monday."""
+    """Each date's day of the week, from 0 for Monday."""
     return (dates - _MONDAY).astype(int) % 7
 
 
 def _dates_of_weeks(dates: np.ndarray, clock: Clock, dated: Dated | None, term: str) -> np.ndarray:
-    """Each on its week's usual day, if it is known which end of the week that is."""
+    """Weekly dates, each moved to the weekday that the data usually has.
+
+    They are refused unless it is known which end of the week that is. A Monday is its start.
+    """
     column = "the index" if clock.times.name is None else f"the column {clock.times.name!r}"
     weekdays_of_data = _weekdays(dates_of(clock.times))
     usual = np.bincount(weekdays_of_data).argmax()
-    days_off = (_weekdays(dates) - usual + 3) % 7 - 3
+    days_after_usual = _weekdays(dates) - usual
+    days_off = (days_after_usual + 3) % 7 - 3  # From the nearest usual day, so from −3 to 3.
     if clock.origin is not None:
         # A week of Fridays is dated Thursday before Good Friday, which still belongs to it.
         dates = dates - days_off * _DAY
@@ -107,10 +122,11 @@ def _dates_of_weeks(dates: np.ndarray, clock: Clock, dated: Dated | None, term: 
             f"new rows by their {_WEEKDAYS[usual]}s too."
         )
     weekdays = _weekdays(dates)
-    if dated is None and weekdays.any():
+    not_mondays = weekdays[weekdays > 0]
+    if dated is None and not_mondays.size:
         call = term.removesuffix(")")
         raise ValueError(
-            f"In {column}, weeks are dated by a {_WEEKDAYS[weekdays[weekdays > 0][0]]}, which may "
+            f"In {column}, weeks are dated by a {_WEEKDAYS[not_mondays[0]]}, which may "
             f"be their first day or their last. Write {call}, dated='end') if it is the last, as "
             f"after pandas' resample('W'), or {call}, dated='start')."
         )

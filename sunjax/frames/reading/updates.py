@@ -1,21 +1,45 @@
-"""Rows that come after a fit, with their own y."""
+"""Rows that come after a fit with their own y, as `update` and `residuals` take them."""
+
+from __future__ import annotations
 
 import dataclasses
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from sunjax.frames.reading.coding import labels_in, variables
+from sunjax.frames.reading.coding import categorical_variables, variables
 from sunjax.frames.reading.formulas import left_side
-from sunjax.frames.reading.groupings import with_positions
-from sunjax.frames.reading.left_side import read_left_side, transform_of, with_yes_and_no
+from sunjax.frames.reading.groupings import Grouping, with_positions
+from sunjax.frames.reading.left_side import left_side_values, transform_of, with_yes_and_no
 from sunjax.frames.reading.rows import FrameRows, Reader, check_values
-from sunjax.frames.reading.tables import as_pandas, is_categorical, names_in, plain_columns, stacked
-from sunjax.frames.terms.lag import has_repeats, rows_before
+from sunjax.frames.reading.tables import (
+    as_pandas,
+    is_categorical,
+    names_in,
+    plain_columns,
+    reordered,
+    stacked,
+)
+from sunjax.frames.reading.term_lists import categorical_variables_of, has_feedback
+from sunjax.frames.terms.lag import has_repeats, lagged
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_STRICTLY_LATER = 1e-9  # In steps. A new row must be this much later, unless times may repeat.
 
 
-def appended(reader: Reader, old: FrameRows, data: Any) -> tuple[Reader, FrameRows, int]:
-    """The reader and the rows of both, and the number of old rows among them.
+class Appended(NamedTuple):
+    """The data, with later rows among it."""
+
+    reader: Reader
+    rows: FrameRows  # In time order. In their `order`, the new ones come last.
+    old_count: int  # How many of them are old.
+
+
+def appended(reader: Reader, old: FrameRows, data: object) -> Appended:
+    """The old rows, and the new ones of a frame whose groups are all known.
 
     The new rows take the place of any at their times that had no y yet. With series they need only
     come after their own series' rows. They then lie among the others, and `order` tells them apart.
@@ -23,80 +47,106 @@ def appended(reader: Reader, old: FrameRows, data: Any) -> tuple[Reader, FrameRo
     frame = as_pandas(data)
     new = reader.future(frame)
     frame = frame.iloc[new.order]
-    kept = _kept_beside_series(reader, old, new) if reader.has_series else _kept_before(old, new)
-    both = old.take(kept).followed_by(new._replace(y=_read_y(reader, frame, new.times)))
-    if any(term.feedback for term in reader.terms) and has_repeats(both.steps, both.series):
+    series = reader.followed_series
+    kept = _kept_before(old, new) if series is None else _kept_by_series(reader, series, old, new)
+
+    new = new._replace(y=_new_y(reader, frame, new.times))
+    rows = old.take(kept).followed_by(new)
+    if has_feedback(reader.terms) and has_repeats(rows.steps, rows.series):
         raise ValueError("lag() needs one row for each time")
-    in_order = np.argsort(both.steps, stable=True)
-    both, past = both.take(in_order), reader.past
+    by_time = np.argsort(rows.steps, stable=True)
+    rows = rows.take(by_time)
+
+    past = reader.past
     if past is not None:
-        labels = [name for term in reader.terms for name in term.labelled]
-        columns = plain_columns(with_positions(reader.terms, frame), past, labels)
-        past = stacked(past.iloc[kept], columns).iloc[in_order].reset_index(drop=True)
-    reader = dataclasses.replace(reader, clock=reader.clock.with_times(both.times), past=past)
-    if reader.has_series:
-        both = reader.recoded(both)
-    for term, own in reader.places():
+        labels = categorical_variables_of(reader.terms)
+        new_columns = plain_columns(with_positions(reader.terms, frame), list(past), labels)
+        past = reordered(stacked(past.iloc[kept], new_columns), by_time)
+    reader = dataclasses.replace(reader, clock=reader.clock.with_times(rows.times), past=past)
+
+    if reader.has_series:  # A new row may be earlier than other series' old ones.
+        rows = reader.recoded(rows)
+    # The new rows were read as a forecast's, and so without the y that their lags need.
+    for term, place in reader.places():
         if term.feedback:
-            sources = rows_before(reader.counted(both.steps), term.feedback, both.series)
-            both.X[:, own.start] = np.append(both.y, np.nan)[sources]
-    check_values(reader, both)
-    return reader, both, len(kept)
+            steps = reader.counted(rows.steps)
+            rows.X[:, place.start] = lagged(rows.y, steps, term.feedback, rows.series)
+    check_values(reader, rows)
+    return Appended(reader=reader, rows=rows, old_count=len(kept))
 
 
 def _kept_before(old: FrameRows, new: FrameRows) -> np.ndarray:
-    """The positions of the old rows that stay, if all new ones follow them."""
-    last = int(np.flatnonzero(~np.isnan(old.y))[-1])
-    if new.steps[0] < old.steps[last] + 1e-9 * (not old.times.has_duplicates):
+    """The positions of the old rows that stay. All new rows must follow the last observed one."""
+    last_observed = int(np.flatnonzero(~np.isnan(old.y))[-1])
+    margin = 0.0 if old.times.has_duplicates else _STRICTLY_LATER
+    if new.steps[0] < old.steps[last_observed] + margin:
         raise ValueError(
-            f"The new rows must come after the data, which ends at {old.times[last]}, but begin "
-            f"at {new.times[0]}. Leave out those that it already has."
+            f"The new rows must come after the data, which ends at {old.times[last_observed]}, but "
+            f"begin at {new.times[0]}. Leave out those that it already has."
         )
-    return np.arange(max(int((old.steps < new.steps[0]).sum()), last + 1))
+    earlier = int((old.steps < new.steps[0]).sum())
+    return np.arange(max(earlier, last_observed + 1))
 
 
-def _kept_beside_series(reader: Reader, old: FrameRows, new: FrameRows) -> np.ndarray:
-    """The same, if each series' new rows follow its own."""
-    is_seen = ~np.isnan(old.y)
-    last, first_new = np.full((2, len(reader.series.labels)), [[-np.inf], [np.inf]])
-    np.maximum.at(last, old.series[is_seen], old.steps[is_seen])
+def _kept_by_series(reader: Reader, series: Grouping, old: FrameRows, new: FrameRows) -> np.ndarray:
+    """The positions of the old rows that stay. Each series' new rows must follow its own."""
+    assert old.series is not None and new.series is not None
+    is_observed = ~np.isnan(old.y)
+    last_observed = np.full(len(series.labels), -np.inf)  # The step, for each series.
+    np.maximum.at(last_observed, old.series[is_observed], old.steps[is_observed])
+    first_new = np.full(len(series.labels), np.inf)
     np.minimum.at(first_new, new.series, new.steps)
+
     may_repeat = has_repeats(old.steps, old.series)
-    is_early = new.steps < last[new.series] + 1e-9 * (not may_repeat)
+    margin = 0.0 if may_repeat else _STRICTLY_LATER
+    is_early = new.steps < last_observed[new.series] + margin
     if is_early.any():
         label, time = reader.index(new)[is_early.argmax()]
         raise ValueError(
-            f"The new rows must come after the data of their series, but the {reader.series.name} "
+            f"The new rows must come after the data of their series, but the {series.name} "
             f"{label!r} already has a row at {time} or later. Leave out those that it already has."
         )
     if not may_repeat and has_repeats(new.steps, new.series):
         raise ValueError("A series has two new rows at one time. Leave one out.")
-    return np.flatnonzero(is_seen | (old.steps < first_new[old.series]))
+    return np.flatnonzero(is_observed | (old.steps < first_new[old.series]))
 
 
-def _read_y(reader: Reader, frame: Any, times: Any) -> np.ndarray:
-    response, left = reader.response, left_side(reader.formula)
+def _new_y(reader: Reader, frame: pd.DataFrame, times: pd.Index) -> np.ndarray:
+    """The left side's values (n,) in new rows, coded as the data's were."""
+    response = reader.response
     try:
-        transform_of(reader.formula, response.name, True)
+        # A transform that can be undone is known to act on each row by itself.
+        transform_of(reader.formula, response.name, original=True)
     except ValueError:
         raise ValueError(
             f"{response.name} may depend on other rows, so new ones cannot be read by themselves. "
             "Compute it as a column, and fit that."
         ) from None
+    left = left_side(reader.formula)
     names = variables(left, names_in(frame))
-    labels = names if response.is_choice else labels_in(left)
-    columns = plain_columns(with_yes_and_no(left, frame), names, labels)
-    y = read_left_side(left, columns, frame, times)[0]
+    labels = names if response.is_choice else categorical_variables(left)
+    y = left_side_values(left, plain_columns(with_yes_and_no(left, frame), names, labels), times)
+
     if response.classes is None:
         if is_categorical(y):
             raise ValueError(f"{response.name!r} held numbers, but now holds categories.")
         return response.code(y)
-    if is_categorical(y):  # Yes and no may come in another letter case.
-        known = {str(x).casefold(): x for x in response.classes}
-        y = y.astype(object).map(
-            lambda x: x if x in response.classes else known.get(str(x).casefold(), x)
+    if is_categorical(y):
+        y = _spelt_as(response.classes, y)
+    codes = response.code(y)
+    unknown = y[np.isnan(codes) & y.notna().to_numpy()].tolist()
+    if unknown:
+        raise ValueError(
+            f"{response.name!r} has the new class {unknown[0]!r}. It had {response.classes}."
         )
-    coded = response.code(y)
-    for x in y[np.isnan(coded) & y.notna().to_numpy()][:1]:
-        raise ValueError(f"{response.name!r} has the new class {x!r}. It had {response.classes}.")
-    return coded
+    return codes
+
+
+def _spelt_as(classes: Sequence[Hashable], y: pd.Series) -> pd.Series:
+    """y with the spelling of these classes, since yes and no may come in another letter case."""
+    by_folded_case = {str(known).casefold(): known for known in classes}
+
+    def respelt(label: Hashable) -> Hashable:
+        return label if label in classes else by_folded_case.get(str(label).casefold(), label)
+
+    return y.astype(object).map(respelt)

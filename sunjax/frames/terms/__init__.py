@@ -1,4 +1,8 @@
-"""The terms of a formula. To add one, write its class in a file here and list it below."""
+"""The terms of a formula, one class for each. `base.py` says what a term must give.
+
+To add a term, write its class in a file here and list it below. `level.py` and `trend.py` are the
+shortest examples.
+"""
 
 from sunjax.frames.terms.autoregression import Autoregression
 from sunjax.frames.terms.base import Term
@@ -20,7 +24,7 @@ from sunjax.frames.terms.season import Season
 from sunjax.frames.terms.sparse import Sparse
 from sunjax.frames.terms.trend import Trend
 
-# By the name under which a formula calls them. Pickles use these names too.
+# The terms that a formula calls by name, as in `level()`. Pickles use these names too.
 CALLED: dict[str, type[Term]] = {
     "level": Level,
     "trend": Trend,
@@ -33,6 +37,7 @@ CALLED: dict[str, type[Term]] = {
     "noise": Noise,
     "matern": GaussianProcess,
 }
+# The terms that arise in other ways, by the names under which they are pickled.
 IMPLIED: dict[str, type[Term]] = {
     "intercept": Intercept,
     "covariates": Covariates,

@@ -1,88 +1,111 @@
-"""`ar(2)`."""
+"""`ar(p)`: a stationary autoregression of any order.
+
+Its parameters are the stationary sd and the partial autocorrelations k_1, …, k_p. Any values of
+those in (−1, 1) give a stationary process, which is not so for the usual coefficients.
+
+Its states are those of the normalised lattice filter (Gray and Markel, 1975): the series b_0, and
+its errors b_1, b_2, … when it is predicted backward from 1, 2, … later values. A step starts from
+the innovation f_p, and turns it against each old state, for j = p, …, 1:
+
+    f_{j−1} = √(1 − k_j²) f_j + k_j b_{j−1}
+    new b_j = √(1 − k_j²) b_{j−1} − k_j f_j,        and at last, new b_0 = f_0
+
+These are rotations, so the states stay uncorrelated, and each keeps the stationary variance. The
+law of the first state therefore needs no equation to be solved.
+"""
+
+from __future__ import annotations
 
 import dataclasses
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from sunjax.frames.priors import Prior, Unknown, unknown_sd
 from sunjax.frames.reading.clock import Clock
-from sunjax.frames.terms.base import Entries, Scales, Term, check_whole_steps, over_whole_steps
+from sunjax.frames.terms.base import Params, Scales, SummaryRows, Transition
+from sunjax.frames.terms.stationary import Stationary
+from sunjax.frames.terms.whole_steps import check_clock, over_whole_steps
 from sunjax.inputs.checks import numpy_for
+from sunjax.inputs.types import Numbers
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclasses.dataclass(frozen=True)
-class HigherOrder(Term):
-    """A stationary autoregression of any order, by its partial autocorrelations.
-
-    Its states are those of the normalised lattice filter (Gray and Markel, 1975): the series, and
-    its errors when predicted backward from 1, 2, … later values. Each has the stationary variance
-    and they are uncorrelated, so the first state's law needs no equation to be solved.
-    """
+class HigherOrder(Stationary):
+    """The `order` states of the lattice, of which only the first enters the signal."""
 
     order: int = 1
-
-    rank = 3
 
     @classmethod
     def of(cls, name: str, order: int) -> Self:
         if not isinstance(order, int) or order < 1:
             raise TypeError("its order is a whole number, from 1 up")
-        return cls(name, True, order)
+        return cls(name, drifts=True, order=order)
 
-    @property
-    def loadings(self) -> tuple[float, ...]:  # type: ignore[override]
-        return 1.0, *[0.0] * (self.order - 1)
-
-    @property
-    def names(self) -> list[str]:
-        return [self.name, *(f"{self.name} state {k}" for k in range(1, self.order))]
-
-    @property
-    def _coefficients(self) -> list[str]:
-        return [f"coefficient({self.name})[{k + 1}]" for k in range(self.order)]
-
-    def learnt(self, frame: Any, clock: Clock) -> Self:
-        if not clock.is_staggered:
-            check_whole_steps(self.name, np.diff(clock.steps(clock.times)))
+    def learnt(self, frame: pd.DataFrame, clock: Clock) -> Self:
+        check_clock(self.name, clock)
         return self
 
     @property
-    def spreads(self) -> list[str | None]:
-        return [None] * self.order
+    def loadings(self) -> tuple[float, ...]:  # type: ignore[override]
+        return (1.0,) + (0.0,) * (self.order - 1)
 
-    def first_law(self, sizes: np.ndarray, data: Scales) -> tuple[Any, Any]:
-        return 0.0, 1.0
+    @property
+    def names(self) -> list[str]:
+        return [self.name, *(f"{self.name} state {j}" for j in range(1, self.order))]
 
-    def first_sd(self, params: dict[str, Any]) -> list[Any]:
-        return [params[f"sd({self.name})"]] * self.order
+    @property
+    def _sd_name(self) -> str:
+        return f"sd({self.name})"
 
-    def directions(self, X: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, list[str]]:
-        return X[:, :0], []
+    @property
+    def _partial_names(self) -> list[str]:
+        """The names of k_1, …, k_p. The summary lists the usual coefficients under them."""
+        return [f"coefficient({self.name})[{j}]" for j in range(1, self.order + 1)]
+
+    def first_sd_factors(self, params: Params) -> list[Numbers | float]:
+        return [params[self._sd_name]] * self.order
 
     def parameters(self, sizes: np.ndarray, units: np.ndarray, data: Scales) -> list[Unknown]:
         uniform = Prior("Uniform(-1, 1)", np.zeros_like)
-        partial = [Unknown(name, uniform, low=-1, high=1) for name in self._coefficients]
-        return [*partial, unknown_sd(f"sd({self.name})", data.spread, data.scale)]
+        partials = [Unknown(name, uniform, low=-1, high=1) for name in self._partial_names]
+        return [*partials, unknown_sd(self._sd_name, data.spread, data.scale)]
 
-    def reported(self, rows: dict[str, tuple], last: np.ndarray) -> dict[str, tuple]:
-        """The usual coefficients, by Durbin and Levinson's recursion."""
-        found: list[Any] = []
-        for partial, _ in map(rows.__getitem__, self._coefficients):
-            found = [*(a - partial * b for a, b in zip(found, found[::-1], strict=True)), partial]
-        each = zip(self._coefficients, found, strict=True)
-        return {name: (x, f"{rows[name][1]} on the partial one") for name, x in each}
+    def transition(self, params: Params, gaps: np.ndarray) -> Transition:
+        sd = params[self._sd_name][:, None]
+        weights = self._lattice_step(params)
+        on_innovation = sd * weights[..., -1]
+        G = weights[..., :-1]
+        W = on_innovation[:, None] * on_innovation[..., None]
+        return over_whole_steps(self.name, G, W, gaps)
 
-    def transition(self, params: dict[str, Any], gaps: np.ndarray) -> tuple[Entries, Entries]:
-        # Each row says how a value follows from the old states and, last, from the innovation.
-        sd = params[f"sd({self.name})"][:, None]
-        rows: list[Any] = []
-        *old, forward = np.eye(self.order + 1)
-        for name, backward in reversed(list(zip(self._coefficients, old, strict=True))):
-            k = params[name][:, None]
-            rest = ((1 - k) * (1 + k)) ** 0.5
-            forward, later = rest * forward + k * backward, rest * backward - k * forward
-            rows.insert(0, later)
-        both = numpy_for(params).stack([forward, *rows[:-1]], 1)
-        noise = sd * both[..., -1]
-        return over_whole_steps(self.name, both[..., :-1], noise[:, None] * noise[..., None], gaps)
+    def _lattice_step(self, params: Params) -> Numbers:
+        """The weights (B, p, p + 1) of each new state on the old ones and, last, on f_p."""
+        unit_vectors = np.eye(self.order + 1)
+        forward: Numbers = unit_vectors[-1]
+        new_backward: list[Numbers] = []  # In the end b_1, …, b_p, of which b_p is not a state.
+        for j in reversed(range(self.order)):
+            k = params[self._partial_names[j]][:, None]
+            cosine = ((1 - k) * (1 + k)) ** 0.5
+            old_backward = unit_vectors[j]
+            next_forward = cosine * forward + k * old_backward
+            new_backward.insert(0, cosine * old_backward - k * forward)
+            forward = next_forward
+        return numpy_for(params).stack([forward, *new_backward[:-1]], 1)
+
+    def reported(self, rows: SummaryRows, last: np.ndarray) -> SummaryRows:
+        """The usual coefficients for the partial ones, by Durbin and Levinson's recursion."""
+        usual: list[np.ndarray] = []
+        for name in self._partial_names:
+            partial, _ = rows[name]
+            usual = [phi - partial * mirror for phi, mirror in zip(usual, usual[::-1], strict=True)]
+            usual.append(partial)
+
+        replaced: SummaryRows = {}
+        for name, draws in zip(self._partial_names, usual, strict=True):
+            _, prior = rows[name]
+            replaced[name] = draws, f"{prior} on the partial one"
+        return replaced

@@ -5,22 +5,27 @@ import dataclasses
 import numpy as np
 
 from sunjax.frames.reading.periods import dates_of, periods_at
-from sunjax.frames.terms.base import Reading
+from sunjax.frames.terms.base import RawRows
 from sunjax.frames.terms.holidays import YEARS_AHEAD, Holidays
 
 
 @dataclasses.dataclass(frozen=True)
 class HolidaysByLabel(Holidays):
-    """Each whole label has an effect, which is normal about zero. Any date starts its week."""
+    """An effect for each label of the holidays package, which is normal about zero.
+
+    There is no learnt mean, and a weekly date starts its week, whatever its weekday.
+    """
 
     labels: tuple[str, ...] = ()
 
-    def columns(self, at: Reading) -> np.ndarray:
-        periods = periods_at(dates_of(at.times), at.clock, None)
-        of_the_data = periods_at(dates_of(at.clock.times), at.clock, None)
-        years = {*periods.years(), *of_the_data.years(ahead=YEARS_AHEAD)}
+    def columns(self, rows: RawRows) -> np.ndarray:
+        periods = periods_at(dates_of(rows.times), rows.clock, dated=None)
+        data_periods = periods_at(dates_of(rows.clock.times), rows.clock, dated=None)
+        years = {*periods.years(), *data_periods.years(ahead=YEARS_AHEAD)}
         labelled_days = self.calendar.labelled_days(years)
-        days = {x: [day for day, label in labelled_days if label == x] for x in self.labels}
+        days = {
+            known: [day for day, label in labelled_days if label == known] for known in self.labels
+        }
         self._warn_of_lost([label for label in self.labels if not days[label]])
         return self._counts(days.values(), periods)
 
@@ -32,4 +37,4 @@ class HolidaysByLabel(Holidays):
         return coefficients
 
     def shared_prior(self, name: str) -> str:
-        return f"Normal(0, {self._sd})"
+        return f"Normal(0, {self._sd_name})"

@@ -4,6 +4,8 @@ from sunjax.frames.terms.base import Term
 
 
 class Intercept(Term):
-    """One fixed coefficient."""
+    """One fixed coefficient, whose column is all ones."""
 
-    rank, sets_level, has_panel = 0, True, False
+    rank = 0
+    sets_level = True
+    has_panel = False

@@ -1,20 +1,21 @@
-"""`lag(1)`."""
+"""`lag(1)`: a regression on an earlier y, and how a row finds the earlier row of its series."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
-from sunjax.frames.terms.base import Reading, Scales, Term
-from sunjax.frames.terms.covariates import size_of
+from sunjax.frames.reading.steps import ROUNDING
+from sunjax.frames.terms.base import RawRows, Scales, Standardised, Term
+from sunjax.frames.terms.covariates import root_mean_square
 
 
 @dataclasses.dataclass(frozen=True)
 class Lag(Term):
-    """A regression on an earlier y."""
+    """One coefficient, for the y of so many steps before. A row that lacks it is left out."""
 
     steps: int = 1
-    always_centred: bool = False  # As in the pickles of version 1.
+    always_centred: bool = False  # Even if it drifts. Only pickles of version 1 have that.
 
     is_covariate = True
 
@@ -22,7 +23,7 @@ class Lag(Term):
     def of(cls, name: str, steps: int = 1) -> Self:
         if not isinstance(steps, int) or steps < 1:
             raise TypeError("a lag is a whole number of steps, from 1 up")
-        return cls(name, False, steps)
+        return cls(name, drifts=False, steps=steps)
 
     def drifting(self) -> Self:
         return dataclasses.replace(self, name=f"drift({self.name})", drifts=True)
@@ -31,23 +32,48 @@ class Lag(Term):
     def feedback(self) -> int:
         return self.steps
 
-    def columns(self, at: Reading) -> np.ndarray:
-        return np.append(at.y, np.nan)[rows_before(at.steps, self.steps, at.series), None]
+    def columns(self, rows: RawRows) -> np.ndarray:
+        return lagged(rows.y, rows.steps, self.steps, rows.series)[:, None]
 
-    def standardised(self, X: np.ndarray, data: Scales) -> tuple[Any, Any, Any]:
-        centred = not self.drifts or data.level_drifts or self.always_centred
-        return data.centre * centred, data.scale, size_of(X, X.mean(0), 0) / data.scale
+    def standardised(self, X: np.ndarray, data: Scales) -> Standardised:
+        """The column is in the units of the model's y, so that a forecast can feed y back."""
+        is_centred = not self.drifts or data.level_drifts or self.always_centred
+        return Standardised(
+            centres=data.centre if is_centred else 0.0,
+            scales=data.scale,
+            sizes=root_mean_square(X, X.mean(0)) / data.scale,
+        )
 
 
-def rows_before(steps: np.ndarray, lag: int, series: Any = None) -> np.ndarray:
-    """For each row, the one of its series that is `lag` steps before it, or else −1."""
-    steps = steps if series is None else steps + series * (np.ptp(steps) + lag + 1)
+def lagged(
+    values: np.ndarray, steps: np.ndarray, lag: int, series: np.ndarray | None
+) -> np.ndarray:
+    """For each row, the value that its series had `lag` steps before, or NaN if it has no such row.
+
+    All arrays have the shape (n,).
+    """
+    with_nan_last = np.append(values, np.nan)
+    return with_nan_last[rows_before(steps, lag, series)]
+
+
+def rows_before(steps: np.ndarray, lag: int, series: np.ndarray | None = None) -> np.ndarray:
+    """For each row, the position of its series' row that is `lag` steps before it, or else −1."""
+    steps = _end_to_end(steps, series, lag)
     order = np.argsort(steps, stable=True)
-    found = order[np.searchsorted(steps[order], steps - lag - 1e-6)]
-    return np.where(abs(steps[found] - steps + lag) < 1e-6, found, -1)
+    candidates = order[np.searchsorted(steps[order], steps - lag - ROUNDING)]
+    miss = abs(steps[candidates] - steps + lag)
+    return np.where(miss < ROUNDING, candidates, -1)
 
 
-def has_repeats(steps: np.ndarray, series: Any = None) -> bool:
+def has_repeats(steps: np.ndarray, series: np.ndarray | None = None) -> bool:
     """Whether a series has two rows at one time."""
-    steps = steps if series is None else steps + series * (np.ptp(steps) + 1)
+    steps = _end_to_end(steps, series, lag=0)
     return len(np.unique(steps)) < len(steps)
+
+
+def _end_to_end(steps: np.ndarray, series: np.ndarray | None, lag: int) -> np.ndarray:
+    """The steps of all series on one axis, so far apart that a lag cannot reach another series."""
+    if series is None:
+        return steps
+    room = np.ptp(steps) + lag + 1
+    return steps + series * room

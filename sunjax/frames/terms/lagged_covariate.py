@@ -1,4 +1,4 @@
-"""`lag(x, 2)`."""
+"""`lag(x, 2)`: a regression on a covariate some steps back."""
 
 import dataclasses
 import re
@@ -7,23 +7,29 @@ from typing import Self
 import numpy as np
 
 from sunjax.frames.reading.coding import formula_of
-from sunjax.frames.terms.base import Reading
+from sunjax.frames.terms.base import RawRows
 from sunjax.frames.terms.covariates import Covariates
-from sunjax.frames.terms.lag import has_repeats, rows_before
+from sunjax.frames.terms.lag import has_repeats, lagged
+
+# Any expression, and then perhaps ", 2" or ", steps=2".
+_ARGUMENTS = re.compile(r"(?P<covariate>.*?)(?:, (?:steps=)?(?P<steps>-?[\d.]+))?")
 
 
 @dataclasses.dataclass(frozen=True)
 class LaggedCovariate(Covariates):
-    """A regression on a covariate some steps back. A row for which that is unknown is left out."""
+    """One coefficient, for the covariate so many steps before. A row that lacks it is left out."""
 
     steps: int = 1
 
     @classmethod
     def called(cls, name: str, inside: str) -> Self:
-        covariate, steps = re.fullmatch(r"(.*?)(?:, (?:steps=)?(-?[\d.]+))?", inside).groups("1")  # type: ignore[union-attr]
+        arguments = _ARGUMENTS.fullmatch(inside)
+        assert arguments is not None, "the pattern matches any line"
+        steps = arguments["steps"] or "1"
         if not steps.isdigit() or int(steps) < 1:
             raise TypeError("a lag is a whole number of steps, from 1 up")
-        return cls(name, False, formula_of(f"0 + I({covariate})"), steps=int(steps))
+        source = formula_of(f"0 + I({arguments['covariate']})")
+        return cls(name, drifts=False, source=source, steps=int(steps))
 
     @property
     def counts(self) -> float:
@@ -33,14 +39,16 @@ class LaggedCovariate(Covariates):
     def foresight(self) -> int:
         return self.steps
 
-    def columns(self, at: Reading) -> np.ndarray:
-        if has_repeats(at.steps, at.series):
+    def columns(self, rows: RawRows) -> np.ndarray:
+        if has_repeats(rows.steps, rows.series):
             raise ValueError(f"{self.name} needs one row for each time in a series.")
-        sources = rows_before(at.steps, self.steps, at.series)
-        return np.append(super().columns(at), np.nan)[sources, None]
+        covariate = super().columns(rows)[:, 0]
+        return lagged(covariate, rows.steps, self.steps, rows.series)[:, None]
 
     @property
     def names(self) -> list[str]:
-        return [f"drift({self.name})" if self.drifts else self.name]
+        return [self._shown(self.name)]
 
-    shares = names
+    @property
+    def shares(self) -> list[str]:
+        return self.names

@@ -1,12 +1,13 @@
-"""`level()`."""
+"""`level()`: the local level, θ_t = θ_{t−1} + N(0, σ²)."""
 
 from sunjax.frames.terms.base import Term
 
 
 class Level(Term):
-    """An intercept that follows a random walk."""
+    """An intercept that follows a random walk, as any `Term` that drifts does by default."""
 
-    rank, sets_level = 0, True
+    rank = 0
+    sets_level = True
 
     @property
     def names(self) -> list[str]:

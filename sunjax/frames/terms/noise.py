@@ -1,30 +1,22 @@
-"""`noise()`."""
-
-from typing import Any
+"""`noise()`: independent normal noise in each row's signal."""
 
 import numpy as np
 
 from sunjax.frames.priors import Unknown, unknown_sd
-from sunjax.frames.terms.base import Entries, Scales, Term
+from sunjax.frames.terms.base import Params, Scales, Transition
+from sunjax.frames.terms.stationary import Stationary
 
 
-class Noise(Term):
-    """Independent normal noise in each row's signal: a state that forgets all at every row."""
+class Noise(Stationary):
+    """A state that is drawn afresh at every row: G = 0 and W = σ², even if no time has passed."""
 
-    rank, loadings, has_panel, has_memory = 3, (1.0,), False, False
-
-    @property
-    def spreads(self) -> list[str | None]:
-        return [None]
-
-    def first_law(self, sizes: np.ndarray, data: Scales) -> tuple[Any, Any]:
-        return 0.0, 1.0
-
-    def directions(self, X: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, list[str]]:
-        return X[:, :0], []
+    loadings = (1.0,)
+    has_panel = False
+    has_memory = False
 
     def parameters(self, sizes: np.ndarray, units: np.ndarray, data: Scales) -> list[Unknown]:
         return [unknown_sd(self.sd_names[0], data.spread, data.scale)]
 
-    def transition(self, params: dict[str, Any], gaps: np.ndarray) -> tuple[Entries, Entries]:
-        return {(0, 0): 0.0}, {(0, 0): params[self.sd_names[0]] ** 2}
+    def transition(self, params: Params, gaps: np.ndarray) -> Transition:
+        sd = params[self.sd_names[0]]
+        return Transition(G={(0, 0): 0.0}, W={(0, 0): sd**2})

@@ -1,32 +1,36 @@
-"""`sparse(a + b + c)`."""
+"""`sparse(a + b + c)`: covariates of which few have a coefficient other than zero.
 
-from typing import Any, Self
+This file only marks them, and scales their slab. The spike and slab is in `learning/chains/`.
+"""
+
+from typing import Self
 
 import numpy as np
 
-from sunjax.frames.terms.base import Scales
+from sunjax.frames.terms.base import Directions, FirstLaw, Scales
 from sunjax.frames.terms.covariates import Covariates
 
-SPIKE_AND_SLAB = "spike and slab"
+SPIKE_AND_SLAB = "spike and slab"  # The prior, as the summary names it.
 
 
 class Sparse(Covariates):
-    """Covariates of which few have a coefficient other than zero. See `learning/chains/`."""
+    """Fixed coefficients, each of which is either zero or normal."""
 
     is_selected = True
 
     def drifting(self) -> Self:
         raise ValueError("drift() cannot hold sparse()")
 
+    @property
+    def spread_labels(self) -> list[str | None]:
+        return ["sparse"] * len(self.names)
+
     def shared_prior(self, name: str) -> str:
         return SPIKE_AND_SLAB
 
-    @property
-    def spreads(self) -> list[str | None]:
-        return ["sparse"] * len(self.names)
+    def first_law(self, sizes: np.ndarray, data: Scales) -> FirstLaw:
+        """The unit of the slab, of which the sampler takes a multiple, or zero."""
+        return FirstLaw(mean=0.0, sd=data.spread)
 
-    def first_law(self, sizes: np.ndarray, data: Scales) -> tuple[Any, Any]:
-        return 0.0, data.spread
-
-    def directions(self, X: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, list[str]]:
-        return X[:, :0], []
+    def directions(self, X: np.ndarray, steps: np.ndarray) -> Directions:
+        return Directions.none(X)
