@@ -1,11 +1,23 @@
-"""The law of a block of steps, and the tilted proposal for its z.
+"""The law of a block of steps, and its Kalman filter.
 
-At each cut stands a Gaussian factor γ(u) = exp(−c |u|²/2 + λ'u) on the whitened state u. A block's
-law is γ_in(u_in) × its transitions × its constraints ÷ γ_out(u_out), so with the cut states tied
-together the factors cancel and the product of the blocks is the posterior. The prior of u is
-standard normal, and c falls along the series, which keeps every block proper.
+A block on its own needs a law for the state u_in that it starts from. So at each boundary stands a
+Gaussian *boundary function* of the whitened state,
 
-No block's covariance is ever formed: γ is nearly flat, and float32 could not hold it.
+    g(u) = exp(−c |u|²/2 + λ'u),
+
+which the block after it multiplies by, and the block before it divides by. A block's law is
+
+    g_in(u_in) × its transitions × its constraints ÷ g_out(u_out).
+
+Once the copies of the state at each boundary are tied together, the g cancel, and the product of
+the blocks is the posterior. The first block's g_in is the standard normal prior, with c = 1, and
+the last block's g_out is 1.
+
+So any c and λ give exact draws, provided that each block's law is proper. It is, because the prior
+of every u is standard normal and c falls along the series. λ is chosen so that each block on its
+own is centred where the posterior is, which lets neighbours meet.
+
+No block's covariance is ever formed: g is nearly flat, and float32 could not hold it.
 """
 
 from typing import NamedTuple
@@ -15,192 +27,124 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sunjax.kalman import square_root
-from sunjax.kalman.messages import Message, Twisted, see, step_back
-from sunjax.kalman.sites import Cavities, Sites, flat_sites
+from sunjax.kalman.messages import Message, Seen, Twisted, see, step_back
+from sunjax.kalman.sites import Sites, flat_sites
 from sunjax.kalman.state_space import Steps
-from sunjax.numerics.intervals import HUGE
-from sunjax.numerics.linalg import (
-    apply,
-    cholesky,
-    diagonal,
-    identity,
-    invert,
-    invert_lower,
-    matmul,
-    matvec,
-    psd_root,
-)
-from sunjax.numerics.sequential import draw_in_order, per_draw
-from sunjax.numerics.tails import Moments
-from sunjax.numerics.truncated_normal import TruncatedNormal, standard_width
+from sunjax.numerics.linalg import cholesky, invert_lower, psd_root
 from sunjax.runtime.compiling import select
-from sunjax.runtime.iterating import iterate
-from sunjax.truncated.tilting import centre_step, newton_tolerances
+
+# c falls evenly from 3/4 to 1/4. Any fall that stays between the prior's 1 and the last 0 is valid.
+_FIRST_C = 0.75
+_FALL_OF_C = 0.5
 
 
 class Layout(NamedTuple):
-    """For each step, whether it opens or closes a block, and the γ before and after it."""
+    """The blocks, step by step. Every step has a g, which is used only if it is at a boundary."""
 
-    opens: Array
-    closes: Array
-    before: Message
-    after: Message
+    opens: Array  # (n,) Whether the step is the first of its block.
+    closes: Array  # (n,) Whether it is the last.
+    g_before: Message  # The boundary function on the state before the step.
+    g_after: Message  # The one on the step's own state.
 
 
-def lay_out(start: Array, stop: Array, length: Array, mean: Array, slope: Array) -> Layout:
-    """The layout for blocks [start[t], stop[t]).
+def lay_out(start: Array, stop: Array, length: Array, mean: Array, later_slope: Array) -> Layout:
+    """The layout in which step t lies in the block [start[t], stop[t]).
 
-    λ centres the blocks on the posterior, given its mean (n, p) and the slope `slope` (n, p) there
-    of the log likelihood of the later steps.
+    Args:
+        start: (n,).
+        stop: (n,).
+        length: the number of steps before the padding.
+        mean: (n, p) the state's posterior mean.
+        later_slope: (n, p) the slope at that mean of the log likelihood of the later steps. λ gives
+            1/g the same slope there, so that dividing by g stands in for those steps.
     """
     n, p = mean.shape
     t = jnp.arange(n)
-    inner = t + 1 < length
-    c = jnp.where(inner, 0.75 - 0.5 * (t + 1) / length, 0).astype(mean.dtype)
+    has_later_steps = t + 1 < length
+    c = jnp.where(has_later_steps, _FIRST_C - _FALL_OF_C * (t + 1) / length, 0).astype(mean.dtype)
     unit = jnp.eye(p, dtype=mean.dtype)
-    after = Message(
-        c[:, None, None] * unit, jnp.where(inner[:, None], c[:, None] * mean - slope, 0)
+    g_after = Message(
+        precision=c[:, None, None] * unit,
+        slope=jnp.where(has_later_steps[:, None], c[:, None] * mean - later_slope, 0),
     )
-    prior = Message(unit, jnp.zeros(p, mean.dtype))
-    before = jax.tree.map(lambda x, first: jnp.concatenate([first[None], x[:-1]]), after, prior)
-    return Layout(t == start, t + 1 == stop, before, after)
+    prior = Message(precision=unit, slope=jnp.zeros(p, mean.dtype))
+    g_before = jax.tree.map(
+        lambda first, each: jnp.concatenate([first[None], each[:-1]]), prior, g_after
+    )
+    return Layout(opens=t == start, closes=t + 1 == stop, g_before=g_before, g_after=g_after)
 
 
-def _backward(steps: Steps, layout: Layout, sites: Sites) -> tuple[Message, Twisted]:
-    """Messages within blocks. Returns the law of u_in, valid where a block opens, and the steps."""
+def backward_in_blocks(steps: Steps, layout: Layout, sites: Sites) -> tuple[Message, Twisted]:
+    """Each block as a Markov chain, with Gaussian sites (n, m) in place of its constraints.
 
-    def one_step(later: Message, inputs: tuple) -> tuple[Message, tuple[Message, Twisted]]:
-        closes, gamma, *rest = inputs
-        divisor = Message(-gamma.precision, -gamma.slope)
-        earlier, twisted = step_back(select(closes, divisor, later), *rest)
+    Returns the law of u_in in information form, which is valid at the steps that open a block. Then
+    come each step's transition and emission, given g_out and the block's sites from that step on.
+    """
+
+    def one_step(
+        later: Message, inputs: tuple[Array, Message, Steps, Seen]
+    ) -> tuple[Message, tuple[Message, Twisted]]:
+        closes, g, step, seen = inputs
+        one_over_g = Message(precision=-g.precision, slope=-g.slope)
+        earlier, twisted = step_back(select(closes, one_over_g, later), step, seen)
         return earlier, (earlier, twisted)
 
-    unused = jax.tree.map(lambda x: x[0], layout.after)
+    unused = jax.tree.map(lambda each: each[0], layout.g_after)  # The last step closes a block.
     seen = jax.vmap(see)(steps, sites, jnp.zeros_like(steps.offset))
-    inputs = layout.closes, layout.after, steps, seen
-    earlier, twisted = lax.scan(one_step, unused, inputs, reverse=True)[1]
-    return jax.tree.map(jnp.add, earlier, layout.before), twisted
+    inputs = layout.closes, layout.g_after, steps, seen
+    _, by_step = lax.scan(one_step, unused, inputs, reverse=True)
+    earlier, twisted = by_step
+    return jax.tree.map(jnp.add, earlier, layout.g_before), twisted
 
 
 class BlockFilter(NamedTuple):
-    """A Kalman filter for the pair (u_t, u_in) that starts afresh in each block."""
+    """The matrices of a Kalman filter for the pair (u_t, u_in), which starts afresh in each block.
 
-    G: Array  # (n, p, p) The transition once γ_out is divided out.
-    L: Array  # (n, m, m)
-    gain: Array  # (n, 2p, m)
-    root: Array  # (n, 2p, 2p)
+    Carrying u_in along gives its law given the whole block, without a smoother.
+    """
+
+    G: Array  # (n, p, p) The transition, once g_out is divided out.
+    L: Array  # (n, m, m) The Cholesky factor of the innovation's covariance.
+    gain: Array  # (n, 2p, m) From the standardised innovation to the pair's mean.
+    root: Array  # (n, 2p, 2p) Of the pair's filtered covariance.
 
 
 def filter_blocks(
     steps: Steps, layout: Layout, precision: Array
 ) -> tuple[BlockFilter, BlockFilter]:
-    """The blocks' filters when z is known, and when it is seen through sites of this precision."""
-    entry, twisted = _backward(steps, layout, flat_sites(steps.offset))
-    G, W_root = twisted.transition.matrix, jax.vmap(psd_root)(twisted.transition.cov)
-    entry_root = jax.vmap(lambda B: invert_lower(cholesky(B)).T)(entry.precision)
+    """The blocks' filter given z, and the one given only sites of this precision (n, m).
 
-    def run(weight: Array, noise_sd: Array) -> BlockFilter:
-        def one_step(root: Array, inputs: tuple) -> tuple[Array, BlockFilter]:
-            opens, fresh, G, W_root, H, noise = inputs
-            root = square_root.predict(jnp.where(opens, fresh, root), G, W_root)
-            update = square_root.update(root, H, noise)
-            return update.root, BlockFilter(G, *update)
+    The sampler uses the first. Comparing it with the second predicts the acceptance rates.
+    """
+    entry_law, twisted = backward_in_blocks(steps, layout, flat_sites(steps.offset))
+    G = twisted.transition.matrix
+    W_root = jax.vmap(psd_root)(twisted.transition.cov)
+    entry_root = jax.vmap(_root_of_inverse)(entry_law.precision)
+    # As a block opens, both halves of the pair are u_in.
+    p = G.shape[1]
+    opening_root = jnp.pad(jnp.tile(entry_root, (1, 2, 1)), ((0, 0), (0, 0), (0, p)))
 
-        fresh = jnp.pad(jnp.tile(entry_root, (1, 2, 1)), ((0, 0), (0, 0), (0, G.shape[1])))
-        seen = square_root.with_added_noise(steps, weight, noise_sd)
-        inputs = layout.opens, fresh, G, W_root, seen.H, seen.V_root
-        return lax.scan(one_step, fresh[0], inputs)[1]
+    def one_step(root: Array, inputs: tuple[Array, ...]) -> tuple[Array, BlockFilter]:
+        opens, opening_root, G, W_root, H, V_root = inputs
+        predicted = square_root.predict(jnp.where(opens, opening_root, root), G, W_root)
+        L, gain, root = square_root.update(predicted, H, V_root)
+        return root, BlockFilter(G=G, L=L, gain=gain, root=root)
 
+    def filter_of(weight: Array, noise_sd: Array) -> BlockFilter:
+        """The filter that observes weight · z, with further noise of this size."""
+        observed = square_root.with_added_noise(steps, weight, noise_sd)
+        inputs = layout.opens, opening_root, G, W_root, observed.H, observed.V_root
+        return lax.scan(one_step, opening_root[0], inputs)[1]
+
+    # A site is an observation of √precision · z with unit noise. The two filters share one scan.
     weights = jnp.stack([jnp.ones_like(precision), jnp.sqrt(precision)])
-    both = jax.vmap(run)(weights, jnp.arange(2, dtype=precision.dtype))
-    return jax.tree.map(lambda x: x[0], both), jax.tree.map(lambda x: x[1], both)
+    noise_sds = jnp.array([0, 1], precision.dtype)
+    both = jax.vmap(filter_of)(weights, noise_sds)
+    given_z = jax.tree.map(lambda pair: pair[0], both)
+    given_sites = jax.tree.map(lambda pair: pair[1], both)
+    return given_z, given_sites
 
 
-def tilt_blocks(
-    steps: Steps, layout: Layout, sd: Array, guess: Array, slope: Array
-) -> tuple[Array, Array, Array]:
-    """Every block's saddle point, from a guess (n, m) of z and of its sites' slopes there.
-
-    Returns the bounds t (n, m) of the proposals there, E[(u_t, u_in) | z*] (n, 2p), and whether
-    Newton's method converged. A Newton step is one smoother, with a site on each z.
-    """
-
-    def forward(state: Array, inputs: tuple) -> tuple[Array, Array]:
-        opens, entry, transition = inputs
-        state = jnp.where(opens, jnp.stack([entry, entry]), state)
-        state = jnp.stack([transition.mean(state[0]), state[1]])
-        return state, state
-
-    def newton(carry: tuple[Array, Array], turn: Array) -> tuple[tuple[Array, Array], Array]:
-        t, states = carry
-        cavities = Cavities(t, sd)
-        law, twisted = _backward(steps, layout, steps.factor.tilted(cavities).site)
-        entry = matvec(jax.vmap(invert)(law.precision)[0], law.slope)
-        states = lax.scan(forward, states[0], (layout.opens, entry, twisted.transition))[1]
-        _, excess, variance = steps.factor.truncated(cavities).moments()
-        move = twisted.emission.mean(states[:, 0]) / sd - excess
-        damping = jnp.where(turn < 20, 1, 0.5).astype(t.dtype)
-        room = jnp.where(move > 0, excess, jnp.inf if width is None else width - excess)
-        t -= centre_step(damping * move, jnp.maximum(variance, least_variance), room)
-        return (t, states), (move**2 / variance).max()
-
-    excess, width = guess / sd, standard_width(steps.factor.width, sd)
-    t = 1 / excess - excess * (1 + 1 / (1 + excess**2))  # Roughly inverts the mean excess.
-    least_variance = jnp.zeros_like(t)
-    if width is not None:
-        t = jnp.where(width < HUGE, slope * sd - excess, t)
-        # In an interval far narrower than the noise the move is all rounding, and t has no effect.
-        least_variance = (width < HUGE) * jnp.finfo(t.dtype).eps * (steps.noise_sd / sd) ** 2
-    n, p = layout.after.slope.shape
-    start = t, jnp.zeros((n, 2, p), sd.dtype)
-    (t, states), converged = iterate(newton, start, newton_tolerances(sd.dtype), 100, sd.dtype)
-    return t, states.reshape(n, 2 * p), converged
-
-
-class ProposalStep(NamedTuple):
-    """One step of the blocks' proposal, in deviations from the saddle point."""
-
-    law: TruncatedNormal  # (m,) At the saddle, with the two functions of it that follow.
-    moments: Moments
-    scaled_log_mass: Array
-    from_state: Array  # (m, p)
-    coupling: Array  # (m, m)
-    G: Array  # (p, p)
-    gain: Array  # (2p, m)
-
-    def advance(self, state: Array, innovation: Array) -> Array:
-        """The next deviation of E[u_t | z]."""
-        return apply(self.G, state) + apply(self.gain[: len(state)], innovation)
-
-
-def block_proposal(steps: Steps, known: BlockFilter, t: Array, active: Array) -> ProposalStep:
-    """The proposal's matrices for all steps.
-
-    A step that is not `active` has no constraint. It hands its transition on to the next active
-    step, so that the sampler can skip it.
-    """
-
-    def hand_on(pending: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-        G, active = matmul(inputs[0], pending), inputs[1]
-        return jnp.where(active, identity(G), G), jnp.where(active, G, identity(G))
-
-    G = lax.scan(hand_on, identity(known.G), (known.G, active))[1]
-    whiten = jax.vmap(invert_lower)(known.L)
-    law = TruncatedNormal(t, standard_width(steps.factor.width, diagonal(known.L)))
-    from_state = -matmul(whiten, matmul(steps.H, G))
-    coupling = jnp.tril(whiten * diagonal(known.L)[:, None, :], -1)
-    return ProposalStep(
-        law, law.moments(), law.scaled_log_mass(), from_state, coupling, G, known.gain
-    )
-
-
-def propose_step(step: ProposalStep, state: Array, u: Array) -> tuple[Array, Array, Array]:
-    """Advance R proposals by one step, with uniforms (m, R).
-
-    `state` (p, R) is the deviation of E[u_t | z] from the saddle's. Returns z in units of its
-    conditional sd, the standardised innovation's deviation, and the terms of ψ − ψ*, all (m, R).
-    """
-    law, best, best_scaled = per_draw((step.law, step.moments, step.scaled_log_mass))
-    shift = apply(step.from_state, state) - matvec(step.coupling, step.moments.excess)[:, None]
-    shift, excess, scaled = draw_in_order(shift, step.coupling[..., None], u, law.width, step.law.t)
-    return excess, shift + (excess - best.excess), law.gap(best, shift, scaled - best_scaled)
+def _root_of_inverse(precision: Array) -> Array:
+    """A root of the covariance that has this precision."""
+    return invert_lower(cholesky(precision)).T

@@ -1,255 +1,222 @@
-"""Exact draws of z: rejection within blocks, then between neighbours, up a tree.
+"""Exact draws of z: rejection within blocks, and then between neighbours, up the tree.
 
-Each task keeps a pool of the draws that it has accepted. One turn of the loop finds a task that the
-root is waiting for, and makes one batch there, from draws of its inputs that are each used once.
-The order of work depends only on counts, which are independent of the accepted values, so the draws
-are independent and exact.
+One turn of the loop finds a task that the root is waiting for, and tries one batch there:
 
-A draw is 2p conditional means and, for each block under it, the id number of a proposal. The
-proposals' z are not stored. They are made again from those numbers, for the few that survive.
+- A stage takes proposals through its steps, and keeps each with probability exp(ψ − ψ*), where
+  only the terms of those steps count.
+- A merge pairs draws of its two children, and keeps each pair with probability exp(−d'M⁻¹d/2).
 
-Given their z, the last state of a block and the first of the next are independent Gaussians. The
-density of their being equal is proportional to exp(−d'M⁻¹d/2), where d is the difference of their
-means and M the sum of their covariances. M is the same for all draws, so that is an acceptance
-probability, and a kept pair is an exact draw of the joined block.
+No input is used twice. The order of work depends only on counts, which are independent of the
+accepted values. So the draws that reach the root are independent and exact. `replay` then makes
+their z again, from the ids that pools.py keeps in place of them.
 """
 
-import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from sunjax.numerics.linalg import apply, sum_rows, take
 from sunjax.numerics.uniforms import substream, uniform_at
-from sunjax.smoothing.exact.blocks import propose_step
-from sunjax.smoothing.exact.boundaries import STAGES
+from sunjax.smoothing.exact.block_proposal import ProposalStep, propose_step
 from sunjax.smoothing.exact.plan import Plan
-from sunjax.smoothing.exact.tasks import Tasks
+from sunjax.smoothing.exact.pools import (
+    Pools,
+    PoolSizes,
+    as_whole_proposals,
+    next_task,
+    proposals_made,
+)
+from sunjax.smoothing.exact.tasks import NO_TASK, ROOT
 from sunjax.truncated.rejection import accepted_first, hopeful_rate
 from sunjax.truncated.tilting import bound_slack
 
-_MAX_ID = 4e9  # Ids have 32 bits, and must not repeat.
+_MAX_ID = 4e9  # Just below 2³². Ids have 32 bits, and must not repeat.
 
 
 def seconds_per_step(m: int, p: int) -> float:
     """Roughly what one step of one proposal takes on a CPU, as measured on two cores."""
-    return 1e-9 * (m * (7 + 1.5 * p) + 0.05 * p * p)
-
-
-class Pools(NamedTuple):
-    """Stacks of accepted draws. The root's is longer than the others, so all lie end to end."""
-
-    means: Array  # (2p, slots) E[(u_out, u_in) | z].
-    ids: Array  # (blocks, slots) By block, and within that by the layer of the task.
-    held: Array  # By task, like the next two.
-    tried: Array
-    accepted: Array
-    highest: Array  # The largest ψ − ψ* so far.
-
-
-class _Proposals(NamedTuple):
-    """A batch inside a block. The means (p, batch) are deviations from the saddle point's."""
-
-    state: Array  # E[u_t | z].
-    entry: Array  # E[u_in | z].
-    log_acceptance: Array
-
-
-class _Demand(NamedTuple):
-    """What the root needs of one task."""
-
-    task: Array
-    needed: Array  # The tries that should yield the missing draws.
-    size: Array  # Of its next batch.
-
-
-def _step_uniforms(seed: Array, plan: Plan, t: Array, ids: Array) -> Array:
-    m = plan.sd.shape[1]
-    return uniform_at(seed, t * m + jnp.arange(m)[:, None], ids, plan.sd.dtype)
-
-
-def _propose_stage(
-    seed: Array, plan: Plan, task: Array, means: Array, ids: Array
-) -> tuple[Array, Array]:
-    """Take proposals through a stage of a block: their means (2p, batch) and log acceptances."""
-    p = len(means) // 2
-
-    def one_step(i: Array, at: _Proposals) -> _Proposals:
-        t = plan.tasks.active_steps[i]
-        step = jax.tree.map(
-            lambda x: lax.dynamic_index_in_dim(x, t, 0, False, allow_negative_indices=False),
-            plan.proposal,
-        )
-        _, innovation, gaps = propose_step(step, at.state, _step_uniforms(seed, plan, t, ids))
-        return _Proposals(
-            step.advance(at.state, innovation),
-            at.entry + apply(step.gain[p:], innovation),
-            at.log_acceptance + sum_rows(gaps),
-        )
-
-    start = _Proposals(means[:p], means[p:], jnp.zeros_like(means[0]))
-    end = lax.fori_loop(
-        plan.tasks.first_active[task], plan.tasks.last_active[task], one_step, start
-    )
-    return plan.centre[task][:, None] + jnp.concatenate([end.state, end.entry]), end.log_acceptance
-
-
-def _propose_merges(plan: Plan, node: Array, left: Array, right: Array) -> tuple[Array, Array]:
-    """Join pairs of draws of a node's children: their means and log acceptances."""
-    p = len(left) // 2
-    x = apply(plan.merge.whiten[node], left[:p] - right[p:])
-    outer = jnp.where(jnp.arange(2 * p)[:, None] < p, right, left)
-    return outer + apply(plan.merge.gain[node], x), -sum_rows(x * x) / 2
-
-
-def _next_task(tasks: Tasks, pools: Pools, count: Array, batch: int) -> tuple[Array, Array]:
-    """Walk down from the root to a task whose inputs are ready. Returns it and its batch's size."""
-    dtype = pools.means.dtype
-
-    def demand(task: Array, missing: Array) -> _Demand:
-        tried, accepted = pools.tried[task].astype(dtype), pools.accepted[task].astype(dtype)
-        needed = missing * (tried + 1) / (accepted + 1)
-        # Batches start small, so that a hopeless task shows before much is spent on it.
-        size = jnp.minimum(jnp.ceil(needed), jnp.minimum(32 + 3 * tried, batch))
-        return _Demand(task, needed, size.astype(jnp.int32))
-
-    def waiting(at: _Demand) -> Array:
-        left, right = tasks.inputs[at.task, 0], tasks.inputs[at.task, 1]
-        return (left > 0) & (jnp.minimum(pools.held[left], pools.held[right]) < at.size)
-
-    def descend(at: _Demand) -> _Demand:
-        left, right = tasks.inputs[at.task, 0], tasks.inputs[at.task, 1]
-        short = jnp.where(pools.held[left] < at.size, left, right)
-        return demand(short, jnp.maximum(at.needed - pools.held[short], 1))
-
-    root = demand(jnp.ones((), jnp.int32), count - pools.held[1])
-    task, _, size = lax.while_loop(waiting, descend, root)
-    # A stage costs the same at any size, so it takes all that it can get.
-    source = tasks.inputs[task, 0]
-    available = jnp.where(source > 0, jnp.minimum(pools.held[source], batch), batch)
-    return task, jnp.where(tasks.is_merge[task], size, available)
-
-
-def _proposals(tasks: Tasks, per_task: Array) -> Array:
-    """The work of the stages, counted in proposals of the whole series."""
-    steps = jnp.where(tasks.is_merge, 0, tasks.last_active - tasks.first_active)
-    return jnp.where(steps > 0, steps * per_task, 0).sum() / steps.sum()
-
-
-def _base(rank: Any, capacity: int, batch: int) -> Any:
-    """Where a pool begins. A task works only while it holds less than a batch, so two must fit."""
-    return (rank > 0) * (capacity + (2 * rank - 1) * batch)
-
-
-def pool_bytes(depth: int, p: int, dtype: Any) -> int:
-    """About how many the pools take, for each proposal in a batch."""
-    return 2 ** (depth + 1) * (2 * p * (STAGES + 2) * dtype.itemsize + 4 * (depth + STAGES))
-
-
-def empty_pools(plan: Plan, capacity: int, batch: int) -> Pools:
-    """Pools whose root has room for `capacity` draws, in their first columns."""
-    (num_tasks, width), dtype = plan.centre.shape, plan.sd.dtype
-    slots = _base(len(plan.tasks.lineage) + 1, capacity, batch)
-    return Pools(
-        means=jnp.zeros((width, _base(num_tasks, capacity, batch)), dtype),
-        ids=jnp.zeros((len(plan.merge.gain), slots), np.uint32),
-        held=jnp.zeros(num_tasks, np.int32),
-        tried=jnp.zeros(num_tasks, np.uint32),
-        accepted=jnp.zeros(num_tasks, np.uint32),
-        highest=jnp.zeros((), dtype),
-    )
-
-
-def proposals_made(plan: Plan, pools: Pools) -> Array:
-    """The work so far, counted in proposals of the whole series."""
-    return _proposals(plan.tasks, pools.tried.astype(plan.sd.dtype))
+    nanoseconds = m * (7 + 1.5 * p) + 0.05 * p * p
+    return 1e-9 * nanoseconds
 
 
 def collect(
-    seed: Array, plan: Plan, pools: Pools, count: Array, budget: Array, capacity: int, batch: int
+    seed: Array, plan: Plan, pools: Pools, count: Array, budget: Array, sizes: PoolSizes
 ) -> tuple[Pools, Array]:
-    """Work towards `count` draws for about a second, unless the budget rules them out.
+    """Work towards `count` draws at the root, unless the budget of proposals rules them out.
 
-    Also returns whether there is more to do.
+    It pauses after about a second, so that the caller can show progress and hear Ctrl-C. Returns
+    the pools, and whether it paused with more to do.
     """
-    tasks, dtype = plan.tasks, plan.sd.dtype
-    positions = jnp.arange(batch, dtype=jnp.uint32)
-    base = functools.partial(_base, capacity=capacity, batch=batch)
-    step_seconds = seconds_per_step(*plan.proposal.from_state.shape[1:])
-    pause = proposals_made(plan, pools) + 1 / step_seconds / tasks.last_active[1]
+    _, m, p = plan.proposal.from_state.shape
+    steps_per_second = 1 / seconds_per_step(m, p)
+    pause_at = proposals_made(plan, pools) + steps_per_second / plan.tasks.num_active_steps
 
-    def unfinished(pools: Pools) -> Array:
-        tried = pools.tried.astype(dtype)
-        rates = hopeful_rate(pools.accepted.astype(dtype), tried)
-        needed = tried + (count - pools.held[1]) / rates[tasks.lineage].prod(0)
-        affordable = (_proposals(tasks, needed) <= budget) & (tried.max() < _MAX_ID)
-        sound = plan.converged & (pools.highest <= bound_slack(dtype))
-        return (pools.held[1] < count) & affordable & sound
+    def is_busy(pools: Pools) -> Array:
+        unfinished = _is_worth_continuing(plan, pools, count, budget)
+        return unfinished & (proposals_made(plan, pools) <= pause_at)
 
-    def one_batch(pools: Pools) -> Pools:
-        task, size = _next_task(tasks, pools, count, batch)
-        inputs, counters = tasks.inputs[task], pools.tried[task] + positions
-        fresh, tops = inputs[0] == 0, pools.held[inputs] - size
-        left, right = (
-            lax.dynamic_slice_in_dim(pools.means, base(inputs[i] - 1) + tops[i], batch, 1)
-            for i in (0, 1)
-        )
+    def one_turn(pools: Pools) -> Pools:
+        task, size = next_task(plan.tasks, pools, count, sizes.batch)
+        return _try_batch(seed, plan, pools, task, size, sizes)
 
-        def incoming(table: Array, block: Array) -> Array:
-            side = (block >= tasks.block[tasks.start[inputs[1]]]).astype(jnp.int32)
-            slot = base(tasks.layer[inputs[0]]) + tops[side]
-            return jnp.where(
-                fresh, counters, lax.dynamic_slice(table, (block, slot), (1, batch))[0]
+    pools = lax.while_loop(is_busy, one_turn, pools)
+    paused = (pools.held[ROOT] < count) & (proposals_made(plan, pools) > pause_at)
+    return pools, paused
+
+
+def _is_worth_continuing(plan: Plan, pools: Pools, count: Array, budget: Array) -> Array:
+    """Whether draws are missing, would be exact, and may yet come within the budget."""
+    dtype = plan.sd.dtype
+    tried = pools.tried.astype(dtype)
+    rates = hopeful_rate(pools.accepted.astype(dtype), tried)
+    chance_of_reaching_root = rates[plan.tasks.lineage].prod(0)
+    missing = count - pools.held[ROOT]
+    tries_in_all = tried + missing / chance_of_reaching_root
+    affordable = (as_whole_proposals(plan.tasks, tries_in_all) <= budget) & (tried.max() < _MAX_ID)
+    exact = plan.converged & (pools.highest_log_acceptance <= bound_slack(dtype))
+    return (pools.held[ROOT] < count) & affordable & exact
+
+
+def _try_batch(
+    seed: Array, plan: Plan, pools: Pools, task: Array, size: Array, sizes: PoolSizes
+) -> Pools:
+    """Take `size` draws off each of a task's inputs, and put those that it accepts in its pool.
+
+    Shapes are fixed, so a whole batch is computed, of which only the first `size` count.
+    """
+    tasks = plan.tasks
+    batch = sizes.batch
+    inputs = tasks.inputs[task]
+    # The task numbers its tries. In a block's first stage, those numbers are the proposals' ids.
+    try_numbers = pools.tried[task] + jnp.arange(batch, dtype=jnp.uint32)
+    opens_block = inputs[0] == NO_TASK
+    remaining = pools.held[inputs] - size  # In each input's pool. The batch lies above these.
+
+    def incoming_means(side: int) -> Array:
+        slot = sizes.of_task(inputs[side]) + remaining[side]
+        return lax.dynamic_slice_in_dim(pools.means, slot, batch, 1)
+
+    def incoming_ids(ids: Array, block: Array) -> Array:
+        """The ids (batch,) of the proposals that the incoming draws use in one block."""
+        first_block_on_right = tasks.block[tasks.start[inputs[1]]]
+        side = (block >= first_block_on_right).astype(jnp.int32)  # 0 is left, and 1 is right.
+        slot = sizes.first_slot(tasks.layer[inputs[0]]) + remaining[side]
+        stored = lax.dynamic_slice(ids, (block, slot), (1, batch))[0]
+        return jnp.where(opens_block, try_numbers, stored)
+
+    left = incoming_means(0)
+    right = incoming_means(1)
+    first_block = tasks.block[tasks.start[task]]
+    last_block = tasks.block[tasks.stop[task] - 1]
+    stage_ids = incoming_ids(pools.ids, first_block)
+    means, log_acceptance = lax.cond(
+        tasks.is_merge[task],
+        lambda: _propose_merges(plan, task, left, right),
+        lambda: _propose_stage(seed, plan, task, jnp.where(opens_block, 0, left), stage_ids),
+    )
+    uniforms = uniform_at(substream(seed, 0), task, try_numbers, plan.sd.dtype)
+    counts = jnp.arange(batch) < size
+    kept, num_kept = accepted_first(counts & (uniforms < jnp.exp(log_acceptance)))
+
+    def pass_ids_on(block: Array, ids: Array) -> Array:
+        slot = sizes.first_slot(tasks.layer[task]) + pools.held[task]
+        kept_ids = take(incoming_ids(ids, block), kept)
+        return lax.dynamic_update_slice(ids, kept_ids[None], (block, slot))
+
+    top = sizes.of_task(task) + pools.held[task]
+    held = pools.held.at[inputs].set(jnp.maximum(remaining, 0))  # `NO_TASK` stays empty.
+    highest = jnp.where(counts, log_acceptance, 0).max()
+    return Pools(
+        means=lax.dynamic_update_slice_in_dim(pools.means, take(means, kept), top, 1),
+        ids=lax.fori_loop(first_block, last_block + 1, pass_ids_on, pools.ids),
+        held=held.at[task].add(num_kept),
+        tried=pools.tried.at[task].add(size.astype(jnp.uint32)),
+        accepted=pools.accepted.at[task].add(num_kept.astype(jnp.uint32)),
+        highest_log_acceptance=jnp.maximum(pools.highest_log_acceptance, highest),
+    )
+
+
+class _Proposals(NamedTuple):
+    """A batch of proposals inside a block. The means are deviations from the saddle point's."""
+
+    state: Array  # (p, batch) E[u_t | z].
+    entry: Array  # (p, batch) E[u_in | z].
+    log_acceptance: Array  # (batch,) The terms of ψ − ψ* since the stage began.
+
+
+def _propose_stage(
+    seed: Array, plan: Plan, task: Array, deviations: Array, ids: Array
+) -> tuple[Array, Array]:
+    """Take the proposals with these ids (batch,) through a stage of a block.
+
+    `deviations` (2p, batch) are those of E[(u_t, u_in) | z] before the stage. Returns the same
+    after it, and the log acceptance probabilities. A block's last stage returns whole means.
+    """
+    tasks = plan.tasks
+    p = len(deviations) // 2
+
+    def one_step(i: Array, so_far: _Proposals) -> _Proposals:
+        t = tasks.active_steps[i]
+
+        def at_t(by_step: Array) -> Array:
+            return lax.dynamic_index_in_dim(
+                by_step, t, keepdims=False, allow_negative_indices=False
             )
 
-        first, last = tasks.block[tasks.start[task]], tasks.block[tasks.stop[task] - 1]
-        ids = incoming(pools.ids, first)
-        means, log_acceptance = lax.cond(
-            tasks.is_merge[task],
-            lambda: _propose_merges(plan, task, left, right),
-            lambda: _propose_stage(seed, plan, task, jnp.where(fresh, 0, left), ids),
-        )
-        u = uniform_at(substream(seed, 0), task, counters, dtype)
-        in_use = jnp.arange(batch) < size
-        kept, number = accepted_first(in_use & (u < jnp.exp(log_acceptance)))
-
-        def pass_on(block: Array, table: Array) -> Array:
-            slot = base(tasks.layer[task]) + pools.held[task]
-            return lax.dynamic_update_slice(
-                table, take(incoming(table, block), kept)[None], (block, slot)
-            )
-
-        slot = base(task - 1) + pools.held[task]
-        return Pools(
-            means=lax.dynamic_update_slice_in_dim(pools.means, take(means, kept), slot, 1),
-            ids=lax.fori_loop(first, last + 1, pass_on, pools.ids),
-            held=pools.held.at[inputs].set(jnp.maximum(tops, 0)).at[task].add(number),
-            tried=pools.tried.at[task].add(size.astype(jnp.uint32)),
-            accepted=pools.accepted.at[task].add(number.astype(jnp.uint32)),
-            highest=jnp.maximum(pools.highest, jnp.where(in_use, log_acceptance, 0).max()),
+        step = jax.tree.map(at_t, plan.proposal)
+        proposed = propose_step(step, so_far.state, _step_uniforms(seed, plan, t, ids))
+        return _Proposals(
+            state=step.advance(so_far.state, proposed.innovation),
+            entry=so_far.entry + apply(step.gain[p:], proposed.innovation),
+            log_acceptance=so_far.log_acceptance + sum_rows(proposed.gaps),
         )
 
-    def busy(pools: Pools) -> Array:
-        return unfinished(pools) & (proposals_made(plan, pools) <= pause)
+    start = _Proposals(
+        state=deviations[:p], entry=deviations[p:], log_acceptance=jnp.zeros_like(deviations[0])
+    )
+    end = lax.fori_loop(tasks.active_start[task], tasks.active_stop[task], one_step, start)
+    means = plan.saddle_means[task][:, None] + jnp.concatenate([end.state, end.entry])
+    return means, end.log_acceptance
 
-    pools = lax.while_loop(busy, one_batch, pools)
-    return pools, (pools.held[1] < count) & (proposals_made(plan, pools) > pause)
+
+def _propose_merges(plan: Plan, node: Array, left: Array, right: Array) -> tuple[Array, Array]:
+    """Join draws of a node's children, each given as E[(u_out, u_in) | z] (2p, batch).
+
+    Returns the same means for the joined block, and the log acceptance probabilities −d'M⁻¹d/2.
+    """
+    p = len(left) // 2
+    d = left[:p] - right[p:]
+    x = apply(plan.merge.whiten[node], d)
+    is_u_out = jnp.arange(2 * p)[:, None] < p
+    outer_ends = jnp.where(is_u_out, right, left)
+    return outer_ends + apply(plan.merge.gain[node], x), -sum_rows(x * x) / 2
+
+
+def _step_uniforms(seed: Array, plan: Plan, t: Array, ids: Array) -> Array:
+    """The uniforms (m, R) that the proposals with these ids (R,) use at step t."""
+    m = plan.sd.shape[1]
+    coordinates = t * m + jnp.arange(m)[:, None]
+    return uniform_at(seed, coordinates, ids, plan.sd.dtype)
 
 
 def replay(seed: Array, plan: Plan, ids: Array) -> Array:
-    """The z (n, m, R) of the draws with these id numbers (blocks, R)."""
+    """The z (n, m, R) of the draws whose proposals have these ids (blocks, R)."""
 
-    def one_step(state: Array, inputs: tuple) -> tuple[Array, Array]:
-        t, opens, block, step = inputs
-        u = _step_uniforms(seed, plan, t, lax.dynamic_index_in_dim(ids, block, 0, False))
-        state = jnp.where(opens, 0, state)
-        excess, innovation, _ = propose_step(step, state, u)
-        return step.advance(state, innovation), excess
+    def one_step(
+        state: Array, inputs: tuple[Array, Array, Array, ProposalStep]
+    ) -> tuple[Array, Array]:
+        t, opens_block, block, step = inputs
+        block_ids = lax.dynamic_index_in_dim(ids, block, keepdims=False)
+        uniforms = _step_uniforms(seed, plan, t, block_ids)
+        state = jnp.where(opens_block, 0, state)
+        proposed = propose_step(step, state, uniforms)
+        return step.advance(state, proposed.innovation), proposed.z
 
-    opens = jnp.diff(plan.tasks.block, prepend=-1) > 0
-    inputs = jnp.arange(len(opens)), opens, plan.tasks.block, plan.proposal
-    start = jnp.zeros((plan.centre.shape[1] // 2, ids.shape[1]), plan.sd.dtype)
-    return plan.sd[..., None] * lax.scan(one_step, start, inputs)[1]
+    n, _, p = plan.proposal.from_state.shape
+    opens_block = jnp.diff(plan.tasks.block, prepend=-1) > 0
+    inputs = jnp.arange(n), opens_block, plan.tasks.block, plan.proposal
+    start = jnp.zeros((p, ids.shape[1]), plan.sd.dtype)
+    _, standard_z = lax.scan(one_step, start, inputs)
+    return plan.sd[..., None] * standard_z
