@@ -1,22 +1,20 @@
-"""`run_filter` and `warm_start`: the checks, the first state, and the verdict on a run."""
+"""`run_filter` and `warm_start`: the checks before a run, its stages, and the verdict on it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from sunjax.filters.collapse import can_recover
-from sunjax.filters.lookahead import check_window, resume_window, with_state_offset
+from sunjax.filters.lookahead import check_window
 from sunjax.filters.method import FilterMethod
 from sunjax.filters.particle_method import ParticleMethod
-from sunjax.filters.scan import Outputs, probabilities, scan_filter
-from sunjax.filters.state import FilterState, Lag, Particles, initial_state
+from sunjax.filters.scan import Outputs, Question, predictive_probabilities, scan_filter
+from sunjax.filters.starting import prepare_start
+from sunjax.filters.state import FilterState
 from sunjax.inputs import checks
-from sunjax.kalman.sites import flat_sites
-from sunjax.kalman.state_space import StateSpace
+from sunjax.inputs.types import Numbers, NumbersLike
 from sunjax.models.emission import emission_of
 from sunjax.models.model import DynamicProbit
 from sunjax.models.observations import Problem, to_problem
@@ -29,7 +27,6 @@ from sunjax.models.series import (
     shaped_as,
     unpadded,
 )
-from sunjax.outcomes.factors import empty_steps
 from sunjax.outcomes.mixed import as_one
 from sunjax.runtime.compiling import all_finite, compiled, nan_unless, staged, without_derivatives
 from sunjax.runtime.devices import is_cpu
@@ -45,18 +42,29 @@ from sunjax.runtime.failures import (
 )
 from sunjax.runtime.padding import take_steps
 
+# A step holds several arrays with a column for each particle. The limit on memory allows for these.
+_WORKING_ARRAYS = 4
+# Series are padded to lengths that grow by a factor, so that similar ones share a program. A larger
+# factor means fewer programs, but more padding.
+_GROWTH = 1.25
+_GROWTH_IF_PADDING_IS_FREE = 2.0
+
 
 class FilterResult(NamedTuple):
-    """A filter's approximations. If the particles collapsed, they are kept and `ok` is False.
+    """What `run_filter` found: its estimates of the state at each step, given y up to that step.
+
+    If the particles collapsed, the estimates are kept and `ok` is False.
 
     Attributes:
-        mean: (n, p) of θ_t given y up to t.
-        cov: (n, p, p).
-        predictive_prob: as y. The outcome's probabilities given the earlier steps.
-        log_likelihood: of this call's y, given the state that it began from.
-        ess: (n,) the effective sample size, before any resampling.
-        draws: (num_draws, n, p) equally weighted, from each filtering distribution.
-        state: for the next call.
+        mean: (n, p) the mean of θ_t given y up to t.
+        cov: (n, p, p) the covariance of θ_t given y up to t.
+        predictive_prob: the outcome's probabilities at each step, given the earlier steps. For
+            binary y it is P(y_t = 1 | earlier y), and has the shape of y.
+        log_likelihood: the log probability of this call's y, given the state that it began from.
+        ess: (n,) the effective sample size of the particles, before any resampling.
+        draws: (num_draws, n, p) equally weighted draws from each step's filtering distribution.
+            They do not form paths over time.
+        state: the `FilterState` after the last step, from which another call can go on.
         ok: whether the result can be trusted.
     """
 
@@ -70,59 +78,37 @@ class FilterResult(NamedTuple):
     ok: Array
 
 
-def _check_kind(method: FilterMethod) -> None:
-    if not isinstance(method, FilterMethod):
-        raise ValueError(f"method must be a filter such as Lookahead(1000), but is {method!r}")
-
-
-def check_method(method: FilterMethod, model: DynamicProbit) -> int:
-    """Refuse a filter that cannot take this model. Returns the number of factors in a step."""
-    _check_kind(method)
-    d = as_one(model.outcome)._num_factors(model.num_series)
-    check_window(method._lag, d)
-    # A step holds several arrays with a row for each state and for each z of the window.
-    rows = model.num_states + model.num_series * (method._lag + 1)
-    size, remedy = 4 * rows * method._size, "Use fewer particles, or a smaller k."
-    checks.check_size("The size of the particles", size, checks.MAX_ELEMENTS, remedy)
-    return d
-
-
-def check_state(state: FilterState, method: FilterMethod, d: int, p: int) -> None:
-    """Refuse a state that does not suit the method and a model with these sizes."""
-    if not isinstance(state, FilterState):
-        raise ValueError(
-            f"state must come from run_filter or warm_start, but is {type(state).__name__}"
-        )
-    checks.check_shape("state (states, particles)", state.particles.means, (p, method._size))
-    if state.lag is not None and not checks.is_traced(state.time) and np.asarray(state.time) > 0:
-        checks.check_shape("state (k, m, p)", state.lag.steps.H, (method._lag, d, p))
-
-
 def run_filter(
     key: Array,
     model: DynamicProbit,
-    y: ArrayLike,
+    y: NumbersLike,
     method: FilterMethod,
     *,
     state: FilterState | None = None,
     num_draws: int = 0,
 ) -> FilterResult:
-    """Filter y online, as one compiled scan, in O(R + n) memory unless draws are asked for.
+    """Estimate the state at each step from the observations up to that step.
 
-    To continue a series, pass the last `state` with the next window of the model and of y. The
-    state counts its steps, so one key serves all the pieces, and they then equal a single call up
+    The filter reads y once, in order, so its time is linear in n. With R particles its memory is of
+    the order of R + n, unless draws are asked for. Only `EKF` can be differentiated.
+
+    To continue a series, pass the last result's `state` with the next window of the model and of y.
+    The state counts its steps, so one key serves all the pieces. They then equal a single call up
     to rounding, which resampling can raise to the size of the Monte Carlo error.
 
     Args:
         key: a random key, such as `jax.random.key(0)`.
         model: a `DynamicProbit` with m series and p states.
-        y: (n,) or (n, m). NaN, None and `pd.NA` are missing.
-        method: a filter, such as `RaoBlackwell(1000)`.
-        state: from an earlier call, `warm_start` or `load_state`. By default the prior.
-        num_draws: how many draws of each filtering distribution to return.
+        y: (n,) or (n, m) the observations. NaN, None and `pd.NA` are missing.
+        method: the filter, such as `RaoBlackwell(1000)`. The others are `Lookahead`, `Optimal`,
+            `Bootstrap` and `EKF`.
+        state: where to begin, from an earlier call, `warm_start` or `load_state`. By default the
+            filter begins at the model's prior.
+        num_draws: how many draws of each step's state to return. It is static under `jit`.
 
     Returns:
-        A `FilterResult`.
+        A `FilterResult`, with the means (n, p), the covariances (n, p, p), the one-step predictive
+        probabilities, the log likelihood, and the state to go on from.
 
     Example:
         >>> model, y = sunjax.level(0.1), [1, 1, 0, 1, None, 1]
@@ -130,100 +116,121 @@ def run_filter(
         >>> result.predictive_prob.shape
         (6,)
     """
-    model, y = read_for_filter(model, y, prior=state is None)
+    model, observed = read_for_filter(model, y, prior=state is None)
+    n = len(observed)
     d = check_method(method, model)
     if state is not None:
         check_continues(model, "This call of run_filter")
         check_state(state, method, d, model.num_states)
     num_draws = checks.check_count("num_draws", num_draws, minimum=0)
-    size, remedy = num_draws * len(y) * model.num_states, "Lower num_draws, or filter in pieces."
-    checks.check_size("The size of the draws", size, checks.MAX_ELEMENTS, remedy)
-    run = _run_streamed if len(y) == 1 else _run_padded
-    return report(run(checks.check_key(key), model, y, state, method, num_draws))
+    size_of_draws = num_draws * n * model.num_states
+    remedy = "Lower num_draws, or filter in pieces."
+    checks.check_size("The size of the draws", size_of_draws, checks.MAX_ELEMENTS, remedy)
+    run = _run_streamed if n == 1 else _run_padded
+    return report(run(checks.check_key(key), model, observed, state, method, num_draws))
 
 
-def warm_start(method: FilterMethod, draws: ArrayLike) -> FilterState:
-    """A state from equally weighted draws (R, p) of the current θ, as in section 5 of the paper.
+def warm_start(method: FilterMethod, draws: NumbersLike) -> FilterState:
+    """Make a filter's state from draws of the current θ, to go on from a batch analysis.
 
-    A particle filter takes the first `num_particles` draws, and repeats them if there are fewer.
+    For example, pass the last step of the draws from `sample_smoothing`, as in section 5 of the
+    paper. A particle filter takes the first `num_particles` draws, and repeats them if there are
+    fewer. `EKF` takes their mean and covariance.
+
     The state can begin a scan of `filter_step`, but with `Lookahead` only for one binary series.
 
     Args:
-        method: a filter, such as `RaoBlackwell(1000)`.
-        draws: (R, p).
+        method: the filter that will go on, such as `RaoBlackwell(1000)`.
+        draws: (R, p) equally weighted draws of the state at the last step seen.
 
     Returns:
-        A `FilterState`.
+        A `FilterState`, for the `state` of `run_filter` or `filter_step`.
 
     Example:
         >>> state = sunjax.warm_start(sunjax.RaoBlackwell(500), [[0.2], [0.5], [-0.1]])
         >>> bool(state.ok)
         True
     """
-    _check_kind(method)
-    (draws,) = checks.as_floats(draws=draws)
-    checks.check_shape("draws", draws, ("R", "p"))
-    checks.check_finite(draws=draws)
-    return _warm_start(draws, method)
+    _check_is_filter(method)
+    (floats,) = checks.as_floats(draws=draws)
+    checks.check_shape("draws", floats, ("R", "p"))
+    checks.check_finite(draws=floats)
+    return _warm_start(floats, method)
 
 
 @compiled("method")
 def _warm_start(draws: Array, method: FilterMethod) -> FilterState:
-    """With the structure of later states. Until it is used, a window suits one binary series."""
-    p, unit = draws.shape[1], np.ones((1, 1), draws.dtype)
-    model = DynamicProbit(
-        np.ones((1, p), draws.dtype), unit[0, 0], 0 * unit[0, 0], unit, 0 * unit[0, 0], unit[0, 0]
+    """The state for these draws, with the structure that later states have.
+
+    A lookahead's structure depends on the model, which is not known yet. So a model of one binary
+    series stands in for it, until `prepare_start` sees the real one.
+    """
+    p = draws.shape[1]
+    dtype = draws.dtype
+    zero = dtype.type(0)
+    one = dtype.type(1)
+    stand_in = DynamicProbit(
+        F=np.ones((1, p), dtype), G=one, W=zero, V=np.ones((1, 1), dtype), a0=zero, P0=one
     )
-    problem = to_problem(model, unpadded(model, np.nan * unit), centred=False)
-    return _start(problem, method._from_draws(draws.T), method)[1]
+    missing = np.full((1, 1), np.nan, dtype)
+    problem = to_problem(stand_in, unpadded(stand_in, missing), centred=False)
+    _, state = prepare_start(problem, method._from_draws(draws.T), method)
+    return state
 
 
-@compiled("method")
-def first_state(model: DynamicProbit, y: Array, method: FilterMethod) -> FilterState:
-    """The prior as a state, for the model of one step and a y that is missing."""
-    problem = to_problem(model, unpadded(model, y), centred=False)
-    return _start(problem, None, method)[1]._replace(ok=succeeded(problem.failures))
+def _check_is_filter(method: object) -> None:
+    if not isinstance(method, FilterMethod):
+        raise ValueError(f"method must be a filter such as Lookahead(1000), but is {method!r}")
 
 
-def _begin(system: StateSpace, method: FilterMethod, state: FilterState | None) -> FilterState:
-    """The state before the first step. A lookahead begins with empty steps in its window."""
-    p, dtype = len(system.a0), system.a0.dtype
-    if state is None:
-        means = jnp.broadcast_to(system.a0[:, None], (p, method._size))
-        state = initial_state(means, system.P0_root, gaussian=True)
-    state = jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, state)
-    if method._lag and state.lag is None:
-        steps = empty_steps(system.steps, method._lag)
-        state = state._replace(lag=Lag(state.particles, steps, flat_sites(steps.offset)))
+def check_method(method: FilterMethod, model: DynamicProbit) -> int:
+    """Refuse a filter that cannot take this model. Returns d, the number of factors in a step."""
+    _check_is_filter(method)
+    d = as_one(model.outcome)._num_factors(model.num_series)
+    check_window(method._lag, d)
+    # A particle has a row for each state, and for each z of the window.
+    rows = model.num_states + model.num_series * (method._lag + 1)
+    size = _WORKING_ARRAYS * rows * method._num_components
+    remedy = "Use fewer particles, or a smaller k."
+    checks.check_size("The size of the particles", size, checks.MAX_ELEMENTS, remedy)
+    return d
 
-    def with_oversampling(part: Any) -> Any:
-        # The state may come from draws, or from a method with other options.
-        if not isinstance(part, Particles) or method._oversamples == (part.log_boost is not None):
-            return part
-        return part._replace(
-            log_boost=jnp.zeros_like(part.log_weights) if method._oversamples else None
+
+def check_state(state: FilterState, method: FilterMethod, d: int, p: int) -> None:
+    """Refuse a state that does not suit the method, and a model with d factors and p states."""
+    if not isinstance(state, FilterState):
+        raise ValueError(
+            f"state must come from run_filter or warm_start, but is {type(state).__name__}"
         )
-
-    return jax.tree.map(with_oversampling, state, is_leaf=lambda part: isinstance(part, Particles))
+    shape_of_means = (p, method._num_components)
+    checks.check_shape("state (states, particles)", state.particles.means, shape_of_means)
+    # At time 0 the steps that are held back are empty, and can be replaced.
+    if state.lag is not None and not checks.is_traced(state.time) and np.asarray(state.time) > 0:
+        checks.check_shape("state (k, m, p)", state.lag.steps.H, (method._lag, d, p))
 
 
 def _run_padded(
     key: Array,
     model: DynamicProbit,
-    y: Array,
+    y: Numbers,
     state: FilterState | None,
     method: FilterMethod,
     num_draws: int,
 ) -> tuple[FilterResult, Failures]:
-    # A CPU skips the padded steps, so it can do with few lengths.
-    growth = 2.0 if is_cpu(model) and not num_draws else 1.25
-    longer, series = padded(model, y, growth, centred=False)
-    if method._takes_items:
+    """Pad the series, filter it, and cut the result back to the length of y."""
+    n = len(y)
+    # A CPU skips the padded steps, but draws would take memory for them.
+    padding_is_free = is_cpu(model) and num_draws == 0
+    growth = _GROWTH_IF_PADDING_IS_FREE if padding_is_free else _GROWTH
+    padded_model, series = padded(model, y, growth, centred=False)
+    if method._takes_banded_noise:
         series = series.with_items(model)
-    result, failures = filter_series(key, longer, series, state, method, num_draws, probabilities)
-    mean, cov, ess = take_steps((result.mean, result.cov, result.ess), 0, len(y))
+    result, failures = filter_series(
+        key, padded_model, series, state, method, num_draws, predictive_probabilities
+    )
+    mean, cov, ess = take_steps((result.mean, result.cov, result.ess), 0, n)
     prob = shaped_as(y, result.predictive_prob, as_one(model.outcome)._joint)
-    draws = take_steps(result.draws, 0, len(y), axis=1)
+    draws = take_steps(result.draws, 0, n, axis=1)
     return result._replace(mean=mean, cov=cov, predictive_prob=prob, ess=ess, draws=draws), failures
 
 
@@ -239,9 +246,12 @@ def filter_series(
     state: FilterState | None,
     method: FilterMethod,
     num_draws: int,
-    ask: Any,
+    ask: Question,
 ) -> tuple[FilterResult, Failures]:
-    """The padded result, with `ask`'s answers as its probabilities."""
+    """Filter a checked series. The result keeps its padding.
+
+    Its `predictive_prob` holds the answers of `ask` about each step's prediction.
+    """
     if isinstance(method, ParticleMethod) and checks.is_traced(model):
         refusal = (
             "A particle filter has no derivatives. Differentiate log_marginal_likelihood, or pass "
@@ -249,28 +259,13 @@ def filter_series(
         )
         model = without_derivatives(model, refusal)
     problem = to_problem(model, series, centred=False)
-    problem, start = _start(problem, state, method)
-    end, each = _filter(key, model, problem, series, start, method, num_draws, ask)
-    answer, (mean, usable), ok, failures = _conclude(
-        problem, each, start.summary.cov, start.ok, end.time, end.summary.mean
-    )
-    end = end._replace(summary=end.summary._replace(mean=mean), ok=usable)
-    return FilterResult._make([*answer, end, ok]), failures
-
-
-@compiled(
-    "method", optimised=True, size=lambda problem, _, method: problem.system.a0.size * method._size
-)
-def _start(
-    problem: Problem, state: FilterState | None, method: FilterMethod
-) -> tuple[Problem, FilterState]:
-    system = problem.system
-    if method._lag:
-        system = system._replace(steps=with_state_offset(system.steps))
-    if state and state.lag and state.lag.steps.H.shape != (method._lag, *system.shape[1:]):
-        state = state._replace(lag=None, gaussian_start=state.gaussian_start & (state.time == 0))
-    system, state = resume_window(system, state)
-    return problem._replace(system=system), _begin(system, method, state)
+    problem, start = prepare_start(problem, state, method)
+    end, outputs = _filter(key, model, problem, series, start, method, num_draws, ask)
+    # The particles stay out of the last program, which then serves any number of them.
+    verdict = _conclude(problem, outputs, start.summary.cov, start.ok, end.time, end.summary.mean)
+    end = end._replace(summary=end.summary._replace(mean=verdict.last_mean), ok=verdict.can_go_on)
+    result = FilterResult(**verdict.estimates._asdict(), state=end, ok=verdict.ok)
+    return result, verdict.failures
 
 
 @compiled("method", "num_draws", "ask", optimised=True)
@@ -282,38 +277,89 @@ def _filter(
     start: FilterState,
     method: FilterMethod,
     num_draws: int,
-    ask: Any,
+    ask: Question,
 ) -> tuple[FilterState, Outputs]:
     emission = emission_of(model, problem.num_steps)
     return scan_filter(key, problem, emission, series, start, method, num_draws, ask)
 
 
+class _Estimates(NamedTuple):
+    """The fields of a `FilterResult` that come from the scan's outputs."""
+
+    mean: Array
+    cov: Array
+    predictive_prob: Array
+    log_likelihood: Array
+    ess: Array
+    draws: Array
+
+
+class _Verdict(NamedTuple):
+    """A run's estimates, and whether to trust them. After invalid input they are NaN."""
+
+    estimates: _Estimates
+    last_mean: Array  # (p,) For the last state. NaN there keeps `save_state` from writing it.
+    can_go_on: Array  # The last state's `ok`. A collapse that soon heals leaves it True.
+    ok: Array
+    failures: Failures
+
+
 @compiled()
 def _conclude(
-    problem: Problem, each: Outputs, first_cov: Array, started_ok: Array, time: Array, mean: Array
-) -> tuple[tuple, tuple[Array, Array], Array, Failures]:
-    """The result up to its state, that state's mean and whether it can go on, and the verdict."""
-    # One pairwise sum at the end keeps the digits that a running total would lose.
-    log_likelihood = each.log_likelihood.sum() + problem.log_constant.sum()
-    answer: tuple = each.mean, each.cov, each.prob, log_likelihood, each.ess
-    failures = problem.failures
-    answer = nan_unless(succeeded(failures), (*answer, each.draws.transpose(2, 0, 1)))
+    problem: Problem,
+    outputs: Outputs,
+    first_cov: Array,
+    started_ok: Array,
+    last_time: Array,
+    last_mean: Array,
+) -> _Verdict:
+    """The verdict on a run, from its outputs and a few fields of its first and last states."""
+    steps = problem.system.steps
+    estimates = _Estimates(
+        mean=outputs.mean,
+        cov=outputs.cov,
+        predictive_prob=outputs.answer,
+        # One pairwise sum at the end keeps the digits that a running total would lose.
+        log_likelihood=outputs.log_likelihood.sum() + problem.log_constant.sum(),
+        ess=outputs.ess,
+        draws=outputs.draws.transpose(2, 0, 1),
+    )
+    estimates, last_mean = nan_unless(succeeded(problem.failures), (estimates, last_mean))
+
+    rounded = too_much_rounding(outputs.rounding) | turns_wrongly(steps, last_mean, last_time)
+    # The probabilities are not checked, since unknown covariates rightly make them NaN.
+    finite = all_finite(
+        (estimates.mean, estimates.cov, estimates.log_likelihood, estimates.ess, estimates.draws)
+    )
     overflow = f"The filter overflowed. Check that G is not explosive, or {FLOAT64}."
-    collapse = (
+    too_many_steps = "The state has counted 2³¹ steps. Begin anew with warm_start."
+    failures = either(problem.failures, rounding_failure(rounded)) | {
+        (Cause.INPUT, "The state comes from a run that failed."): ~started_ok,
+        (Cause.INPUT, too_many_steps): last_time < 0,
+        (Cause.OVERFLOW, overflow): ~finite,
+    }
+
+    collapsed = outputs.collapsed.any()
+    cov_before_step = jnp.concatenate([first_cov[None], outputs.cov])
+    cov_before_collapse = cov_before_step[outputs.collapsed.argmax()]
+    stays_collapsed = collapsed & ~can_recover(cov_before_collapse, steps)
+    can_go_on = succeeded(failures) & ~stays_collapsed
+    failures[Cause.UNEVEN_WEIGHTS, _collapse_message(steps.factor.is_exact)] = collapsed
+    return _Verdict(
+        estimates=estimates,
+        last_mean=last_mean,
+        can_go_on=can_go_on,
+        ok=succeeded(failures),
+        failures=failures,
+    )
+
+
+def _collapse_message(has_exact_factors: bool) -> str:
+    """The warning of a collapse. Only a `Likelihood` has factors that are not exact."""
+    message = (
         "The particles collapsed onto a few values, so the results are unreliable. Use more "
         "particles, or RaoBlackwell or Lookahead, or warm_start from sample_posterior."
     )
-    if not problem.system.steps.factor.is_exact:
-        collapse += " With a Likelihood, coefficients that are fixed cause this. EKF() takes those."
-    mean = nan_unless(succeeded(failures), mean)
-    rounded = too_much_rounding(each.rounding) | turns_wrongly(problem.system.steps, mean, time)
-    failures = either(failures, rounding_failure(rounded)) | {
-        (Cause.INPUT, "The state comes from a run that failed."): ~started_ok,
-        (Cause.INPUT, "The state has counted 2³¹ steps. Begin anew with warm_start."): time < 0,
-        (Cause.OVERFLOW, overflow): ~all_finite((answer[:2], answer[3:])),
-    }
-    before = jnp.concatenate([first_cov[None], each.cov])[each.collapsed.argmax()]
-    lasting = each.collapsed.any() & ~can_recover(before, problem.system.steps)
-    usable = succeeded(failures) & ~lasting
-    failures[Cause.UNEVEN_WEIGHTS, collapse] = each.collapsed.any()
-    return answer, (mean, usable), succeeded(failures), failures
+    if not has_exact_factors:
+        message += " With a Likelihood, coefficients that are fixed cause this. EKF() takes those."
+    return message

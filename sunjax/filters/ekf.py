@@ -1,4 +1,15 @@
-"""The extended Kalman filter, the paper's Gaussian baseline. It is an approximation."""
+"""The extended Kalman filter, the paper's Gaussian baseline. It is an approximation.
+
+The law of θ_t is kept as one normal. Each step predicts it by the state equation, replaces each
+factor of y_t by a Gaussian site, and takes the sites in by a Kalman update. The variants differ in
+their sites:
+
+- By default they match the mean and variance given y_t. That is assumed density filtering.
+- With `iterations`, they are the second-order expansion of log p(y_t | θ) at a point that Newton's
+  method moves towards the mode. One iteration expands at the predicted mean, as in the textbook.
+
+The likelihood of a step is always that of the matched sites.
+"""
 
 import dataclasses
 from typing import NamedTuple, Self
@@ -19,25 +30,29 @@ from sunjax.numerics.linalg import apply, cholesky, gram, identity, matmul, matv
 from sunjax.numerics.uniforms import stratified_uniforms, to_normal
 from sunjax.smoothing.moments import fixed_point
 
+# Sweeps of EP over a step's series. More bring the sites nearer to their fixed point, at a cost.
 _SWEEPS = 4
 
 
 class _Updated(NamedTuple):
     """The state's law after a step's y, and the log probability of that y."""
 
-    mean: Array
-    root: Array
+    mean: Array  # (p,)
+    root: Array  # (p, p)
     log_likelihood: Array
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class EKF(FilterMethod):
-    """Replace log p(y_t | θ_t) by a quadratic, so that the filter stays one Gaussian.
+    """The extended Kalman filter, as a `method` for `run_filter`.
+
+    It replaces log p(y_t | θ_t) by a quadratic, so that the state's law stays one Gaussian. It is
+    fast, differentiable and free of Monte Carlo error, but it is an approximation unless y holds
+    only Gaussian measurements. Its `ess` is always 1, for the one Gaussian.
 
     By default the quadratic matches the mean and variance of θ_t given y_t, which is assumed
-    density filtering. With several series it comes from expectation propagation over the m
-    coordinates. `ess` is always 1, for the one Gaussian.
+    density filtering. With several series it comes from expectation propagation over them.
 
     Args:
         iterations: if given, the quadratic is instead the expansion after this many Newton steps
@@ -58,79 +73,89 @@ class EKF(FilterMethod):
             checks.check_count("iterations", self.iterations)
 
     def plain(self) -> Self:
-        """The textbook variant: one Newton step from the predicted mean."""
+        """The textbook's extended Kalman filter: one Newton step from the predicted mean."""
         return dataclasses.replace(self, iterations=1)
 
     @property
-    def _size(self) -> int:
+    def _num_components(self) -> int:
         return 1
 
+    @property
+    def _takes_banded_noise(self) -> bool:
+        return self.iterations is None
+
     def _from_draws(self, draws: Array) -> FilterState:
+        count = draws.shape[1]
         mean = draws.mean(1, keepdims=True)
-        root = triangularize(draws - mean) / draws.shape[1] ** 0.5
+        root = triangularize(draws - mean) / count**0.5
         return initial_state(mean, root, gaussian=False)
 
     def _draw(self, seeds: Seeds, state: FilterState, count: int) -> Array:
-        particles = state.particles
-        u = stratified_uniforms(seeds.output, (len(particles.root), count), particles.root.dtype)
-        return particles.means + apply(particles.root, to_normal(u))
-
-    @property
-    def _takes_items(self) -> bool:
-        return self.iterations is None
+        root = state.particles.root
+        u = stratified_uniforms(seeds.output, (len(root), count), root.dtype)
+        return state.particles.means + apply(root, to_normal(u))
 
     def _step(self, seeds: Seeds, state: FilterState, step: Steps) -> tuple[FilterState, StepInfo]:
         prior_mean = step.moved(state.summary.mean)
         prior_root = square_root.predict(state.particles.root, step.G, step.W_root)
-        has_many = isinstance(step.V, banded.Banded) and len(step.H) > len(prior_mean)
-        if has_many and step.factor.is_log_concave:
-            mean, root, log_likelihood = _update_by_many(
-                prior_mean, triangularize(prior_root), step
-            )
+        m, p = step.H.shape
+        has_many_independent_series = isinstance(step.V, banded.Banded) and m > p
+        if has_many_independent_series and step.factor.is_log_concave:
+            updated = _update_by_many(prior_mean, triangularize(prior_root), step)
         else:
             step = step._replace(V=banded.dense(step.V), V_root=banded.dense(step.V_root))
-            mean, root, log_likelihood = self._update(prior_mean, prior_root, step)
+            updated = self._update(prior_mean, prior_root, step)
 
-        particles = state.particles._replace(means=mean[:, None], root=root)
-        summary = state.summary._replace(mean=mean, cov=gram(root))
-        info = StepInfo(log_likelihood, summary.ess)
+        particles = state.particles._replace(means=updated.mean[:, None], root=updated.root)
+        summary = state.summary._replace(mean=updated.mean, cov=gram(updated.root))
+        info = StepInfo(log_likelihood=updated.log_likelihood, ess=summary.ess)
         return state._replace(particles=particles, summary=summary), info
 
     def _update(self, prior_mean: Array, prior_root: Array, step: Steps) -> _Updated:
-        """With the sites fitted in turn, which copes with a correlated V and with several modes."""
+        """Update by sites fitted in turn, which copes with a correlated V or several modes."""
 
-        def sites_at(mean: Array, cov: Array) -> tuple[Sites, Cavities]:
-            return fit_step(step.offset + matvec(step.H, mean), cov, step.factor, _SWEEPS)
+        def fit_sites(mean: Array, z_cov: Array) -> tuple[Sites, Cavities]:
+            return fit_step(step.offset + matvec(step.H, mean), z_cov, step.factor, _SWEEPS)
 
-        def newton(_: int, iterate: tuple[Array, Array]) -> tuple[Array, Array]:
+        def newton_step(_: int, last: tuple[Array, Array]) -> tuple[Array, Array]:
+            theta, _root = last
             # Sites fitted to z given θ have the slope and curvature of log p(y | θ) at θ.
-            sites = sites_at(iterate[0], step.V)[0]
-            return square_root.absorb(prior_mean, prior_root, step, sites)[:2]
+            sites, _cavities = fit_sites(theta, step.V)
+            mean, root, _log_integral = square_root.absorb(prior_mean, prior_root, step, sites)
+            return mean, root
 
-        sites, cavities = sites_at(prior_mean, gram(matmul(step.H, prior_root)) + step.V)
-        mean, root, log_evidence = square_root.absorb(prior_mean, prior_root, step, sites)
+        sites, cavities = fit_sites(prior_mean, gram(matmul(step.H, prior_root)) + step.V)
+        mean, root, log_integral = square_root.absorb(prior_mean, prior_root, step, sites)
         if self.iterations is not None and step.factor.is_exact:
-            mean, root = lax.fori_loop(0, self.iterations, newton, (prior_mean, root))
+            mean, root = lax.fori_loop(0, self.iterations, newton_step, (prior_mean, root))
+
+        # EP's likelihood: that of the sites, with each scaled to the mass of its factor.
         log_mass = step.factor.tilted(cavities, sites).log_mass
-        correction = log_mass - log_site_integral(cavities, sites)
-        return _Updated(mean, root, log_evidence + correction.sum())
+        log_scales = log_mass - log_site_integral(cavities, sites)
+        return _Updated(mean=mean, root=root, log_likelihood=log_integral + log_scales.sum())
 
 
 def _update_by_many(prior_mean: Array, prior_root: Array, step: Steps) -> _Updated:
-    """For independent series that outnumber the states: EP's smoother on this one step.
+    """Update by independent series that outnumber the states, with EP's smoother on this one step.
 
-    Its state is the standard normal e of θ = prior_mean + prior_root e.
+    That refits all sites at once, and forms no (m, m) matrix. The smoother's state is the standard
+    normal e of θ = prior_mean + prior_root e.
     """
     unit = identity(prior_root)
-    alone = step._replace(
+    zero = 0 * unit
+    step_of_e = step._replace(
         G=unit,
-        W=0 * unit,
-        W_root=0 * unit,
+        W=zero,
+        W_root=zero,
         H=matmul(step.H, prior_root),
         offset=step.offset + matvec(step.H, prior_mean),
         state_offset=None,
     )
-    system = StateSpace(0 * unit[0], unit, unit, jax.tree.map(lambda x: x[None], alone))
-    found = fixed_point(Problem.of(system), None)[0]
-    mean = prior_mean + matvec(prior_root, found.mean[0])
-    return _Updated(mean, matmul(prior_root, cholesky(found.cov[0])), found.log_likelihood)
+    steps = jax.tree.map(lambda array: array[None], step_of_e)
+    system = StateSpace(a0=0 * unit[0], P0=unit, P0_root=unit, steps=steps)
+    posterior = fixed_point(Problem.of(system), None)[0]
+    return _Updated(
+        mean=prior_mean + matvec(prior_root, posterior.mean[0]),
+        root=matmul(prior_root, cholesky(posterior.cov[0])),
+        log_likelihood=posterior.log_likelihood,
+    )

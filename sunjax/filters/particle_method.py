@@ -1,15 +1,28 @@
-"""The options and the moves that the particle filters share."""
+"""The options of the particle filters, and the steps that Algorithms 2 and 3 share.
+
+Both are auxiliary particle filters (Pitt and Shephard, 1999). They weight each particle by a normal
+probability Φ_d of the coming y, resample, and only then draw the new z. The code departs from the
+paper's lines in three ways. None changes what a filter converges to, or biases its likelihood.
+
+- Φ_d has a closed form only for d = 1. So resampling goes by a guess at it, which is divided out
+  again. Drawing z then multiplies each weight by an unbiased estimate of Φ_d (window.py). For d = 1
+  guess and estimate are both exact, and the weights after resampling are equal, as in the paper.
+- By default the particles are resampled only when their weights have become uneven, and
+  systematically, and their uniforms are stratified. `plain()` turns all that off.
+- A filter's mean and covariance are those of its mixture of normals. θ is drawn from the mixture
+  only if the user asks for draws, or if the next step needs it.
+"""
 
 import abc
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from sunjax.filters.collapse import inspect
+from sunjax.filters.collapse import check_for_collapse
 from sunjax.filters.method import FilterMethod, Seeds, StepInfo
 from sunjax.filters.oversampling import draw_defensively, is_vague, while_needed
 from sunjax.filters.state import FilterState, Particles, initial_state, normalise, summarise
@@ -22,6 +35,8 @@ from sunjax.numerics.resampling import SCHEMES, ancestors
 from sunjax.numerics.uniforms import stratified_uniforms, to_normal, uniforms
 from sunjax.runtime.branching import update_if
 from sunjax.runtime.compiling import pinned
+
+Ahead = TypeVar("Ahead")  # What is known of the coming steps when the particles are resampled.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,41 +63,46 @@ class ParticleMethod(FilterMethod):
             raise ValueError(f"ess_threshold must be in [0, 1], but is {self.ess_threshold}")
 
     def plain(self) -> Self:
-        """The paper's variant: multinomial resampling at every step, and independent uniforms."""
+        """This filter as the paper states it, which is less accurate than the default.
+
+        It resamples at every step, by the multinomial scheme, and its uniforms are independent.
+        """
         return dataclasses.replace(
             self, resampling="multinomial", ess_threshold=1, stratified=False
         )
 
     @property
-    def _size(self) -> int:
+    def _num_components(self) -> int:
         return self.num_particles
 
     @abc.abstractmethod
     def _move(self, seeds: Seeds, state: FilterState, step: Steps) -> tuple[FilterState, StepInfo]:
-        """Resample, move and reweight the particles."""
+        """Resample, move and reweight the particles: the body of the algorithm's loop over t."""
 
     def _step(self, seeds: Seeds, state: FilterState, step: Steps) -> tuple[FilterState, StepInfo]:
         moved, info = self._move(seeds, state, step)
-        moved, healthy = inspect(state, step, moved, info.ess)
+        moved, healthy = check_for_collapse(state, step, moved, info.ess)
         return moved, info._replace(healthy=info.healthy & healthy)
 
     def _from_draws(self, draws: Array) -> FilterState:
         p, count = draws.shape
-        means = draws[:, jnp.arange(self._size) % count]
+        means = draws[:, jnp.arange(self.num_particles) % count]
         return initial_state(means, jnp.zeros((p, p), draws.dtype), gaussian=False)
 
     def _draw(self, seeds: Seeds, state: FilterState, count: int) -> Array:
+        """Step [4.4] of Algorithm 3, or steps [3.1] and [3.3] of Algorithm 2."""
         # The paper draws one θ from each particle. Picking them at random would only add noise.
         picked = ancestors(seeds.pick, state.summary.weights, count, "systematic")
-        means, root, *_ = state.particles
-        return self._perturb(seeds.output, take(means, picked), root)
+        means = take(state.particles.means, picked)
+        return self._draw_normals(seeds.output, means, state.particles.root)
 
     def _uniforms(self, seed: Array, rows: int, like: Array) -> Array:
+        """So many rows of uniforms, with the columns and the type of `like`."""
         generate = stratified_uniforms if self.stratified else uniforms
         return generate(seed, (rows, like.shape[-1]), like.dtype)
 
-    def _perturb(self, seed: Array, means: Array, root: Array) -> Array:
-        """One draw from N(mean, root root') for each column of `means`."""
+    def _draw_normals(self, seed: Array, means: Array, root: Array) -> Array:
+        """One draw from N(mean, root root') for each column of `means` (p, R)."""
         return means + apply(root, to_normal(self._uniforms(seed, len(root), means)))
 
     def _resample(
@@ -90,64 +110,85 @@ class ParticleMethod(FilterMethod):
         seed: Array,
         particles: Particles,
         ess: Array,
-        foresee: Callable[..., Any],
-        *extra: Any,
+        log_guess: Callable[[Array, Ahead], Array],
+        ahead: Ahead,
     ) -> tuple[Particles, Array]:
-        """Resample if `ess` is low. Returns the particles, and the ESS resampled on.
+        """Resample if `ess` is low. Returns the particles, and the ESS that they were picked with.
 
-        This is the auxiliary form: particles are picked by weight times exp foresee(means, *extra)
-        times any oversampling, and those factors are divided out again. The weights keep their
-        expected sum, so the likelihood estimate stays unbiased.
+        `log_guess(means, ahead)` is a guess (R,) at the log weight that each particle will gain.
+        Particles are picked by their weight times that guess times any oversampling, and the last
+        two are divided out again. The weights keep their expected sum, so the likelihood estimate
+        stays unbiased. Without resampling, the returned ESS is R.
         """
+        count = self.num_particles
 
-        def resample(old: tuple[Particles, Array], inputs: tuple) -> tuple[Particles, Array]:
-            (means, root, log_weights, ancestor, log_oversampling), (seed, extra) = old[0], inputs
-            promise = pinned(
-                foresee(means, *extra) + (0 if log_oversampling is None else log_oversampling)
+        def resample(
+            unchanged: tuple[Particles, Array], inputs: tuple[Array, Ahead]
+        ) -> tuple[Particles, Array]:
+            old, _ = unchanged
+            seed, ahead = inputs
+            log_favour = log_guess(old.means, ahead)
+            if old.log_boost is not None:
+                log_favour += old.log_boost
+            log_favour = pinned(log_favour)
+            chances, log_total, ess = normalise(old.log_weights + log_favour)
+            picked = ancestors(seed, chances, count, self.resampling)
+            new = old._replace(
+                means=take(old.means, picked),
+                log_weights=log_total - math.log(count) - take(log_favour, picked),
+                family=take(old.family, picked),
             )
-            weights, log_total, ess = normalise(log_weights + promise)
-            picked = ancestors(seed, weights, self._size, self.resampling)
-            return Particles(
-                means=take(means, picked),
-                root=root,
-                log_weights=log_total - math.log(self._size) - take(promise, picked),
-                family=take(ancestor, picked),
-                log_boost=None
-                if log_oversampling is None
-                else while_needed(take(log_oversampling, picked)),
-            ), ess
+            if old.log_boost is not None:
+                new = new._replace(log_boost=while_needed(take(old.log_boost, picked)))
+            return new, ess
 
-        due = (ess <= self.ess_threshold * self._size) | (self.ess_threshold == 1)
-        unchanged = particles, jnp.full_like(ess, self._size)
-        return update_if(due, resample, unchanged, (seed, extra))
+        # Rounding can put an ESS above R, so a threshold of 1 is tested for itself.
+        is_due = (ess <= self.ess_threshold * count) | (self.ess_threshold == 1)
+        unchanged = particles, jnp.full_like(ess, count)
+        return update_if(is_due, resample, unchanged, (seed, ahead))
 
-    def _resample_and_draw(
+    def _resample_by_window(
         self, seeds: Seeds, particles: Particles, ess: Array, window: Window, sites: Sites
-    ) -> tuple[Particles, Array, WindowDraws]:
-        """Steps 3 and 4.1 of Algorithm 3: resample on Φ_d, then draw the window's z.
+    ) -> tuple[Particles, Array]:
+        """`_resample` by a guess at Φ_d, the probability of the window's y given each particle.
 
-        Returns the resampled particles, their ESS, and the draws.
+        These are steps [1] and [2] of Algorithm 2, and steps [3.1] and [3.2] of Algorithm 3.
         """
         d = len(window.L)
 
-        def median_path(means: Array, window: Window, sites: Sites) -> Array:
-            u = jnp.full((d, self._size), 0.5, means.dtype)
-            promise = log_probability(window, sites, means, u)
+        def along_median_path(means: Array, ahead: tuple[Window, Sites]) -> Array:
+            """The estimate of log Φ_d in which each z in turn is drawn at its median."""
+            window, sites = ahead
+            medians = jnp.full((d, self.num_particles), 0.5, means.dtype)
+            log_guess = log_probability(window, sites, means, medians)
+            if d == 1:
+                return log_guess
             # After a vague z, one path says nothing about the others.
-            return promise if d == 1 else jnp.where(is_vague(window), 0, promise)
+            return jnp.where(is_vague(window), 0, log_guess)
 
-        particles, ess = self._resample(seeds.resample, particles, ess, median_path, window, sites)
-        u = self._uniforms(seeds.z, d, particles.means)
+        return self._resample(seeds.resample, particles, ess, along_median_path, (window, sites))
+
+    def _draw_z(
+        self, seeds: Seeds, particles: Particles, window: Window, sites: Sites
+    ) -> tuple[Particles, WindowDraws]:
+        """Draw the window's z given y, for each particle.
+
+        This is step [3.2] of Algorithm 2, and step [4.1] of Algorithm 3. The particles are returned
+        too, since oversampling changes their weights.
+        """
+        u = self._uniforms(seeds.z, len(window.L), particles.means)
         if self._oversamples:
-            particles, drawn = draw_defensively(window, sites, particles, u)
-            return particles, ess, drawn
-        return particles, ess, draw_window(window, sites, particles.means, u)
+            return draw_defensively(window, sites, particles, u)
+        return particles, draw_window(window, sites, particles.means, u)
 
-    def _conclude(
-        self, state: FilterState, particles: Particles, resampled_ess: Array, root_given_z: Array
+    def _end_step(
+        self, state: FilterState, particles: Particles, resampling_ess: Array, root_given_z: Array
     ) -> tuple[FilterState, StepInfo]:
-        """End a step with these reweighted particles. `resampled_ess` is from `_resample`."""
+        """The state with these moved and reweighted particles. `resampling_ess` is `_resample`'s.
+
+        Before the step the weights summed to one, so their new sum estimates p(y_t | earlier y).
+        """
         particles, summary, log_likelihood = summarise(particles)
-        ess = jnp.minimum(resampled_ess, summary.ess)
         state = state._replace(particles=particles, summary=summary, root_given_z=root_given_z)
-        return state, StepInfo(log_likelihood, ess)
+        lowest_ess = jnp.minimum(resampling_ess, summary.ess)
+        return state, StepInfo(log_likelihood=log_likelihood, ess=lowest_ess)
