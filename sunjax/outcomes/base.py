@@ -1,7 +1,17 @@
-"""What inference needs of an outcome. No algorithm asks which kind it has."""
+"""What inference needs of an outcome.
+
+At each step the model has a *signal*, offset + F θ, and a latent z ~ N(signal, V), both of length
+m. An outcome says how y follows from those. It works in two directions:
+
+- backward, `_observed` turns a y into a factor on z, which is all that smoothers and filters use;
+- forward, `_sample`, `_probabilities`, `_log_probability` and `_tails` predict y from a law of z.
+
+Other folders ask an outcome about its properties, such as `_has_intervals`, and seldom its class.
+"""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+import functools
+from typing import ClassVar, NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,38 +23,81 @@ from sunjax.numerics.intervals import HUGE, in_units
 from sunjax.numerics.linalg import diagonal, matvec, weighted_mean
 from sunjax.numerics.sequential import per_draw
 from sunjax.numerics.tails import upper_tail
+from sunjax.outcomes.factors import Factor
 from sunjax.outcomes.intervals import Intervals
+from sunjax.outcomes.pytree import of_series
 from sunjax.outcomes.scoring import Scoring
 from sunjax.outcomes.validation import Validation
 
+# What an outcome predicts of y, as its class's docstring says. It is an array, but a `Mixed`
+# outcome has a tuple with an array for each series, since their shapes may differ.
+Probabilities: TypeAlias = Array | tuple[Array, ...]
+
+# Beyond so many standard deviations a normal's tail is zero even in float64. A distance is cut off
+# there, since the square of an infinite bound's would overflow.
+_FARTHEST = 40
+
 
 class Observed(NamedTuple):
-    """What one step's y says: its probability is a constant times factor(map @ z − origin)."""
+    """What one step's y says about z, as d factors.
+
+    The probability of y is the product of exp(log_constant) · factor(map @ z − origin).
+    """
 
     map: Array  # (d, m)
     back: Array  # (m, d) Undoes the map, as far as y depends on z.
     origin: Array  # (d,)
-    factor: Any  # A Factor.
+    factor: Factor  # (d,)
     log_constant: Array  # (d,)
     is_point: Array  # (d,) Whether z is known.
 
 
+class Tails(NamedTuple):
+    """Where each observed y (m,) lies in its predictive law. A residual is made from this."""
+
+    log_prob: Array  # log p(y)
+    below: Array  # The probability of a smaller y.
+    above: Array  # The probability of a larger y.
+
+
 def between(lower: Array, upper: Array, two_sided: bool = False) -> Observed:
-    """lower < z < upper for each series. A half-line that points down is turned over."""
-    turned = lower <= -HUGE
-    sign = jnp.diag(jnp.where(turned, -1, 1).astype(lower.dtype))
-    width = jnp.where(turned | (upper >= HUGE), HUGE, upper - lower)
-    start, factor = jnp.where(turned, -upper, lower), Intervals(width if two_sided else None)
-    return Observed(sign, sign, start, factor, jnp.zeros_like(start), jnp.zeros_like(turned))
+    """The observation lower < z < upper, for bounds (m,) in which ±HUGE stands for infinity.
+
+    A factor's interval runs upward from zero, so z < upper is turned over into −z > −upper. Unless
+    the intervals may be `two_sided`, all must be half-lines.
+    """
+    is_turned = lower <= -HUGE
+    signs = jnp.diag(jnp.where(is_turned, -1, 1).astype(lower.dtype))
+    is_half_line = is_turned | (upper >= HUGE)
+    width = jnp.where(is_half_line, HUGE, upper - lower)
+    origin = jnp.where(is_turned, -upper, lower)
+    return Observed(
+        map=signs,
+        back=signs,
+        origin=origin,
+        factor=Intervals(width if two_sided else None),
+        log_constant=jnp.zeros_like(origin),
+        is_point=jnp.zeros_like(is_turned),
+    )
+
+
+def tail_beyond(distance: Array, sd: Array) -> Array:
+    """The probability that N(0, sd²) exceeds a distance, which may be HUGE."""
+    return upper_tail(jnp.minimum(distance, _FARTHEST * sd) / sd)
 
 
 class Outcome(Validation, Scoring):
     """How y follows from z. Its methods are for the library alone.
 
-    They see one step, in which y is (m,) and each parameter has been cut down to that step.
+    Unless they say otherwise, the methods see one step. There y is (m,), V and `cov` are (m, m),
+    and each of the outcome's arrays has been cut down to that step. R counts draws or particles.
+
+    The defaults suit an outcome that confines each entry of z to an interval.
     """
 
     _joint: ClassVar[bool] = False  # Whether one y stands for all m entries of z.
+
+    # Which algorithms apply.
 
     @property
     def _is_gaussian(self) -> bool:
@@ -58,7 +111,7 @@ class Outcome(Validation, Scoring):
 
     @property
     def _is_skew_normal(self) -> bool:
-        """Whether each is a half-line or a point, as the closed forms need."""
+        """Whether y confines z to half-lines and points, as the closed forms need."""
         return self._has_intervals
 
     @property
@@ -67,89 +120,107 @@ class Outcome(Validation, Scoring):
         return False
 
     def _as_intervals(self) -> "Outcome":
-        """The same outcome for the exact methods, if it has a form with intervals."""
+        """The outcome in a form with intervals, for the exact methods, or itself if it has none."""
         return self
+
+    # How many z and factors a step has.
 
     @property
     def _most_trials(self) -> int:
+        """The most z that one series draws in one step."""
         return 1
 
+    def _trials(self, y: Array) -> Array:
+        """How many z each series draws in this step. It is zero where y says nothing."""
+        return jnp.ones_like(y)
+
     def _num_factors(self, m: int) -> int:
-        """d, the factors in one trial."""
+        """The number d of factors in one trial of m series."""
         return m
 
-    def _trials(self, y: Array) -> Array:
-        """How many z each series draws."""
-        return jnp.ones_like(y)
+    def _split(self, m: int) -> list["Outcome"]:
+        """One outcome for each of the m series, over all steps."""
+        return [jax.tree.map(functools.partial(of_series, series=i), self) for i in range(m)]
+
+    # The scale of y. A z far from zero would lose its digits, so `models/scales.py` moves it.
 
     def _measured(self, m: int) -> np.ndarray:
         """Which of the m series have a y on the scale of z."""
         return np.zeros(m, bool)
 
     def _is_measurement(self, y: Array) -> Array:
-        """Where y has a density, and not a probability."""
+        """Where y is z itself, and so has a density and not a probability."""
         return jnp.zeros(y.shape, bool)
 
     def _typical_z(self, y: np.ndarray) -> np.ndarray:
-        """For all steps, a z that each y could come from, if `_less` can move it. Else NaN."""
+        """For all steps, a z that each y (n, m) could come from. NaN if `_less` cannot move it."""
         return np.full(y.shape, np.nan)
 
-    def _less(self, reference: np.ndarray) -> Any:
-        """The same outcome of z − reference (n, m)."""
+    def _less(self, reference: np.ndarray) -> Self:
+        """For all steps, the same outcome as a function of z − reference (n, m)."""
         return self
 
-    def _noise(self, V: Array) -> Array:
-        """The covariance of z given the signal."""
-        return V
+    # From y to z.
 
     @abc.abstractmethod
     def _observed(self, y: Array, V: Array, trial: Array) -> Observed:
-        """What y says about the z of this trial."""
+        """What y says about the z of this trial. Callers put 0 in place of a missing y."""
 
-    @abc.abstractmethod
-    def _probabilities(self, mean: Array, cov: Array) -> Any:
-        """Its probabilities (m, …, R) if z is normal with each of the means (m, R)."""
+    # From z to y.
 
-    def _given_signal(self, signal: Array, V: Array) -> Any:
-        """The same for signals (m, R) that are known."""
-        return self._probabilities(signal, V)
-
-    def _mixture_probabilities(self, mean: Array, cov: Array, weights: Array) -> Any:
-        """The same, averaged over the means."""
-        each = self._probabilities(mean, cov)
-        return jax.tree.map(lambda x: jnp.minimum(weighted_mean(x, weights), 1), each)
-
-    def _log_probability(self, y: Array, mean: Array, cov: Array, V: Array) -> Array:
-        """log p(y) of each series, if z is N(mean, cov), of which V is noise."""
-        at, sd = self._observed(y, V, jnp.zeros((), int)), jnp.sqrt(diagonal(cov))
-        cavity, site = (
-            Cavities((at.origin - matvec(at.map, mean)) / sd, sd),
-            at.factor.first_site(sd),
-        )
-        return at.factor.tilted(cavity, site).log_mass + at.log_constant
-
-    def _tails(
-        self, key: Array, y: Array, means: Array, cov: Array, weights: Array, V: Array
-    ) -> Any:
-        """log p(y), P(a smaller y) and P(a larger y), if z is a mixture of normals (m, R)."""
-        at, sd = self._observed(y, V, jnp.zeros((), int)), jnp.sqrt(diagonal(cov))[:, None]
-        sign, factor = diagonal(at.map), per_draw(at.factor)
-        t = (at.origin[:, None] - sign[:, None] * means) / sd
-        log_prob = jax.nn.logsumexp(factor.tilted(Cavities(t, sd)).log_mass, 1, weights)
-        end = jnp.minimum(t + in_units(factor.with_width(sd).width, sd), 40)
-        near, far = (weighted_mean(upper_tail(x), weights) for x in (jnp.minimum(-t, 40), end))
-        return log_prob + at.log_constant, *jnp.where(
-            sign > 0, jnp.stack([near, far]), jnp.stack([far, near])
-        )
+    def _noise(self, V: Array) -> Array:
+        """The covariance of z given the signal, in a model whose noise is V (…, m, m)."""
+        return V
 
     @abc.abstractmethod
     def _sample(self, key: Array, z: Array, signal: Array, V: Array) -> Array:
-        """y (R, m) for these draws of z and of its mean."""
+        """Draws of y (R, m), for draws (R, m) of z and of the signal."""
 
+    @abc.abstractmethod
+    def _probabilities(self, mean: Array, cov: Array) -> Probabilities:
+        """The probabilities (m, …, R), if z is N(mean, cov) for each of the R means (m, R)."""
 
-def draw_signals(key: Array, means: Array, variance: Array, weights: Array) -> tuple[Array, Array]:
-    """At least 1,000 weighted draws (R, m) from a mixture of normals with these means (m, …)."""
-    copies = -(-1000 // len(weights))
-    means, weights = jnp.tile(means, copies).T, jnp.tile(weights, copies) / copies
-    noise = jax.random.normal(key, means.shape, means.dtype)
-    return means + jnp.sqrt(jnp.maximum(variance, 0)) * noise, weights
+    def _given_signal(self, signal: Array, V: Array) -> Probabilities:
+        """The probabilities (m, …, R) for each of R known signals (m, R)."""
+        return self._probabilities(signal, V)
+
+    def _mixture_probabilities(self, mean: Array, cov: Array, weights: Array) -> Probabilities:
+        """The probabilities (m, …), if z is a mixture of normals with the R means (m, R)."""
+
+        def average(prob: Array) -> Array:
+            return jnp.minimum(weighted_mean(prob, weights), 1)  # Rounding could exceed 1.
+
+        return jax.tree.map(average, self._probabilities(mean, cov))
+
+    def _log_probability(self, y: Array, mean: Array, cov: Array, V: Array) -> Array:
+        """log p(y) of each series, if z is N(mean, cov), where cov includes the noise V."""
+        observed = self._observed(y, V, trial=jnp.zeros((), int))
+        sd = jnp.sqrt(diagonal(cov))  # The map only changes signs, so it keeps the sds.
+        t = (observed.origin - matvec(observed.map, mean)) / sd
+        site = observed.factor.first_site(sd)
+        tilted = observed.factor.tilted(Cavities(t=t, sd=sd), site)
+        return tilted.log_mass + observed.log_constant
+
+    def _tails(
+        self, key: Array, y: Array, means: Array, cov: Array, weights: Array, V: Array
+    ) -> Tails:
+        """Where y lies in its law, if z is a mixture of normals with the R means (m, R)."""
+        observed = self._observed(y, V, trial=jnp.zeros((), int))
+        sd = jnp.sqrt(diagonal(cov))[:, None]
+        sign = diagonal(observed.map)
+        intervals = per_draw(observed.factor)
+        assert isinstance(intervals, Intervals)
+
+        # In each normal's standard units, sign · z lies between `start` and `end`.
+        start = (observed.origin[:, None] - sign[:, None] * means) / sd
+        log_masses = intervals.tilted(Cavities(t=start, sd=sd)).log_mass
+        log_mass = jax.nn.logsumexp(log_masses, axis=1, b=weights)
+        end = jnp.minimum(start + in_units(intervals.widths(sd), sd), _FARTHEST)
+        before_start = weighted_mean(upper_tail(jnp.minimum(-start, _FARTHEST)), weights)
+        after_end = weighted_mean(upper_tail(end), weights)
+
+        log_prob = log_mass + observed.log_constant
+        below, above = jnp.where(
+            sign > 0, jnp.stack([before_start, after_end]), jnp.stack([after_end, before_start])
+        )
+        return Tails(log_prob=log_prob, below=below, above=above)

@@ -1,19 +1,23 @@
-"""Counts."""
-
-from typing import Any
+"""Counts with a Poisson law."""
 
 import jax.numpy as jnp
 from jax import Array
 
 from sunjax.numerics.counts import count_cdf, draw_poisson, log_poisson
 from sunjax.outcomes.counts import Counts
+from sunjax.outcomes.likelihood import array_field
+from sunjax.outcomes.pytree import ArrayField
 
 
 class Poisson(Counts):
-    """y is a count with the mean exposure · exp(signal).
+    """An outcome for counts, which have a Poisson law with the mean exposure · exp(signal).
+
+    The signal is offset + F θ. The model's V is not used. Where results report probabilities, they
+    are the mean count.
 
     Args:
-        exposure: a scalar, (n,) or (n, m), such as the population at risk. It may be 0 where y is.
+        exposure: a known factor of the mean, such as the population at risk. For n steps of m
+            series, it is a scalar, (n,), (1, m) or (n, m). It may be 0 where y is 0.
 
     Example:
         >>> cases = sunjax.level(0.1).replace(outcome=sunjax.Poisson(exposure=[90, 110, 100]))
@@ -21,7 +25,7 @@ class Poisson(Counts):
         (3, 1)
     """
 
-    exposure: Any = 1.0
+    exposure: ArrayField = array_field(default=1.0)
     is_log_concave = True
 
     def log_prob(self, y: Array, signal: Array) -> Array:
@@ -31,7 +35,7 @@ class Poisson(Counts):
         return draw_poisson(key, self.mean(signal))
 
     def cdf(self, y: Array, signal: Array) -> Array:
-        return count_cdf(y, jnp.inf, self.mean(signal))
+        return count_cdf(y, jnp.inf, self.mean(signal))  # A binomial of infinitely many trials.
 
     def _starting_precision(self, y: Array, signal: Array) -> Array:
-        return y + 0.5
+        return y + 0.5  # The curvature of `log_prob` is the mean, which is this at the start.

@@ -2,14 +2,18 @@
 
 Student's t is one, and a mixture for outliers is another. The product then has two parts, one as
 narrow as the spike and one as wide as the cavity. Nodes on any one Gaussian see only one of them.
-So the points here lie on a stretched axis u, which is logarithmic in the distance from the spike
-while that is small, and linear beyond. Even steps in u then resolve both parts.
+So the points here lie on a stretched axis u,
+
+    offset = peak ± unit · log(1 + ratio · (exp |u| − 1)),
+
+which is logarithmic in the distance from the spike while that is small, and linear beyond. Even
+steps in u then resolve both parts. `Product.of` finds an interval that holds all the mass,
+`narrowed` trims it, and `quadrature_rule` lays nodes on it.
 
 Lengths are in the cavity's standard deviations. Every function is elementwise, and points lie
 along a new first axis. Nothing here is to be differentiated: any points are valid.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -17,9 +21,8 @@ import numpy as np
 from jax import Array
 
 from sunjax.kalman.sites import Cavities
+from sunjax.outcomes.nodes import LogFactor, as_column
 from sunjax.runtime.branching import repeat_while
-
-LogFactor = Callable[[Array], Array]  # log l(z), whose peak is at z = 0.
 
 _REACH = 7.0  # Beyond this many sds a normal has a mass of 1e-12.
 _NEGLIGIBLE = _REACH**2 / 2  # The fall of its log density there.
@@ -29,6 +32,9 @@ _FARTHEST = 10  # Units of the linear part, beyond which the axis is linear to e
 _COARSE = 17  # Points at which an interval is searched for its negligible ends.
 _WORTHWHILE = 0.8  # An interval is replaced only by one that is under this share of it.
 _MOST_NARROWINGS = 8  # Each can shorten the interval eightfold.
+# The largest `Axis.ratio` for quadrature. So the nodes crowd at any peak, since its top may be
+# sharper than its width suggests. A smaller ratio would leave fewer nodes for the wide part.
+_CROWDED = 1 / 30
 
 
 class Product(NamedTuple):
@@ -38,7 +44,7 @@ class Product(NamedTuple):
     offset keeps its digits, however narrow the one or the other is.
     """
 
-    log_factor: LogFactor
+    log_factor: LogFactor  # Its peak is at z = 0.
     cavity: Cavities
     is_based_on_peak: Array
     width: Array  # Of the spike.
@@ -47,17 +53,25 @@ class Product(NamedTuple):
 
     @classmethod
     def of(cls, log_factor: LogFactor, cavity: Cavities, spike_sd: Array) -> "Product":
-        """The product with a factor whose peak is about this wide, in the units of z."""
-        t, sd = jnp.broadcast_arrays(*cavity)
+        """The product with a factor whose peak has about this sd, in the units of z."""
+        t, sd = jnp.broadcast_arrays(cavity.t, cavity.sd)
         # The peak lies t from the cavity's mean. The factor is nowhere higher than at its peak, so
         # beyond this radius it cannot make up for the cavity's fall.
-        rise = log_factor(jnp.zeros_like(t)) - log_factor(-t * sd)
-        radius = jnp.sqrt(_REACH**2 + 2 * jnp.maximum(rise, 0))
+        rise_to_peak = log_factor(jnp.zeros_like(t)) - log_factor(-t * sd)
+        radius = jnp.sqrt(_REACH**2 + 2 * jnp.maximum(rise_to_peak, 0))
+        # Nor is there mass far beyond both the mean and the peak. fmax and fmin pass over a NaN.
         lower = jnp.fmax(jnp.minimum(t, 0) - _REACH, -radius)
         upper = jnp.fmin(jnp.maximum(t, 0) + _REACH, radius)
         holds_peak = (lower < t) & (t < upper)
         base = jnp.where(holds_peak, t, 0)
-        return cls(log_factor, cavity, holds_peak, spike_sd / sd, lower - base, upper - base)
+        return cls(
+            log_factor=log_factor,
+            cavity=cavity,
+            is_based_on_peak=holds_peak,
+            width=spike_sd / sd,
+            lower=lower - base,
+            upper=upper - base,
+        )
 
     @property
     def base(self) -> Array:
@@ -70,23 +84,23 @@ class Product(NamedTuple):
         return jnp.where(self.is_based_on_peak, 0, self.cavity.t)
 
     def z(self, offset: Array) -> Array:
-        """The z at an offset."""
+        """The z at an offset, in the units of z."""
         return self.cavity.sd * (offset - self.peak)
 
     def log_cavity(self, offset: Array) -> Array:
-        """The cavity's log density, less that at its mean."""
+        """The cavity's log density at an offset, less that at its mean."""
         return -((self.base + offset) ** 2) / 2
 
     def log_density(self, offset: Array) -> Array:
-        """That of the product, up to a constant. It is −∞ where the factor is not a number."""
-        value = self.log_factor(self.z(offset)) + self.log_cavity(offset)
-        return jnp.where(jnp.isnan(value), -jnp.inf, value)
+        """The product's log density at an offset, up to a constant. It is −∞ where log l is NaN."""
+        log_density = self.log_factor(self.z(offset)) + self.log_cavity(offset)
+        return jnp.where(jnp.isnan(log_density), -jnp.inf, log_density)
 
 
 class Axis(NamedTuple):
-    """offset = peak ± unit · log(1 + ratio · (exp |u| − 1))."""
+    """The stretched axis u, on which offset = peak ± unit · log(1 + ratio · (exp |u| − 1))."""
 
-    peak: Array
+    peak: Array  # The offset at u = 0.
     unit: Array  # What a step of one in u covers far from the peak.
     ratio: Array  # What it covers at the peak, over that.
     first: Array  # The u of the interval's ends.
@@ -97,6 +111,7 @@ class Axis(NamedTuple):
         """The axis for a product's interval. At the peak a step covers half the spike's width."""
         unit = (product.upper - product.lower) / (2 * _REACH)
         ratio = jnp.clip(product.width / 2 / unit, _NARROWEST, largest_ratio)
+        # A peak far outside the interval is brought nearer, so that exp |u| cannot overflow.
         margin = _FARTHEST * unit
         peak = jnp.clip(product.peak, product.lower - margin, product.upper + margin)
 
@@ -104,22 +119,30 @@ class Axis(NamedTuple):
             distance = (offset - peak) / unit
             return jnp.sign(distance) * jnp.log1p(jnp.expm1(jnp.abs(distance)) / ratio)
 
-        return cls(peak, unit, ratio, u_of(product.lower), u_of(product.upper))
+        first = u_of(product.lower)
+        last = u_of(product.upper)
+        return cls(peak=peak, unit=unit, ratio=ratio, first=first, last=last)
 
-    def at(self, u: Array) -> tuple[Array, Array]:
-        """The offset, and its derivative in u."""
+    def offset_and_slope(self, u: Array) -> tuple[Array, Array]:
+        """The offset at u, and its derivative in u."""
         stretch = self.ratio * jnp.expm1(jnp.abs(u))
         offset = self.peak + jnp.sign(u) * self.unit * jnp.log1p(stretch)
-        return offset, self.unit * (stretch + self.ratio) / (1 + stretch)
+        slope = self.unit * (stretch + self.ratio) / (1 + stretch)
+        return offset, slope
 
     def evenly(self, count: int) -> Array:
-        """So many offsets from one end to the other, at even steps in u."""
-        shares = _as_column(np.linspace(0, 1, count), self.first)
-        return self.at(self.first + shares * (self.last - self.first))[0]
+        """Offsets (count, …) from one end of the interval to the other, at even steps in u."""
+        shares = as_column(np.linspace(0, 1, count), self.first)
+        offsets, _ = self.offset_and_slope(self.first + shares * (self.last - self.first))
+        return offsets
 
 
-def _as_column(values: np.ndarray, like: Array) -> np.ndarray:
-    return values.astype(like.dtype).reshape(-1, *[1] * like.ndim)
+class _Narrowing(NamedTuple):
+    """The state of the loop in `narrowed`."""
+
+    lower: Array
+    upper: Array
+    has_shrunk: Array  # Whether the last turn shortened any interval.
 
 
 def narrowed(product: Product) -> Product:
@@ -129,40 +152,50 @@ def narrowed(product: Product) -> Product:
     than the cavity, or lies far from both the cavity and the peak.
     """
 
-    def narrow(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        lower, upper, _ = carry
-        grid = Axis.over(product._replace(lower=lower, upper=upper), 1.0).evenly(_COARSE)
+    def narrow(last: _Narrowing) -> _Narrowing:
+        lower, upper, _ = last
+        axis = Axis.over(product._replace(lower=lower, upper=upper), largest_ratio=1.0)
+        grid = axis.evenly(_COARSE)
         # A coarse grid can step over either part, so their centres are tried too.
         centres = jnp.stack([product.peak, -product.base]).clip(lower, upper)
         points = jnp.concatenate([grid, centres])
+
         # What lies around a point adds to the variance as the cube of its distance.
         distance = jnp.abs(points - product.peak) + product.width
-        importance = product.log_density(points) + 3 * jnp.log(distance)
-        matters = importance >= importance.max(0) - _NEGLIGIBLE
+        log_importance = product.log_density(points) + 3 * jnp.log(distance)
+        matters = log_importance >= log_importance.max(0) - _NEGLIGIBLE
+
+        # The new ends are the nearest points outside all those that matter.
         lowest = jnp.where(matters, points, jnp.inf).min(0)
         highest = jnp.where(matters, points, -jnp.inf).max(0)
-        below = jnp.where(points < lowest, points, lower).max(0)
-        above = jnp.where(points > highest, points, upper).min(0)
-        shrinks = (below < above) & (above - below < _WORTHWHILE * (upper - lower))
-        return jnp.where(shrinks, below, lower), jnp.where(shrinks, above, upper), shrinks.any()
+        new_lower = jnp.where(points < lowest, points, lower).max(0)
+        new_upper = jnp.where(points > highest, points, upper).min(0)
+        is_interval = new_lower < new_upper
+        shrinks = is_interval & (new_upper - new_lower < _WORTHWHILE * (upper - lower))
+        return _Narrowing(
+            lower=jnp.where(shrinks, new_lower, lower),
+            upper=jnp.where(shrinks, new_upper, upper),
+            has_shrunk=shrinks.any(),
+        )
 
-    start = product.lower, product.upper, jnp.array(True)
-    lower, upper, _ = repeat_while(lambda carry: carry[2], narrow, start, _MOST_NARROWINGS)
-    return product._replace(lower=lower, upper=upper)
+    start = _Narrowing(lower=product.lower, upper=product.upper, has_shrunk=jnp.array(True))
+    end = repeat_while(lambda last: last.has_shrunk, narrow, start, _MOST_NARROWINGS)
+    return product._replace(lower=end.lower, upper=end.upper)
 
 
 def quadrature_rule(product: Product) -> tuple[Array, Array]:
     """Rising offsets (64, …) and their log weights, for the integral of a function of the offset.
 
-    Gauss–Legendre's rule serves each side of the peak, so a kink there does no harm.
+    Gauss–Legendre's rule in u serves each side of the peak, so a kink there does no harm.
     """
-    # The nodes crowd at any peak, since its top may be sharper than its width suggests.
-    axis = Axis.over(product, largest_ratio=1 / 30)
+    axis = Axis.over(product, largest_ratio=_CROWDED)
     holds_peak = (axis.first < 0) & (axis.last > 0)
     split = jnp.where(holds_peak, 0, (axis.first + axis.last) / 2)
-    is_below = _as_column(np.repeat([1, 0], len(_NODES)), split) > 0
-    shares = _as_column(np.concatenate([_NODES - 1, _NODES + 1]) / 2, split)
-    weights = _as_column(np.tile(_WEIGHTS, 2) / 2, split)
-    length = jnp.where(is_below, split - axis.first, axis.last - split)
-    offsets, slopes = axis.at(split + shares * length)
+
+    # Each node's place as a share of its side, from −1 at the first end to 1 at the last.
+    both_sides = np.concatenate([_NODES - 1, _NODES + 1])
+    shares = as_column(both_sides / 2, split)
+    weights = as_column(np.tile(_WEIGHTS, 2) / 2, split)
+    length = jnp.where(shares < 0, split - axis.first, axis.last - split)
+    offsets, slopes = axis.offset_and_slope(split + shares * length)
     return offsets, jnp.log(weights * length * slopes)

@@ -2,52 +2,57 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from sunjax.inputs import checks
+from sunjax.inputs.types import Numbers
 from sunjax.inputs.warning import warn
+from sunjax.numerics.linalg import identity
 from sunjax.outcomes.pytree import Pytree
 
 
 class Range(NamedTuple):
     """The values that a field may have."""
 
-    holds: Callable[[Any], Any]
-    words: str
+    holds: Callable[[Numbers], Numbers]  # Whether each entry is in the range.
+    words: str  # They complete the error "The field must …".
 
 
-POSITIVE = Range(lambda x: (x > 0) & (x < np.inf), "be positive and finite")
-NOT_NEGATIVE = Range(lambda x: (x >= 0) & (x < np.inf), "be finite, from 0 up")
+POSITIVE = Range(holds=lambda x: (x > 0) & (x < np.inf), words="be positive and finite")
+NOT_NEGATIVE = Range(holds=lambda x: (x >= 0) & (x < np.inf), words="be finite, from 0 up")
 
 
 class Validation(Pytree, abc.ABC):
-    """Which y and which models an outcome accepts."""
+    """The part of an `Outcome` that says which y and which models it accepts."""
 
     @property
     def _is_foreign(self) -> bool:
-        """Whether a user wrote it."""
+        """Whether a user wrote the class, so that its methods have to be tried before use."""
         return False
 
     def _classes(self, m: int) -> int | None:
-        """The number of classes, if y is a class."""
+        """The number of classes in a model with m series, or None if y is not a class."""
         return None
 
-    def _check_model(self, V: Any) -> None:
-        """Refuse a model with this noise (…, m, m) if the outcome cannot go with it."""
-        for name in self._arrays if self._per_step else ():
-            checks.check_shape(name, getattr(self, name), (), ("n",), ("n", V.shape[-1]), ("n", 1))
+    def _check_model(self, V: Numbers) -> None:
+        """Refuse a model with the noise V (…, m, m) if the outcome cannot go with it."""
+        if not self._per_step:
+            return
+        m = V.shape[-1]
+        for name in self._arrays:
+            checks.check_shape(name, getattr(self, name), (), ("n",), ("n", m), ("n", 1))
 
     def _check_steps(self, n: int | str) -> None:
-        """Refuse an array that varies with time, but over other steps than these."""
+        """Refuse an array that varies over other than n steps. The string "n" allows any number."""
 
-        def check(x: Any) -> None:
-            if n not in ("n", len(x)):
+        def check(field: Array) -> None:
+            if n not in ("n", len(field)):
                 raise ValueError(
-                    f"{type(self).__name__}'s {' or '.join(self._leaves)} has shape {x.shape}, "
+                    f"{type(self).__name__}'s {' or '.join(self._leaves)} has shape {field.shape}, "
                     f"but a first axis counts steps, and there are {n}. For a value for each "
                     "series, give the shape (1, m)."
                 )
@@ -56,7 +61,10 @@ class Validation(Pytree, abc.ABC):
 
     def _check_axes(self, n: int, m: int) -> None:
         """Warn of a vector that could have a value for each step, or for each series."""
-        for name in self._arrays if self._per_step and n == m > 1 else ():
+        is_ambiguous = self._per_step and n == m and m > 1
+        if not is_ambiguous:
+            return
+        for name in self._arrays:
             if getattr(self, name).shape == (n,):
                 warn(
                     f"{type(self).__name__}'s {name} has shape ({n},), and there are {n} steps of "
@@ -65,26 +73,40 @@ class Validation(Pytree, abc.ABC):
                 )
 
     def _suits(self, V: Array) -> Array:
-        """Whether one step's parameters and noise are valid, for values that were traced."""
+        """Whether one step's parameters and its noise V (m, m) are valid.
+
+        This runs inside the program, for values that were traced and so escaped the other checks.
+        """
         return jnp.array(True)
 
     @abc.abstractmethod
-    def _allows(self, y: Any, m: int) -> Any:
-        """Whether each value of y (n, m) can occur."""
+    def _allows(self, y: Numbers, m: int) -> Numbers:
+        """Whether each value of y (n, m) can occur, for an outcome that is `_over_time`."""
 
     @abc.abstractmethod
     def _rule(self, m: int, series: int) -> str:
-        """What y must hold, in words."""
+        """What the y of this series must hold, in words for an error."""
 
 
-def is_class(y: Any, classes: Any) -> Any:
-    """Whether y is one of 0, …, classes − 1."""
-    return (y >= 0) & (y < classes) & (y == checks.numpy_for(y).floor(y))
+def is_class(y: Numbers, classes: Numbers | float) -> Numbers:
+    """Whether each y is one of 0, …, classes − 1."""
+    in_range = (y >= 0) & (y < classes)
+    is_whole = y == checks.numpy_for(y).floor(y)
+    return in_range & is_whole
 
 
-def check_independent(V: Any, binomial: np.ndarray) -> None:
-    """Refuse noise that ties one of these series to any other."""
-    if not checks.is_traced(V):
-        V = np.asarray(V)
-        tied = (V != 0) & binomial[:, None] & ~np.eye(len(binomial), dtype=bool)
-        checks.check_entries("V", V, tied, "not correlate a binomial series' noise with another's")
+def is_uncorrelated(V: Array) -> Array:
+    """For each entry of V (m, m), whether it is on the diagonal or else zero."""
+    return V * identity(V) == V
+
+
+def check_independent(V: Numbers, is_binomial: np.ndarray) -> None:
+    """Refuse noise V (…, m, m) that ties any of the marked series (m,) to another series."""
+    if checks.is_traced(V):
+        return
+    noise = np.asarray(V)
+    is_off_diagonal = ~np.eye(len(is_binomial), dtype=bool)
+    must_be_zero = is_binomial[:, None] & is_off_diagonal
+    is_tied = (noise != 0) & must_be_zero
+    rule = "not correlate a binomial series' noise with another's"
+    checks.check_entries("V", noise, is_tied, rule)
