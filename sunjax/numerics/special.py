@@ -154,7 +154,11 @@ def _log_by_series(x: Array) -> Array:
 
 @jax.custom_jvp
 def log(x: Array) -> Array:
-    """log x for finite x > 0. On CPUs XLA's own is not vectorised in float64."""
+    """log x for finite x > 0.
+
+    On a CPU with JAX 0.10.2, the series takes a quarter to two fifths off a normal draw in float64.
+    With JAX 0.12.2 it gains nothing, and can cost a sixth. It can go once the older JAX does.
+    """
     if x.dtype == np.float32:
         return jnp.log(x)
     return cpu_or_accelerator(lambda: _log_by_series(x), lambda: jnp.log(x))

@@ -1,8 +1,7 @@
 """The standard normal truncated to (t, t + width): its mass, its moments and a draw.
 
-This is the one face of tails.py, for an interval with no upper end, and of intervals.py, for one
-with two ends. A width of None means that no interval has an upper end, and then none of the
-two-sided code is compiled.
+An interval with no upper end is handed to tails.py, and one with two ends to intervals.py. A width
+of None means that no interval has an upper end, and then none of the two-sided code is compiled.
 """
 
 from typing import NamedTuple
