@@ -1,63 +1,70 @@
-"""Which models are SUN, and what to do about values that are known.
+"""Taking the paper's theorems to series in which some values of z are known.
 
-With half-lines and points only, the posterior is SUN (Anceschi, Fasano, Durante and Zanella, 2023).
-Given the points the states are still a Gaussian system, to which the paper's theorems apply.
+A binary y confines z to a half-line, and a measurement confines it to a point. With half-lines and
+points only, the posterior is a SUN (Anceschi, Fasano, Durante and Zanella, 2023). For
+
+    p(θ | y) ∝ p(θ | the points) P(the half-lines | θ, the points),
+
+and given the points the states are still a linear Gaussian system. The Kalman smoother finds that
+system, and the theorems then apply to its half-lines.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from sunjax.kalman.conditioning import condition_start
 from sunjax.kalman.messages import backward_pass
+from sunjax.kalman.posterior import Posterior
 from sunjax.kalman.smoother import smooth
 from sunjax.kalman.state_space import StateSpace, Steps
-from sunjax.models.model import DynamicProbit
-from sunjax.models.series import Series, read_series, unpadded, with_intervals
 from sunjax.outcomes.factors import only_observed
 from sunjax.outcomes.intervals import Intervals, Points
-from sunjax.outcomes.mixed import as_one
 
 
-def check_closed_form(model: DynamicProbit, y: Any) -> tuple[DynamicProbit, Series, int]:
-    """The model and series, and their number of constraints h, if the posterior is SUN."""
-    model, y = read_series(model, y)
-    model = with_intervals(model, "A closed form")
-    outcome = as_one(model.outcome)
-    if not outcome._is_skew_normal:
-        raise ValueError(
-            "A class between two cutpoints bounds z on both sides, so the posterior is not a SUN. "
-            "Use sample_smoothing for exact draws, or run_filter or log_marginal_likelihood."
-        )
-    series = unpadded(model, y)
-    return model, series, series.size * outcome._num_factors(model.num_series)
+class GivenPoints(NamedTuple):
+    """A system of N steps, conditioned on the values of z that are known."""
+
+    # The system of θ − shift, whose factors are all half-lines. The roots of its covariances may
+    # not be valid, since the closed forms do not use them.
+    deviations: StateSpace
+    shift: Array  # (N, p) The states' mean given the points, or zero if the outcome has no points.
+    log_mass: Array  # The log probability of the points, each of which is a narrow interval.
 
 
-def given_points(system: StateSpace, is_point: Array) -> tuple[StateSpace, Array, Array]:
-    """A system of half-lines for θ less a shift (N, p), that shift, and the points' log mass.
+def given_points(system: StateSpace, is_point: Array) -> GivenPoints:
+    """The system conditioned on the z that `is_point` (N, d) marks."""
+    steps = system.steps
+    if steps.factor.width is None:  # All factors are half-lines.
+        dtype = system.a0.dtype
+        no_shift = jnp.zeros((len(is_point), len(system.a0)), dtype)
+        return GivenPoints(deviations=system, shift=no_shift, log_mass=jnp.zeros((), dtype))
 
-    The system has no valid roots, which the closed forms do not use.
-    """
-    n, steps = len(is_point), system.steps
-    if steps.factor.width is None:
-        return (
-            system,
-            jnp.zeros((n, len(system.a0)), system.a0.dtype),
-            jnp.zeros((), system.a0.dtype),
-        )
+    def mean_and_log_evidence(posterior: Posterior) -> tuple[Array, Array]:
+        return posterior.state()[0], posterior.log_evidence()
+
     points = Points(steps.factor.width).where(is_point)
     sites = points.first_site()
-    (mean, terms), start = smooth(
-        system, sites, lambda at: (at.state()[0], at.log_evidence()), states=True
-    )
-    log_mass = terms.sum() + start.log_evidence + points.log_height().sum()
+    (mean, log_evidences), start = smooth(system, sites, mean_and_log_evidence, states=True)
+    log_mass = log_evidences.sum() + start.log_evidence + points.log_height().sum()
 
-    first, (transition, emission, _, _) = backward_pass(system, sites, jnp.zeros_like(steps.offset))
-    G, _, W = transition
-    moved = Steps(
-        G, W, W, emission.matrix, emission.cov, emission.cov, emission.mean(mean), Intervals()
+    # The laws of θ_t given θ_{t−1}, and of z_t given θ_t, once the points are known.
+    first_message, twisted = backward_pass(system, sites, jnp.zeros_like(steps.offset))
+    transition = twisted.transition
+    emission = twisted.emission
+    conditioned = Steps(
+        G=transition.matrix,
+        W=transition.cov,
+        W_root=transition.cov,
+        H=emission.matrix,
+        V=emission.cov,
+        V_root=emission.cov,
+        offset=emission.mean(mean),
+        factor=Intervals(),
     )
-    P0 = condition_start(system, first).cov
-    deviations = StateSpace(0 * system.a0, P0, P0, only_observed(moved, ~is_point))
-    return deviations, mean, log_mass
+    P0 = condition_start(system, first_message).cov
+    deviations = StateSpace(
+        a0=0 * system.a0, P0=P0, P0_root=P0, steps=only_observed(conditioned, ~is_point)
+    )
+    return GivenPoints(deviations=deviations, shift=mean, log_mass=log_mass)
