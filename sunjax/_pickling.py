@@ -1,12 +1,15 @@
 """The names under which classes and functions are pickled, now and in earlier releases.
 
-A pickle refers to a class by its module and name. Today that is `sunjax.Name`, wherever the source
-lives. Earlier pickles name the source file of their time, and `_OLD_HOMES` keeps those alive.
+A pickle refers to a class by its module and name. So that files may move, a public class pickles as
+`sunjax.Name`, and a private one that a model or a result holds as `sunjax._Name`. Earlier pickles
+name the source file of their time, and `_OLD_HOMES` keeps those alive.
 """
 
 import sys
 import types
-from typing import Any
+from typing import cast
+
+from jax import Array
 
 from sunjax._pickled_reports import OLD_CLASSES, restore
 from sunjax.analysis.forecasts import FedBack, JointForecast
@@ -23,19 +26,54 @@ from sunjax.outcomes.quadrature import Quadrature
 from sunjax.outcomes.shared_fields import Entries
 from sunjax.runtime.failures import Cause
 
-# Private classes that models and results hold. They pickle as `sunjax._Name`.
-_PARTS: list[type] = [Banded, Cause, FedBack, Intervals, Lag, Particles, Points, Problem, Notes]
-_PARTS += [Entries, JointForecast]
-_PARTS += [Choice, Quadrature, SavedFactor, Schedule, Sites, StateSpace, Summary, SUNByStep]
+# The private classes that models and results hold, by their names in pickles. Those never change.
+_PRIVATE_CLASSES: dict[str, type] = {
+    "_Banded": Banded,
+    "_Cause": Cause,
+    "_Choice": Choice,
+    "_Entries": Entries,
+    "_FactorSteps": Steps,
+    "_FedBack": FedBack,
+    "_Intervals": Intervals,
+    "_JointForecast": JointForecast,
+    "_Lag": Lag,
+    "_Notes": Notes,
+    "_Particles": Particles,
+    "_Points": Points,
+    "_Problem": Problem,
+    "_Quadrature": Quadrature,
+    "_SavedFactor": SavedFactor,
+    "_Schedule": Schedule,
+    "_Sites": Sites,
+    "_StateSpace": StateSpace,
+    "_Summary": Summary,
+    "_SUNByStep": SUNByStep,
+}
 
 
 class _OldSteps:
     """Earlier releases pickled `Steps` with a width in place of the factor, or with neither."""
 
-    def __new__(cls, *fields: Any) -> Any:
-        return Steps._make([*fields[:7], Intervals(*fields[7:]), None])
+    def __new__(  # type: ignore[misc]  # It gives today's class in place of its own.
+        cls,
+        G: Array,
+        W: Array,
+        W_root: Array,
+        H: Array,
+        V: Array,
+        V_root: Array,
+        offset: Array,
+        width: Array | None = None,
+    ) -> Steps:
+        factor = Intervals(width)
+        return Steps(G=G, W=W, W_root=W_root, H=H, V=V, V_root=V_root, offset=offset, factor=factor)
 
 
+# The names that only earlier releases wrote, and what reads each.
+_OLD_NAMES: dict[str, type] = {"_Chain": StateSpace, "_Rows": Notes, "_Steps": _OldSteps}
+
+# The modules that earlier pickles name, and the package's names that each held. In its old module a
+# private name had no underscore. A folder is listed with no names, so that its files can be found.
 _OLD_HOMES = {
     "batch": "map_batch spread_draws",
     "components": (
@@ -75,23 +113,35 @@ _OLD_HOMES = {
 class _SourceModule(str):
     """The name of a class's module, where `inspect` finds its source. It pickles as "sunjax"."""
 
-    def __reduce__(self) -> tuple:
+    def __reduce__(self) -> tuple[type[str], tuple[str]]:
         return str, ("sunjax",)
 
 
-def settle_names(package: dict[str, Any]) -> None:
+def settle_names(package: dict[str, object]) -> None:
     """Make the package, given by its globals, the home of all that a user may pickle."""
-    for name, part in {**{x.__name__: x for x in _PARTS}, "FactorSteps": Steps}.items():
-        part.__module__, part.__qualname__ = "sunjax", f"_{name}"
-        package[part.__qualname__] = part
-    package.update(OLD_CLASSES, _restore=restore, _Chain=StateSpace, _Rows=Notes, _Steps=_OldSteps)
-    for name in package["__all__"]:
-        item = package[name]
-        if isinstance(item, type) and item.__module__ != "sunjax":
-            line = vars(item).get("__firstlineno__")  # Python forgets it when the module is set.
-            item.__module__, item.__firstlineno__ = _SourceModule(item.__module__), line  # type: ignore[attr-defined]
-        elif isinstance(item, types.FunctionType):
-            item.__module__ = "sunjax"
+    for name, private_class in _PRIVATE_CLASSES.items():
+        private_class.__module__ = "sunjax"
+        private_class.__qualname__ = name
+    package.update(_PRIVATE_CLASSES)
+    package.update(_OLD_NAMES)
+    package.update(OLD_CLASSES)
+    package["_restore"] = restore
+
+    for name in cast(list[str], package["__all__"]):
+        _pickle_as_the_packages(package[name])
+
     for home, names in _OLD_HOMES.items():
-        module = sys.modules.setdefault(f"sunjax.{home}", types.ModuleType(f"sunjax.{home}"))
-        vars(module).update({name.lstrip("_"): package[name] for name in names.split()})
+        module_name = f"sunjax.{home}"
+        module = sys.modules.setdefault(module_name, types.ModuleType(module_name))
+        for name in names.split():
+            setattr(module, name.lstrip("_"), package[name])
+
+
+def _pickle_as_the_packages(public: object) -> None:
+    """Make a public function or class pickle as `sunjax.Name`, while its source can be shown."""
+    if isinstance(public, types.FunctionType):
+        public.__module__ = "sunjax"
+    elif isinstance(public, type) and public.__module__ != "sunjax":
+        first_line = vars(public).get("__firstlineno__")  # Python forgets it with the module.
+        public.__module__ = _SourceModule(public.__module__)
+        public.__firstlineno__ = first_line  # type: ignore[attr-defined]

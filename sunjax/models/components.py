@@ -1,4 +1,4 @@
-"""Models in one line. Each piece is a `DynamicProbit`, and pieces add up with `+`.
+"""Models in one line. Each piece is a `DynamicProbit`, and pieces add up with `+`:
 
     level(W=0.01) + seasonal(365.25, harmonics=2) + regression(X, W=0.0)
 
@@ -9,251 +9,225 @@ coefficient are then per unit of time, and ties are simultaneous. θ_0 is one un
 time, or at `since`, which is how a stream or a forecast continues.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from sunjax.inputs import checks
-from sunjax.inputs.calendar import SECONDS, Gaps, gaps_between
+from sunjax.inputs.calendar import gaps_between
 from sunjax.inputs.columns import check_numeric
 from sunjax.inputs.labels import check_order, index_of
-from sunjax.inputs.warning import warn
-from sunjax.models.columns import known_fixed
-from sunjax.models.model import DynamicProbit, as_matrix, check_model
-from sunjax.models.notes import as_it_came, dithered, with_notes
-from sunjax.models.sums import block_diagonal, check_same_steps, join_states
-from sunjax.models.times import are_whole, over_gaps, repeated
-from sunjax.numerics.banded import Banded, bands_of, dense
+from sunjax.inputs.types import Numbers, NumbersLike
+from sunjax.models.harmonics import angles, check_visible, drift_over_gaps, rotations, turning_times
+from sunjax.models.model import DynamicProbit, check_model
+from sunjax.models.notes import with_notes
+from sunjax.models.sums import stack
+from sunjax.models.times import TimesLike, are_whole
+from sunjax.models.univariate import univariate
+from sunjax.numerics import banded
 from sunjax.numerics.linalg import dot
-from sunjax.outcomes.binary import Binary
 from sunjax.outcomes.mixed import as_one
 from sunjax.runtime.compiling import own_rules
 
-
-def _square(name: str, value: Any, order: int) -> Any:
-    """A matrix, for which a scalar or a vector stands for a diagonal."""
-    shapes: list[Any] = [(), (order,), (order, order), ("n", order), ("n", order, order)]
-    checks.check_shape(name, value, *shapes, *[("n",)] * (order == 1))
-    checks.check_finite(**{name: value})
-    return as_matrix(value, order)
-
-
-def _univariate(
-    F: Any,
-    names: Any,
-    gaps: Gaps | None,
-    stretch: Callable[[Any, Any, Any], tuple] = over_gaps,
-    dtype: Any = None,
-    **given: Any,
-) -> DynamicProbit:
-    """One series with unit noise, from F (p,) or (n, p), and from G, W, P0 and perhaps a0.
-
-    `stretch` takes G and W over the gaps. What is concrete stays in float64 until then.
-    """
-    dtype, given = dtype or checks.float_dtype(F, *given.values()), {"F": F, "a0": 0.0} | given
-    F, G, W, P0, a0 = (checks.as_exact(name, given[name]) for name in ("F", "G", "W", "P0", "a0"))
-    p = F.shape[-1]
-    checks.check_shape("a0", a0, (), (p,))
-    G, W, P0 = _square("G", G, p), _square("W", W, p), dense(_square("P0", P0, p))
-    fixed: Any = False
-    if checks.is_traced(W) and isinstance(given["W"], list | tuple):  # It may hold plain zeros.
-        known = jax.tree.map(lambda x: np.ones(x.shape) if checks.is_traced(x) else x, given["W"])
-        fixed = known_fixed(G, _square("W", np.asarray(known, float), p))
-    if gaps is not None:
-        for steps in [x for x in (F[..., None], G, W) if x.ndim == 3]:
-            checks.check_shape("times", gaps.elapsed, steps.shape[:1])
-        checks.check_covariance("W", dense(W))
-        G, W = stretch(G, W, gaps.elapsed)
-        G = dithered(G, dtype) if G.ndim == 3 and not checks.is_traced(G) else G
-    with np.errstate(over="ignore"):  # What overflows becomes infinite, which the model names.
-        arrays = F[..., None, :], G, W, np.ones((1, 1)), a0 + np.zeros(p, dtype), P0
-        model = DynamicProbit(*jax.tree.map(lambda x: x.astype(dtype), arrays), state_names=names)
-    model = with_notes(model, fixed=fixed)
-    if gaps is None or checks.is_traced(gaps.elapsed):
-        return model
-    return with_notes(model, gaps=gaps.elapsed, start_is_known=gaps.start_is_known)
-
-
-def _by_column(name: str, value: Any, names: Any) -> Any:
-    """A dictionary of values by state, in the states' order."""
-    if not isinstance(value, Mapping):
-        return value
-    if names is None or set(value) != set(names):
-        known = "they have no names" if names is None else f"they are {list(names)}"
-        raise ValueError(
-            f"{name} has the keys {list(value)}, but must have the states', and {known}"
-        )
-    return [value[x] for x in names]
+# Values in the order of the states, or in a dictionary by their names.
+ByState: TypeAlias = NumbersLike | Mapping[str, float]
 
 
 @own_rules()
 def regression(
-    X: ArrayLike,
+    X: NumbersLike,
     *,
-    W: ArrayLike,
-    P0: ArrayLike = 3.0,
-    G: ArrayLike = 1.0,
-    a0: ArrayLike = 0.0,
+    W: ByState,
+    P0: ByState = 3.0,
+    G: ByState = 1.0,
+    a0: ByState = 0.0,
     state_names: Sequence[str] | None = None,
-    times: Any = None,
-    since: Any = None,
+    times: TimesLike | None = None,
+    since: TimesLike | None = None,
     unit: str = "day",
 ) -> DynamicProbit:
-    """A regression whose coefficients drift. For the default outcome, P(y_t = 1) = Φ(X_t θ_t).
+    """A regression whose coefficients drift.
 
-    A scalar, a vector (p,) or a dictionary by column for W, P0 or G stands for a diagonal matrix.
-    So does (n, p) for W or G, unless n = p.
+    The p coefficients are the states, and the signal at step t is X_t θ_t. So with the default
+    outcome the model is::
+
+        P(y_t = 1) = Φ(X_t θ_t),    θ_t = G θ_{t−1} + N(0, W).
+
+    For W, P0 or G, a scalar, a vector (p,) or a dictionary by column stands for a diagonal matrix.
+    So does (n, p) for W or G, unless n = p. No intercept is added.
 
     Args:
-        X: (n, p) or (n,). A data frame's columns name the states. It may be NaN where y is missing.
+        X: (n, p) or (n,) the covariates. A data frame's columns name the states. It may be NaN
+            where y is missing.
         W: the covariance of a step of the coefficients. A variance of zero fixes one.
         P0: the covariance of θ_0.
         G: the transition. The default gives random walks.
-        a0: the mean of θ_0, a scalar or (p,).
+        a0: the mean of θ_0, as a scalar, (p,) or a dictionary by column.
         state_names: p names for plots.
-        times: (n,) non-decreasing numbers, or dates. W is then per unit of time.
-        since: the time of θ_0, to continue a stream or a forecast. By default one unit before the
-            first.
+        times: (n,) the steps' times, as non-decreasing numbers or as dates. W is then per unit of
+            time. By default the steps are one unit apart.
+        since: the time of θ_0, to continue a stream or a forecast. By default it is one unit before
+            the first time.
         unit: what dates count in: "second", "minute", "hour", "day" or "week", or by the calendar
             "month", "quarter" or "year".
 
     Returns:
-        A `DynamicProbit`.
+        A `DynamicProbit` with p states.
 
     Example:
         >>> sunjax.regression([[1, 0.5], [1, -2.0]], W=[0.01, 0.0]).F.shape
         (2, 1, 2)
     """
-    design, columns = checks.as_array("X", X), getattr(X, "columns", None)
+    design = checks.as_array("X", X)
+    columns = getattr(X, "columns", None)
     if design.ndim == 1:
-        design, columns = design[:, None], [X.name] if getattr(X, "name", None) else None  # type: ignore[union-attr]
+        design = design[:, None]
+        column_name = getattr(X, "name", None)
+        columns = [column_name] if column_name else None
     checks.check_shape("X", design, ("n", "p"))
     check_numeric("X", X)
     checks.check_not_infinite(X=design)
     check_order("The columns of X", columns, "state_names", state_names)
-    names, arrays = (
-        columns if state_names is None else state_names,
-        {"W": W, "P0": P0, "G": G, "a0": a0},
-    )
-    given: dict[str, Any] = {name: _by_column(name, x, names) for name, x in arrays.items()}
-    for name, value in given.items():
+
+    names = columns if state_names is None else state_names
+    W = _in_order_of_states("W", W, names)
+    P0 = _in_order_of_states("P0", P0, names)
+    G = _in_order_of_states("G", G, names)
+    a0 = _in_order_of_states("a0", a0, names)
+    for name, value in {"W": W, "P0": P0, "G": G, "a0": a0}.items():
         check_order("The columns of X", columns, name, index_of(name, value))
-    dtype = checks.float_dtype(X, *given.values())
-    model = _univariate(design, names, gaps_between(times, since, unit), dtype=dtype, **given)
+    dtype = checks.float_dtype(X, W, P0, G, a0)
+    gaps = gaps_between(times, since, unit)
+    model = univariate(F=design, G=G, W=W, a0=a0, P0=P0, names=names, gaps=gaps, dtype=dtype)
     return with_notes(model, labels=index_of("X", X))
+
+
+def _in_order_of_states(name: str, value: ByState, names: Sequence[str] | None) -> NumbersLike:
+    """The argument `name`, as a list if it is a dictionary by the states' names."""
+    if not isinstance(value, Mapping):
+        return value
+    if names is None or set(value) != set(names):
+        actual = "they have no names" if names is None else f"they are {list(names)}"
+        raise ValueError(
+            f"{name} has the keys {list(value)}, but must have the states', and {actual}"
+        )
+    # It stays a list, so that a plain zero beside a traced variance can be seen to be zero.
+    return [value[state] for state in names]
 
 
 @own_rules()
 def level(
-    W: ArrayLike,
+    W: NumbersLike,
     *,
-    P0: ArrayLike = 3.0,
-    a0: ArrayLike = 0.0,
+    P0: NumbersLike = 3.0,
+    a0: NumbersLike = 0.0,
     name: str = "level",
-    times: Any = None,
-    since: Any = None,
+    times: TimesLike | None = None,
+    since: TimesLike | None = None,
     unit: str = "day",
 ) -> DynamicProbit:
     """A level that follows a random walk.
 
+    Its one state is the signal::
+
+        θ_t = θ_{t−1} + N(0, W).
+
     Args:
-        W: the variance of a step.
+        W: the variance of a step, as a scalar or (n,).
         P0: the variance of θ_0. The default suits a probit, and not measurements in real units.
         a0: the mean of θ_0.
         name: the state's name in plots.
-        times: (n,) non-decreasing numbers, or dates. W is then per unit of time.
-        since: the time of θ_0, to continue a stream or a forecast. By default one unit before the
-            first.
+        times: (n,) the steps' times, as non-decreasing numbers or as dates. W is then per unit of
+            time. By default the steps are one unit apart.
+        since: the time of θ_0, to continue a stream or a forecast. By default it is one unit before
+            the first time.
         unit: what dates count in: "second", "minute", "hour", "day" or "week", or by the calendar
             "month", "quarter" or "year".
 
     Returns:
-        A `DynamicProbit`.
+        A `DynamicProbit` with one state.
 
     Example:
         >>> sunjax.level(0.5, times=[0, 1, 4]).W.ravel().tolist()
         [0.5, 0.5, 1.5]
     """
-    return _univariate([1], [name], gaps_between(times, since, unit), G=1, W=W, P0=P0, a0=a0)
+    gaps = gaps_between(times, since, unit)
+    dtype = checks.float_dtype(W, P0, a0)
+    return univariate(F=[1], G=1, W=W, a0=a0, P0=P0, names=[name], gaps=gaps, dtype=dtype)
 
 
 @own_rules()
 def local_trend(
-    W: ArrayLike,
+    W: NumbersLike,
     *,
-    P0: Any = (3.0, 0.01),
-    a0: ArrayLike = 0.0,
+    P0: NumbersLike = (3.0, 0.01),
+    a0: NumbersLike = 0.0,
     name: str = "trend",
-    times: Any = None,
-    since: Any = None,
+    times: TimesLike | None = None,
+    since: TimesLike | None = None,
     unit: str = "day",
 ) -> DynamicProbit:
-    """A level that moves by a slope. W and P0 give the variances of (level, slope).
+    """A level that moves by a slope, which itself follows a random walk.
+
+    The signal is the level::
+
+        level_t = level_{t−1} + slope_{t−1} + noise,    slope_t = slope_{t−1} + noise.
 
     With `times` it runs in continuous time, so the slope's noise reaches the level within a gap.
 
     Args:
-        W: a scalar, (2,) or (2, 2).
-        P0: the same, for θ_0.
+        W: the variances (2,) of the noise of the level and of the slope, or one for both, or their
+            covariance (2, 2).
+        P0: the covariance of θ_0, in any of those forms.
         a0: the mean of θ_0: that of the level, or (2,) with the slope's.
-        name: the state's name in plots.
-        times: (n,) non-decreasing numbers, or dates. W is then per unit of time.
-        since: the time of θ_0, to continue a stream or a forecast. By default one unit before the
-            first.
+        name: the level's name in plots.
+        times: (n,) the steps' times, as non-decreasing numbers or as dates. W is then per unit of
+            time. By default the steps are one unit apart.
+        since: the time of θ_0, to continue a stream or a forecast. By default it is one unit before
+            the first time.
         unit: what dates count in: "second", "minute", "hour", "day" or "week", or by the calendar
             "month", "quarter" or "year".
 
     Returns:
-        A `DynamicProbit`.
+        A `DynamicProbit` with two states, the level and the slope.
 
     Example:
         >>> sunjax.local_trend([0.1, 0.001]).labels
         ('trend', 'trend slope')
     """
-
-    def integrated(G: Any, W: Any, gaps: Any) -> tuple[Any, Any]:
-        gaps, W = gaps[:, None, None], dense(W)
-        once, twice = W[..., 1:, :] * np.array([[1], [0]]), W[..., 1:, 1:] * np.diag([1, 0])
-        spread = gaps * (W + gaps * ((once + once.mT) / 2 + gaps * twice / 3))
-        return np.eye(2) + gaps * np.eye(2, k=1), spread
-
-    names, gaps = [name, f"{name} slope"], gaps_between(times, since, unit)
-    start: Any = a0 if checks.as_array("a0", a0).ndim else [a0, 0.0]
+    gaps = gaps_between(times, since, unit)
     dtype = checks.float_dtype(W, P0, a0)
-    return _univariate(
-        [1, 0], names, gaps, integrated, dtype, G=[[1, 1], [0, 1]], W=W, P0=P0, a0=start
+    prior_mean = checks.as_exact("a0", a0)
+    if prior_mean.ndim == 0:  # It is the level's, and the slope's is zero.
+        prior_mean = checks.as_exact("a0", [prior_mean, 0.0])
+    return univariate(
+        F=[1, 0],
+        G=[[1, 1], [0, 1]],
+        W=W,
+        a0=prior_mean,
+        P0=P0,
+        names=[name, f"{name} slope"],
+        gaps=gaps,
+        dtype=dtype,
+        stretch=_trend_over_gaps,
     )
 
 
-def _season_clock(gaps: Gaps, period: float, unit: str) -> Any:
-    """The gaps by which a season turns: the wall clock's, unless its period is alien to a day."""
-    if not checks.is_traced(gaps.elapsed):
-        shortest = np.min(gaps.elapsed[1:], where=gaps.elapsed[1:] > 0, initial=np.inf)
-        if period < 2 * shortest * (1 - 1e-9) < np.inf:
-            warn(
-                f"The period, {period:g}, is under two of the shortest gaps, {shortest:g}, so the "
-                "season cannot be seen. Both count in days for dates, unless you pass a unit, such "
-                'as unit="month".'
-            )
-    days = period * SECONDS.get(unit, 0) / SECONDS["day"] or 1
-    return gaps.wall if min(days % 1, (1 / days + 1e-9) % 1) < 1e-6 else gaps.elapsed
+def _trend_over_gaps(_: banded.Matrix, W: banded.Matrix, gaps: Numbers) -> tuple[Numbers, Numbers]:
+    """G and W (n, 2, 2) of a trend in continuous time, over each gap h.
 
-
-def _angles(period: float, p: int, gaps: Any) -> Any:
-    """(…, p) By which the states of harmonics turn in this long."""
-    return 2 * np.pi * (gaps[..., None] % period / period) * (np.arange(p) // 2 + 1)
-
-
-def _rotations(period: float, p: int, gaps: Any) -> Any:
-    """Their G (…, p, p)."""
-    xp, state, angle = checks.numpy_for(gaps), np.arange(p), _angles(period, p, gaps)
-    first, second = (state % 2 == 0) & (state + 1 < p), state % 2 == 1
-    return Banded(xp.stack([-xp.sin(angle) * second, xp.cos(angle), xp.sin(angle) * first], -2))
+    With A = [[0, 1], [0, 0]], G is I + h A. The noise is the integral of (I + s A) W (I + s A)'
+    over 0 < s < h, which is h W + h² (A W + W A') / 2 + h³ A W A' / 3.
+    """
+    h = gaps[:, None, None]
+    W = banded.dense(W)
+    AW = W[..., 1:, :] * np.array([[1], [0]])
+    AWA = W[..., 1:, 1:] * np.diag([1, 0])
+    integral = h * (W + h * ((AW + AW.mT) / 2 + h * AWA / 3))
+    return np.eye(2) + h * np.eye(2, k=1), integral
 
 
 @own_rules()
@@ -261,122 +235,143 @@ def seasonal(
     period: float,
     harmonics: int = 1,
     *,
-    W: ArrayLike = 0.0,
-    P0: ArrayLike = 1.0,
+    W: NumbersLike = 0.0,
+    P0: NumbersLike = 1.0,
     name: str = "season",
-    times: Any = None,
-    since: Any = None,
+    times: TimesLike | None = None,
+    since: TimesLike | None = None,
     unit: str = "day",
 ) -> DynamicProbit:
-    """A cycle of `period` steps, as a sum of harmonics of two states each. W = 0 fixes its shape.
+    """A cycle that repeats every `period` steps, as a sum of sine waves.
 
-    `period` is static and need not be whole. A harmonic at half the period has only one state,
-    unless a gap between `times` is not whole.
+    Harmonic j is a wave of length period / j. It has two states, which turn like the coordinates of
+    a point on a circle, and the signal is the sum of the first of each pair. More harmonics allow a
+    sharper shape. The default, W = 0, fixes the shape, and a positive W lets it drift.
+
+    A harmonic of length 2 has only one state, unless a gap between `times` is not whole.
 
     Args:
-        period: the length of the cycle, in steps or in units of time.
-        harmonics: the number of sine waves, at most period / 2.
-        W: the variance of a step of each state.
-        P0: the variance of θ_0.
-        name: the state's name in plots.
-        times: (n,) non-decreasing numbers, or dates. W is then per unit of time.
-        since: the time of θ_0, to continue a stream or a forecast. By default one unit before the
-            first.
+        period: the length of the cycle, in steps or in units of time. It need not be whole, and
+            must be static under `jit`.
+        harmonics: the number of sine waves. Without `times` it is at most period / 2.
+        W: the variance of a step, as a scalar or with one for each state.
+        P0: the variance of θ_0, likewise.
+        name: what the states' names in plots begin with.
+        times: (n,) the steps' times, as non-decreasing numbers or as dates. W is then per unit of
+            time. By default the steps are one unit apart.
+        since: the time of θ_0, to continue a stream or a forecast. By default it is one unit before
+            the first time.
         unit: what dates count in: "second", "minute", "hour", "day" or "week", or by the calendar
             "month", "quarter" or "year".
 
     Returns:
-        A `DynamicProbit`.
+        A `DynamicProbit` with two states for each harmonic.
 
     Example:
         >>> sunjax.seasonal(365.25, harmonics=2).num_states
         4
     """
-    gaps, count = gaps_between(times, since, unit), 2 * checks.check_count("harmonics", harmonics)
-    if not (count <= period if gaps is None else 0 < period < np.inf):
+    gaps = gaps_between(times, since, unit)
+    p = 2 * checks.check_count("harmonics", harmonics)
+    is_valid = p <= period if gaps is None else 0 < period < np.inf
+    if not is_valid:
         raise ValueError(f"harmonics must be at most period / 2 = {period / 2}, but is {harmonics}")
-    checks.check_size("2 harmonics", count, checks.MAX_DENSE, "Use fewer.")
-    clock = None if gaps is None else _season_clock(gaps, period, unit)
-    p = count - (count == period and (clock is None or are_whole(clock)))
-    names = [f"{name} {j // 2 + 1}{' quadrature' * (j % 2)}" for j in range(p)]
-    turn, is_even = dense(_rotations(period, p, np.array(1.0))), np.ndim(W) == 0
+    checks.check_size("2 harmonics", p, checks.MAX_DENSE, "Use fewer.")
 
-    def turned(G: Any, W: Any, gaps: Any) -> tuple[Any, Any]:
-        # Turning does not change a noise that is the same in every direction.
-        if is_even:
-            return _rotations(period, p, clock), Banded(gaps[:, None, None] * W.bands)
-        spread = (gaps % 1)[:, None, None] * dense(W) + repeated(turn, dense(W), gaps // 1)[1]
-        return _rotations(period, p, clock), bands_of(spread, 3) if isinstance(
-            W, Banded
-        ) else spread
+    clock: Numbers = np.array(1.0)  # The time for which the season turns before each step.
+    if gaps is not None:
+        check_visible(period, gaps)
+        clock = turning_times(period, gaps, unit)
+    if p == period and are_whole(clock):
+        p -= 1  # The last harmonic turns by multiples of π, so its second state is never seen.
+    unit_rotation = banded.dense(rotations(period, p, np.array(1.0)))
+    is_isotropic = np.ndim(W) == 0
 
-    model = _univariate(([1, 0] * harmonics)[:p], names, gaps, turned, G=turn.tolist(), W=W, P0=P0)
-    if clock is None:
-        return with_notes(model, rotations=turn)
+    def stretch(
+        _: banded.Matrix, W: banded.Matrix, elapsed: Numbers
+    ) -> tuple[banded.Matrix, banded.Matrix]:
+        return rotations(period, p, clock), drift_over_gaps(unit_rotation, W, elapsed, is_isotropic)
+
+    names = []
+    for j in range(1, harmonics + 1):
+        names += [f"{name} {j}", f"{name} {j} quadrature"]
+    model = univariate(
+        F=([1, 0] * harmonics)[:p],
+        G=unit_rotation,
+        W=W,
+        a0=0.0,
+        P0=P0,
+        names=names[:p],
+        gaps=gaps,
+        dtype=checks.float_dtype(W, P0),
+        stretch=stretch,
+    )
+    if gaps is None:
+        return with_notes(model, rotations=unit_rotation)
     if checks.is_traced(clock):
         return model
-    return with_notes(model, angles=_angles(period, p, clock) * (-1) ** np.arange(p))
+    return with_notes(model, angles=angles(period, p, clock) * (-1) ** np.arange(p))
 
 
 @own_rules()
 def ar1(
-    coefficient: ArrayLike,
-    W: ArrayLike,
+    coefficient: NumbersLike,
+    W: NumbersLike,
     *,
     name: str = "ar1",
-    times: Any = None,
-    since: Any = None,
+    times: TimesLike | None = None,
+    since: TimesLike | None = None,
     unit: str = "day",
 ) -> DynamicProbit:
-    """A stationary autoregression with innovations of variance W, begun at its stationary law.
+    """A stationary autoregression of order one, which begins at its stationary distribution.
+
+    Its one state is the signal::
+
+        θ_t = coefficient θ_{t−1} + N(0, W),    θ_0 ~ N(0, W / (1 − coefficient²)).
 
     Args:
-        coefficient: strictly between −1 and 1.
+        coefficient: a scalar strictly between −1 and 1. With `times` it is per unit of time, and a
+            negative one needs whole gaps.
         W: the variance of an innovation.
         name: the state's name in plots.
-        times: (n,) non-decreasing numbers, or dates. W is then per unit of time.
-        since: the time of θ_0, to continue a stream or a forecast. By default one unit before the
-            first.
+        times: (n,) the steps' times, as non-decreasing numbers or as dates. W is then per unit of
+            time. By default the steps are one unit apart.
+        since: the time of θ_0, to continue a stream or a forecast. By default it is one unit before
+            the first time.
         unit: what dates count in: "second", "minute", "hour", "day" or "week", or by the calendar
             "month", "quarter" or "year".
 
     Returns:
-        A `DynamicProbit`.
+        A `DynamicProbit` with one state.
 
     Example:
         >>> sunjax.ar1(0.5, 0.75).P0.item()
         1.0
     """
-    G, variance = checks.as_exact("coefficient", coefficient), checks.as_exact("W", W)
+    G = checks.as_exact("coefficient", coefficient)
+    variance = checks.as_exact("W", W)
     checks.check_shape("coefficient", G, ())
     if not checks.is_traced(G):
-        checks.check_entries("coefficient", G, ~(np.abs(G) < 1), "lie strictly between -1 and 1")
+        is_stationary = np.abs(G) < 1
+        checks.check_entries("coefficient", G, ~is_stationary, "lie strictly between -1 and 1")
     gaps = gaps_between(times, since, unit)
-    dtype, P0 = checks.float_dtype(coefficient, W), variance / ((1 - G) * (1 + G))
-    return _univariate([1], [name], gaps, dtype=dtype, G=G, W=variance, P0=P0)
-
-
-def _stacked_offsets(models: Sequence[DynamicProbit], n: int | None) -> Any:
-    if all(x.offset is None for x in models):
-        return None
-    offsets = [
-        np.zeros(x.num_series, x.F.dtype) if x.offset is None else as_it_came(x, "offset")
-        for x in models
-    ]
-    xp, steps = checks.numpy_for(offsets), (n,) * any(x.ndim == 2 for x in offsets)
-    return xp.concatenate([xp.broadcast_to(x, (*steps, x.shape[-1])) for x in offsets], -1)
+    dtype = checks.float_dtype(coefficient, W)
+    P0 = variance / ((1 - G) * (1 + G))  # Unlike 1 − G², this keeps its digits near ±1.
+    return univariate(F=[1], G=G, W=variance, a0=0.0, P0=P0, names=[name], gaps=gaps, dtype=dtype)
 
 
 @own_rules()
-def stack_series(models: Sequence[DynamicProbit], *, V: ArrayLike | None = None) -> DynamicProbit:
-    """Series side by side, each with its own states and outcome. V (m, m) ties their noise.
+def stack_series(models: Sequence[DynamicProbit], *, V: NumbersLike | None = None) -> DynamicProbit:
+    """One model of several series, each of which keeps its own states and outcome.
+
+    The states of different series are independent, so only V can tie the series together.
 
     Args:
-        models: a model for each series.
-        V: (m, m). By default each series keeps its own noise.
+        models: the models of the series, in the order of y's columns. They have m series in all.
+        V: (m, m) the covariance of the noise. By default each series keeps its own noise.
 
     Returns:
-        A `DynamicProbit`.
+        A `DynamicProbit` with m series, and the states of all the models in turn.
 
     Example:
         >>> sunjax.stack_series([sunjax.level(0.1)] * 2, V=[[1, 0.3], [0.3, 1]]).F.shape
@@ -384,35 +379,24 @@ def stack_series(models: Sequence[DynamicProbit], *, V: ArrayLike | None = None)
     """
     if not models:
         raise ValueError("models must hold at least one model")
-    names = []
-    for i, model in enumerate(models):
+    for model in models:
         check_model(model)
-        names += [f"{name} [{i}]" for name in model.labels]
-    offset, outcome = (
-        _stacked_offsets(models, check_same_steps(models)),
-        as_it_came(models[0], "outcome"),
-    )
-    if len(models) > 1 and any(x.outcome != Binary() for x in models):
-        outcome = tuple(
-            part for x in models for part in as_one(as_it_came(x, "outcome"))._split(x.num_series)
-        )
-    F, noise = block_diagonal([x.F for x in models]), block_diagonal([x.V for x in models])
-    V = noise if V is None else V
-    return join_states(
-        DynamicProbit, models, F=F, V=V, state_names=names, offset=offset, outcome=outcome
-    )
+    return stack(DynamicProbit, models, V)
 
 
 @own_rules()
-def shared_factor(model: DynamicProbit, loadings: ArrayLike) -> DynamicProbit:
-    """m series that follow the signal of a one-series model, each scaled by its loading.
+def shared_factor(model: DynamicProbit, loadings: NumbersLike) -> DynamicProbit:
+    """A model of m series that all follow one signal, each scaled by its loading.
+
+    The series have the outcome and the variance of noise of the given model, and their noises are
+    independent.
 
     Args:
-        model: a model of one series.
-        loadings: (m,).
+        model: a model of one series, whose signal is the factor.
+        loadings: (m,) what that signal is multiplied by in each series.
 
     Returns:
-        A `DynamicProbit`.
+        A `DynamicProbit` with m series, and the states of the given model.
 
     Example:
         >>> sunjax.shared_factor(sunjax.level(0.1), [1, -0.5]).F.tolist()
@@ -420,37 +404,38 @@ def shared_factor(model: DynamicProbit, loadings: ArrayLike) -> DynamicProbit:
     """
     check_model(model)
     checks.check_shape("model.V", model.V, (1, 1), ("n", 1, 1))
-    scale = checks.as_array("loadings", loadings).astype(model.F.dtype)
-    checks.check_shape("loadings", scale, ("m",))
+    scales = checks.as_array("loadings", loadings).astype(model.F.dtype)
+    checks.check_shape("loadings", scales, ("m",))
     several = model.replace(
-        F=scale[:, None] * model.F,
-        V=model.V * np.eye(len(scale), dtype=scale.dtype),
-        offset=None if model.offset is None else scale * model.offset,
+        F=scales[:, None] * model.F,
+        V=model.V * np.eye(len(scales), dtype=scales.dtype),
+        offset=None if model.offset is None else scales * model.offset,
         outcome=as_one(model.outcome)._split(1)[0],
     )
     return with_notes(several, labels=model._rows.labels, V_is_diagonal=True)
 
 
 @own_rules()
-def correlation_matrix(unconstrained: ArrayLike) -> Array:
-    """An (m, m) correlation matrix from any m (m − 1) / 2 real numbers, for V inside `fit`.
+def correlation_matrix(unconstrained: NumbersLike) -> Array:
+    """A correlation matrix from any real numbers, so that `fit` can search for V without bounds.
 
-    They fill the rows of a Cholesky factor whose diagonal is 1, before each row is scaled to length
-    one. Zeros give the identity, and for m = 2 the correlation is x / √(1 + x²).
+    The numbers fill the rows of a Cholesky factor whose diagonal is 1, and each row is then scaled
+    to length one. Zeros give the identity, and for m = 2 the correlation is x / √(1 + x²).
 
     Args:
-        unconstrained: (m (m − 1) / 2,).
+        unconstrained: (m (m − 1) / 2,) one number for each pair of series.
 
     Returns:
-        (m, m).
+        (m, m) the correlation matrix.
 
     Example:
         >>> print(f"{sunjax.correlation_matrix([0.75])[0, 1]:.2f}")
         0.60
     """
-    x = jnp.atleast_1d(checks.as_floats(unconstrained=unconstrained)[0])
-    m = round((1 + (1 + 8 * len(x)) ** 0.5) / 2)
-    checks.check_shape("unconstrained", x, (m * (m - 1) // 2,))
-    L = jnp.eye(m, dtype=x.dtype).at[np.tril_indices(m, -1)].set(x)
+    (floats,) = checks.as_floats(unconstrained=unconstrained)
+    entries = jnp.atleast_1d(floats)
+    m = round((1 + (1 + 8 * len(entries)) ** 0.5) / 2)  # It solves m (m − 1) / 2 = len(entries).
+    checks.check_shape("unconstrained", entries, (m * (m - 1) // 2,))
+    L = jnp.eye(m, dtype=entries.dtype).at[np.tril_indices(m, -1)].set(entries)
     L /= jnp.linalg.norm(L, axis=1, keepdims=True)
     return dot(L, L.T)

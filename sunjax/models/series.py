@@ -1,7 +1,11 @@
-"""A series as users bring it: checked against its model, and padded to a shared length."""
+"""A series as users bring it: checked against its model, and padded to a shared length.
+
+A public function calls `read_series`, which checks y, and then `padded`, which gives the model and
+the `Series` that a compiled program takes. Both run on the host, in NumPy wherever the values are
+concrete. The program then begins with `to_problem`, in observations.py.
+"""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
@@ -10,7 +14,9 @@ from jax import Array
 from sunjax.inputs import checks
 from sunjax.inputs.columns import as_classes, columns_of
 from sunjax.inputs.labels import check_order, index_of
+from sunjax.inputs.types import Numbers, NumbersLike
 from sunjax.inputs.warning import warn
+from sunjax.models.arguments import on_host
 from sunjax.models.basis import may_be_collinear
 from sunjax.models.columns import FEW_FIXED, fixed_states
 from sunjax.models.controls import less_path
@@ -23,149 +29,213 @@ from sunjax.models.model import (
     on_device,
     stored,
 )
-from sunjax.models.notes import dithered, is_independent, with_notes
+from sunjax.models.notes import attach_notes, is_independent
+from sunjax.models.rotations import with_dithered_rotations
 from sunjax.models.scales import check_prior, large_offset, less
 from sunjax.numerics import banded
 from sunjax.outcomes.base import Outcome
 from sunjax.outcomes.mixed import as_given, as_one
 from sunjax.outcomes.probing import check_methods
-from sunjax.runtime.compiling import compiled, own_rules
+from sunjax.runtime.compiling import Tree, compiled, own_rules
 from sunjax.runtime.internals import is_eager
 from sunjax.runtime.padding import extend, rounded_up, take_steps
 
 _FEW_ITEMS = 4  # Up to this many series, one step for all is as quick.
+# Beyond this many steps a season's G is dithered. That gives G an axis of steps, which a shorter
+# series is spared, since its rounding has less time to add up.
+_LONGEST_UNDITHERED = 256
+_STATIC = {"static": True}
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Series:
-    """y as the compiled programs take it."""
+    """y as the compiled programs take it, with what the host knows of its model.
 
-    y: Array  # (n, m), or (n, 1) for a choice.
-    length: Array | None  # The steps before the padding, if there may be any.
-    size: int = dataclasses.field(metadata={"static": True})  # Room for a step for each trial.
-    # Whether the columns of F may be nearly collinear. See basis.py.
-    collinear: bool = dataclasses.field(default=True, metadata={"static": True})
-    correlated: bool = dataclasses.field(default=False, metadata={"static": True})  # V may be.
-    # Whether there are many series with independent noise, whose V is then kept as a diagonal.
-    has_items: bool = dataclasses.field(default=False, metadata={"static": True})
-    columns: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
+    The fields after the first two are static, so each choice of them has programs of its own.
+    """
+
+    y: Array  # (n, m), or (n, 1) for a choice. The padding is NaN.
+    length: Array | None  # The number of steps before the padding, if there may be any.
+    # The number of steps of the system. It exceeds n if each trial of a binomial needs a step.
+    size: int = dataclasses.field(metadata=_STATIC)
+    # Whether the columns of F may be nearly collinear, and so need a basis. See basis.py.
+    collinear: bool = dataclasses.field(default=True, metadata=_STATIC)
+    # Whether the noise of the factors of one step may be correlated.
+    correlated: bool = dataclasses.field(default=False, metadata=_STATIC)
+    # Whether there are many series with independent noise, or *items*. V is then a diagonal.
+    has_items: bool = dataclasses.field(default=False, metadata=_STATIC)
+    # The states that are to be taken as columns. See columns.py.
+    columns: tuple[int, ...] = dataclasses.field(default=(), metadata=_STATIC)
 
     def with_columns(self, model: DynamicProbit) -> "Series":
-        """With this model's fixed coefficients as columns. At least one state stays."""
-        fixed = np.flatnonzero(fixed_states(model))
-        columns = fixed[int(len(fixed) == model.num_states) :].tolist()
-        return dataclasses.replace(self, columns=tuple(columns) if len(fixed) > FEW_FIXED else ())
+        """The series with this model's fixed coefficients as columns, if there are enough."""
+        fixed = np.flatnonzero(fixed_states(model)).tolist()
+        if len(fixed) <= FEW_FIXED:
+            fixed = []
+        elif len(fixed) == model.num_states:
+            fixed = fixed[1:]  # The smoother needs at least one state.
+        return dataclasses.replace(self, columns=tuple(fixed))
 
     def with_items(self, model: DynamicProbit) -> "Series":
-        """With V as a diagonal, if this model has many series with independent noise."""
+        """The series with `has_items` set, if this model has many with independent noise."""
         outcome = as_one(model.outcome)
-        is_plain = not (outcome._joint or outcome._most_trials > 1)
-        has_items = is_plain and model.num_series > _FEW_ITEMS and is_independent(model)
+        has_one_z_each = not outcome._joint and outcome._most_trials <= 1
+        has_items = has_one_z_each and model.num_series > _FEW_ITEMS and is_independent(model)
         return dataclasses.replace(self, has_items=has_items)
 
     def for_likelihood(self, model: DynamicProbit) -> "Series":
-        """With what a likelihood can know of this model's noise and states."""
-        known = self.with_columns(model).with_items(model)
-        return dataclasses.replace(known, correlated=not is_independent(model))
-
-
-def read_outcomes(outcome: Outcome, m: int, y: Any) -> Any:
-    """y as an array of numbers."""
-    columns = columns_of(y)
-    if columns and len(columns) == (1 if outcome._joint else m):
-        kinds = [outcome] if outcome._joint else outcome._split(m)
-        each = zip(kinds, columns, strict=True)
-        return np.stack([read_outcomes(x, m if x._joint else 1, column) for x, column in each], 1)
-    only = outcome._split(1)[0] if m == 1 else outcome
-    return checks.as_array("y", as_classes(y, only._classes(m), outcome._joint))
+        """The series with all that a likelihood can use of this model's noise and states."""
+        series = self.with_columns(model).with_items(model)
+        return dataclasses.replace(series, correlated=not is_independent(model))
 
 
 @own_rules()
-def check_values(outcome: Outcome, m: int, y: Any, name: str = "y") -> None:
-    """Refuse a concrete y that the outcome cannot give."""
-    if checks.is_traced(y):
-        return
-    columns = y.reshape(len(y), -1)
-    over_time = jax.tree.map(_on_host, outcome)._over_time(len(y)) if outcome._leaves else outcome
-    allowed = over_time._allows(columns, m)
-    if checks.is_traced(allowed):
-        return
-    bad = ~(np.asarray(allowed) | np.isnan(columns))
-    if bad.any():
-        rule = outcome._rule(m, int(np.argmax(bad)) % bad.shape[1])
-        rule = f"hold only {rule} and NaN for a missing value"
-        checks.check_entries(name, y, bad.reshape(y.shape), rule)
+def read_series(model: DynamicProbit, y: NumbersLike) -> tuple[DynamicProbit, Numbers]:
+    """The checked model and y, for a method that has the whole series.
 
-
-def _check_covariates(model: DynamicProbit, y: Any) -> None:
-    """A row of F, the offset and a variance in V may be NaN only where y is missing."""
-    noise = None if checks.is_traced(model.V) else np.diagonal(np.asarray(model.V), 0, -2, -1)
-    for name, given, trailing in ("F", model.F, 1), ("offset", model.offset, 0), ("V", noise, 0):
-        if given is None or checks.is_traced((given, y)) or not np.isnan(np.asarray(given)).any():
-            continue
-        array, seen = np.asarray(given), ~np.isnan(y.reshape(len(y), -1, *[1] * trailing))
-        bad = np.isnan(array) & (seen if array.ndim == seen.ndim else seen.any(0))
-        rule = "be a number at each step whose y is observed"
-        if name == "F" and array.shape[1:-1] == (1,):
-            checks.check_entries("X", array[:, 0], bad[:, 0], rule)
-        checks.check_entries(name, array, bad, rule)
+    Any large offset is taken off both, and the path of any state offset is taken off the states.
+    """
+    model, checked_y = read_for_filter(model, y, prior=True)
+    return less_path(model, len(checked_y)), checked_y
 
 
 @own_rules()
-def check_series(model: DynamicProbit, y: Any) -> Any:
+def read_for_filter(
+    model: DynamicProbit, y: NumbersLike, prior: bool
+) -> tuple[DynamicProbit, Numbers]:
+    """The checked model and y, with any large offset taken off both.
+
+    `prior` says whether a0 and P0 will be used, which they are not when a stream continues.
+    """
+    checked_y = check_series(model, y)
+    if prior:
+        check_prior(model, checked_y)
+    reference = large_offset(model, checked_y)
+    return less(model, reference), y_less(model, checked_y, reference)
+
+
+def y_less(model: DynamicProbit, y: Numbers, reference: np.ndarray | None) -> Numbers:
+    """A checked y in the model's dtype, as it is for the model `less(model, reference)`."""
+    if reference is not None:
+        is_measured = as_one(model.outcome)._measured(model.num_series)
+        y = y - np.where(is_measured, reference, 0).reshape(y.shape)
+    return y.astype(model.F.dtype)
+
+
+@own_rules()
+def check_series(model: DynamicProbit, y: NumbersLike) -> Numbers:
     """y as (n,) or (n, m), once it is known to suit the model. If concrete, it is in float64."""
     check_model(model)
+    _check_precision(model)
+    check_order("X", model._rows.labels, "y", index_of("y", y))
+    outcome = as_one(model.outcome)
+    m = model.num_series
+    y = read_outcomes(outcome, m, y)
+    if y.ndim > 0:
+        outcome._check_steps(len(y))
+        outcome._check_axes(len(y), m)
+    n = model.num_steps or "n"  # To the checks, a letter stands for any size.
+    if m == 1 or outcome._joint:
+        checks.check_shape("y", y, (n,), (n, 1))
+    else:
+        checks.check_shape("y", y, (n, m))
+    check_length(model, len(y), is_dense=False)
+    check_values(outcome, m, y)
+    _check_users_outcomes(model, y)
+    _check_known_where_observed(model, y)
+    return y if checks.is_traced(y) else y.astype(float)
+
+
+def read_outcomes(outcome: Outcome, m: int, y: NumbersLike) -> Numbers:
+    """The y of m series as an array of numbers. A category becomes the number of its class."""
+    columns = columns_of(y)
+    width = 1 if outcome._joint else m
+    if columns and len(columns) == width:  # Each column of a data frame has its own categories.
+        outcomes = [outcome] if outcome._joint else outcome._split(m)
+        arrays = [
+            read_outcomes(its_outcome, m if its_outcome._joint else 1, column)
+            for its_outcome, column in zip(outcomes, columns, strict=True)
+        ]
+        return np.stack(arrays, 1)
+    single = outcome._split(1)[0] if m == 1 else outcome  # It may be a tuple of one.
+    return checks.as_array("y", as_classes(y, single._classes(m), outcome._joint))
+
+
+@own_rules()
+def check_values(outcome: Outcome, m: int, y: Numbers, name: str = "y") -> None:
+    """Refuse a concrete y of m series that the outcome cannot give."""
+    if checks.is_traced(y):
+        return
+    columns = np.asarray(y).reshape(len(y), -1)
+    by_step = outcome
+    if outcome._leaves:
+        by_step = jax.tree.map(on_host, outcome)._over_time(len(y))
+    is_allowed = by_step._allows(columns, m)
+    if checks.is_traced(is_allowed):
+        return
+    is_bad = ~(np.asarray(is_allowed) | np.isnan(columns))
+    if is_bad.any():
+        first_bad_series = int(np.argmax(is_bad)) % is_bad.shape[1]
+        rule = f"hold only {outcome._rule(m, first_bad_series)} and NaN for a missing value"
+        checks.check_entries(name, y, is_bad.reshape(y.shape), rule)
+
+
+def _check_precision(model: DynamicProbit) -> None:
+    """Refuse a model in float64, if that has been turned off since it was built."""
     usable = jax.dtypes.canonicalize_dtype(model.F.dtype)
     if usable != model.F.dtype:
         raise ValueError(
             f"the model is {model.F.dtype}, but JAX now computes in {usable}. Turn float64 on "
             "again, or build the model anew."
         )
-    check_order("X", model._rows.labels, "y", index_of("y", y))
-    outcome, n, m = as_one(model.outcome), model.num_steps or "n", model.num_series
-    y = read_outcomes(outcome, m, y)
-    if y.ndim:
-        outcome._check_steps(len(y))
-        outcome._check_axes(len(y), m)
-    checks.check_shape("y", y, *([(n,), (n, 1)] if m == 1 or outcome._joint else [(n, m)]))
-    check_length(model, len(y), is_dense=False)
-    check_values(outcome, m, y)
-    parts = model.outcome if isinstance(model.outcome, tuple) else [outcome]
-    for i, part in enumerate(parts):
-        if part._is_foreign:
-            own = y.reshape(len(y), -1)
-            check_methods(part, own if len(parts) == 1 else own[:, i : i + 1], model.F.dtype)
-    _check_covariates(model, y)
-    return y if checks.is_traced(y) else y.astype(float)
 
 
-def y_less(model: DynamicProbit, y: Any, reference: np.ndarray | None) -> Any:
-    """A checked y in the model's dtype, for the model `less` this reference."""
-    if reference is not None:
-        y = y - (reference * as_one(model.outcome)._measured(model.num_series)).reshape(y.shape)
-    return y.astype(model.F.dtype)
+def _check_users_outcomes(model: DynamicProbit, y: Numbers) -> None:
+    """Try the methods of each outcome that a user wrote, on the series that it is for."""
+    outcomes = model.outcome if isinstance(model.outcome, tuple) else (model.outcome,)
+    for series, outcome in enumerate(outcomes):
+        if outcome._is_foreign:
+            columns = y.reshape(len(y), -1)
+            if len(outcomes) > 1:
+                columns = columns[:, series : series + 1]
+            check_methods(outcome, columns, model.F.dtype)
 
 
-@own_rules()
-def read_series(model: DynamicProbit, y: Any) -> tuple[DynamicProbit, Any]:
-    """`read_for_filter`, with the path of any `state_offset` taken off the states."""
-    model, y = read_for_filter(model, y, True)
-    return less_path(model, len(y)), y
+def _check_known_where_observed(model: DynamicProbit, y: Numbers) -> None:
+    """A row of F, the offset and a variance in V may be NaN only where y is missing."""
+    if checks.is_traced(y):
+        return
+    columns = np.asarray(y).reshape(len(y), -1)
+    is_observed = ~np.isnan(columns)
+    if not checks.is_traced(model.F):
+        F = np.asarray(model.F)
+        if F.ndim == 3 and model.num_series == 1:  # The user knows this F as a regression's X.
+            _check_known("X", F[:, 0], is_observed)
+        else:
+            _check_known("F", F, is_observed[..., None])
+    if model.offset is not None and not checks.is_traced(model.offset):
+        _check_known("offset", np.asarray(model.offset), is_observed)
+    if not checks.is_traced(model.V):
+        variances = np.diagonal(np.asarray(model.V), 0, -2, -1)
+        _check_known("V", variances, is_observed)
 
 
-@own_rules()
-def read_for_filter(model: DynamicProbit, y: Any, prior: bool) -> tuple[DynamicProbit, Any]:
-    """The checked model and y, with any large offset taken off both. `prior` says if it is used."""
-    y = check_series(model, y)
-    if prior:
-        check_prior(model, y)
-    reference = large_offset(model, y)
-    return less(model, reference), y_less(model, y, reference)
+def _check_known(name: str, array: np.ndarray, is_observed: np.ndarray) -> None:
+    """Refuse a NaN that meets an observed y. The array may lack the mask's axis of steps."""
+    is_nan = np.isnan(array)
+    if not is_nan.any():
+        return
+    is_needed = is_observed if array.ndim == is_observed.ndim else is_observed.any(0)
+    rule = "be a number at each step whose y is observed"
+    checks.check_entries(name, array, is_nan & is_needed, rule)
 
 
 def check_continues(model: DynamicProbit, what: str) -> None:
-    """Warn if a model with times does not know how long after the last step its own begin."""
+    """Warn if a model with times does not know how long after the last step its own begin.
+
+    `what` names the call that continues the series.
+    """
     if not model._rows.start_is_known:
         warn(
             f"{what} continues a series, but its model has times= and no since=, so its first step "
@@ -178,81 +248,89 @@ def with_intervals(model: DynamicProbit, method: str) -> DynamicProbit:
     outcome = as_one(model.outcome)._as_intervals()
     if not outcome._has_intervals:
         raise ValueError(f"{method} cannot take a Likelihood. Use sample_posterior or ep_smoother.")
-    parts = stored(model) | {"outcome": as_given(outcome)}
-    return with_notes(type(model).tree_unflatten(None, parts.values()), **model._rows._asdict())
+    parts = stored(model)
+    parts["outcome"] = as_given(outcome)
+    return attach_notes(type(model).tree_unflatten(None, parts.values()), model._rows)
 
 
-def _on_host(x: Any) -> Any:
-    return x if checks.is_traced(x) else np.asarray(x)
+def unpadded(model: DynamicProbit, y: Numbers) -> Series:
+    """A checked y as a `Series` of its own length."""
+    size = _count_trials(model, len(y))
+    check_length(model, size, is_dense=False)
+    # On the host y may still be NumPy's. It is JAX's by the time that a program reads it.
+    return Series(y=y.reshape(len(y), -1), length=None, size=size)  # type: ignore[arg-type]
 
 
 def _count_trials(model: DynamicProbit, n: int) -> int:
-    """At least as many steps as a system needs to give each trial its own."""
-    total = np.ones(n)
+    """At least as many steps as a system needs to give each trial of n steps its own."""
     outcome = as_one(model.outcome)
-    for part in outcome._split(model.num_series) if outcome._most_trials > 1 else ():
-        if part._most_trials > 1:
-            (trials,) = jax.tree.leaves(part)
-            total = np.maximum(
-                total, part._most_trials if checks.is_traced(trials) else np.nan_to_num(trials)
-            )
-    return int(total.sum())
-
-
-def unpadded(model: DynamicProbit, y: Any) -> Series:
-    """A checked y at its own length."""
-    size = _count_trials(model, len(y))
-    check_length(model, size, is_dense=False)
-    return Series(y.reshape(len(y), -1), None, size)
+    if outcome._most_trials <= 1:
+        return n
+    most_by_step = np.ones(n)
+    for its_outcome in outcome._split(model.num_series):
+        if its_outcome._most_trials > 1:
+            (trials,) = jax.tree.leaves(its_outcome)
+            counts = its_outcome._most_trials if checks.is_traced(trials) else np.nan_to_num(trials)
+            most_by_step = np.maximum(most_by_step, counts)
+    return int(most_by_step.sum())
 
 
 def padded(
-    model: DynamicProbit, y: Any, growth: float = 1.25, centred: bool = True
+    model: DynamicProbit, y: Numbers, growth: float = 1.25, centred: bool = True
 ) -> tuple[DynamicProbit, Series]:
-    """The model and a checked y for the programs. Outside `jit` they get a shared length.
+    """The model and a checked y as the programs take them.
 
-    `centred` is what `to_problem` will be told.
+    Outside `jit` both are padded to one of a few lengths, so that a new series mostly finds a
+    compiled program. Each of those lengths is `growth` times the one before. `centred` is what
+    `to_problem` will be told.
     """
     series = unpadded(model, y)
     series = dataclasses.replace(series, collinear=centred and may_be_collinear(model, series.y))
     if is_eager():
-        n, length = rounded_up(len(y), growth), np.int32(len(y))
-        size = n if series.size == len(y) else rounded_up(series.size, growth)
-        series = Series(extend(series.y, n, np.nan), length, size, series.collinear)  # type: ignore[arg-type]
+        n = rounded_up(len(y), growth)
+        series = dataclasses.replace(
+            series,
+            y=extend(series.y, n, np.nan),
+            length=np.int32(len(y)),  # type: ignore[arg-type]
+            size=n if series.size == len(y) else rounded_up(series.size, growth),
+        )
     return compact(model, series), series
 
 
 def compact(model: DynamicProbit, series: Series) -> DynamicProbit:
-    """The model at the series' length, with any bands, and without the names of its states."""
-    parts = stored(map_steps(lambda x: on_device(extend(x, series.y.shape[-2])), model))
-    for name in "GW" if model.num_states > 2 else ():
-        parts[name] = banded.if_banded(parts[name]) if parts[name].ndim == 2 else parts[name]
-    if model._rows.rotations is not None and series.y.shape[-2] > 256:
-        parts["G"] = _with_dither(
-            parts["G"], model._rows.rotations, series.y.shape[-2], model.F.dtype
-        )
-    if series.collinear and checks.is_traced(parts["G"]):  # Another basis fills its derivative in.
-        parts["G"] = banded.dense(parts["G"])
+    """The model as a `CompactModel` of the series' length, with G and W by bands if possible."""
+    n = series.y.shape[-2]
+    parts = stored(map_steps(lambda by_step: on_device(extend(by_step, n)), model))
+    G = _by_bands(parts["G"])
+    W = _by_bands(parts["W"])
+    rotations = model._rows.rotations
+    if rotations is not None and n > _LONGEST_UNDITHERED:
+        G = with_dithered_rotations(G, rotations, n, model.F.dtype)
+    if series.collinear and checks.is_traced(G):
+        G = banded.dense(G)  # In another basis, its derivative has entries outside the bands.
+    parts["G"] = G
+    parts["W"] = W
     return CompactModel.tree_unflatten(None, parts.values())
 
 
-def _with_dither(G: Any, rotations: np.ndarray, n: int, dtype: np.dtype) -> Any:
-    """G over n steps, whose rotations are right on average and not merely to float32's digits."""
-
-    def one(G: Any, exact: Any) -> Any:
-        change = dithered(np.broadcast_to(exact, (n, *exact.shape)), dtype) - exact.astype(dtype)
-        return on_device(_on_host(G) + change)
-
-    return G if dtype == np.float64 else jax.tree.map(one, G, banded.like(G, rotations))
+def _by_bands(matrix: banded.Matrix) -> banded.Matrix:
+    """A constant G or W of more than two states as `Banded`, if that loses nothing."""
+    if matrix.ndim == 2 and matrix.shape[-1] > 2:
+        return banded.if_banded(matrix)
+    return matrix
 
 
-def shaped_as(y: Any, per_series: Any, joint: bool = False) -> Any:
-    """Results (n, m, …) without the padding, and without their axis of series if y has none."""
-    if not (joint or isinstance(per_series, tuple) or y.ndim == 2):
-        per_series = _first_series(per_series)
+def shaped_as(y: Numbers, per_series: Tree, joint: bool = False) -> Tree:
+    """Results (n, m, …) without the padding, and without their axis of series if y has none.
+
+    That axis stays for an outcome that is `joint`, where it counts the choices. A tuple of results,
+    with one for each series, has no such axis.
+    """
+    if y.ndim != 2 and not joint and not isinstance(per_series, tuple):
+        return take_steps(_first_series(per_series), 0, len(y))
     return take_steps(per_series, 0, len(y))
 
 
 @compiled()
-def _first_series(x: Array) -> Array:
-    return x[:, 0]
+def _first_series(per_series: Tree) -> Tree:
+    return jax.tree.map(lambda x: x[:, 0], per_series)

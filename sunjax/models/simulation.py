@@ -1,14 +1,14 @@
 """Running the model forward: from its prior, or from draws of the current state."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from sunjax.inputs import checks
-from sunjax.models.emission import emission_of
+from sunjax.inputs.types import Numbers
+from sunjax.models.emission import Emission, emission_of
 from sunjax.models.model import DynamicProbit, over_time, resolve_steps, state_offsets_over_time
 from sunjax.models.notes import known_noise
 from sunjax.numerics import banded
@@ -17,35 +17,28 @@ from sunjax.runtime.compiling import compiled
 
 
 class Simulation(NamedTuple):
-    """One path of the model.
+    """One path of a model, as `simulate` draws it.
 
     Attributes:
-        states: (n, p)
-        y: (n, m), or (n,) for a choice.
+        states: (n, p) the state at each step.
+        y: (n, m) the series, or (n,) for a choice.
     """
 
     states: Array
     y: Array
 
 
-class Feedback(NamedTuple):
-    """Entries of F that hold earlier outcomes, one for each of L columns."""
-
-    place: Array  # (L, m, p) 1 at the entries.
-    source: Array | np.ndarray  # (L,) Each one's position in `recent`.
-    recent: Array  # The latest outcomes, newest step first and flattened.
-
-
 def simulate(key: Array, model: DynamicProbit, num_steps: int | None = None) -> Simulation:
-    """Draw states and outcomes from the model. `num_steps` is needed if no matrix varies.
+    """Draw one path of states from the model's prior, and a series from that path.
 
     Args:
         key: a random key, such as `jax.random.key(0)`.
         model: a `DynamicProbit` with m series and p states.
-        num_steps: n. By default the model's own.
+        num_steps: the number of steps, n. By default it is the model's own, so it is needed if
+            nothing in the model varies with time.
 
     Returns:
-        A `Simulation`.
+        A `Simulation`, with the `states` and `y`.
 
     Example:
         >>> sunjax.simulate(jax.random.key(0), sunjax.level(0.1), 6).y.shape
@@ -55,47 +48,95 @@ def simulate(key: Array, model: DynamicProbit, num_steps: int | None = None) -> 
     return _simulate(checks.check_key(key), model, n)
 
 
+@compiled("n", optimised=True)
+def _simulate(key: Array, model: DynamicProbit, n: int) -> Simulation:
+    start_key, path_key = jax.random.split(key)
+    start = model.a0 + draw_noise(start_key, model.P0, count=1, n=1)[:, 0]
+    paths = run_forward(path_key, model, start, n)
+    return Simulation(states=paths.states[..., 0], y=paths.y[..., 0])
+
+
 def draw_noise(key: Array, cov: Array, count: int, n: int) -> Array:
-    """(count, n, d) centred normals with a covariance that may vary with time."""
-    roots = over_time(banded.root(cov), n)
+    """Centred normals (count, n, d) with the covariance (d, d), or one (n, d, d) for each step."""
+    roots = over_time(banded.dense(banded.root(cov)), n)
     normals = jax.random.normal(key, (count, *roots.shape[:2]), cov.dtype)
     return einsum("tij,rtj->rti", roots, normals)
 
 
-@compiled("n", optimised=True)
-def _simulate(key: Array, model: DynamicProbit, n: int) -> Simulation:
-    first, rest = jax.random.split(key)
-    start = model.a0 + draw_noise(first, model.P0, 1, 1)[:, 0]
-    states, _, y = run_forward(rest, model, start, n)
-    return Simulation(states[..., 0], y[..., 0])
+class Feedback(NamedTuple):
+    """The L columns of F that hold earlier values of y, which each path must fill in for itself."""
+
+    place: Numbers  # (L, m, p) For each of them, 1 at its entries of F, and 0 elsewhere.
+    source: Numbers  # (L,) The position in `recent` of the value that it holds.
+    recent: Numbers  # The latest values of y, with the newest step first, and flattened.
+
+
+class SimulatedPaths(NamedTuple):
+    """R paths of the model over h steps, or one step of them."""
+
+    states: Array  # (h, p, R)
+    signals: Array  # (h, m, R)
+    y: Array  # (h, m, R), or (h, R) for a choice.
+
+
+class _Position(NamedTuple):
+    """All that the next step needs to know of R paths."""
+
+    states: Array  # (p, R)
+    recent: Array | None  # Each path's own `Feedback.recent`, with the paths last.
+
+
+class _StepInputs(NamedTuple):
+    """A step's part of the model, and its random draws."""
+
+    emission: Emission
+    G: Array  # (p, p)
+    shocks: Array  # (p, R) The states' noise, plus the state offset.
+    noise: Array  # (m, R) The noise in z.
+    outcome_key: Array
+    is_valid: Array  # Whether the outcome's parameters are, which tracing kept from being checked.
 
 
 def run_forward(
     key: Array, model: DynamicProbit, start: Array, h: int, feedback: Feedback | None = None
-) -> tuple[Array, Array, Array]:
-    """States (h, p, R), signals (h, m, R) and outcomes from each of the states `start` (R, p)."""
-    (state_key, z_key, trial_key), count = jax.random.split(key, 3), len(start)
+) -> SimulatedPaths:
+    """A path of h steps from each of the states `start` (R, p)."""
+    state_key, noise_key, outcome_key = jax.random.split(key, 3)
+    count = len(start)
     if feedback is not None:
         model = model.replace(F=jnp.where(feedback.place.any(0), 0, model.F))
     emission = emission_of(model, h)
-    valid = jax.vmap(type(emission.outcome)._suits)(emission.outcome, known_noise(emission.V))
+    outcome = emission.outcome
+    is_valid = jax.vmap(type(outcome)._suits)(outcome, known_noise(emission.V))
 
-    def one_step(carry: tuple[Array, Any], inputs: tuple) -> tuple[tuple, tuple]:
-        (theta, recent), (at, G, shock, noise, key, valid) = carry, inputs
-        theta = apply(G, theta) + shock
-        signal = at.signal(theta)
-        if feedback is not None:
-            signal += einsum("lmp,lr,pr->mr", feedback.place, recent[feedback.source], theta)
-        y = jnp.where(valid, at.sample(key, signal, noise), jnp.nan)
-        if feedback is not None:
+    def one_step(last: _Position, step: _StepInputs) -> tuple[_Position, SimulatedPaths]:
+        states = apply(step.G, last.states) + step.shocks
+        signals = step.emission.signal(states)
+        recent = last.recent
+        if feedback is not None and recent is not None:
+            lagged = recent[feedback.source]
+            signals += einsum("lmp,lr,pr->mr", jnp.asarray(feedback.place), lagged, states)
+        y = step.emission.sample(step.outcome_key, signals, step.noise)
+        y = jnp.where(step.is_valid, y, jnp.nan)
+        if recent is not None:
             recent = jnp.concatenate([y, recent])[: len(recent)]
-        return (theta, recent), (theta, signal, y[0] if at.outcome._joint else y)
+        if outcome._joint:
+            y = y[0]
+        position = _Position(states=states, recent=recent)
+        return position, SimulatedPaths(states=states, signals=signals, y=y)
 
     shocks = draw_noise(state_key, model.W, count, h).transpose(1, 2, 0)
     shocks += state_offsets_over_time(model, h)[..., None]
-    noise = draw_noise(z_key, known_noise(emission.outcome._noise(model.V)), count, h).transpose(
-        1, 2, 0
+    noise_cov = known_noise(outcome._noise(model.V))
+    noise = draw_noise(noise_key, noise_cov, count, h).transpose(1, 2, 0)
+    inputs = _StepInputs(
+        emission=emission,
+        G=over_time(model.G, h),
+        shocks=shocks,
+        noise=noise,
+        outcome_key=jax.random.split(outcome_key, h),
+        is_valid=is_valid,
     )
-    inputs = emission, over_time(model.G, h), shocks, noise, jax.random.split(trial_key, h), valid
     recent = None if feedback is None else jnp.tile(feedback.recent[:, None], count)
-    return lax.scan(one_step, (start.T, recent), inputs)[1]
+    _, paths = lax.scan(one_step, _Position(states=start.T, recent=recent), inputs)
+    return paths

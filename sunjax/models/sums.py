@@ -1,135 +1,257 @@
-"""Models side by side: the states of several in one."""
+"""Joining models: the states of several, one after another, as the states of one.
 
-from collections.abc import Sequence
-from typing import Any
+The states of different models are independent, so G, W and P0 are block diagonal. In a sum the
+models explain the same series, and F = [F₁ F₂]. In a stack each has series of its own, and F is
+block diagonal too.
+
+`DynamicProbit` calls this file for its `+`, and so passes its constructor in.
+"""
+
+from collections.abc import Callable, Sequence
 
 import numpy as np
-from jax import Array
 
 from sunjax.inputs import checks
+from sunjax.inputs.types import Numbers, NumbersLike
 from sunjax.inputs.warning import warn
+from sunjax.models.arguments import on_host
 from sunjax.models.columns import driftless_states, fixed_states
-from sunjax.models.notes import as_it_came, common_steps, is_independent, with_notes
+from sunjax.models.notes import (
+    Model,
+    Outcomes,
+    SomeModel,
+    exact_offset,
+    exact_outcome,
+    is_independent,
+    with_notes,
+    with_steps_of,
+)
 from sunjax.numerics import banded
 from sunjax.numerics.banded import Banded
 from sunjax.outcomes.binary import Binary
+from sunjax.outcomes.mixed import as_one
 from sunjax.runtime.compiling import own_rules
 
-Model = Any  # A `DynamicProbit`. Its `+` calls this file, so it passes its class as `kind`.
+# Times count as even if no gap is longer than this times the shortest. Months are, at 31 / 28.
+_EVEN_GAPS = 1.15
 
 
 @own_rules()
-def add(kind: type[Model], first: Model, second: Model) -> Model:
-    """`first + second`."""
-    both, m = [first, second], first.num_series
+def add(constructor: Callable[..., SomeModel], first: Model, second: Model) -> SomeModel:
+    """The model `first + second`."""
+    both = [first, second]
+    _common_length(both)  # It refuses models over different steps.
+    V = _noise_of_sum(first, second)
+    outcome = _outcome_of_sum(first, second)
+    offsets = [on_host(offset) for offset in map(exact_offset, both) if offset is not None]
+    has_names = first.state_names or second.state_names
+    total = _join_states(
+        constructor,
+        both,
+        F=_side_by_side([first.F, second.F]),
+        V=V,
+        state_names=first.labels + second.labels if has_names else None,
+        offset=sum(offsets) if offsets else None,
+        outcome=outcome,
+    )
+    return with_notes(total, V_is_diagonal=is_independent(first) and is_independent(second))
+
+
+def _noise_of_sum(first: Model, second: Model) -> Numbers:
+    """The V of whichever model sets one. The other's must be the identity."""
+    m = first.num_series
     checks.check_shape("the second model's V", second.V, (m, m), ("n", m, m))
-    (A, B), unit = _concrete([first.V, second.V]), np.eye(m, dtype=first.V.dtype)
-    if not checks.is_traced((A, B)) and (unit != A).any() and (unit != B).any():
+    first_V = on_host(first.V)
+    second_V = on_host(second.V)
+    identity = np.eye(m, dtype=first.V.dtype)
+    xp = checks.numpy_for((first_V, second_V))
+    if xp is np and (identity != first_V).any() and (identity != second_V).any():
         raise ValueError("both models set V. Set it on one, or on the sum with replace(V=...)")
-    special = [x for x in both if x.outcome != Binary()] or [first]
-    if special[0].outcome != special[-1].outcome:
+    # Both branches are V₁ + V₂ − I. Whichever V is the identity is taken from itself first, so that
+    # the other keeps its digits.
+    return xp.where(
+        identity == first_V, second_V + (first_V - identity), first_V + (second_V - identity)
+    )
+
+
+def _outcome_of_sum(first: Model, second: Model) -> Outcomes:
+    """The outcome of whichever model has one other than the default."""
+    if second.outcome == Binary():
+        return exact_outcome(first)
+    if first.outcome == Binary():
+        return exact_outcome(second)
+    if first.outcome != second.outcome:
         raise ValueError(
             f"the models have different outcomes: {first.outcome} and {second.outcome}"
         )
-    check_same_steps(both)
-    loadings = _common_steps([first.F, second.F])
-    offsets = _concrete([as_it_came(x, "offset") for x in both if x.offset is not None])
-    joined = join_states(
-        kind,
-        both,
-        F=checks.numpy_for(loadings).concatenate(loadings, -1),
-        # Whichever V is the identity is taken from itself, so that the other keeps its digits.
-        V=checks.numpy_for((A, B)).where(unit == A, B + (A - unit), A + (B - unit)),
-        state_names=first.labels + second.labels
-        if first.state_names or second.state_names
-        else None,
-        offset=sum(offsets) if offsets else None,
-        outcome=as_it_came(special[0], "outcome"),
+    return exact_outcome(first)
+
+
+def stack(
+    constructor: Callable[..., SomeModel], models: Sequence[Model], V: NumbersLike | None
+) -> SomeModel:
+    """The model with the series of all these. Without a V, each keeps its own noise."""
+    names = [f"{name} [{i}]" for i, model in enumerate(models) for name in model.labels]
+    offset = _offset_of_stack(models, _common_length(models))
+    return _join_states(
+        constructor,
+        models,
+        F=_block_diagonal([model.F for model in models]),
+        V=_block_diagonal([model.V for model in models]) if V is None else V,
+        state_names=names,
+        offset=offset,
+        outcome=_outcome_of_stack(models),
     )
-    return with_notes(joined, V_is_diagonal=is_independent(first) and is_independent(second))
 
 
-def _concrete(arrays: Sequence[Any]) -> list[Any]:
-    return [x if checks.is_traced(x) else np.asarray(x) for x in arrays]
+def _offset_of_stack(models: Sequence[Model], n: int | None) -> Numbers | None:
+    """The models' offsets side by side, with zeros for those that have none."""
+    if all(model.offset is None for model in models):
+        return None
+    offsets = []
+    for model in models:
+        offset = exact_offset(model)
+        offsets.append(np.zeros(model.num_series, model.F.dtype) if offset is None else offset)
+    xp = checks.numpy_for(offsets)
+    steps = (n,) if any(offset.ndim == 2 for offset in offsets) else ()
+    offsets = [xp.broadcast_to(offset, (*steps, offset.shape[-1])) for offset in offsets]
+    return xp.concatenate(offsets, -1)
 
 
-def check_same_steps(models: Sequence[Model]) -> int | None:
-    """The number of steps of those models that vary with time."""
-    lengths = {x.num_steps for x in models if x.num_steps}
-    if len(lengths) > 1:
-        raise ValueError(f"the models must cover the same steps, but cover {sorted(lengths)}")
-    return next(iter(lengths), None)
+def _outcome_of_stack(models: Sequence[Model]) -> Outcomes:
+    """One outcome for each series, unless there is only one model or all are binary."""
+    if len(models) == 1 or all(model.outcome == Binary() for model in models):
+        return exact_outcome(models[0])
+    outcomes = []
+    for model in models:
+        outcomes.extend(as_one(exact_outcome(model))._split(model.num_series))
+    return tuple(outcomes)
 
 
-def _common_steps(matrices: Sequence[Array]) -> list[Any]:
-    """The matrices, all with a time axis if any has one."""
-    xp, lead = checks.numpy_for(matrices), max(x.shape[:-2] for x in matrices)
-    return [xp.broadcast_to(x, lead + x.shape[-2:]) for x in _concrete(matrices)]
-
-
-def block_diagonal(matrices: Sequence[Any]) -> Any:
-    """Model matrices along a diagonal."""
-    matrices, xp = _common_steps(matrices), checks.numpy_for(matrices)
-    ends = np.cumsum([x.shape[-1] for x in matrices])
-    rows = [
-        xp.pad(x, [(0, 0)] * (x.ndim - 1) + [(end - x.shape[-1], ends[-1] - end)])
-        for x, end in zip(matrices, ends, strict=True)
-    ]
-    return xp.concatenate(rows, -2)
-
-
-def _join_bands(matrices: Sequence[Any]) -> Any:
-    """`block_diagonal`, as `Banded` if all the matrices can be."""
-    parts = [banded.if_banded(x) for x in matrices]
-    if not all(isinstance(x, Banded) for x in parts):
-        return block_diagonal([banded.dense(x) for x in matrices])
-    count = max(len(x.offsets) for x in parts)
-    bands = _common_steps([banded.bands_of(x, count).bands for x in parts])
-    return Banded(checks.numpy_for(bands).concatenate(bands, -1))
-
-
-def join_states(kind: type[Model], models: Sequence[Model], **rest: Any) -> Model:
-    """A model whose states are those of independent models, one after another."""
-    G, W = (_join_bands([vars(x)[name] for x in models]) for name in ("G", "W"))
-    P0 = block_diagonal([x.P0 for x in models])
-    a0 = _concrete([x.a0 for x in models])
-    if any(x.state_offset is not None for x in models):
-        each = [
-            0 * a if x.state_offset is None else x.state_offset
-            for x, a in zip(models, a0, strict=True)
-        ]
-        rows = _common_steps([x[..., None, :] for x in each])
-        rest["state_offset"] = checks.numpy_for(rows).concatenate(rows, -1)[..., 0, :]
-    joined = kind(G=G, W=W, a0=checks.numpy_for(a0).concatenate(a0), P0=P0, **rest)
-    notes = common_steps([x._rows for x in models])
+def _join_states(
+    constructor: Callable[..., SomeModel],
+    models: Sequence[Model],
+    *,
+    F: Numbers,
+    V: NumbersLike,
+    state_names: Sequence[str] | None,
+    offset: NumbersLike | None,
+    outcome: Outcomes,
+) -> SomeModel:
+    """The model with the states of these models, which are seen as the other arguments say."""
+    G = _banded_block_diagonal([model._stored_G for model in models])
+    W = _banded_block_diagonal([model._stored_W for model in models])
+    P0 = _block_diagonal([model.P0 for model in models])
+    means = [on_host(model.a0) for model in models]
+    joined = constructor(
+        F=F,
+        G=G,
+        W=W,
+        V=V,
+        a0=checks.numpy_for(means).concatenate(means),
+        P0=P0,
+        state_names=state_names,
+        offset=offset,
+        outcome=outcome,
+        state_offset=_joined_state_offset(models),
+    )
+    joined = with_steps_of(joined, models)
     if checks.is_traced((G, W)):
-        notes["fixed"] = np.concatenate([fixed_states(x) for x in models])
-        notes["driftless"] = np.concatenate([driftless_states(x) for x in models])
-    if any(x._rows.rotations is not None for x in models):
+        fixed = np.concatenate([fixed_states(model) for model in models])
+        driftless = np.concatenate([driftless_states(model) for model in models])
+        joined = with_notes(joined, fixed=fixed, driftless=driftless)
+    if any(model._rows.rotations is not None for model in models):
         blocks = [
-            np.zeros(x.P0.shape) if x._rows.rotations is None else x._rows.rotations for x in models
+            np.zeros(model.P0.shape) if model._rows.rotations is None else model._rows.rotations
+            for model in models
         ]
-        notes["rotations"] = block_diagonal(blocks)
-    if timed := [len(x._rows.angles) for x in models if x._rows.angles is not None]:
+        joined = with_notes(joined, rotations=_block_diagonal(blocks))
+    lengths = [len(model._rows.angles) for model in models if model._rows.angles is not None]
+    if lengths:
         angles = [
-            np.zeros((timed[0], x.num_states)) + (0 if x._rows.angles is None else x._rows.angles)
-            for x in models
+            np.zeros((lengths[0], model.num_states))
+            if model._rows.angles is None
+            else model._rows.angles
+            for model in models
         ]
-        notes["angles"] = np.concatenate(angles, 1)
-    _check_all_timed(models, notes["gaps"])
-    return with_notes(joined, **notes)
+        joined = with_notes(joined, angles=np.concatenate(angles, 1))
+    _check_all_timed(models, joined._rows.gaps)
+    return joined
 
 
-def _check_all_timed(models: Sequence[Model], gaps: Any) -> None:
-    """Warn if the times are uneven, and a part that moves does not know them."""
-    if gaps is None or len(gaps) < 3 or gaps[1:].max() <= 1.15 * gaps[1:].min():  # As months are.
+def _joined_state_offset(models: Sequence[Model]) -> Numbers | None:
+    """The models' state offsets one after another, with zeros for those that have none."""
+    if all(model.state_offset is None for model in models):
+        return None
+    rows = []
+    for model in models:
+        offset = 0 * on_host(model.a0) if model.state_offset is None else model.state_offset
+        rows.append(offset[..., None, :])
+    return _side_by_side(rows)[..., 0, :]
+
+
+def _common_length(models: Sequence[Model]) -> int | None:
+    """The number of steps of those models that vary with time. Different numbers are refused."""
+    lengths = sorted({model.num_steps for model in models if model.num_steps})
+    if len(lengths) > 1:
+        raise ValueError(f"the models must cover the same steps, but cover {lengths}")
+    return lengths[0] if lengths else None
+
+
+def _check_all_timed(models: Sequence[Model], gaps: np.ndarray | None) -> None:
+    """Warn if the times are uneven, and a model whose states move does not know them."""
+    if gaps is None or len(gaps) < 3:
+        return
+    between_steps = gaps[1:]
+    if between_steps.max() <= _EVEN_GAPS * between_steps.min():
         return
     for model in models:
-        G, W = vars(model)["G"], vars(model)["W"]
-        if model._rows.gaps is not None or G.ndim == 3 or W.ndim == 3:
-            continue
-        if checks.is_traced((G, W)) or np.any(W) or np.any(np.asarray(G) != np.eye(G.shape[0])):
+        if model._rows.gaps is None and _moves_by_rows(model):
             warn(
                 f"The times are uneven, but the part with {model.labels[0]!r} has none, so it "
                 "moves by rows. Give it the same times=."
             )
+
+
+def _moves_by_rows(model: Model) -> bool:
+    """Whether the states may move, and do so with the same G and W at every step."""
+    if model._stored_G.ndim == 3 or model._stored_W.ndim == 3:
+        return False
+    if checks.is_traced((model._stored_G, model._stored_W)):
+        return True
+    return not fixed_states(model).all()
+
+
+def _with_common_steps(matrices: Sequence[Numbers]) -> list[Numbers]:
+    """The matrices, all with an axis of steps if any has one."""
+    xp = checks.numpy_for(matrices)
+    steps = max(matrix.shape[:-2] for matrix in matrices)
+    return [xp.broadcast_to(on_host(matrix), steps + matrix.shape[-2:]) for matrix in matrices]
+
+
+def _side_by_side(matrices: Sequence[Numbers]) -> Numbers:
+    """The matrix [A B …], with an axis of steps if any has one."""
+    return checks.numpy_for(matrices).concatenate(_with_common_steps(matrices), -1)
+
+
+def _block_diagonal(matrices: Sequence[Numbers]) -> Numbers:
+    """The matrix with these along its diagonal, with an axis of steps if any has one."""
+    xp = checks.numpy_for(matrices)
+    num_columns = sum(matrix.shape[-1] for matrix in matrices)
+    rows = []
+    left = 0
+    for block in _with_common_steps(matrices):
+        right = num_columns - left - block.shape[-1]
+        other_axes = [(0, 0)] * (block.ndim - 1)
+        rows.append(xp.pad(block, [*other_axes, (left, right)]))
+        left += block.shape[-1]
+    return xp.concatenate(rows, -2)
+
+
+def _banded_block_diagonal(matrices: Sequence[banded.Matrix]) -> banded.Matrix:
+    """`_block_diagonal`, as `Banded` if all the matrices can be."""
+    blocks = [block for block in map(banded.if_banded, matrices) if isinstance(block, Banded)]
+    if len(blocks) < len(matrices):
+        return _block_diagonal([banded.dense(matrix) for matrix in matrices])
+    num_bands = max(len(block.offsets) for block in blocks)
+    return Banded(_side_by_side([banded.bands_of(block, num_bands).bands for block in blocks]))
