@@ -19,6 +19,8 @@ from sunjax.kalman.sites import Sites
 from sunjax.kalman.state_space import StateSpace, Steps
 from sunjax.models.notes import Notes
 from sunjax.models.observations import Problem, Schedule
+from sunjax.models.old_notes import OldNotes
+from sunjax.models.pieces import Piece
 from sunjax.numerics.banded import Banded
 from sunjax.outcomes.intervals import Intervals, Points
 from sunjax.outcomes.mixed_factors import Choice
@@ -37,8 +39,9 @@ _PRIVATE_CLASSES: dict[str, type] = {
     "_Intervals": Intervals,
     "_JointForecast": JointForecast,
     "_Lag": Lag,
-    "_Notes": Notes,
+    "_ModelNotes": Notes,
     "_Particles": Particles,
+    "_Piece": Piece,
     "_Points": Points,
     "_Problem": Problem,
     "_Quadrature": Quadrature,
@@ -69,8 +72,14 @@ class _OldSteps:
         return Steps(G=G, W=W, W_root=W_root, H=H, V=V, V_root=V_root, offset=offset, factor=factor)
 
 
-# The names that only earlier releases wrote, and what reads each.
-_OLD_NAMES: dict[str, type] = {"_Chain": StateSpace, "_Rows": Notes, "_Steps": _OldSteps}
+# The names that only earlier releases wrote, and what reads each. A model converts its `OldNotes`
+# as it is unpickled.
+_OLD_NAMES: dict[str, type] = {
+    "_Chain": StateSpace,
+    "_Notes": OldNotes,
+    "_Rows": OldNotes,
+    "_Steps": _OldSteps,
+}
 
 # The modules that earlier pickles name, and the package's names that each held. In its old module a
 # private name had no underscore. A folder is listed with no names, so that its files can be found.

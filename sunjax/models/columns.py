@@ -10,6 +10,7 @@ import numpy as np
 from sunjax.inputs import checks
 from sunjax.inputs.types import Numbers
 from sunjax.models.notes import Model
+from sunjax.models.pieces import Pieces, refined, states_of_kind
 from sunjax.numerics import banded
 
 FEW_FIXED = 3  # Up to this many fixed coefficients are as quick as states, and share programs.
@@ -17,12 +18,15 @@ FEW_FIXED = 3  # Up to this many fixed coefficients are as quick as states, and 
 
 def fixed_states(model: Model) -> np.ndarray:
     """Marks (p,) the states that are known to be fixed coefficients."""
-    return model._rows.fixed | known_fixed(model._stored_G, model._stored_W)
+    built_as_fixed = states_of_kind(model._rows.pieces, "fixed", model.num_states)
+    return built_as_fixed | known_fixed(model._stored_G, model._stored_W)
 
 
-def driftless_states(model: Model) -> np.ndarray:
-    """Marks (p,) the states that are known to have a W of zero, whatever their G."""
-    return model._rows.driftless | known_fixed(np.eye(model.num_states), model._stored_W)
+def known_pieces(model: Model) -> Pieces:
+    """The model's pieces, with all that its G and W add to them where those are concrete."""
+    is_fixed = known_fixed(model._stored_G, model._stored_W)
+    is_driftless = known_fixed(np.eye(model.num_states), model._stored_W)
+    return refined(model._rows.pieces, is_fixed, is_driftless)
 
 
 def known_fixed(G: banded.Matrix, W: banded.Matrix) -> np.ndarray:

@@ -21,7 +21,13 @@ from sunjax.inputs.calendar import gaps_between
 from sunjax.inputs.columns import check_numeric
 from sunjax.inputs.labels import check_order, index_of
 from sunjax.inputs.types import Numbers, NumbersLike
-from sunjax.models.harmonics import angles, check_visible, drift_over_gaps, rotations, turning_times
+from sunjax.models.harmonics import (
+    check_visible,
+    drift_over_gaps,
+    harmonic_pieces,
+    rotations,
+    turning_times,
+)
 from sunjax.models.model import DynamicProbit, check_model
 from sunjax.models.notes import with_notes
 from sunjax.models.sums import stack
@@ -306,11 +312,7 @@ def seasonal(
         dtype=checks.float_dtype(W, P0),
         stretch=stretch,
     )
-    if gaps is None:
-        return with_notes(model, rotations=unit_rotation)
-    if checks.is_traced(clock):
-        return model
-    return with_notes(model, angles=angles(period, p, clock) * (-1) ** np.arange(p))
+    return with_notes(model, pieces=harmonic_pieces(period, p, clock))
 
 
 @own_rules()

@@ -15,6 +15,7 @@ from sunjax.inputs import checks
 from sunjax.inputs.calendar import SECONDS, Gaps
 from sunjax.inputs.types import Numbers
 from sunjax.inputs.warning import warn
+from sunjax.models.pieces import Piece, Pieces
 from sunjax.models.times import repeated
 from sunjax.numerics import banded
 from sunjax.numerics.banded import Banded
@@ -51,7 +52,7 @@ def turning_times(period: float, gaps: Gaps, unit: str) -> Numbers:
     return gaps.wall if is_whole_days or divides_a_day else gaps.elapsed
 
 
-def angles(period: float, p: int, times: Numbers) -> Numbers:
+def _angles(period: float, p: int, times: Numbers) -> Numbers:
     """The angle λ (…, p) by which each state's harmonic turns in each of these times (…)."""
     harmonic = np.arange(p) // 2 + 1
     share_of_period = times[..., None] % period / period
@@ -61,13 +62,27 @@ def angles(period: float, p: int, times: Numbers) -> Numbers:
 def rotations(period: float, p: int, times: Numbers) -> Banded:
     """The season's G (…, p, p) over each of these times (…)."""
     xp = checks.numpy_for(times)
-    angle = angles(period, p, times)
+    angle = _angles(period, p, times)
     state = np.arange(p)
     is_first_of_two = (state % 2 == 0) & (state + 1 < p)
     is_second = state % 2 == 1
     left = xp.where(is_second, -xp.sin(angle), 0)
     right = xp.where(is_first_of_two, xp.sin(angle), 0)
     return Banded(xp.stack([left, xp.cos(angle), right], -2))
+
+
+def harmonic_pieces(period: float, p: int, times: Numbers) -> Pieces:
+    """A piece for each harmonic, which turns for these times (n,), or for one time at all steps."""
+    if checks.is_traced(times):
+        return (Piece(kind="general", num_states=p),)
+    harmonics = [slice(first, first + 2) for first in range(0, p, 2)]
+    if times.ndim == 0:
+        G = np.asarray(banded.dense(rotations(period, p, times)))
+        blocks = [G[states, states].copy() for states in harmonics]
+        return tuple(Piece("harmonic", len(block), rotation=block) for block in blocks)
+    all_angles = np.asarray(_angles(period, p, times))
+    pairs = [all_angles[:, states] for states in harmonics]
+    return tuple(Piece("harmonic", pair.shape[1], angles=pair[:, 0]) for pair in pairs)
 
 
 def drift_over_gaps(

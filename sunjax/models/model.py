@@ -26,6 +26,7 @@ from sunjax.models.notes import (
     with_notes,
     with_steps_of,
 )
+from sunjax.models.old_notes import OldNotes, migrated
 from sunjax.models.sums import add
 from sunjax.numerics import banded
 from sunjax.numerics.banded import Banded
@@ -216,12 +217,10 @@ class DynamicProbit:
         notes = self._rows
         keeps_G = "G" not in changes
         keeps_W = "W" not in changes
-        if keeps_G:
-            model = with_notes(model, rotations=notes.rotations, angles=notes.angles)
-        if keeps_W:
-            model = with_notes(model, driftless=notes.driftless)
         if keeps_G and keeps_W:
-            model = with_notes(model, fixed=notes.fixed)
+            model = with_notes(model, pieces=notes.pieces)
+        elif keeps_G:
+            model = with_notes(model, pieces=tuple(piece.with_any_W() for piece in notes.pieces))
         if "V" not in changes:
             model = with_notes(model, V_is_diagonal=notes.V_is_diagonal)
         if "F" not in changes and model.num_steps == self.num_steps:
@@ -279,6 +278,13 @@ class DynamicProbit:
             parts["outcome"] = _outcome_at(self.outcome, t, self.num_series)
         step = type(self).tree_unflatten(self.state_names, parts.values())
         return with_notes(step, V_is_diagonal=self._rows.V_is_diagonal)
+
+    def __setstate__(self, attributes: dict[str, object]) -> None:
+        """Fill in a model that is being unpickled, which may be from an earlier release."""
+        vars(self).update(attributes)
+        notes = attributes.get("_rows")
+        if isinstance(notes, OldNotes):
+            attach_notes(self, migrated(notes, self.num_states))
 
     def tree_flatten(self) -> tuple[list[object], tuple[str, ...] | None]:
         """The arrays and the outcome, and the states' names, for JAX's pytrees."""

@@ -19,6 +19,7 @@ from sunjax.inputs import checks
 from sunjax.inputs.calendar import Gaps
 from sunjax.inputs.labels import check_order
 from sunjax.inputs.types import Numbers, SameKind
+from sunjax.models.pieces import Pieces, exact_rotations, harmonics_in
 from sunjax.numerics import banded
 from sunjax.outcomes.base import Outcome
 from sunjax.outcomes.mixed import as_given, as_one
@@ -38,13 +39,15 @@ class Notes(NamedTuple):
     labels: pd.Index | None = None  # (n,) The labels of the rows of X or of the offset.
     gaps: np.ndarray | None = None  # (n,) The time before each step.
     start_is_known: bool = True  # If not, the first gap was taken to be one unit.
-    rotations: np.ndarray | None = None  # (p, p) The blocks of G that turn a season, or else zero.
     offset: np.ndarray | None = None  # The offset before it was rounded to the model's dtype.
     outcome: Outcome | None = None  # The outcome, likewise, if it has any arrays.
     V_is_diagonal: bool = False  # Whether V was built as a diagonal.
-    fixed: np.ndarray | bool = False  # (p,) The states that were built as fixed coefficients.
-    driftless: np.ndarray | bool = False  # (p,) Those that were built with a W of zero.
-    angles: np.ndarray | None = None  # (n, p) The angles by which a season with `times` turns.
+    pieces: Pieces = ()  # What kind each of the states is. See pieces.py.
+
+    @property
+    def rotations(self) -> np.ndarray | None:
+        """The blocks of G (p, p) that turn the seasons without times, if there are any."""
+        return exact_rotations(self.pieces)
 
     def window(self, start: int, stop: int) -> Notes:
         """The notes for steps start, …, stop − 1."""
@@ -58,7 +61,7 @@ class Notes(NamedTuple):
             start_is_known=self.start_is_known or start > 0,
             offset=offset,
             outcome=None if self.outcome is None else self.outcome._map_steps(lambda x: x[steps]),
-            angles=None if self.angles is None else self.angles[steps],
+            pieces=tuple(piece.window(start, stop) for piece in self.pieces),
         )
 
 
@@ -106,9 +109,16 @@ def attach_notes(model: SomeModel, notes: Notes) -> SomeModel:
     return model
 
 
-def with_notes(model: SomeModel, **changes: object) -> SomeModel:
-    """`attach_notes` for some of the fields of `Notes`. The others stay as they are."""
+def with_notes(
+    model: SomeModel, *, rotations: np.ndarray | None = None, **changes: object
+) -> SomeModel:
+    """`attach_notes` for some of the fields of `Notes`. The others stay as they are.
+
+    `rotations`, as `Notes.rotations` gives them, stand for the pieces of those seasons.
+    """
     fields = model._rows._asdict()
+    if rotations is not None:
+        fields["pieces"] = harmonics_in(rotations)
     fields.update(changes)
     return attach_notes(model, Notes(**fields))
 

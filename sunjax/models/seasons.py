@@ -14,9 +14,10 @@ from jax import Array
 from sunjax.inputs import checks
 from sunjax.inputs.types import Numbers
 from sunjax.models.arguments import on_host
-from sunjax.models.columns import FEW_FIXED, driftless_states, fixed_states
+from sunjax.models.columns import FEW_FIXED, known_pieces
 from sunjax.models.model import DynamicProbit, on_device, stored
 from sunjax.models.notes import attach_notes
+from sunjax.models.pieces import partners, refined, states_of_kind, total_angles
 from sunjax.numerics import banded
 from sunjax.numerics.linalg import symmetric
 from sunjax.runtime.compiling import compiled
@@ -47,42 +48,27 @@ def seasons_as_columns(model: DynamicProbit, n: int) -> tuple[DynamicProbit, Tur
 
     If that would not give enough columns to save time, they are the model itself and None.
     """
-    rotations = model._rows.rotations
-    if rotations is None and model._rows.angles is None:
+    if not any(piece.is_harmonic for piece in model._rows.pieces):
         return model, None
-    angle = _total_angles(model, n)
-    driftless = driftless_states(model)
-    state = np.arange(model.num_states)
-    is_second = angle[-1] < 0
-    partner = state - is_second + np.roll(is_second, -1)
-    stops = angle.any(0) & driftless & driftless[partner]
-    fixed = stops | fixed_states(model)
-    if not stops.any() or fixed.sum() <= FEW_FIXED:
+    p = model.num_states
+    pieces = known_pieces(model)
+    angle = total_angles(pieces, n, p)
+    stops = states_of_kind(pieces, "fixed harmonic", p) & angle.any(0)
+    is_fixed = stops | states_of_kind(pieces, "fixed", p)
+    if not stops.any() or is_fixed.sum() <= FEW_FIXED:
         return model, None
 
     dtype = model.F.dtype
     angle = np.where(stops, angle, 0)
-    sin = np.where(partner == state, 0, np.sin(angle))
+    partner = partners(pieces, p)
+    sin = np.where(partner == np.arange(p), 0, np.sin(angle))
     turns = Turns(cos=np.cos(angle).astype(dtype), sin=sin.astype(dtype), partner=partner)
     parts = stored(model)
     parts["F"] = _turned_F(model.F, turns)
     parts["G"] = _with_identity_rows(parts["G"], stops, dtype)
     still = type(model).tree_unflatten(model.state_names, parts.values())
-    rest = np.where(stops, 0, 0 if rotations is None else rotations)
-    notes = model._rows._replace(rotations=rest if rest.any() else None, angles=None, fixed=fixed)
-    return attach_notes(still, notes), turns
-
-
-def _total_angles(model: DynamicProbit, n: int) -> np.ndarray:
-    """How far (n, p) each state has turned. That is negative for the second one of a harmonic."""
-    G = model._rows.rotations
-    by_step = model._rows.angles
-    total = np.zeros((n, model.num_states)) if by_step is None else by_step.cumsum(0)
-    if G is not None:
-        cos = np.diag(G)
-        sin = (G - np.diag(cos)).sum(1)
-        total += np.arange(1, n + 1)[:, None] * np.arctan2(sin, cos)
-    return total
+    still_pieces = refined(pieces, is_fixed, is_driftless=is_fixed)
+    return attach_notes(still, model._rows._replace(pieces=still_pieces)), turns
 
 
 def _turned_F(F: Array, turns: Turns) -> Array:

@@ -303,8 +303,8 @@ def compact(model: DynamicProbit, series: Series) -> DynamicProbit:
     parts = stored(map_steps(lambda by_step: on_device(extend(by_step, n)), model))
     G = _by_bands(parts["G"])
     W = _by_bands(parts["W"])
-    rotations = model._rows.rotations
-    if rotations is not None and n > _LONGEST_UNDITHERED:
+    rotations = model._rows.rotations if n > _LONGEST_UNDITHERED else None
+    if rotations is not None:
         G = with_dithered_rotations(G, rotations, n, model.F.dtype)
     if series.collinear and checks.is_traced(G):
         G = banded.dense(G)  # In another basis, its derivative has entries outside the bands.

@@ -15,7 +15,7 @@ from sunjax.inputs import checks
 from sunjax.inputs.types import Numbers, NumbersLike
 from sunjax.inputs.warning import warn
 from sunjax.models.arguments import on_host
-from sunjax.models.columns import driftless_states, fixed_states
+from sunjax.models.columns import fixed_states, known_pieces
 from sunjax.models.notes import (
     Model,
     Outcomes,
@@ -26,6 +26,7 @@ from sunjax.models.notes import (
     with_notes,
     with_steps_of,
 )
+from sunjax.models.pieces import Piece, Pieces
 from sunjax.numerics import banded
 from sunjax.numerics.banded import Banded
 from sunjax.outcomes.binary import Binary
@@ -156,27 +157,20 @@ def _join_states(
         state_offset=_joined_state_offset(models),
     )
     joined = with_steps_of(joined, models)
-    if checks.is_traced((G, W)):
-        fixed = np.concatenate([fixed_states(model) for model in models])
-        driftless = np.concatenate([driftless_states(model) for model in models])
-        joined = with_notes(joined, fixed=fixed, driftless=driftless)
-    if any(model._rows.rotations is not None for model in models):
-        blocks = [
-            np.zeros(model.P0.shape) if model._rows.rotations is None else model._rows.rotations
-            for model in models
-        ]
-        joined = with_notes(joined, rotations=_block_diagonal(blocks))
-    lengths = [len(model._rows.angles) for model in models if model._rows.angles is not None]
-    if lengths:
-        angles = [
-            np.zeros((lengths[0], model.num_states))
-            if model._rows.angles is None
-            else model._rows.angles
-            for model in models
-        ]
-        joined = with_notes(joined, angles=np.concatenate(angles, 1))
+    joined = with_notes(joined, pieces=_joined_pieces(models, checks.is_traced((G, W))))
     _check_all_timed(models, joined._rows.gaps)
     return joined
+
+
+def _joined_pieces(models: Sequence[Model], is_traced: bool) -> Pieces:
+    """The models' pieces one after another. `is_traced` says whether the joined G or W is."""
+    pieces: list[Piece] = []
+    for model in models:
+        if is_traced:  # This is the last chance to see the zeros of a model that is concrete.
+            pieces.extend(known_pieces(model))
+        else:
+            pieces.extend(model._rows.pieces or [Piece("general", model.num_states)])
+    return tuple(pieces)
 
 
 def _joined_state_offset(models: Sequence[Model]) -> Numbers | None:

@@ -13,6 +13,7 @@ from sunjax.models.arguments import as_matrix
 from sunjax.models.columns import known_fixed
 from sunjax.models.model import DynamicProbit
 from sunjax.models.notes import with_gaps, with_notes
+from sunjax.models.pieces import runs_of
 from sunjax.models.rotations import dithered
 from sunjax.models.times import over_gaps
 from sunjax.numerics import banded
@@ -50,7 +51,7 @@ def univariate(
     transition = _square("G", exact_G, p)
     drift_cov = _square("W", exact_W, p)
     prior_cov = banded.dense(_square("P0", exact_P0, p))
-    fixed = _fixed_by_plain_zeros(transition, W)
+    is_fixed = _fixed_by_plain_zeros(transition, W)
 
     loadings = loadings[..., None, :]
     if gaps is not None:
@@ -72,7 +73,7 @@ def univariate(
         }
         rounded = jax.tree.map(lambda array: array.astype(dtype), arrays)
         model = DynamicProbit(**rounded, state_names=names)
-    return with_gaps(with_notes(model, fixed=fixed), gaps)
+    return with_gaps(with_notes(model, pieces=runs_of(is_fixed)), gaps)
 
 
 def _square(name: str, value: Numbers, order: int) -> banded.Matrix:
