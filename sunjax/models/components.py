@@ -291,7 +291,7 @@ def seasonal(
     if p == period and are_whole(clock):
         p -= 1  # The last harmonic turns by multiples of π, so its second state is never seen.
     unit_rotation = banded.dense(rotations(period, p, np.array(1.0)))
-    is_isotropic = np.ndim(W) == 0
+    is_isotropic = checks.as_array("W", W).ndim == 0
 
     def stretch(
         _: banded.Matrix, W: banded.Matrix, elapsed: Numbers

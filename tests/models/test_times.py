@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sunjax
+from sunjax.models.columns import fixed_states
 from tests import oracles
 
 TIMES = np.array([3, 4, 4, 9, 11])
@@ -66,3 +67,20 @@ def test_dates_count_in_days_and_a_stream_goes_on_from_the_last():
 def test_impossible_times_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_season_takes_a_list_of_variances_that_are_traced():
+    def build(w):
+        # Over one unit this season's G is the identity, yet between these times it turns.
+        model = sunjax.seasonal(1, 3, W=[w, w, 0, 0, 0, 0], times=TIMES / 24)
+        assert not fixed_states(model).any()
+        return model
+
+    assert_allclose(jax.jit(build)(0.1).W, build(0.1).W, atol=1e-7)
+
+
+def test_under_jit_a_constant_piece_without_times_joins_one_with_them():
+    def build(w):
+        return sunjax.level(w, times=TIMES) + sunjax.regression(np.ones((5, 1)), W=0)
+
+    assert jax.eval_shape(build, 0.1).W.shape == (5, 2, 2)
