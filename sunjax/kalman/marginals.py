@@ -1,4 +1,12 @@
-"""What EP reads from one pass of the smoother, for a few series or for many."""
+"""What EP reads from one pass of the smoother, for a few series or for many.
+
+There are three ways to the same `Marginals`:
+
+- `_together` updates by all m series at once, which costs m³ at each step.
+- `_collapsed` first reduces many independent series to a few, as collapsing.py says.
+- `_by_items` takes those series one at a time, as items.py says. It is slower, and serves only as
+  the derivative of `_collapsed`.
+"""
 
 import functools
 from typing import NamedTuple
@@ -7,17 +15,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sunjax.kalman.collapsing import Collapsed, Errors
+from sunjax.kalman.collapsing import Collapsed
 from sunjax.kalman.items import in_turn, item_by_item
-from sunjax.kalman.posterior import Posterior
+from sunjax.kalman.posterior import Posterior, Start
 from sunjax.kalman.sites import Cavities, Sites
-from sunjax.kalman.smoother import Start, smooth
-from sunjax.kalman.state_space import StateSpace, Steps
+from sunjax.kalman.smoother import smooth
+from sunjax.kalman.state_space import Moments, StateSpace, Steps
 from sunjax.numerics import banded
 from sunjax.numerics.batched import diagonal
 from sunjax.runtime.compiling import own_rules
 
-_MOST_CANCELLED = 100  # How many times its smoothed variance a filtered variance may be.
+# A smoothed variance is the filtered one less a term. If the filtered one is over so many times as
+# large, that difference has lost two digits, and is marked for a slower method.
+_MOST_CANCELLED = 100
 
 
 class Wanted(NamedTuple):
@@ -27,27 +37,32 @@ class Wanted(NamedTuple):
     states: bool = False
     gradient: bool = False
 
+    @property
+    def needs_filtered_states(self) -> bool:
+        """Whether the filter must keep its states for the pass back."""
+        return self.states or self.gradient
+
 
 class States(NamedTuple):
     """The smoothing moments."""
 
-    mean: Array  # (p,)
-    cov: Array  # (p, p)
-    cancels: Array  # Whether a variance is a small difference of large ones.
+    mean: Array  # (n, p)
+    cov: Array  # (n, p, p)
+    cancels: Array  # (n,) Whether a variance is a small difference of large ones.
 
 
 class Marginals(NamedTuple):
     """A system times sites, with time first. What was not `Wanted` is None."""
 
-    cavities: Cavities
-    log_evidence: Array  # With that of the `Start`, they sum to log E Π sites.
-    rounding: Array | None  # As `Posterior.rounding`.
+    cavities: Cavities  # (n, m)
+    log_evidence: Array  # (n,) With that of the `Start`, they sum to log E Π sites.
+    rounding: Array | None  # (n, m) As `Posterior.rounding`.
     states: States | None
     gradient: Steps | None  # Of the log evidence.
 
 
 def relevance(cavities: Cavities, sites: Sites) -> Array:
-    """The precision of each site and its cavity together, against which an error of z counts.
+    """The precision against which an error of z counts: 1 / (site's variance + cavity's).
 
     A z whose factor is flat around it has a flat site, and no error of it matters.
     """
@@ -56,93 +71,139 @@ def relevance(cavities: Cavities, sites: Sites) -> Array:
 
 
 def marginals(system: StateSpace, sites: Sites, wanted: Wanted) -> tuple[Marginals, Start]:
-    """One pass. Independent series that outnumber the moving states are collapsed first."""
+    """Run the smoother once. Independent series that outnumber the moving states are collapsed."""
     steps = system.steps
     if not isinstance(steps.V, banded.Banded):
         return _together(system, sites, wanted)
-    if steps.H.shape[1] > steps.G.shape[-1]:
+    num_series = steps.H.shape[1]
+    num_moving = steps.G.shape[-1]
+    if num_series > num_moving:
         return _collapsed(system._replace(steps=steps._replace(factor=None)), sites, wanted)
-    dense = steps._replace(V=banded.dense(steps.V), V_root=None)
-    found, start = _together(system._replace(steps=dense), sites, wanted)
-    if found.gradient is not None:
-        gradient = found.gradient._replace(V=banded.like(steps.V, found.gradient.V))
-        found = found._replace(gradient=gradient)
-    return found, start
+
+    with_dense_V = steps._replace(V=banded.dense(steps.V), V_root=None)
+    smoothed, start = _together(system._replace(steps=with_dense_V), sites, wanted)
+    if smoothed.gradient is not None:
+        in_V = banded.like(steps.V, smoothed.gradient.V)
+        smoothed = smoothed._replace(gradient=smoothed.gradient._replace(V=in_V))
+    return smoothed, start
 
 
-def _read(wanted: Wanted, at: Posterior) -> Marginals:
-    cavities, states = at.cavities(), None
-    if wanted.states:
-        mean, cov = at.state()
-        filtered = diagonal(at.after.P)
-        cancels = filtered > _MOST_CANCELLED * diagonal(cov)[: len(filtered)]
-        states = States(mean, cov, cancels.any(0))
+def _read(wanted: Wanted, posterior: Posterior) -> Marginals:
+    """The `Marginals` of one step."""
+    cavities = posterior.cavities()
+    states = _read_states(posterior) if wanted.states else None
+    log_evidence = posterior.log_evidence()
+    rounding = None
+    if wanted.rounding:
+        rounding = posterior.rounding(relevance(cavities, posterior.sites))
     return Marginals(
         cavities=cavities,
-        log_evidence=at.log_evidence(),
-        rounding=at.rounding(relevance(cavities, at.sites)) if wanted.rounding else None,
+        log_evidence=log_evidence,
+        rounding=rounding,
         states=states,
-        gradient=at.gradient() if wanted.gradient else None,
+        gradient=posterior.gradient() if wanted.gradient else None,
     )
 
 
+def _read_states(posterior: Posterior) -> States:
+    """The `States` of one step."""
+    mean, cov = posterior.state()
+    filtered_variance = diagonal(posterior.filtered.P)
+    smoothed_variance = diagonal(cov)[: len(filtered_variance)]
+    cancels = filtered_variance > _MOST_CANCELLED * smoothed_variance
+    return States(mean=mean, cov=cov, cancels=cancels.any(0))
+
+
 def _together(system: StateSpace, sites: Sites, wanted: Wanted) -> tuple[Marginals, Start]:
-    """With one m × m update at each step."""
-    return smooth(system, sites, functools.partial(_read, wanted), wanted.states or wanted.gradient)
+    """The marginals, by one m × m update at each step."""
+    read = functools.partial(_read, wanted)
+    return smooth(system, sites, read, states=wanted.needs_filtered_states)
+
+
+class _CollapsedStep(NamedTuple):
+    """What the way back to the m series needs of a collapsed step."""
+
+    marginals: Marginals
+    w: Moments  # As in collapsing.py.
+    with_state: tuple[Array, Array] | None  # `Posterior.errors_with_state`, for a gradient.
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
 def _collapsed(system: StateSpace, sites: Sites, wanted: Wanted) -> tuple[Marginals, Start]:
-    few = Collapsed.of(system.steps, sites)
+    """The marginals of many independent series, from a pass over their collapsed sites."""
+    collapsed = Collapsed.of(system.steps, sites)
 
-    def read(at: Posterior) -> tuple[Marginals, Errors, tuple[Array, Array] | None]:
-        with_state = at.errors_with_state() if wanted.gradient else None
-        return _read(wanted, at), Errors(*at.errors()), with_state
+    def read(posterior: Posterior) -> _CollapsedStep:
+        with_state = posterior.errors_with_state() if wanted.gradient else None
+        return _CollapsedStep(
+            marginals=_read(wanted, posterior), w=posterior.errors(), with_state=with_state
+        )
 
-    (found, errors, with_state), start = smooth(
-        system._replace(steps=few.steps),
-        few.sites,
+    (smoothed, w, with_state), start = smooth(
+        system._replace(steps=collapsed.steps),
+        collapsed.sites,
         read,
-        states=wanted.states or wanted.gradient,
-        known=few.about_columns(),
+        states=wanted.needs_filtered_states,
+        known=collapsed.about_columns(),
     )
-    cavities = few.cavities(errors)
-    log_shrinkage = jnp.log1p(sites.precision * few.noise).sum(1)
-    log_evidence = found.log_evidence + few.log_evidence(errors) - log_shrinkage / 2
-    rounding = gradient = None
-    if found.rounding is not None:
-        # Only the largest rounding and the sum of squares count, so any series can take these.
+    cavities = collapsed.cavities(w)
+    # Averaged over its noise, a site on z is one on the signal times 1 / √(1 + precision × noise).
+    log_shrinkage = jnp.log1p(sites.precision * collapsed.noise).sum(1)
+    log_evidence = smoothed.log_evidence + collapsed.log_evidence(w) - log_shrinkage / 2
+
+    rounding = None
+    if smoothed.rounding is not None:
         size = jnp.abs(sites.location - system.steps.offset)
         rounding = jnp.sqrt(relevance(cavities, sites)) * size
-        rounding = rounding.at[:, : few.num_moving].add(found.rounding)
-    if with_state is not None and found.gradient is not None:
-        gradient = few.gradient(errors, *with_state, found.gradient)._replace(V_root=None)
-    return Marginals(cavities, log_evidence, rounding, found.states, gradient), start
+        # Only the largest rounding and the sum of squares count, so any series can take these.
+        rounding = rounding.at[:, : collapsed.num_moving].add(smoothed.rounding)
+
+    gradient = None
+    if with_state is not None and smoothed.gradient is not None:
+        state_mean, w_with_state = with_state
+        gradient = collapsed.gradient(w, state_mean, w_with_state, smoothed.gradient)
+        gradient = gradient._replace(V_root=None)
+
+    of_series = Marginals(
+        cavities=cavities,
+        log_evidence=log_evidence,
+        rounding=rounding,
+        states=smoothed.states,
+        gradient=gradient,
+    )
+    return of_series, start
 
 
-def _in_turn(system: StateSpace, sites: Sites, wanted: Wanted) -> tuple[Marginals, Start]:
+def _by_items(system: StateSpace, sites: Sites, wanted: Wanted) -> tuple[Marginals, Start]:
     """What `_collapsed` gives, by a slower way that is smooth at any rank of H."""
     n, m, _ = system.shape
-    found, start = _together(item_by_item(system), in_turn(sites), wanted)
+    items, start = _together(item_by_item(system), in_turn(sites), wanted)
 
-    def by_series(x: Array) -> Array:
-        return x.reshape(n, m, *x.shape[2:])
+    def by_series(array: Array) -> Array:
+        return array.reshape(n, m, *array.shape[2:])
 
-    def at_first_items(x: Array) -> Array:
-        return x[::m]
+    def at_first_items(array: Array) -> Array:
+        return array[::m]
 
-    gradient = found.gradient
-    if gradient is not None:
-        G, W, W_root = jax.tree.map(at_first_items, gradient[:3])
-        V = banded.Banded(by_series(gradient.V).mT)
-        gradient = Steps(G, W, W_root, by_series(gradient.H), V, None, by_series(gradient.offset))
-    return Marginals(
-        cavities=jax.tree.map(by_series, found.cavities),
-        log_evidence=found.log_evidence.reshape(n, m).sum(1),
-        rounding=jax.tree.map(by_series, found.rounding),
-        states=jax.tree.map(at_first_items, found.states),
+    gradient = None
+    if items.gradient is not None:
+        gradient = items.gradient._replace(
+            G=jax.tree.map(at_first_items, items.gradient.G),
+            W=jax.tree.map(at_first_items, items.gradient.W),
+            W_root=jax.tree.map(at_first_items, items.gradient.W_root),
+            V=banded.Banded(by_series(items.gradient.V).mT),
+            V_root=None,
+            H=by_series(items.gradient.H),
+            offset=by_series(items.gradient.offset),
+        )
+    of_series = Marginals(
+        cavities=jax.tree.map(by_series, items.cavities),
+        log_evidence=items.log_evidence.reshape(n, m).sum(1),
+        rounding=jax.tree.map(by_series, items.rounding),
+        states=jax.tree.map(at_first_items, items.states),
         gradient=gradient,
-    ), start
+    )
+    return of_series, start
 
 
 @_collapsed.defjvp
@@ -150,4 +211,4 @@ def _in_turn(system: StateSpace, sites: Sites, wanted: Wanted) -> tuple[Marginal
 def _collapsed_jvp(
     wanted: Wanted, primals: tuple[StateSpace, Sites], tangents: tuple[StateSpace, Sites]
 ) -> tuple[tuple[Marginals, Start], tuple[Marginals, Start]]:
-    return jax.jvp(functools.partial(_in_turn, wanted=wanted), primals, tangents)
+    return jax.jvp(functools.partial(_by_items, wanted=wanted), primals, tangents)

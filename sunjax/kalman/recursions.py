@@ -9,14 +9,14 @@ zero and no vague prior can reach it. Each mean is linear in x, and is carried a
 on (x, 1), of length c. Every array may have batch axes after those that are shown.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from sunjax.kalman.sites import Sites
-from sunjax.kalman.state_space import Steps
+from sunjax.kalman.state_space import SmootherSteps
 from sunjax.numerics.banded import move, sandwich, unfolded
 from sunjax.numerics.batched import T, constant, identity, mul, symmetric
 from sunjax.numerics.linalg import invert_unpivoted
@@ -27,8 +27,8 @@ class Update(NamedTuple):
 
     M: Array  # (p, m) The predicted covariance of the state with z.
     S: Array  # (m, m) The predicted covariance of z. F is S plus the sites' variances.
-    F_inverse: Array
-    site_share: Array  # I − S F⁻¹, the share of an innovation that is left in z.
+    F_inverse: Array  # (m, m)
+    site_share: Array  # (m, m) I − S F⁻¹, the share of an innovation that is left in z.
     log_determinant: Array  # Of F times the sites' precisions.
 
     @property
@@ -37,24 +37,32 @@ class Update(NamedTuple):
         return mul(self.M, self.F_inverse)
 
 
-def update(P: Array, H: Array, V: Array, precision: Array | None) -> tuple:
-    """The filtered covariance and the `Update`, from the predicted covariance.
+def update_covariance(
+    P: Array, H: Array, V: Array, precision: Array | None
+) -> tuple[Array, Update]:
+    """The filtered covariance and the `Update`, from the predicted covariance P.
 
     The sites have these precisions, which may be zero or negative. With None, z itself is seen.
     """
     M = mul(P, T(H))
     S = mul(H, M) + V
     if precision is None:
-        at = Update(M, S, invert_unpivoted(S)[0], jnp.zeros_like(S), jnp.zeros((), S.dtype))
+        F_inverse, _ = invert_unpivoted(S)
+        site_share = jnp.zeros_like(S)
+        log_determinant = jnp.zeros((), S.dtype)
     else:
-        share, log_determinant = invert_unpivoted(identity(S) + S * precision)
-        at = Update(M, S, precision[:, None] * share, share, log_determinant)
-    K = at.K
+        site_share, log_determinant = invert_unpivoted(identity(S) + S * precision)
+        F_inverse = precision[:, None] * site_share
+    update = Update(
+        M=M, S=S, F_inverse=F_inverse, site_share=site_share, log_determinant=log_determinant
+    )
+    K = update.K
     P -= mul(K, T(M))
     # If a site is far sharper than the prediction, that difference cancels along H. But P H' is
     # known there, and restoring it is Joseph's form.
-    known = mul(M, T(at.site_share)) + mul(K, V)
-    return P + mul(known - mul(P, T(H)), T(K)), at
+    known = mul(M, T(site_share)) + mul(K, V)
+    lacking = known - mul(P, T(H))
+    return P + mul(lacking, T(K)), update
 
 
 class Filtered(NamedTuple):
@@ -63,33 +71,55 @@ class Filtered(NamedTuple):
     a: Array  # (p, c)
     P: Array  # (p, p)
     # In float32, what rounding took from a, since a long series changes it by many tiny steps.
-    lost: Any = None
+    lost: Array | None = None  # (p, c)
 
 
 def start_from_x(p: int, c: int, like: Array) -> Filtered:
-    """The state that is the start of x, for each member of the batch that `like` has."""
+    """The state that equals the first p entries of x, for each member of the batch of `like`."""
     zeros = jnp.zeros((p, c, *like.shape), like.dtype)
     a = zeros + constant(np.eye(p, c, dtype=like.dtype), zeros)
-    return Filtered(a, zeros[:, :p], zeros if like.dtype == np.float32 else None)
+    lost = zeros if like.dtype == np.float32 else None
+    return Filtered(a=a, P=zeros[:, :p], lost=lost)
 
 
 def last_column(A: Array) -> np.ndarray:
     """Marks the column of A that acts on the 1 of (x, 1)."""
-    return constant(np.arange(A.shape[1]) == A.shape[1] - 1, A)
+    c = A.shape[1]
+    return constant(np.arange(c) == c - 1, A)
 
 
-def forward(state: Filtered, step: Steps, sites: Sites, X: Array | None = None) -> tuple:
-    """The next `Filtered`, the step's `Update`, and its innovation v (m, c). X is (m, c)."""
+class FilterStep(NamedTuple):
+    """What one step of the filter finds."""
+
+    state: Filtered
+    update: Update
+    v: Array  # (m, c) The innovation.
+
+
+def forward(
+    state: Filtered, step: SmootherSteps, sites: Sites, X: Array | None = None
+) -> FilterStep:
+    """Predict the next state, and update it by the step's sites. Any columns X are (m, c)."""
     a = move(step.G, state.a)
     P = sandwich(step.G, state.P) + unfolded(step.W)
     # No observation holds back the part of P that is not symmetric, so an explosive G blows it up.
-    P, at = update(symmetric(P), step.H, step.V, sites.precision)
-    seen = (sites.location - step.offset)[:, None]
-    v = jnp.where(last_column(a), seen, 0 if X is None else -X) - mul(step.H, a)
+    P, update = update_covariance(symmetric(P), step.H, step.V, sites.precision)
+
+    observation = (sites.location - step.offset)[:, None]
+    less_columns = jnp.where(last_column(a), observation, 0 if X is None else -X)
+    v = less_columns - mul(step.H, a)
+    change = mul(update.K, v)
     if state.lost is None:
-        return Filtered(a + mul(at.K, v), P), at, v
-    change = mul(at.K, v) + move(step.G, state.lost)
-    return Filtered(a + change, P, change - ((a + change) - a)), at, v
+        following = Filtered(a=a + change, P=P)
+    else:
+        change += move(step.G, state.lost)
+        following = Filtered(a=a + change, P=P, lost=_lost_in_sum(a, change))
+    return FilterStep(state=following, update=update, v=v)
+
+
+def _lost_in_sum(total: Array, change: Array) -> Array:
+    """What rounding takes from a small change that is added to a total, as in Kahan's summation."""
+    return change - ((total + change) - total)
 
 
 class Later(NamedTuple):
@@ -109,14 +139,26 @@ class Smoothed(NamedTuple):
     D: Array  # (m, m) Its variance.
 
 
-def backward(later: Later, step: Steps, at: Update, v: Array) -> tuple[Later, Smoothed]:
+def backward(later: Later, step: SmootherSteps, update: Update, v: Array) -> tuple[Later, Smoothed]:
     """From `Later` for a step's filtered state, that for the filtered state before it."""
-    (r, N), H, F_inverse = later, step.H, at.F_inverse
-    NM = mul(N, at.M)
-    residual, reduction = v - mul(T(at.M), r), mul(T(at.M), NM)
-    u, D = mul(F_inverse, residual), F_inverse + mul(mul(F_inverse, reduction), F_inverse)
+    r, N = later
+    H = step.H
+    F_inverse = update.F_inverse
+
+    NM = mul(N, update.M)
+    residual = v - mul(T(update.M), r)
+    reduction = mul(T(update.M), NM)
+    u = mul(F_inverse, residual)
+    D = F_inverse + mul(mul(F_inverse, reduction), F_inverse)
+
     # L'N L + H'F⁻¹H with L = I − K H. One L at a time, the second removes the first's rounding.
     NL = N - mul(mul(NM, F_inverse), H)
-    r, N = r + mul(T(H), u), NL + mul(T(H), mul(F_inverse, H) - mul(T(at.K), NL))
-    earlier = Later(move(step.G, r, True), symmetric(sandwich(step.G, N, True)))
-    return earlier, Smoothed(Later(r, N), residual, reduction, u, D)
+    predicted = Later(
+        r=r + mul(T(H), u),
+        N=NL + mul(T(H), mul(F_inverse, H) - mul(T(update.K), NL)),
+    )
+    earlier = Later(
+        r=move(step.G, predicted.r, transpose=True),
+        N=symmetric(sandwich(step.G, predicted.N, transpose=True)),
+    )
+    return earlier, Smoothed(predicted=predicted, residual=residual, reduction=reduction, u=u, D=D)

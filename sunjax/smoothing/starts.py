@@ -13,16 +13,17 @@ from sunjax.runtime.padding import extend
 
 
 def read_start(start: Sites | None, model: DynamicProbit, n: int, series: Series) -> Sites | None:
-    """The sites for n steps, at the padded length and in the dtype of the series."""
+    """A user's sites for n steps, checked, and at the padded length and dtype of the series."""
     if start is None:
         return None
     if not isinstance(start, Sites):
         raise ValueError(f"start must be the sites of ep_likelihood, but is {type(start).__name__}")
-    shape = n, as_one(model.outcome)._num_factors(model.num_series)
+    num_factors = as_one(model.outcome)._num_factors(model.num_series)
 
-    def read(x: Array) -> Array:
-        checks.check_shape("each array of start", x, shape)
-        x = lax.stop_gradient(x) if checks.is_traced(x) else x
-        return extend(x, len(series.y), np.nan).astype(series.y.dtype)
+    def read(array: Array) -> Array:
+        checks.check_shape("each array of start", array, (n, num_factors))
+        if checks.is_traced(array):
+            array = lax.stop_gradient(array)
+        return extend(array, len(series.y), np.nan).astype(series.y.dtype)
 
     return jax.tree.map(read, start)
