@@ -10,7 +10,7 @@ from jax import Array, lax
 from sunjax.inputs.types import PyTree
 from sunjax.models.model import DynamicProbit, offsets_over_time, over_time
 from sunjax.numerics.linalg import apply, diagonal, symmetric
-from sunjax.outcomes.base import Outcome
+from sunjax.outcomes.base import Outcome, Probabilities
 from sunjax.outcomes.mixed import as_one
 from sunjax.runtime.compiling import Tree
 
@@ -43,7 +43,7 @@ class Emission(NamedTuple):
             is_unknown = is_unknown.any(0)
         return jnp.where(is_unknown, jnp.nan, y)
 
-    def probabilities(self, signal: Array) -> Array | tuple[Array, ...]:
+    def probabilities(self, signal: Array) -> Probabilities:
         """The outcome's probabilities (m, …, R) given the signals (m, R).
 
         If each series has an outcome of its own, they are a tuple with an array for each.

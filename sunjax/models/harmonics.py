@@ -28,7 +28,7 @@ def check_visible(period: float, gaps: Gaps) -> None:
     """Warn of a period that is too short for the times to show, as if its unit were mistaken."""
     if checks.is_traced(gaps.elapsed):
         return
-    between_steps = gaps.elapsed[1:]
+    between_steps = np.asarray(gaps.elapsed)[1:]
     shortest = np.min(between_steps, where=between_steps > 0, initial=np.inf)
     if shortest < np.inf and period < 2 * shortest * (1 - _ROUNDING):
         warn(

@@ -34,6 +34,7 @@ from sunjax.models.rotations import with_dithered_rotations
 from sunjax.models.scales import check_prior, large_offset, less
 from sunjax.numerics import banded
 from sunjax.outcomes.base import Outcome
+from sunjax.outcomes.likelihood import Likelihood
 from sunjax.outcomes.mixed import as_given, as_one
 from sunjax.outcomes.probing import check_methods
 from sunjax.runtime.compiling import Tree, compiled, own_rules
@@ -147,7 +148,7 @@ def check_series(model: DynamicProbit, y: NumbersLike) -> Numbers:
     return y if checks.is_traced(y) else y.astype(float)
 
 
-def read_outcomes(outcome: Outcome, m: int, y: NumbersLike) -> Numbers:
+def read_outcomes(outcome: Outcome, m: int, y: object) -> Numbers:
     """The y of m series as an array of numbers. A category becomes the number of its class."""
     columns = columns_of(y)
     width = 1 if outcome._joint else m
@@ -195,7 +196,7 @@ def _check_users_outcomes(model: DynamicProbit, y: Numbers) -> None:
     """Try the methods of each outcome that a user wrote, on the series that it is for."""
     outcomes = model.outcome if isinstance(model.outcome, tuple) else (model.outcome,)
     for series, outcome in enumerate(outcomes):
-        if outcome._is_foreign:
+        if isinstance(outcome, Likelihood) and outcome._is_foreign:
             columns = y.reshape(len(y), -1)
             if len(outcomes) > 1:
                 columns = columns[:, series : series + 1]
