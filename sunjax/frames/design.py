@@ -13,18 +13,17 @@ import jax
 import numpy as np
 
 from sunjax.frames import priors
+from sunjax.frames.coefficients import Coefficients, transition
 from sunjax.frames.priors import Parameter, normal, read_prior, unknown_sd
 from sunjax.frames.reading.groupings import with_groups
 from sunjax.frames.reading.left_side import Transform, transform_of
 from sunjax.frames.reading.rows import FrameRows, Reader, counts_of
 from sunjax.frames.responses.base import emission_model
-from sunjax.frames.terms.base import Entries, Scales, Term
+from sunjax.frames.terms.base import Scales, Term
 from sunjax.inputs import checks
 from sunjax.inputs.calendar import gaps_between
-from sunjax.inputs.types import Numbers
 from sunjax.models.model import DynamicProbit
 from sunjax.models.notes import with_notes
-from sunjax.numerics import banded
 
 _WIDE, _WIDE_IF_MEASURED = 5.0, 10.0  # The sd of a coefficient, for one sd of its covariate.
 _ROUNDING = 1e-9  # A standardised column that varies by less is constant.
@@ -105,6 +104,10 @@ class Design:
         """The outcome's arguments as the model takes them."""
         return {name: (x - self.centre) / self.scale for name, x in rows.values.items()}
 
+    def offset(self, rows: FrameRows) -> np.ndarray:
+        """The known part (n,) of the signal, in the model's units."""
+        return rows.offset / self.scale
+
     def has_density(self, rows: FrameRows) -> np.ndarray:
         """Where the response has a density, and not a probability."""
         lower = rows.values.get("lower", -np.inf)
@@ -139,36 +142,23 @@ class Design:
         """For each coefficient of an earlier y, its lag."""
         return {own.start: term.feedback for term, own in self.reader.places() if term.feedback}
 
-    def first_values(self, params: dict[str, Any], normals: Numbers, own: bool = False) -> Numbers:
-        """The shared or `own` first values less their mean, for parameters (B,).
+    @functools.cached_property
+    def shared_coefficients(self) -> Coefficients:
+        """The coefficients that all series share. With one series, those are all."""
+        return self._coefficients(is_own=False)
 
-        They are linear in these standard normals (p, c, 1 or B).
-        """
-        xp, parts = checks.numpy_for(params), []
-        scaled = np.tile(self.sd0, len(self.classes))[self.own == own, None, None] * normals
-        start = 0
-        for term in (x for x in self.terms if x.is_own == own and x.names):
-            stop = start + len(term.names)
-            parts.append(term.first_values(params, scaled[start:stop]))
-            start = stop
-        if not parts:
-            return scaled
-        width = max(part.shape[2] for part in parts)
-        return xp.concatenate([xp.broadcast_to(x, (*x.shape[:2], width)) for x in parts])
+    @functools.cached_property
+    def own_coefficients(self) -> Coefficients:
+        """The coefficients of which each series has a copy."""
+        return self._coefficients(is_own=True)
 
-    def first_law(self, params: dict[str, Any], own: bool = False) -> tuple[np.ndarray, Numbers]:
-        """The mean (p,) of the same, and a root (p, p, 1 or B) of their covariance."""
-        mean = np.tile(self.a0, len(self.classes))[self.own == own]
-        return mean, self.first_values(params, np.eye(len(mean))[..., None], own)
-
-    def moves(self, params: dict[str, Any], gaps: np.ndarray, count: int) -> list[np.ndarray]:
-        """G and a root of W (count, gaps, p, p), for the shared coefficients that drift."""
-        terms = [x for x in self.terms if x.drifts and not x.is_own]
-        both = transition(terms, params, gaps[:, None])
-        G, W = map(banded.dense, jax.tree.map(lambda x: np.moveaxis(x, -1, 0), both))
-        variances, axes = np.linalg.eigh(np.nan_to_num(W))
-        both = G, axes * np.sqrt(variances.clip(0))[..., None, :]
-        return [np.broadcast_to(x, (count, len(gaps), *G.shape[2:])) for x in both]
+    def _coefficients(self, is_own: bool) -> Coefficients:
+        is_wanted = self.own == is_own
+        return Coefficients(
+            terms=[term for term in self.terms if term.is_own == is_own],
+            a0=np.tile(self.a0, len(self.classes))[is_wanted],
+            sd0=np.tile(self.sd0, len(self.classes))[is_wanted],
+        )
 
     def widened(self, rows: FrameRows, frame: Any) -> tuple["Design", FrameRows, np.ndarray]:
         """The design and the rows with the frame's new groups, and which coefficients are old."""
@@ -194,7 +184,7 @@ class Design:
             lambda x: x[..., 0], transition(self.terms, params, gaps.elapsed[:, None])
         )
         G = jax.tree.map(lambda x: x[0], G) if G.shape[0] < rows.size else G
-        a0, root = self.first_law(params)
+        a0, root = self.shared_coefficients.first_law(params)
         with jax.default_matmul_precision("highest"):
             P0 = root[..., 0] @ root[..., 0].T
         F = self.F(rows)
@@ -212,28 +202,6 @@ class Design:
             outcome=seen.outcome,
         )
         return with_notes(model, gaps=gaps.elapsed, start_is_known=gaps.start_is_known)
-
-
-def transition(terms: list[Term], params: dict[str, Any], gaps: Any) -> tuple[Any, Any]:
-    """G and W (n, p, p, B) of these terms over gaps (n, 1 or B). An axis may have length 1."""
-    both: tuple[Entries, Entries] = {}, {}
-    p = 0
-    for term in terms:
-        for whole, own in zip(both, term.transition(params, gaps), strict=True):
-            whole |= {(p + i, p + j): x for (i, j), x in own.items()}
-        p += len(term.names)
-
-    def assembled(entries: Entries) -> Any:
-        xp, reach = checks.numpy_for(entries), max((abs(i - j) for i, j in entries), default=0)
-        places = [(i, j) for i in range(p) for j in range(p)]
-        if is_banded := p > 2 and reach < 2:
-            places = [(i, i + k) for k in range(-reach, reach + 1) for i in range(p)]
-        one, *values = xp.broadcast_arrays(np.ones((1, 1)), *(entries.get(x, 0.0) for x in places))
-        matrix = xp.stack(values, 1) if values else one[:, None][:, :0]
-        matrix = matrix.reshape(len(one), len(places) // max(p, 1), p, one.shape[1])
-        return banded.Banded(matrix) if is_banded else matrix
-
-    return assembled(both[0]), assembled(both[1])
 
 
 def _scales(reader: Reader, rows: FrameRows, centred: bool) -> Scales:

@@ -124,7 +124,8 @@ class Fit:
         normals[~old] = random.normal(size=(count, (~old).sum())).T
         params = design.params(self.draws.params.astype(float))
         fixed = np.zeros((count, len(old)))
-        fixed[:, ~design.own] = design.first_values(params, normals[~design.own, None])[:, 0].T
+        shared = design.shared_coefficients.first_values(params, normals[~design.own, None])
+        fixed[:, ~design.own] = shared[:, 0].T
         if (design.selected & ~old).any():  # As often zero as the others are.
             kept = (self.states([-1])[:, 0, self.design.selected] != 0).mean(1, keepdims=True)
             fixed[:, design.selected] *= random.random(fixed[:, design.selected].shape) < kept
@@ -141,7 +142,9 @@ class Fit:
         path = np.zeros((len(state), len(gaps), len(shared)))
         for t, own in enumerate(gaps):
             if own != gap:
-                G, root = design.moves(params, np.array([gap := own]), len(state))
+                G, root = design.shared_coefficients.moves(
+                    params, np.array([gap := own]), len(state)
+                )
             state = G[:, 0] @ state + root[:, 0] @ random.normal(size=state.shape)
             path[:, t, shared] = state[..., 0]
         return path

@@ -52,7 +52,7 @@ def rolling_forecasts(
     """
     design, response, random = fit.design, fit.design.reader.response, fit.options.random(3)
     x = fit.draws.params[np.arange(_MODELS) % len(fit.draws.params)].astype(float)
-    params, order = design.params(x), np.argsort(~design.drifts, stable=True)
+    params, order = design.params(x), design.shared_coefficients.order
     width, fields = int((targets.max(1) - origins).max()), response.fields(params)
     size = _ROOM // (_PATHS * max(width, _MODELS * targets.shape[1]))
     size = int(np.clip(size, 1, min(64, len(origins))))
@@ -66,7 +66,10 @@ def rolling_forecasts(
             stretch = jax.tree.map(lambda a, at=at: a[at], whole)
             stretch = stretch._replace(sources=stretch.sources - begin)
             gaps, which = np.unique(rows.steps[at] - rows.steps[at - 1], return_inverse=True)
-            each = fields, *(a[:, which] for a in design.moves(params, gaps, _MODELS))
+            each = (
+                fields,
+                *(a[:, which] for a in design.shared_coefficients.moves(params, gaps, _MODELS)),
+            )
             each += (starts[:, own][:, :, order], random.integers(2**32, size=(_MODELS, 2)))
             places = origins[first + own] + 1 - begin, targets[first + own] - begin
             *drawn, log_prob = jax.device_get(

@@ -12,6 +12,7 @@ from sunjax.frames.design import Design
 from sunjax.frames.reading.rows import FrameRows
 from sunjax.frames.reading.steps import is_whole
 from sunjax.frames.series.model import Members, SeriesData, SeriesModel
+from sunjax.frames.systems import SystemRows
 from sunjax.kalman.sites import Sites
 from sunjax.runtime.devices import device_of
 from sunjax.runtime.placement import devices_for_batches
@@ -93,14 +94,13 @@ class Layout:
             distinct = tuple(values.tolist())
         self.model = SeriesModel(design, distinct)
 
-        F = np.nan_to_num(design.F(rows), copy=False)
-        self.shared_loadings = F[..., ~design.own]
-        offset = np.nan_to_num(rows.offset / design.scale)
+        by_row = SystemRows.of(design, rows)
+        self.shared_loadings = by_row.F[..., ~design.own]
         self.data = SeriesData(  # By row.
-            values=design.values(rows),
-            offset=np.repeat(offset[:, None], F.shape[1], 1),
-            y=design.y(rows)[:, None],
-            F=F[..., np.flatnonzero(design.own)[self.model.order]],
+            values=by_row.values,
+            offset=by_row.offset,
+            y=by_row.y,
+            F=by_row.F[..., np.flatnonzero(design.own)[design.own_coefficients.order]],
             gaps=None if distinct and len(distinct) == 1 else gaps,
         )
 

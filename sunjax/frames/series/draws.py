@@ -196,7 +196,10 @@ class SeriesFit(Fit):
             rows, real = (x[:, ::members][:, : len(series)] for x in (batch.rows, batch.real))
             step, own = np.nonzero(real & (rows >= first))
             step, own = np.take([step, own], np.argsort(rows[step, own]), 1)
-            fit, x = self.shared_at(rows[step, own]), np.zeros((len(layout.model.order), 1, count))
+            fit, x = (
+                self.shared_at(rows[step, own]),
+                np.zeros((len(self.design.own_coefficients.order), 1, count)),
+            )
             if groups:
                 x, states = self._paths(layout, batch, start)
                 x, states = (

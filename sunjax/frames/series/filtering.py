@@ -59,7 +59,7 @@ class JointFilter:
         """The law after the fit's rows."""
         design, members = fit.design, len(fit.own_params)
         self.fit, self.step = fit, fit.steps[-1]
-        self._drifts = design.drifts[~design.own]
+        self._drifts = design.shared_coefficients.drifts
         self._moving, self._fixed = ~design.own[design.drifts], ~design.own[~design.drifts]
         states, fixed = np.asarray(fit.draws.samples)[..., self._moving], fit.fixed[:, self._fixed]
         factors = _whitened(states[:, -1])
@@ -105,7 +105,10 @@ class JointFilter:
         """Move the shared states, whose shocks become the first factors."""
         design, (members, p, _) = self.fit.design, self.states.shape
         params = design.params(self.fit.draws.params[:members])
-        G, root = (x[:, 0] for x in design.moves(params, np.array([step - self.step]), members))
+        G, root = (
+            x[:, 0]
+            for x in design.shared_coefficients.moves(params, np.array([step - self.step]), members)
+        )
         self.step, self.states = step, np.concatenate([root, G @ self.states], 2)
         self.fixed, self.mean = (
             np.concatenate([np.zeros((*x.shape[:-1], p)), x], -1) for x in (self.fixed, self.mean)

@@ -84,7 +84,9 @@ def fit_groups(design: Design, rows: FrameRows, options: Options, progress: bool
 
     # A group without rows has its prior.
     normals = options.random(6).normal(size=(*places.shape, len(shared.fixed)))
-    own = np.array(smaller.first_values(smaller.params(shared.draws.params), normals, own=True))
+    own = np.array(
+        smaller.own_coefficients.first_values(smaller.params(shared.draws.params), normals)
+    )
     own[:, panel.units] = np.moveaxis(draws.u, 0, -1)
     coefficients = np.zeros((len(design.drifts), len(shared.fixed)))
     coefficients[places] = own

@@ -50,7 +50,7 @@ class Panel:
 
     def _sampled(self, samples_groups: bool) -> tuple[int, ...]:
         """The positions of u among a series' coefficients."""
-        design, order = self.design, self.layout.model.order
+        design, order = self.design, self.design.own_coefficients.order
         response, rows = design.reader.response, self.rows.take(self.rows.usable)
         if not design.reader.has_series:
             is_sampled = ~design.drifts & (samples_groups or not response.is_gaussian)

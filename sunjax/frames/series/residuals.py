@@ -30,7 +30,7 @@ def series_residuals(fit: SeriesFit, key: Any) -> tuple[np.ndarray, np.ndarray, 
     for i, batch in enumerate(layout.batches(series, design.own.sum() ** 2, layout.count)):
         x = np.median(fit.parameters_of(batch.series[:, None], np.arange(len(fit.own_params))), 1)
         data, params = layout.laid_out(batch), design.params(x, design.own_parameters)
-        moves, root = layout.model.moves(data, x.T), layout.model.first_root(x.T)
+        moves, root = layout.model.transition(data, x.T), layout.model.first_root(x.T)
         arrays = (
             data.values,
             data.F,

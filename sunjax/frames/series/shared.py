@@ -19,7 +19,7 @@ class Shared:
 
     def __init__(self, layout: Layout) -> None:
         self.design, rows = layout.design, layout.rows
-        self.drifts = self.design.drifts[~self.design.own]
+        self.drifts = self.design.shared_coefficients.drifts
         self.steps, first, times = np.unique(rows.steps * self.drifts.any(), True, True)
         self.names = [x for x in self.design.parameters if x not in self.design.own_parameters]
         self.fixed = layout.shared_loadings[..., ~self.drifts]  # (rows, m, K)
@@ -78,9 +78,9 @@ class Shared:
 
     def _prior_at(self, x: np.ndarray) -> SharedPrior:
         params = self.design.params(x[None], self.names)
-        mean, root = self.design.first_law(params)
+        mean, root = self.design.shared_coefficients.first_law(params)
         distinct, which = self._gaps
-        (G,), (W_root,) = self.design.moves(params, distinct, 1)
+        (G,), (W_root,) = self.design.shared_coefficients.moves(params, distinct, 1)
         root, drifts = np.asarray(root)[..., 0], self.drifts
         return SharedPrior(
             fixed_mean=mean[~drifts],
