@@ -9,7 +9,7 @@ from sunjax.frames.fits import Fit
 from sunjax.frames.reading.left_side import Transform
 from sunjax.frames.reading.rows import FrameRows
 from sunjax.frames.reading.times import is_from
-from sunjax.frames.results.forecasts import forecast_columns, in_users_units
+from sunjax.frames.results.forecasts import OutcomeDraws, forecast_columns
 from sunjax.frames.results.rolling import rolling_forecasts
 from sunjax.frames.results.summaries import with_warning
 from sunjax.frames.sampling import fit_of
@@ -80,7 +80,9 @@ def _from_origins(
     parts = []
     for places, y, prob, signal, log_score in forecasts(fit, rows, origins, targets, at_floor):
         at = targets.ravel()[places]
-        paths = in_users_units(design, y, prob, signal, {k: x[at] for k, x in rows.values.items()})
+        paths = OutcomeDraws(y, prob, signal).in_users_units(
+            design, {k: x[at] for k, x in rows.values.items()}
+        )
         columns = forecast_columns(response, paths, level, units)
         median = columns.pop("median")
         if response.has_many_classes:

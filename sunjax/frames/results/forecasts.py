@@ -1,21 +1,30 @@
-"""From a fit's draws to the outcome: its fitted values, and paths over future rows."""
+"""From a fit's draws to draws of y, over the data's rows or over future ones.
 
-from collections.abc import Iterator
-from typing import Any
+A forecast is a simulation from the posterior predictive law. Each of the R draws takes its own
+parameters and its last state, and then for each future row
+
+    θ_t = G θ_{t−1} + N(0, W),    signal_t = offset_t + F_t θ_t,    y_t is drawn given the signal.
+
+`Fit.futures` moves the states, and this file does the rest.
+"""
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from sunjax.frames.design import Design
 from sunjax.frames.fits import Fit
 from sunjax.frames.reading.left_side import Transform
 from sunjax.frames.reading.rows import FrameRows
-from sunjax.frames.responses.base import Emitter, Paths, Response, emission_model
+from sunjax.frames.responses.base import Emitter, Fields, Paths, Response, emission_model
+from sunjax.frames.results.lags import lags_ahead
 from sunjax.frames.results.summaries import firm_mean, summarise
-from sunjax.frames.terms.lag import has_repeats, rows_before
 from sunjax.inputs.checks import check_level
+from sunjax.inputs.types import Numbers
 from sunjax.inputs.warning import warn
 from sunjax.models.emission import Emission, emission_of
 from sunjax.numerics.linalg import diagonal
@@ -23,147 +32,224 @@ from sunjax.runtime.compiling import compiled, repeated
 from sunjax.runtime.placement import in_float64
 
 _CHUNK = 32  # Rows at a time, so that one program serves any length.
+_CHOICES_AT_ONCE = 1024  # Each takes a lattice of integrals. More at once take more memory.
+_EXPLOSION = 1e4  # A count that is so many times the data's largest has exploded.
+
+
+class OutcomeDraws(NamedTuple):
+    """R draws for each of n rows, in the model's units."""
+
+    y: np.ndarray  # (R, n)
+    prob: np.ndarray  # (R, n, m, …) The outcome's probabilities or its mean, given the signal.
+    signal: np.ndarray  # (R, n, m)
+
+    def in_users_units(self, design: Design, values: Mapping[str, np.ndarray]) -> Paths:
+        """The draws of y and of its mean. `values` are the outcome's arguments in these rows."""
+        response = design.reader.response
+        return response.paths(self.y, self.prob, self.signal, values, design.centre, design.scale)
+
+
+# From the signal to y.
+
+
+class Chunk(NamedTuple):
+    """A few rows as one batch, with a member for each of a fit's parameter sets and each row."""
+
+    places: np.ndarray  # (rows,) Among those that were asked for. The last repeats to fill it.
+    num_sets: int
+    fields: Fields  # (sets × rows, …) What the parameters give the outcome.
+    values: dict[str, np.ndarray]  # (sets × rows,) The outcome's other arguments.
+
+    def of_rows(self, column: np.ndarray) -> np.ndarray:
+        """Each member's entry (sets × rows,) of a column (n,)."""
+        return np.tile(column[self.places], self.num_sets)
+
+    def of_draws(self, draws: np.ndarray) -> np.ndarray:
+        """Each member's draws (sets × rows, …, paths), from draws (R, n, …).
+
+        Draw r belongs to the set r mod sets. The first draws repeat, to give all sets as many.
+        """
+        count = len(draws)
+        filled = np.arange(count + -count % self.num_sets) % count
+        own = draws[:, self.places][filled]
+        by_member = own.reshape(-1, self.num_sets * len(self.places), *draws.shape[2:])
+        return np.moveaxis(by_member, 0, -1)
+
+    def to_draws(self, by_member: Numbers) -> np.ndarray:
+        """The inverse of `of_draws`: (R or more, rows, …), from (sets × rows, …, paths)."""
+        paths_first = np.moveaxis(np.asarray(by_member), -1, 0)
+        return paths_first.reshape(-1, len(self.places), *paths_first.shape[2:])
+
+
+def chunks(fit: Fit, positions: np.ndarray, size: int) -> Iterator[Chunk]:
+    """The fit's rows at these positions, in chunks of exactly this size."""
+    values = fit.design.values(fit.rows)
+    num_sets = fit.members
+    for first in range(0, len(positions), size):
+        places = np.minimum(first + np.arange(size), len(positions) - 1)
+        rows = positions[places]
+        params = {name: value.ravel() for name, value in fit.params_at(rows).items()}
+        yield Chunk(
+            places=places,
+            num_sets=num_sets,
+            fields=fit.design.reader.response.fields(params),
+            values={name: np.tile(column[rows], num_sets) for name, column in values.items()},
+        )
+
+
+def emission_at(
+    emitter: Emitter, m: int, fields: Fields, values: Mapping[str, Numbers]
+) -> Emission:
+    """The way from m signals to y in one row, for one value of the parameters."""
+    over_one_step = emission_of(emission_model(emitter, m, fields, values), 1)
+    return jax.tree.map(lambda array: array[0], over_one_step)
 
 
 @compiled("emitter", size=repeated)
-def _outcomes(emitter: Emitter, fields: Any, values: Any, signal: Any, seed: Any) -> tuple:
-    """The probabilities given signals (N, m, paths), and with a seed a draw of y."""
+def _outcomes(
+    emitter: Emitter, fields: Fields, values: dict[str, Array], signal: Array, seed: Array | None
+) -> tuple[Array, Array | None]:
+    """The probabilities given signals (members, m, paths), and with a seed a draw of y for each."""
+    members, m, paths = signal.shape
 
-    def one(fields: Any, values: Any, signal: Any, key: Any) -> tuple:
-        at = emission_at(emitter, len(signal), fields, values)
-        prob = at.probabilities(signal)
+    def of_member(
+        fields: Fields, values: dict[str, Array], signal: Array, key: Array | None
+    ) -> tuple[Array, Array | None]:
+        emission = emission_at(emitter, m, fields, values)
+        prob = emission.probabilities(signal)
         if key is None:
-            return (prob,)
-        first, second = jax.random.split(key)
-        noise = jnp.sqrt(diagonal(at.V))[:, None] * jax.random.normal(first, signal.shape)
-        return prob, at.sample(second, signal, noise)[0]
+            return prob, None
+        noise_key, outcome_key = jax.random.split(key)
+        sd = jnp.sqrt(diagonal(emission.V))[:, None]
+        noise = sd * jax.random.normal(noise_key, signal.shape)
+        return prob, emission.sample(outcome_key, signal, noise)[0]
 
-    keys = (
-        None
-        if seed is None
-        else jax.random.split(jax.random.key(seed, impl="threefry2x32"), len(signal))
-    )
+    keys = None
+    if seed is not None:
+        keys = jax.random.split(jax.random.key(seed, impl="threefry2x32"), members)
     inputs = fields, values, signal, keys
-    if signal.shape[1] > 1:  # Of a choice, each is a lattice of integrals.
-        return lax.map(lambda x: one(*x), inputs, batch_size=max(1024 // signal.shape[2], 1))
-    return jax.vmap(one)(*inputs)
-
-
-def emission_at(emitter: Emitter, m: int, fields: Any, values: Any) -> Emission:
-    """That of one row, for one value of the parameters."""
-    return jax.tree.map(lambda x: x[0], emission_of(emission_model(emitter, m, fields, values), 1))
+    if m == 1:
+        return jax.vmap(of_member)(*inputs)
+    batch_size = max(_CHOICES_AT_ONCE // paths, 1)
+    return lax.map(lambda member: of_member(*member), inputs, batch_size=batch_size)
 
 
 @in_float64()
-def outcomes(fit: Fit, signal: np.ndarray, random: Any = None, at: Any = None) -> list[np.ndarray]:
-    """The outcome's probabilities (R, n, m, …) given signals, and with a generator its y.
+def _outcomes_in_chunks(
+    fit: Fit, signal: np.ndarray, positions: np.ndarray, random: np.random.Generator | None
+) -> list[np.ndarray]:
+    """The results of `_outcomes` as (R, n, …). Without a generator there is no y among them."""
+    emitter = fit.design.reader.response.emitter
+    count, n, _ = signal.shape
+    by_chunk = []
+    for chunk in chunks(fit, positions, _CHUNK if n > 1 else 1):
+        seed = None if random is None else random.integers(2**63)
+        results = _outcomes(emitter, chunk.fields, chunk.values, chunk.of_draws(signal), seed)
+        by_chunk.append([chunk.to_draws(result) for result in results if result is not None])
+    return [np.concatenate(parts, 1)[:count, :n] for parts in zip(*by_chunk, strict=True)]
 
-    The signals are those of the fit's rows, or of those `at` these positions.
-    """
-    response, (count, n, _), parts = fit.design.reader.response, signal.shape, []
-    at, values = np.arange(n) if at is None else at, fit.design.values(fit.rows)
-    for first in range(0, n, _CHUNK):
-        own = np.minimum(first + np.arange(_CHUNK if n > 1 else 1), n - 1)
-        members, fields = fit.members, {k: x.ravel() for k, x in fit.params_at(at[own]).items()}
-        known = {name: np.tile(x[at[own]], members) for name, x in values.items()}
-        seed, each = random and random.integers(2**63), by_member(signal[:, own], members)
-        found = map(
-            np.asarray, _outcomes(response.emitter, response.fields(fields), known, each, seed)
+
+def probabilities(fit: Fit) -> np.ndarray:
+    """The outcome's probabilities or its mean (R, n, m, …) in the fit's rows."""
+    (prob,) = _outcomes_in_chunks(fit, fit.signal(), np.arange(fit.rows.size), None)
+    return prob
+
+
+def draw_outcomes(fit: Fit, random: np.random.Generator) -> OutcomeDraws:
+    """A new y in each of the fit's rows for each draw, with the loadings that those rows have."""
+    signal = fit.signal()
+    prob, y = _outcomes_in_chunks(fit, signal, np.arange(fit.rows.size), random)
+    return OutcomeDraws(y=y, prob=prob, signal=signal)
+
+
+def replicates(fit: Fit) -> Paths:
+    """Draws of what y might have been in the data's rows, in the user's units."""
+    draws = draw_outcomes(fit, fit.options.random(4))
+    return draws.in_users_units(fit.design, fit.rows.values)
+
+
+# Future rows.
+
+
+def simulate(
+    fit: Fit, future: FrameRows, groups: bool = True
+) -> Iterator[tuple[np.ndarray, Paths]]:
+    """Forecasts for some of the future's rows at a time: their positions, and their paths."""
+    _check_covariates_are_known(fit.design, future)
+    random = fit.options.random(1)
+    for positions, ahead, past in fit.futures(future, random, groups):
+        draws = draw_future(ahead, past, random)
+        yield positions, draws.in_users_units(fit.design, ahead.rows.values)
+
+
+def _check_covariates_are_known(design: Design, future: FrameRows) -> None:
+    is_unknown = np.isnan(future.X)
+    is_unknown[:, list(design.lags())] = False  # Those are simulated.
+    if is_unknown.any():
+        row, column = np.argwhere(is_unknown)[0]
+        names = [name for term in design.terms for name in term.names]
+        raise ValueError(
+            f"For {future.times[row]}, {names[column]} needs an earlier row that is missing."
         )
-        parts.append([np.moveaxis(x, -1, 0).reshape(-1, len(own), *x.shape[1:-1]) for x in found])
-    return [np.concatenate(x, 1)[:count, :n] for x in zip(*parts, strict=True)]
 
 
-def by_member(draws: np.ndarray, members: int) -> np.ndarray:
-    """Draws (R, n, …) as (members × n, …, paths). Draw r belongs to member r mod members."""
-    whole = draws[np.arange(len(draws) + -len(draws) % members) % len(draws)]
-    return np.moveaxis(whole.reshape(-1, members * draws.shape[1], *draws.shape[2:]), 0, -1)
-
-
-def _sources(design: Design, past: FrameRows, future: FrameRows, strict: bool) -> dict[int, Any]:
-    """For each lag, the rows that it looks back to, counted from the past's first."""
-    reader, both, found = design.reader, past.followed_by(future), {}
-    if has_repeats(both.steps, both.series):
-        raise ValueError("With lag(), a forecast needs one row for each time, after the data.")
-    is_known = np.r_[~np.isnan(past.y), np.ones(future.size, bool), False]
-    for i, lag in design.lags().items():
-        found[i] = rows_before(reader.counted(both.steps), lag, both.series)[past.size :]
-        for t in np.flatnonzero(~is_known[found[i]])[:strict]:
-            ahead = future.steps[t] - lag - reader.clock.steps(reader.clock.times[-1:])
-            (time,) = reader.clock.later(ahead.round().astype(int))
-            is_inside = future.steps[t] - lag < past.steps.max(initial=-np.inf)
-            raise ValueError(
-                f"For {reader.index(future)[t]}, lag({lag}) needs the value at {time}, which is "
-                f"missing. {'Fill it in' if is_inside else 'Add a row for it'}, or use ar1(), "
-                "which needs no values."
-            )
-    return found
-
-
-def simulate(fit: Fit, future: FrameRows, groups: bool = True) -> Iterator[tuple[Any, Paths]]:
-    """Forecasts with the parameters' uncertainty, for the rows at some positions at a time."""
-    design, random = fit.design, fit.options.random(1)
-    names, unknown = [x for term in design.terms for x in term.names], np.isnan(future.X)
-    unknown[:, list(design.lags())] = False
-    for t, i in np.argwhere(unknown)[:1]:
-        raise ValueError(f"For {future.times[t]}, {names[i]} needs an earlier row that is missing.")
-    for at, ahead, past in fit.futures(future, random, groups):
-        y, prob, signal = draw_outcomes(ahead, past, random)
-        yield at, in_users_units(design, y, prob, signal, ahead.rows.values)
-
-
-def draw_outcomes(ahead: Fit, past: FrameRows, random: Any, strict: bool = True) -> tuple:
-    """Draws (R, h, …) of y, its probabilities and the signal.
+def draw_future(
+    ahead: Fit, past: FrameRows, random: np.random.Generator, strict: bool = True
+) -> OutcomeDraws:
+    """Draws of y over the rows of `ahead`, which has their states. They follow the `past`.
 
     Lags feed y back. One that is unknown is refused if this is `strict`, and else gives NaN.
     """
-    design, future = ahead.design, ahead.rows
+    design = ahead.design
+    future = ahead.rows
     if not design.lags():
-        prob, y = outcomes(ahead, signal := ahead.signal(), random)
-        return y, prob, signal
-    sources, X, steps = _sources(design, past, future, strict), design.X(future), []
-    drawn = np.zeros((len(ahead.fixed), future.size))
-    for at in np.split(np.arange(future.size), np.flatnonzero(np.diff(future.steps)) + 1):
-        loadings = np.tile(X[at], (len(drawn), 1, 1))
-        for i, source in sources.items():
-            known = np.append(past.y, np.nan)[np.minimum(source[at], past.size)]
-            own = source[at] - past.size
-            earlier = np.where(own < 0, known, drawn[:, own.clip(0)])
-            loadings[..., i] = (earlier - design.centres[i]) / design.scales[i]
-        signal = (ahead.states(at) * loadings).sum(-1, keepdims=True)
-        signal += future.offset[at, None] / design.scale
-        steps.append((*outcomes(ahead, signal, random, at), signal))
-        drawn[:, at] = design.centre + design.scale * steps[-1][1]
-    if "exposure" in future.values and (drawn > 1e4 * (np.nanmax([0, *past.y]) + 1)).any():
+        return draw_outcomes(ahead, random)
+
+    lags = lags_ahead(design, past, future, strict)
+    lag_columns = list(design.lags())
+    X = design.X(future)
+    offset = design.offset(future)
+    count = len(ahead.fixed)
+    drawn = np.zeros((future.size, count))
+    by_time = []
+    new_times = np.flatnonzero(np.diff(future.steps)) + 1
+    for rows in np.split(np.arange(future.size), new_times):
+        loadings = np.tile(X[rows], (count, 1, 1))
+        fed_back = lags.take(rows).loadings(drawn, past.size)
+        loadings[..., lag_columns] = np.moveaxis(fed_back, -1, 0)
+        signal = (ahead.states(rows) * loadings).sum(-1, keepdims=True)
+        signal += offset[rows, None]
+        prob, y = _outcomes_in_chunks(ahead, signal, rows, random)
+        drawn[rows] = y.T
+        by_time.append(OutcomeDraws(y=y, prob=prob, signal=signal))
+
+    is_count = "exposure" in future.values
+    if is_count and (drawn > _EXPLOSION * (np.nanmax(past.y, initial=0) + 1)).any():
         warn(
             "Some paths explode, because lag() feeds a count into the log of the next mean. Use "
             "the median, or ar1() for the memory of counts."
         )
-    prob, y, signal = (np.concatenate(x, 1) for x in zip(*steps, strict=True))
-    return y, prob, signal
-
-
-def in_users_units(design: Design, y: Any, prob: Any, signal: Any, values: Any) -> Paths:
-    """From draws of y (R, h), its probabilities and signal (R, h, m, …), and the rows' values."""
-    y = y.reshape(y.shape[:2])
-    return design.reader.response.paths(y, prob, signal, values, design.centre, design.scale)
+    return jax.tree.map(lambda *parts: np.concatenate(parts, 1), *by_time)
 
 
 def forecast_columns(
     response: Response, paths: Paths, level: float, units: Transform
 ) -> dict[str, np.ndarray]:
-    """The mean, interval and median of y, or for yes or no of its probability.
+    """The mean, interval and median (n,) of y, or for yes or no of its probability.
 
     Classes count from 0.
     """
     if response.is_yes_or_no:
         return summarise(paths.mean, level) | {"median": np.median(paths.mean, 0)}
-    y, levels = units.back(paths.y), [*check_level(level), 0.5]
-    lower, upper, median = np.quantile(y, levels, axis=0, method="nearest")
+    y = units.back(paths.y)
+    # The nearest draw, so that the interval of a count ends in whole numbers.
+    lower, upper, median = np.quantile(y, [*check_level(level), 0.5], axis=0, method="nearest")
     if response.has_many_classes:
         mean = paths.mean.mean(0) @ np.arange(paths.mean.shape[-1])
     else:
-        mean = firm_mean(paths.mean if units.is_linear else y, response.negligible(units.is_linear))
+        # A path's mean of y is less noisy than its draw, but does not pass through a transform.
+        averaged = paths.mean if units.is_linear else y
+        mean = firm_mean(averaged, response.negligible(units.is_linear))
     return {"mean": mean, "lower": lower, "upper": upper, "median": median}
 
 
@@ -173,17 +259,15 @@ def fitted_in_units(fit: Fit, level: float, units: Transform) -> dict[str, np.nd
     Undoing it on the signal alone would leave out the noise, and give the median.
     """
     design = fit.design
-    signal = fit.signal()
     if design.reader.response.has_normal_noise:
-        centres = design.centre + design.scale * signal[..., 0]
+        centres = design.centre + design.scale * fit.signal()[..., 0]
         sds = design.scale * fit.params_at(np.arange(fit.rows.size))["sd(noise)"]
         means = units.normal_mean(centres, sds[np.arange(len(centres)) % fit.members])
         median = np.median(units.back(centres), 0)
         return summarise(means, level) | {"mean": firm_mean(means), "median": median}
     # Other noise has no closed form, so y is drawn as in a forecast. The interval is that without
     # the noise, moved by what the noise adds to the mean.
-    prob, y = outcomes(fit, signal, fit.options.random(4))
-    paths = in_users_units(design, y, prob, signal, fit.rows.values)
+    paths = replicates(fit)
     drawn = units.back(paths.y)
     without_noise = summarise(units.back(paths.mean), level)
     added = firm_mean(drawn) - without_noise["mean"]

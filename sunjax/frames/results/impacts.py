@@ -12,7 +12,7 @@ from sunjax.frames.reading.left_side import transform_of
 from sunjax.frames.reading.rows import FrameRows, read
 from sunjax.frames.reading.times import is_from, is_until
 from sunjax.frames.responses.base import Paths
-from sunjax.frames.results.forecasts import forecast_columns, in_users_units, outcomes, simulate
+from sunjax.frames.results.forecasts import forecast_columns, replicates, simulate
 from sunjax.frames.results.reports import Analysis
 from sunjax.frames.results.summaries import (
     Report,
@@ -203,10 +203,9 @@ class Impact(Report):
         from sunjax.plot import reports  # Which needs matplotlib.
 
         fit, design = self.analysis._fit, self.analysis._fit.design
-        units, shown, signal = design.units(self._original), fit.rows.shown, fit.signal()
+        units, shown = design.units(self._original), fit.rows.shown
         trials = fit.rows.values.get("trials", np.ones(fit.rows.size))
-        prob, y = outcomes(fit, signal, fit.options.random(4))
-        drawn = in_users_units(design, y, prob, signal, fit.rows.values).y
+        drawn = replicates(fit).y
         y = units.back(fit.rows.y)
         before = self.analysis._by_row(lambda _: summarise(y - units.back(drawn), level))
         with held_back():

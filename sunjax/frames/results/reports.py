@@ -16,7 +16,12 @@ from sunjax.frames.reading.rows import FrameRows
 from sunjax.frames.reading.tables import as_pandas, names_in
 from sunjax.frames.reading.updates import appended
 from sunjax.frames.results import backtests, residuals
-from sunjax.frames.results.forecasts import fitted_in_units, forecast_columns, outcomes, simulate
+from sunjax.frames.results.forecasts import (
+    fitted_in_units,
+    forecast_columns,
+    probabilities,
+    simulate,
+)
 from sunjax.frames.results.group_tables import group_table
 from sunjax.frames.results.one_sided import at_top_of_range, one_sided
 from sunjax.frames.results.summaries import (
@@ -216,7 +221,7 @@ class Analysis(Report):
             if response.is_measured:
                 mean = design.centre + design.scale * fit.signal()[..., 0]
             else:
-                mean = outcomes(fit, fit.signal())[0].reshape(len(fit.fixed), fit.rows.size, -1)
+                mean = probabilities(fit).reshape(len(fit.fixed), fit.rows.size, -1)
                 if response.has_many_classes:
                     return mean.mean(0)
             mean = mean.reshape(mean.shape[:2])

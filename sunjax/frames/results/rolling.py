@@ -18,7 +18,7 @@ from sunjax.filters.ekf import EKF
 from sunjax.frames.fits import Fit
 from sunjax.frames.reading.rows import FrameRows, lengthened
 from sunjax.frames.responses.base import Emitter, emission_model
-from sunjax.frames.terms.lag import rows_before
+from sunjax.frames.results.lags import Lags
 from sunjax.inputs.warning import held_back, warn
 from sunjax.models.emission import Emission, each_emission, emission_of
 from sunjax.numerics.linalg import apply, diagonal
@@ -37,9 +37,7 @@ class _Stretch(NamedTuple):
     values: Any
     y: Any
     at_floor: np.ndarray | None  # As `log_probability` takes it.
-    sources: Any  # (n, lags) The row that each lag looks back to, counted from the first of these.
-    known: Any  # (n, lags) The loading that the data gives it,
-    shift: Any  # (n, lags) which exceeds the model's y by this much.
+    lags: Lags  # Their sources count from the first of these rows.
     places: Any  # (n, lags, q) 1 at its coefficient.
 
 
@@ -64,7 +62,9 @@ def rolling_forecasts(
             begin, count = origins[first + i] + 1, len(np.unique(own)) * targets.shape[1]
             at = np.minimum(begin + np.arange(length), rows.size - 1)
             stretch = jax.tree.map(lambda a, at=at: a[at], whole)
-            stretch = stretch._replace(sources=stretch.sources - begin)
+            stretch = stretch._replace(
+                lags=stretch.lags._replace(sources=stretch.lags.sources - begin)
+            )
             gaps, which = np.unique(rows.steps[at] - rows.steps[at - 1], return_inverse=True)
             each = (
                 fields,
@@ -83,15 +83,14 @@ def rolling_forecasts(
 
 
 def _stretch(fit: Fit, rows: FrameRows, order: np.ndarray, at_floor: np.ndarray) -> _Stretch:
-    design, lags, steps = fit.design, fit.design.lags(), fit.design.reader.counted(rows.steps)
-    F, columns = design.F(rows), np.array(list(lags), int)
-    known, F[..., columns] = F[:, 0, columns], 0
-    sources = np.array([rows_before(steps, x) for x in lags.values()], int).reshape(-1, rows.size)
-    y, shift = rows.y - design.centre, design.centre - design.centres[columns]
-    given = F[..., order], rows.offset / design.scale, design.values(rows), y / design.scale
-    fixed = shift / design.scale, 1.0 * (columns[:, None] == order)
-    each_row = (np.broadcast_to(x, (rows.size, *x.shape)) for x in fixed)
-    return _Stretch(*given, at_floor if at_floor.any() else None, sources.T, known, *each_row)
+    design = fit.design
+    F, columns = design.F(rows), np.array(list(design.lags()), int)
+    F[..., columns] = 0
+    y = (rows.y - design.centre) / design.scale
+    given = F[..., order], design.offset(rows), design.values(rows), y
+    places = 1.0 * (columns[:, None] == order)
+    places = np.broadcast_to(places, (rows.size, *places.shape))
+    return _Stretch(*given, at_floor if at_floor.any() else None, Lags.of(design, rows), places)
 
 
 def _first_states(
@@ -148,10 +147,7 @@ def _paths(
             def one_step(carry: tuple[Array, Array], ahead: Array) -> tuple:
                 (state, drawn), t = carry, first + ahead
                 state = jnp.concatenate([apply(G[t], state[:p]) + shocks[t], state[p:]])
-                back = rows.sources[t] - first
-                fed = jnp.where(
-                    back[:, None] < 0, rows.known[t, :, None], drawn[back] + rows.shift[t, :, None]
-                )
+                fed = rows.lags.take(t).loadings(drawn, first)
                 signal = apply(rows.F[t], state) + rows.offset[t]
                 signal += (fed * apply(rows.places[t], state)).sum(0)
                 at = jax.tree.map(lambda x: x[t], emission)

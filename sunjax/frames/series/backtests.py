@@ -9,7 +9,7 @@ import numpy as np
 
 from sunjax.frames.reading.rows import FrameRows
 from sunjax.frames.responses.base import Emitter
-from sunjax.frames.results.forecasts import by_member, draw_outcomes, emission_at
+from sunjax.frames.results.forecasts import chunks, draw_future, emission_at
 from sunjax.frames.results.rolling import log_probability
 from sunjax.frames.series.draws import SeriesFit
 from sunjax.frames.series.filtering import JointFilter
@@ -34,7 +34,7 @@ def series_forecasts(
         past = rows.take(slice(np.searchsorted(rows.steps, rows.steps[origin] - lag), origin + 1))
         ahead = fit.continued(hidden, rows.steps[origin], random)
         for at, piece in ahead.drawn(0, True, start):
-            y, prob, signal = draw_outcomes(piece, past, random, strict=False)
+            y, prob, signal = draw_future(piece, past, random, strict=False)
             floored = at_floor[origin + 1 + at] if at_floor.any() else None
             score = _log_scores(piece, members, signal, prob, future.y[at], floored)
             (places,) = np.nonzero(np.isin(wanted, origin + 1 + at))
@@ -45,16 +45,12 @@ def series_forecasts(
 def _log_scores(
     piece: Any, members: int, signal: Any, prob: Any, y: np.ndarray, at_floor: np.ndarray | None
 ) -> np.ndarray:
-    design, values, found = piece.design, piece.design.values(piece.rows), []
+    design, found = piece.design, []
     response, y = design.reader.response, (y - design.centre) / design.scale
-    for first in range(0, len(y), _CHUNK):
-        at = np.minimum(first + np.arange(_CHUNK), len(y) - 1)
-        fields = response.fields({name: x.ravel() for name, x in piece.params_at(at).items()})
-        given = {name: np.tile(x[at], members) for name, x in values.items()}
-        drawn = (by_member(x[:, at], members) for x in (signal, prob))
-        seen = np.tile(y[at], members)
-        floored = None if at_floor is None else np.tile(at_floor[at], members)
-        each = _log_probabilities(response.emitter, fields, given, *drawn, seen, floored)
+    for chunk in chunks(piece, np.arange(len(y)), _CHUNK):
+        drawn = chunk.of_draws(signal), chunk.of_draws(prob), chunk.of_rows(y)
+        floored = None if at_floor is None else chunk.of_rows(at_floor)
+        each = _log_probabilities(response.emitter, chunk.fields, chunk.values, *drawn, floored)
         found.append(np.asarray(each).reshape(members, -1))
     with np.errstate(invalid="ignore"):
         return np.logaddexp.reduce(np.hstack(found))[: len(y)] - np.log(members) + 0 * y
