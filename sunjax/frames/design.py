@@ -96,6 +96,10 @@ class Design:
         each = enumerate(self.parameters if names is None else names)
         return {name: self.parameters[name].value(x[..., i]) for i, name in each}
 
+    def standardised(self, y: np.ndarray) -> np.ndarray:
+        """Values of y in the model's units. Only a measured y changes."""
+        return (y - self.centre) / self.scale
+
     def y(self, rows: FrameRows) -> np.ndarray:
         """As the model takes it."""
         return np.where(rows.usable, (rows.y - self.centre) / self.scale, np.nan)
