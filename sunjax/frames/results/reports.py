@@ -349,9 +349,7 @@ class Analysis(Report):
         """
         if not isinstance(level, numbers.Real):
             level, rows = 0.9, level
-        if rows is None:
-            return residuals.of_the_data(self._fit, level)
-        return residuals.of_new_rows(self._fit.widened(as_pandas(rows)), rows, level)
+        return residuals.residual_table(self._fit, level, rows)
 
     @fitting_call
     def update(self, rows: Any) -> "Analysis":

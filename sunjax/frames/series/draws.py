@@ -177,13 +177,22 @@ class SeriesFit(Fit):
         draws = self.draws._replace(samples=self.draws.samples[:count, steps])
         return Fit(self.design, rows, self.options, draws, self.fixed[:count])
 
+    def at_mean(self) -> Self:
+        """The fit with one draw of what is shared, which is its posterior mean."""
+        draws = self.draws._replace(samples=self.draws.samples.mean(0, keepdims=True))
+        return dataclasses.replace(self, draws=draws, fixed=self.fixed.mean(0, keepdims=True))
+
+    def shared_signal(self, at: np.ndarray, count: int | None = None) -> np.ndarray:
+        """The first draws (count, rows, m) of the shared signal. A flat series has none."""
+        fit = self.shared_at(at, count)
+        each = [fit.times(F) for F in np.nan_to_num(self.design.F(fit.rows)).swapaxes(0, 1)]
+        return np.where(np.isin(fit.rows.series, self.flat)[:, None], 0, np.stack(each, -1))
+
     def shift(self, batch: Batch) -> np.ndarray:
         """The shared signal (n, m, B), for a batch that has all members of each of its series."""
         count, rows = len(self.own_params), batch.rows[:, :: len(self.own_params)]
-        fit = self.shared_at(rows.ravel(), count)
-        each = [fit.times(F) for F in np.nan_to_num(self.design.F(fit.rows)).swapaxes(0, 1)]
-        shift = np.stack([x.T.reshape(batch.rows.shape) for x in each], 1)
-        return np.where(np.isin(batch.series, self.flat), 0, shift)
+        signal = self.shared_signal(rows.ravel(), count).reshape(count, *rows.shape, -1)
+        return signal.transpose(1, 3, 2, 0).reshape(len(rows), -1, len(batch.series))
 
     def drawn(self, first: int, groups: bool, start: Any = None) -> Iterator[tuple[Any, Any]]:
         """`pieces`, for the rows from the `first` on. A `start` takes the place of the prior."""
