@@ -10,28 +10,26 @@ as *columns*, which cost far less (see `kalman/recursions.py`). That is the *ord
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
 
-from sunjax.frames.terms.base import Entries, Term
+from sunjax.frames.terms.base import Entries, Params, Term
 from sunjax.inputs.checks import numpy_for
 from sunjax.inputs.types import Numbers
 from sunjax.numerics import banded
 from sunjax.numerics.banded import Banded
 
-Params = dict[str, Numbers]  # Each parameter's values by its name, in the model's units.
 
-
-class FirstLaw(NamedTuple):
+class InitialLaw(NamedTuple):
     """The normal law of q coefficients before the first row, for B values of the parameters."""
 
     mean: np.ndarray  # (q,)
     root: Numbers  # (q, q, 1 or B) The covariance is root root'.
 
 
-class Transition(NamedTuple):
+class Dynamics(NamedTuple):
     """How p coefficients move over n gaps. Both are (1 or n, p, p, 1 or B), or their bands."""
 
     G: Numbers | Banded
@@ -39,7 +37,7 @@ class Transition(NamedTuple):
 
 
 class Moves(NamedTuple):
-    """A transition in the form that a simulation needs. Both are (B, gaps, p, p)."""
+    """`Dynamics` in the form that a simulation needs. Both are (B, gaps, p, p)."""
 
     G: np.ndarray
     W_root: np.ndarray
@@ -77,26 +75,26 @@ class Coefficients:
         blocks = [xp.broadcast_to(block, (*block.shape[:2], width)) for block in blocks]
         return xp.concatenate(blocks)
 
-    def first_law(self, params: Params) -> FirstLaw:
+    def first_law(self, params: Params) -> InitialLaw:
         """The law of the first values for parameters (B,), in the order of the terms."""
         identity = np.eye(len(self.a0))[..., None]
-        return FirstLaw(mean=self.a0, root=self.first_values(params, identity))
+        return InitialLaw(mean=self.a0, root=self.first_values(params, identity))
 
-    def first_law_of_system(self, params: Params) -> FirstLaw:
+    def first_law_of_system(self, params: Params) -> InitialLaw:
         """The law of the first values for parameters (B,), in the order of a system."""
         law = self.first_law(params)
         is_in_order = (np.diff(self.order) == 1).all()
         if is_in_order:
             return law
-        return FirstLaw(mean=law.mean[self.order], root=law.root[self.order][:, self.order])
+        return InitialLaw(mean=law.mean[self.order], root=law.root[self.order][:, self.order])
 
-    def transition(self, params: Params, gaps: Numbers) -> Transition:
+    def dynamics(self, params: Params, gaps: Numbers) -> Dynamics:
         """G and W of the coefficients that drift, over gaps (n, 1 or B)."""
-        return transition([term for term in self.terms if term.drifts], params, gaps)
+        return dynamics_of([term for term in self.terms if term.drifts], params, gaps)
 
     def moves(self, params: Params, gaps: np.ndarray, count: int) -> Moves:
         """G and a root of W of the coefficients that drift, for parameters (count,) on the host."""
-        batch_last = self.transition(params, gaps[:, None])
+        batch_last = self.dynamics(params, gaps[:, None])
         batch_first = jax.tree.map(lambda array: np.moveaxis(array, -1, 0), batch_last)
         G = banded.dense(batch_first.G)
         W_root = covariance_root(banded.dense(batch_first.W))
@@ -111,17 +109,19 @@ def covariance_root(cov: Numbers) -> np.ndarray:
     return axes * sds[..., None, :]
 
 
-def transition(terms: list[Term], params: Params, gaps: Numbers) -> Transition:
+def dynamics_of(terms: list[Term], params: Params, gaps: Numbers) -> Dynamics:
     """G and W of all coefficients of these terms, over gaps (n, 1 or B)."""
     G: Entries = {}
     W: Entries = {}
     p = 0
     for term in terms:
-        term_G, term_W = term.transition(params, gaps)
+        # Inside the chains the gaps may be JAX's, but only if they are not whole steps. The terms
+        # that need NumPy's refuse such times.
+        term_G, term_W = term.transition(params, cast(np.ndarray, gaps))
         G |= {(p + i, p + j): entry for (i, j), entry in term_G.items()}
         W |= {(p + i, p + j): entry for (i, j), entry in term_W.items()}
         p += len(term.names)
-    return Transition(G=_matrix_of(G, p), W=_matrix_of(W, p))
+    return Dynamics(G=_matrix_of(G, p), W=_matrix_of(W, p))
 
 
 def _matrix_of(entries: Mapping[tuple[int, int], Numbers | float], p: int) -> Numbers | Banded:

@@ -1,38 +1,53 @@
-"""Joint draws for a design and its rows, and what they say in the user's units."""
+"""A fit: R joint draws of the parameters and the coefficients, for a design and its rows.
+
+The tables of `results/` ask a fit only for what is here. `SeriesFit` answers the same questions for
+many series, whose draws would not fit in memory at once. So the draws come in *pieces*, each for
+some rows, and one series is one piece.
+"""
+
+from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Iterator
-from typing import Any, NamedTuple, Self
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, NamedTuple, Self, TypeAlias, cast
 
-import jax
 import numpy as np
+from jax import Array
 
 from sunjax.frames.design import Design
+from sunjax.frames.options import Options, Stream
 from sunjax.frames.reading.rows import FrameRows
 from sunjax.inputs.labels import unused_name
 from sunjax.learning.chains.diagnostics import Mixing
-from sunjax.runtime.results import JointDraws
+from sunjax.runtime.results import Estimate, JointDraws
 
-AIM = 0.01  # The distance that a report aims for by default.
+if TYPE_CHECKING:
+    import pandas as pd
+
+Positions: TypeAlias = np.ndarray | Sequence[int] | slice  # Of some rows.
 
 
-class Options(NamedTuple):
-    """The user's choices for a fit, which a backtest repeats."""
+def as_field(value: np.ndarray | np.generic | float) -> Array:
+    """The same value, for a field of `JointDraws` or `Estimate`. A fit keeps those on the host."""
+    return cast(Array, value)
 
-    priors: Any
-    num_samples: int
-    seed: int
-    progress: bool | None
-    tolerance: float | None = None  # With None, the wait is bounded.
 
-    def random(self, use: int) -> np.random.Generator:
-        """An independent generator for each use."""
-        return np.random.default_rng([int(self.seed) % 2**64, use])
+class ClassDraws(NamedTuple):
+    """The coefficients of one class at the last step. Only a categorical y has several classes."""
 
-    def key(self, use: int) -> Any:
-        """The same for JAX."""
-        return jax.random.fold_in(jax.random.key(self.seed), use)
+    suffix: str  # Of their names.
+    first: int  # The position of the first among those of all classes.
+    last_values: np.ndarray  # (R, coefficients) In the model's units.
+    origin: np.ndarray  # (R,) What the level gains as y and the fixed columns lose their centring.
+
+
+class FuturePiece(NamedTuple):
+    """The draws of the coefficients over some future rows."""
+
+    positions: np.ndarray  # Of those rows in the future.
+    fit: Fit
+    past: FrameRows  # The rows that their lags can look back to.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,11 +58,158 @@ class Fit:
     rows: FrameRows
     options: Options
     draws: JointDraws  # Its samples are those of the coefficients that drift.
-    fixed: np.ndarray  # (R, k) The others.
+    fixed: np.ndarray  # (R, q − p) The other coefficients.
     failure: str = ""  # Its cause and remedy.
     # If Markov chains drew them: the positions (chains, length) of their draws in order. The other
     # draws repeat these. Pickles up to version 3 lack them.
     chains: np.ndarray | None = None
+
+    # The draws.
+
+    @property
+    def num_draws(self) -> int:
+        """R, which for Markov chains may exceed `num_samples`."""
+        return len(self.fixed)
+
+    @property
+    def coordinates(self) -> np.ndarray:
+        """The draws (R, k) of the parameters, as `Design.build` takes them."""
+        return np.asarray(self.draws.params)
+
+    @property
+    def drifting(self) -> np.ndarray:
+        """The draws (R, n, p) of the coefficients that drift."""
+        return np.asarray(self.draws.samples)
+
+    def with_draws(
+        self,
+        *,
+        coordinates: np.ndarray | None = None,
+        drifting: np.ndarray | None = None,
+        fixed: np.ndarray | None = None,
+    ) -> Self:
+        """The fit with other draws of whichever of these is given."""
+        draws = self.draws
+        if coordinates is not None:
+            draws = draws._replace(params=coordinates)
+        if drifting is not None:
+            draws = draws._replace(samples=as_field(drifting))
+        return dataclasses.replace(self, draws=draws, fixed=self.fixed if fixed is None else fixed)
+
+    def params(self) -> dict[str, np.ndarray]:
+        """The draws (R,) of each parameter by its name, in the model's units."""
+        return self.design.params(self.coordinates.astype(float))
+
+    @property
+    def num_parameter_sets(self) -> int:
+        """The number of values of the parameters. Draw r has the set r mod this number."""
+        return self.num_draws
+
+    def params_at(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+        """The parameters (sets, rows) that the outcome has at these rows."""
+        x = self.coordinates[:, None].astype(float)
+        return self.design.params(np.repeat(x, len(rows), 1))
+
+    def states(self, steps: Positions = slice(None)) -> np.ndarray:
+        """All coefficients (R, steps, q) at these steps, as `Design.build` has them."""
+        drifts = self.design.drifts
+        drifting = self.drifting[:, steps]
+        states = np.empty((*drifting.shape[:2], len(drifts)), drifting.dtype)
+        states[..., drifts] = drifting
+        states[..., ~drifts] = self.fixed[:, None]
+        return states
+
+    def last_states(self) -> np.ndarray:
+        """All coefficients (R, q) at the last step."""
+        return self.states([-1])[:, 0]
+
+    def weighted_sum(self, F: np.ndarray, which: np.ndarray | None = None) -> np.ndarray:
+        """F_t θ_t (R, n) for loadings F (n, q), over all coefficients or those `which` marks."""
+        drifts = self.design.drifts
+        if which is None:
+            which = np.ones(len(drifts), bool)
+        fixed = self.fixed[:, which[~drifts]].astype(float)
+        fixed_loadings = F[:, which & ~drifts]
+        drifting = self.drifting[..., which[drifts]]
+        drifting_loadings = F[:, which & drifts]
+        of_drifting = np.einsum("rti,ti->rt", drifting, drifting_loadings)
+        return fixed @ fixed_loadings.T + of_drifting
+
+    def weighted_sums(self, F: np.ndarray) -> np.ndarray:
+        """F_t θ_t (R, n, m) for the loadings F (n, m, q) of all signals."""
+        return np.stack([self.weighted_sum(of_signal) for of_signal in F.swapaxes(0, 1)], -1)
+
+    def signal(self) -> np.ndarray:
+        """The draws (R, n, m) of the signal, in the model's units."""
+        return self.weighted_sums(self.design.F(self.rows)) + self.design.offset(self.rows)[:, None]
+
+    # For the array interface.
+
+    @functools.cached_property
+    def whole_draws(self) -> JointDraws:
+        """As many draws as were asked for, with a copy of each fixed coefficient at every step."""
+        count = self.options.num_samples
+        states = as_field(self.states()[:count])
+        return self.draws._replace(params=self.draws.params[:count], samples=states)
+
+    @functools.cached_property
+    def plain_design(self) -> Design:
+        """The design for `build`, where a sparse coefficient is normal, of its posterior's size."""
+        design = self.design
+        if not design.selected.any():
+            return design
+        squares = (self.last_states() ** 2).reshape(-1, len(design.a0))
+        sizes = squares.mean(0) ** 0.5
+        is_sparse = design.selected[: len(sizes)]
+        return dataclasses.replace(design, sd0=np.where(is_sparse, sizes, design.sd0))
+
+    # The summary's rows.
+
+    def by_class(self) -> list[ClassDraws]:
+        """The last values of each class's coefficients."""
+        design = self.design
+        size = len(design.a0)
+        centring = np.where(design.drifts[:size], 0, design.centres / design.scales)
+        of_classes = np.split(self.last_states().astype(float), len(design.classes), 1)
+        return [
+            ClassDraws(
+                suffix=suffix,
+                first=i * size,
+                last_values=values,
+                origin=design.centre - design.scale * values @ centring,
+            )
+            for i, (suffix, values) in enumerate(zip(design.suffixes, of_classes, strict=True))
+        ]
+
+    def scalars(self) -> dict[str, tuple[np.ndarray, str]]:
+        """The draws (R,) in the user's units, and the prior, of each row of the summary.
+
+        Those are the fixed coefficients and the parameters, as terms and outcome report them.
+        """
+        design = self.design
+        by_term = [
+            (of_class, term, of_class.last_values[:, place] * design.scale / design.scales[place])
+            for of_class in self.by_class()
+            for term, place in design.reader.places()
+        ]
+        plain = {}
+        for of_class, term, values in by_term:
+            if not term.is_listed:
+                continue
+            origin = of_class.origin if term.sets_level else 0.0
+            for name, effect in zip(term.names, term.effects(values).T, strict=True):
+                # A covariate may have a parameter's name, such as `shape` or `df`.
+                row = unused_name(name + of_class.suffix, design.parameters)
+                plain[row] = effect + origin, design.labels[name]
+        for name, value in self.params().items():
+            parameter = design.parameters[name]
+            plain[name] = parameter.unit * value, parameter.prior
+
+        rows = dict(plain)
+        for of_class, term, values in by_term:
+            for name, reported in term.reported(plain, values).items():
+                rows[name if name in plain else name + of_class.suffix] = reported
+        return design.reader.response.reported(rows)
 
     def in_order(self, draws: np.ndarray) -> np.ndarray:
         """Draws (R, …) as (chains, length, …). Independent ones are one chain."""
@@ -55,186 +217,112 @@ class Fit:
 
     @functools.cached_property
     def mixing(self) -> Mixing:
-        """Of the summary's rows."""
+        """The least effective draws and the largest R-hat among the summary's rows."""
         if self.chains is not None:
-            found = Mixing.of(self.in_order(x) for x, _ in self.scalars().values())
-            return found._replace(effective_draws=min(found.effective_draws, self.chains.size))
-        if self.design.reader.series or self.design.selected.any():
-            return Mixing(np.nan, np.nan)
-        return Mixing(len(self.fixed), 1.0)
+            worst = Mixing.of(self.in_order(draws) for draws, _ in self.scalars().values())
+            return worst._replace(effective_draws=min(worst.effective_draws, self.chains.size))
+        if self.design.reader.series or self.design.selected.any():  # An old pickle of chains.
+            return Mixing(effective_draws=np.nan, r_hat=np.nan)
+        return Mixing(effective_draws=self.num_draws, r_hat=1.0)
 
-    @functools.cached_property
-    def plain_design(self) -> Design:
-        """For `build`. A sparse coefficient has a normal prior of its posterior's size."""
-        design = self.design
-        if not design.selected.any():
-            return design
-        sizes = (self.states([-1])[:, 0] ** 2).reshape(-1, len(design.a0)).mean(0) ** 0.5
-        return dataclasses.replace(
-            design, sd0=np.where(design.selected[: len(sizes)], sizes, design.sd0)
-        )
+    # What many series do in another way.
 
-    def states(self, steps: Any = slice(None)) -> Any:
-        """All coefficients (R, steps, p), as `Design.build` has them."""
-        drifting, drifts = self.draws.samples[:, steps], self.design.drifts
-        whole = np.empty((*drifting.shape[:2], len(drifts)), drifting.dtype)
-        whole[..., drifts], whole[..., ~drifts] = drifting, self.fixed[:, None]
-        return whole
+    def pieces(self, groups: bool = True) -> Iterator[tuple[np.ndarray, Fit]]:
+        """Some rows at a time: their positions, and the draws for them.
 
-    @functools.cached_property
-    def whole_draws(self) -> JointDraws:
-        """As many as were asked for, with a copy of each fixed coefficient at every step."""
-        count = self.options.num_samples
-        return self.draws._replace(params=self.draws.params[:count], samples=self.states()[:count])
+        Without `groups`, the coefficients of the terms before a bar are zero.
+        """
+        yield np.arange(self.rows.size), self if groups else self.without_groups()
 
-    @property
-    def members(self) -> int:
-        """The number of values of the parameters. The draws run through them in turn."""
-        return len(self.fixed)
-
-    def params_at(self, rows: Any) -> dict[str, np.ndarray]:
-        """The parameters (members, rows) that the outcome has at these rows."""
-        return self.design.params(np.repeat(self.draws.params[:, None].astype(float), len(rows), 1))
-
-    def pieces(self, groups: bool = True) -> Iterator[tuple[np.ndarray, "Fit"]]:
-        """Some rows at a time: their positions, and the draws for them. One series is one piece."""
-        yield np.arange(self.rows.size), self if groups else self._without_groups()
+    def futures(
+        self, future: FrameRows, random: np.random.Generator, groups: bool = True
+    ) -> Iterator[FuturePiece]:
+        """As `pieces`, for future rows. The states run on from the last row that has a y."""
+        last = int(np.flatnonzero(~np.isnan(self.rows.y))[-1])
+        check_after(self.rows, last, future, 0)
+        gaps = np.diff(future.steps, prepend=self.rows.steps[last])
+        ahead = self.with_draws(drifting=self.later_states(last, gaps, random))
+        for positions, piece in dataclasses.replace(ahead, rows=future).pieces(groups):
+            yield FuturePiece(positions=positions, fit=piece, past=self.rows.take(slice(last + 1)))
 
     def thinned(self) -> Self:
-        """With as many draws as a table needs."""
+        """The fit with as many draws as a table needs. One series keeps all."""
         return self
+
+    def with_all_shared_draws(self) -> Fit | None:
+        """For a piece of many series, more draws of what they share. One series has no more."""
+        return None
 
     def coupled(self, y: np.ndarray, future: FrameRows) -> np.ndarray:
         """Draws (rows, R) of y, in which series move together. One series' stay as they are."""
         return y
 
-    def _without_groups(self) -> Self:
-        drifts = self.design.drifts
-        kept = np.array([not term.grouping for term in self.design.terms for _ in term.names])
-        draws = self.draws._replace(samples=self.draws.samples * kept[drifts])
-        return dataclasses.replace(self, draws=draws, fixed=self.fixed * kept[~drifts])
+    # New groups and new times.
 
-    def widened(self, frame: Any, groups: bool = True) -> Self:
-        """With draws from the population's law for the frame's new groups, if `groups` count."""
-        design, rows, old = self.design.widened(self.rows, frame)
+    def without_groups(self) -> Self:
+        """The fit with zeros for the coefficients of the terms before a bar."""
+        drifts = self.design.drifts
+        is_kept = self.design.marks(lambda term: not term.grouping)
+        return self.with_draws(
+            drifting=self.drifting * is_kept[drifts], fixed=self.fixed * is_kept[~drifts]
+        )
+
+    def widened(self, frame: pd.DataFrame, groups: bool = True) -> Self:
+        """The fit with draws from the population's law for the frame's new groups.
+
+        Only if the `groups` count must a grouping of one row each go on so in the frame.
+        """
+        design, rows, is_old = self.design.widened(self.rows, frame)
         if groups:
             design.reader.check_row_effects(frame)
-        random, count = self.options.random(6), len(self.fixed)
-        normals = np.zeros((len(old), count))
-        normals[~old] = random.normal(size=(count, (~old).sum())).T
-        params = design.params(self.draws.params.astype(float))
-        fixed = np.zeros((count, len(old)))
-        shared = design.shared_coefficients.first_values(params, normals[~design.own, None])
-        fixed[:, ~design.own] = shared[:, 0].T
-        if (design.selected & ~old).any():  # As often zero as the others are.
-            kept = (self.states([-1])[:, 0, self.design.selected] != 0).mean(1, keepdims=True)
-            fixed[:, design.selected] *= random.random(fixed[:, design.selected].shape) < kept
-        fixed[:, old & ~design.drifts] = self.fixed
-        return dataclasses.replace(self, design=design, rows=rows, fixed=fixed[:, ~design.drifts])
+        random = self.options.random(Stream.NEW_GROUPS)
+        normals = np.zeros((len(is_old), self.num_draws))
+        normals[~is_old] = random.normal(size=(self.num_draws, (~is_old).sum())).T
 
-    def later_states(self, last: int, gaps: np.ndarray, random: Any) -> Any:
-        """The shared coefficients (R, h, p) that drift, from this step of the draws on."""
-        design, shared, gap = self.design, ~self.design.own[self.design.drifts], None
-        state, params = (
-            self.draws.samples[:, last, shared, None],
-            design.params(self.draws.params.astype(float)),
+        is_shared = ~design.own
+        from_prior = design.shared_coefficients.first_values(
+            self.params(), normals[is_shared, None]
         )
-        path = np.zeros((len(state), len(gaps), len(shared)))
-        for t, own in enumerate(gaps):
-            if own != gap:
-                G, root = design.shared_coefficients.moves(
-                    params, np.array([gap := own]), len(state)
-                )
-            state = G[:, 0] @ state + root[:, 0] @ random.normal(size=state.shape)
-            path[:, t, shared] = state[..., 0]
-        return path
+        values = np.zeros((self.num_draws, len(is_old)))
+        values[:, is_shared] = from_prior[:, 0].T
+        if (design.selected & ~is_old).any():
+            # A new sparse coefficient is zero as often as the old ones are.
+            old_sparse = self.last_states()[:, self.design.selected]
+            share_kept = (old_sparse != 0).mean(1, keepdims=True)
+            uniforms = random.random((self.num_draws, design.selected.sum()))
+            values[:, design.selected] *= uniforms < share_kept
+        values[:, is_old & ~design.drifts] = self.fixed
+        return dataclasses.replace(self, design=design, rows=rows, fixed=values[:, ~design.drifts])
 
-    def futures(self, future: FrameRows, random: Any, groups: bool = True) -> Iterator[tuple]:
-        """As `pieces`, for future rows. Each also has the rows up to the last y before it."""
-        rows, last = self.rows, int(np.flatnonzero(~np.isnan(self.rows.y))[-1])
-        check_after(rows, last, future, 0)
-        states = self.later_states(last, np.diff(future.steps, prepend=rows.steps[last]), random)
-        ahead = dataclasses.replace(self, rows=future, draws=self.draws._replace(samples=states))
-        yield *next(ahead.pieces(groups)), rows.take(slice(last + 1))
+    def later_states(self, last: int, gaps: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        """Paths (R, h, p) of the shared coefficients that drift, over gaps (h,) from step `last`.
 
-    def times(self, F: np.ndarray, which: Any = True) -> np.ndarray:
-        """Loadings (n, p) times the coefficients, or times those that `which` marks, as (R, n)."""
-        drifts = self.design.drifts
-        which = np.broadcast_to(which, drifts.shape)
-        moving = self.draws.samples[..., which[drifts]]
-        fixed = self.fixed[:, which[~drifts]].astype(float) @ F[:, which & ~drifts].T
-        return fixed + np.einsum("rti,ti->rt", moving, F[:, which & drifts])
-
-    def signal(self) -> np.ndarray:
-        """(R, n, m), in the model's units."""
-        each = np.stack([self.times(F) for F in self.design.F(self.rows).swapaxes(0, 1)], -1)
-        return each + self.rows.offset[:, None] / self.design.scale
-
-    def _by_class(self) -> Iterator[tuple[str, int, np.ndarray, np.ndarray]]:
-        """The suffix of its names, its first position, its last values, and its origin (R,).
-
-        The origin is what the level gains as y and the fixed columns lose their centring.
+        The series' own coefficients are zero in them.
         """
-        design, size = self.design, len(self.design.a0)
-        moves = np.where(design.drifts[:size], 0, design.centres / design.scales)
-        each = np.split(self.states([-1])[:, 0].astype(float), len(design.classes), 1)
-        for i, (name, last) in enumerate(zip(design.classes, each, strict=True)):
-            origin = design.centre - design.scale * last @ moves
-            yield "" if name is None else f"[{name}]", i * size, last, origin
+        is_shared = ~self.design.own[self.design.drifts]
+        params = self.params()
+        state = self.drifting[:, last, is_shared, None]
+        paths = np.zeros((len(state), len(gaps), len(is_shared)))
+        for t, gap in enumerate(gaps):
+            if t == 0 or gap != gaps[t - 1]:
+                moves = self.design.shared_coefficients.moves(params, np.array([gap]), len(state))
+            state = moves.G[:, 0] @ state + moves.W_root[:, 0] @ random.normal(size=state.shape)
+            paths[:, t, is_shared] = state[..., 0]
+        return paths
 
-    def scalars(self) -> dict[str, tuple[np.ndarray, str]]:
-        """The draws (R,) and the prior of each fixed coefficient and each parameter."""
-        design, response, found = self.design, self.design.reader.response, {}
-        for suffix, _, last, origin in self._by_class():
-            for term, own in design.reader.places():
-                effects = term.effects(last[:, own] * design.scale / design.scales[own])
-                for i, name in enumerate(term.names if term.is_listed else ()):
-                    value = effects[:, i] + origin * term.sets_level
-                    # A covariate may have a parameter's name, such as `shape` or `df`.
-                    row = unused_name(name + suffix, design.parameters)
-                    found[row] = value, design.labels[name]
-        for name, value in design.params(self.draws.params.astype(float)).items():
-            found[name] = design.parameters[name].unit * value, design.parameters[name].prior
-        plain = dict(found)
-        for suffix, _, last, _ in self._by_class():
-            for term, own in design.reader.places():
-                rows = term.reported(plain, last[:, own] * design.scale / design.scales[own])
-                found |= {name + suffix * (name not in plain): x for name, x in rows.items()}
-        return response.reported(found)
 
-    def coefficients(self) -> Iterator[tuple[str, np.ndarray]]:
-        """The paths (R, n) of the covariates' coefficients that drift."""
-        design, position = self.design, np.cumsum(self.design.drifts) - 1
-        for suffix, first, *_ in self._by_class():
-            for term, own in design.reader.places():
-                for i, name in enumerate(term.names * (term.drifts & term.is_covariate), own.start):
-                    path = self.draws.samples[..., position[first + i]]
-                    yield name + suffix, path * (design.scale / design.scales[i])
-
-    def shares(self, plotted: bool = False) -> Iterator[tuple[str, np.ndarray]]:
-        """Each term's share (R, n) of the signal. When `plotted`, the fixed covariates have one."""
-        design, reader = self.design, self.design.reader
-        X = reader.loadings(self.rows) - design.centres * design.drifts[: len(design.a0)]
-        X = np.tile(X * design.scale / design.scales, len(design.classes))
-        places = [x for x in reader.places(level_first=True) if x[0].has_panel or not plotted]
-        # Of the sparse ones, the few that are likely kept have a panel each.
-        kept = (self.states([-1])[:, 0] != 0).reshape(-1, len(design.a0)).mean(0)
-        kept *= design.selected[: len(kept)]
-        shown = [i for i in np.argsort(-kept, stable=True)[:4] if kept[i] > 0.5]
-        each = [(i, x, term) for term, own in places for i, x in enumerate(term.shares, own.start)]
-        alone = {x for i, x, _ in each if i in shown}
-        fixed = {x for _, x, term in each if term.is_covariate} - alone if plotted else set()
-        parts: dict[str, list[int]] = {}
-        for i, name, _ in each:
-            joined = f"{len(fixed)} {'other ' * bool(alone)}covariates"
-            parts.setdefault(joined if name in fixed and len(fixed) > 1 else name, []).append(i)
-        levels = [term.shares[0] for term in reader.terms if term.sets_level]
-        for suffix, first, _, origin in self._by_class():
-            for name, positions in parts.items():
-                which = np.isin(np.arange(X.shape[1]) - first, positions)
-                yield name + suffix, self.times(X, which) + origin[:, None] * (name in levels)
-        if any(term.adds_offset for term in reader.terms):
-            yield "offset", np.broadcast_to(self.rows.offset, self.draws.samples.shape[:2])
+def draws_of_chains(coordinates: np.ndarray, drifting: np.ndarray) -> JointDraws:
+    """Draws of Markov chains, which give no evidence and no distance. They are not yet `ok`."""
+    unknown = as_field(np.float64(np.nan))
+    not_ok = as_field(np.False_)
+    return JointDraws(
+        params=coordinates,
+        samples=as_field(drifting),
+        log_evidence=Estimate(value=unknown, stderr=unknown, ok=not_ok),
+        distance=unknown,
+        acceptance_rate=unknown,
+        ok=not_ok,
+    )
 
 
 def check_after(rows: FrameRows, last: int, future: FrameRows, first: int) -> None:

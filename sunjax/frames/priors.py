@@ -1,33 +1,46 @@
-"""Priors, in the user's units. The defaults scale with the data, so units do not matter."""
+"""The prior of one parameter, such as an sd. A user gives it in the data's own units.
+
+The samplers see an unconstrained coordinate x in place of the parameter's value:
+
+    value = low + exp(origin + x),    or between two ends,    low + (high − low) / (1 + exp(−x))
+
+The log density of x, with the Jacobian, is tabulated on a grid and interpolated linearly. So a
+prior may be any Python function, and need not be written in JAX.
+"""
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
 from sunjax.inputs.checks import numpy_for
+from sunjax.inputs.types import Numbers, SameKind
 from sunjax.runtime.compiling import compiled
 
-# Each parameter's log density is tabulated here, so that a prior need not be written in JAX.
+# Of x. The values span a factor of exp(40), in steps of a quarter of a per cent.
 _GRID = np.linspace(-20, 20, 2**14 + 1)
 _STEP = _GRID[1] - _GRID[0]
+_IMPOSSIBLE = -1e30  # It stands for a log density of −∞, between which one cannot interpolate.
+_LEAST_FALL = 4  # A log density that is not so far below its peak at the grid's ends is improper.
 _POWER_OF_AN_SD = 0.5  # Independent draws are of its square root. See systems.py.
 
 
 class Prior(NamedTuple):
     """A law for one number."""
 
-    label: str
-    log_density: Callable[[np.ndarray], Any]
+    label: str  # As the summary shows it.
+    log_density: Callable[[np.ndarray], Numbers]  # In the user's units, up to a constant.
     normal: tuple[float, float] | None = None  # Its mean and sd, if it is normal.
 
 
 def normal(mean: float, sd: float) -> Prior:
     """A normal prior."""
     return Prior(
-        f"Normal({mean:.3g}, {sd:.3g})", lambda x: -(((x - mean) / sd) ** 2) / 2, (mean, sd)
+        label=f"Normal({mean:.3g}, {sd:.3g})",
+        log_density=lambda value: -(((value - mean) / sd) ** 2) / 2,
+        normal=(mean, sd),
     )
 
 
@@ -44,43 +57,64 @@ class Unknown(NamedTuple):
 
 
 def unknown_sd(name: str, mean: float, unit: float = 1) -> Unknown:
-    """Its exponential prior shrinks toward no drift at all (Simpson and others, 2017)."""
-    prior = Prior(f"Exponential(mean {mean * unit:.3g})", lambda x: -x / (mean * unit))
-    return Unknown(name, prior, unit, power=_POWER_OF_AN_SD)
+    """An sd whose prior is exponential, with this mean in the model's units.
+
+    That prior shrinks toward no drift at all (Simpson and others, 2017).
+    """
+    prior = Prior(
+        label=f"Exponential(mean {mean * unit:.3g})", log_density=lambda sd: -sd / (mean * unit)
+    )
+    return Unknown(name=name, prior=prior, unit=unit, power=_POWER_OF_AN_SD)
 
 
 def unknown_precision(name: str, spread: float) -> Unknown:
-    """One over its root is like an sd, and has the exponential prior with this mean."""
-    label = f"1 / Exponential(mean {spread:.3g})²"
-    prior = Prior(label, lambda x: -(x**-0.5) / spread - 1.5 * np.log(x))
+    """A precision. One over its root is like an sd, and is exponential with the mean `spread`."""
+    prior = Prior(
+        label=f"1 / Exponential(mean {spread:.3g})²",
+        log_density=lambda precision: -(precision**-0.5) / spread - 1.5 * np.log(precision),
+    )
     # The prior lies near 1 / spread², which has no bound as the noise shrinks.
     origin = max(-2 * float(np.log(spread)), 0.0)
-    return Unknown(name, prior, power=-0.25, origin=origin)
+    return Unknown(name=name, prior=prior, power=-_POWER_OF_AN_SD / 2, origin=origin)
 
 
-def read_prior(name: str, given: Any) -> Prior:
-    """A user's: a pair (mean, sd), a distribution of SciPy or NumPyro, or a log density."""
-    kind = getattr(getattr(given, "dist", None), "name", type(given).__name__)
+def read_prior(name: str, given: object) -> Prior:
+    """A user's prior: a pair (mean, sd), a distribution of SciPy or NumPyro, or a log density."""
     if isinstance(given, tuple | list) and len(given) == 2 and given[1] > 0:
-        return normal(*map(float, given))
-    if kind == "norm":
-        return normal(float(given.mean()), float(given.std()))
-    if kind == "Normal" and hasattr(given, "loc"):
-        return normal(float(given.loc), float(given.scale))
-    if kind.endswith("Normal") and hasattr(given, "standard_deviation"):
-        return normal(float(given.mean()), float(given.standard_deviation()))
-    if hasattr(given, "logpdf"):
-        arguments = [f"{x:g}" for x in getattr(given, "args", ())]
-        arguments += [f"{key}={x:g}" for key, x in getattr(given, "kwds", {}).items()]
-        return Prior(f"{kind}({', '.join(arguments)})", given.logpdf)
-    if hasattr(given, "log_prob"):
-        return Prior(kind, lambda x: np.where(given.support(x), given.log_prob(x), -np.inf))
+        return normal(float(given[0]), float(given[1]))
+    prior = _of_distribution(given)
+    if prior is not None:
+        return prior
     if callable(given):
-        return Prior("the user's own", given)
+        return Prior(label="the user's own", log_density=given)
     raise ValueError(
         f"The prior of {name!r} must be a pair (mean, sd), a distribution of scipy.stats or "
         f"NumPyro, or a function that gives the log density, but is {given!r}"
     )
+
+
+def _of_distribution(given: object) -> Prior | None:
+    """The prior, if this is a distribution. Its attributes tell, so neither package is imported."""
+    family = getattr(given, "dist", None)  # Of SciPy's frozen distributions, as stats.norm(0, 1).
+    kind = getattr(family, "name", type(given).__name__)
+    if kind == "norm" and hasattr(given, "mean") and hasattr(given, "std"):
+        return normal(float(given.mean()), float(given.std()))
+    if kind == "Normal" and hasattr(given, "loc") and hasattr(given, "scale"):  # NumPyro's.
+        return normal(float(given.loc), float(given.scale))
+    if kind.endswith("Normal") and hasattr(given, "mean") and hasattr(given, "standard_deviation"):
+        return normal(float(given.mean()), float(given.standard_deviation()))  # stats.Normal's.
+    if hasattr(given, "logpdf"):
+        arguments = [f"{value:g}" for value in getattr(given, "args", ())]
+        arguments += [f"{key}={value:g}" for key, value in getattr(given, "kwds", {}).items()]
+        return Prior(label=f"{kind}({', '.join(arguments)})", log_density=given.logpdf)
+    if hasattr(given, "log_prob") and hasattr(given, "support"):
+        is_inside = given.support
+        log_prob = given.log_prob
+        return Prior(
+            label=kind,
+            log_density=lambda value: np.where(is_inside(value), log_prob(value), -np.inf),
+        )
+    return None
 
 
 class Parameter(NamedTuple):
@@ -93,33 +127,38 @@ class Parameter(NamedTuple):
     unit: float  # Takes it to the user's units.
     low: float
     high: float | None
-    prior: str
-    table: np.ndarray  # The normalised log density of x.
+    prior: str  # Its label.
+    table: np.ndarray  # The normalised log density of x, on the grid.
     power: float = 0  # Of the value that the sampler draws. See systems.py.
     origin: float = 0  # It brings a prior that lies far from 1 within the table of x.
 
     @classmethod
     def of(cls, unknown: Unknown) -> "Parameter":
-        """With its prior, cut down to its range."""
-        name, prior, unit, low, high, power, origin = unknown
-        shape = cls(name, unit, low, high, prior.label, _GRID, power, origin)
-        slope = _GRID if high is None else -np.logaddexp(0, _GRID) - np.logaddexp(0, -_GRID)
+        """The parameter with the table of its prior, which is cut down to the parameter's range."""
+        without_table = cls(
+            name=unknown.name,
+            unit=unknown.unit,
+            low=unknown.low,
+            high=unknown.high,
+            prior=unknown.prior.label,
+            table=np.empty(0),
+            power=unknown.power,
+            origin=unknown.origin,
+        )
+        # The log of d value / dx, up to a constant.
+        log_slope = _GRID
+        if unknown.high is not None:
+            log_slope = -np.logaddexp(0, _GRID) - np.logaddexp(0, -_GRID)
         with np.errstate(all="ignore"):
-            table = np.asarray(prior.log_density(unit * shape.value(_GRID)), float) + slope
-        table = np.where(np.isnan(table), -np.inf, table)
-        if not np.isfinite(table.max()) or table[[0, -1]].max() > table.max() - 4:
-            raise ValueError(f"The prior of {name!r} is improper, or has no mass on its scale.")
-        cells = (table[1:] + table[:-1]) / 2  # As in `look_up`, one with an end outside is empty.
-        if not np.isfinite(cells).any():
-            raise ValueError(f"The prior of {name!r} is too narrow. Give it an sd of 1% or more.")
-        ends = np.logaddexp(table[1:], table[:-1])[np.isfinite(cells)]
-        table -= np.logaddexp.reduce(ends) + math.log(_STEP / 2)
-        return shape._replace(table=np.maximum(table, -1e30).astype(np.float32))
+            values = unknown.unit * without_table.value(_GRID)
+            log_density = np.asarray(unknown.prior.log_density(values), float) + log_slope
+        return without_table._replace(table=_normalised(unknown.name, log_density))
 
     @property
     def start(self) -> float:
         """The prior's median of x."""
-        return float(_GRID[np.searchsorted(np.exp(self.table, dtype=float).cumsum(), 0.5 / _STEP)])
+        cumulative = np.exp(self.table, dtype=float).cumsum()
+        return float(_GRID[np.searchsorted(cumulative, 0.5 / _STEP)])
 
     @property
     def is_sd(self) -> bool:
@@ -130,22 +169,44 @@ class Parameter(NamedTuple):
         """Whether draws of x crowd against the end of the table, beyond which none can go."""
         return bool(np.median(x) > _GRID[-1] - 1)
 
-    def value(self, x: Any) -> Any:
-        """In the model's units."""
+    def value(self, x: SameKind) -> SameKind:
+        """The parameter at the coordinate x, in the model's units."""
         xp = numpy_for(x)
-        if self.high is None:
-            x = x + self.origin if self.origin else x
-            return xp.exp(x) + self.low if self.low else xp.exp(x)
-        return self.low + (self.high - self.low) / (1 + xp.exp(-x))
+        if self.high is not None:
+            return self.low + (self.high - self.low) / (1 + xp.exp(-x))
+        # Zeros are not added, which keeps them out of compiled programs.
+        above_low = xp.exp(x + self.origin if self.origin else x)
+        return above_low + self.low if self.low else above_low
 
 
-def look_up(tables: Any, x: Any) -> Any:
-    """The log prior of all the parameters x (…, k), from their tables (k, points)."""
-    xp, position = numpy_for(x), (x - _GRID[0]) / _STEP
-    left, rows = xp.clip(position.astype(np.int32), 0, len(_GRID) - 2), np.arange(x.shape[-1])
-    below, above = tables[rows, left], tables[rows, left + 1]
-    inside = (abs(x) < _GRID[-1]) & (xp.minimum(below, above) > -1e29)
-    return xp.where(inside, below + (position - left) * (above - below), -np.inf).sum(-1)
+def _normalised(name: str, log_density: np.ndarray) -> np.ndarray:
+    """A log density on the grid as a `Parameter.table`, which integrates to 1 by trapezoids."""
+    table = np.where(np.isnan(log_density), -np.inf, log_density)
+    peak = table.max()
+    if not np.isfinite(peak) or max(table[0], table[-1]) > peak - _LEAST_FALL:
+        raise ValueError(f"The prior of {name!r} is improper, or has no mass on its scale.")
+    # As in `look_up`, a cell with one end outside the prior is empty.
+    has_mass = np.isfinite(table[1:]) & np.isfinite(table[:-1])
+    if not has_mass.any():
+        raise ValueError(f"The prior of {name!r} is too narrow. Give it an sd of 1% or more.")
+    both_ends = np.logaddexp(table[1:], table[:-1])
+    table -= np.logaddexp.reduce(both_ends[has_mass]) + math.log(_STEP / 2)
+    return np.maximum(table, _IMPOSSIBLE).astype(np.float32)
+
+
+def look_up(tables: Numbers, x: SameKind) -> SameKind:
+    """The log prior (…) of all the parameters x (…, k), from their tables (k, points)."""
+    xp = numpy_for(x)
+    position = (x - _GRID[0]) / _STEP
+    left = xp.clip(position.astype(np.int32), 0, len(_GRID) - 2)
+    each_table = np.arange(x.shape[-1])
+    at_left = tables[each_table, left]
+    at_right = tables[each_table, left + 1]
+    is_inside = (xp.abs(x) < _GRID[-1]) & (xp.minimum(at_left, at_right) > _IMPOSSIBLE / 10)
+    fraction = position - left
+    rise = at_right - at_left
+    interpolated = at_left + fraction * rise
+    return xp.where(is_inside, interpolated, -np.inf).sum(-1)
 
 
 @compiled()

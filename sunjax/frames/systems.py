@@ -15,14 +15,15 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
-from sunjax.frames.coefficients import Params
 from sunjax.frames.design import Design
 from sunjax.frames.priors import look_up
 from sunjax.frames.reading.rows import FrameRows, lengthened
 from sunjax.frames.responses.base import Emitter, Fields, emission_model
+from sunjax.frames.terms.base import Params
 from sunjax.inputs.checks import numpy_for
-from sunjax.inputs.types import Numbers
+from sunjax.inputs.types import Numbers, SameKind
 from sunjax.learning.chains.selection import CHAINS
 from sunjax.learning.conditionals import Systems
 from sunjax.learning.joint.sampler import Target, batch_width
@@ -59,15 +60,15 @@ def observed(
     m: int,
     fields: Fields,
     values: Mapping[str, Numbers],
-    offset: Numbers,
-    y: Numbers,
+    offset: Array,
+    y: Array,
 ) -> Systems:
     """What y (n, 1) says about the m signals, as one system whose states are the signals."""
     model = emission_model(emitter, m, fields, values, offset)
     return Systems.of(in_basis(model, Series(y, None, len(y)), None))
 
 
-def as_columns(loadings: Numbers, p: int) -> Numbers:
+def as_columns(loadings: SameKind, p: int) -> SameKind:
     """The X of `Systems`, from loadings (n, d, q, B) on z whose first p coefficients drift.
 
     X acts on (first state, fixed coefficients, 1), and loads only on the middle part.
@@ -82,16 +83,20 @@ def coordinates(design: Design, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     sampler draws its square root: u = exp(power (x − start)). With no power, u = 1 + x − start.
     """
     power = _powers(design)
-    x = design.starts + np.where(power == 0, u - 1, np.log(u) / power)
-    log_slopes = np.where(power == 0, 0, -np.log(u * abs(power)))
-    return x, log_slopes.sum(-1)
+    has_power = power != 0
+    log_u = np.log(u)
+    from_start = np.where(has_power, log_u / power, u - 1)
+    du_by_dx = u * abs(power)
+    log_slopes = np.where(has_power, -np.log(du_by_dx), 0)
+    return design.starts + from_start, log_slopes.sum(-1)
 
 
 def _sampler_coordinates(design: Design, x: np.ndarray) -> np.ndarray:
     """The inverse of `coordinates`: u from x."""
     power = _powers(design)
     from_start = x - design.starts
-    return np.where(power == 0, 1 + from_start, np.exp(power * from_start))
+    with_power = np.exp(power * from_start)
+    return np.where(power == 0, 1 + from_start, with_power)
 
 
 def _powers(design: Design) -> np.ndarray:
@@ -137,7 +142,9 @@ class _SystemsOfOneSeries:
         n, m, q = self._rows.F.shape
         p = self._coefficients.num_states
         self._is_sparse = design.selected.any()
-        numbers_in_a_pass = n * m * (q + p * (q + 3 * p) + 8)  # Roughly, for one member.
+        # Roughly the numbers that a pass holds for one member: loadings, means and covariances.
+        numbers_in_a_step = q + p * q + 3 * p**2 + 8
+        numbers_in_a_pass = n * m * numbers_in_a_step
         self.width = CHAINS if self._is_sparse else batch_width(numbers_in_a_pass)
         self.start = np.ones(len(design.sampled))  # The priors' medians, as u.
 
@@ -155,7 +162,7 @@ class _SystemsOfOneSeries:
         seen = self._observed_at_start
         if self._outcome_has_parameters:
             seen = self._observed(self._response.fields(params))
-        G, W = self._coefficients.transition(params, self._gaps[:, None])
+        G, W = self._coefficients.dynamics(params, self._gaps[:, None])
         first = self._coefficients.first_law_of_system(params)
         # If no parameter tells the members apart, one serves for all.
         members = self.width if params or self._is_sparse else 1
@@ -187,8 +194,8 @@ def _observe(
     m: int,
     fields: Fields,
     values: Mapping[str, Numbers],
-    offset: Numbers,
-    y: Numbers,
+    offset: Array,
+    y: Array,
 ) -> Systems:
     """`observed` for each value (B,) of the outcome's parameters, with the batch last.
 
@@ -197,4 +204,4 @@ def _observe(
     for_one_value = functools.partial(observed, emitter, m, values=values, offset=offset, y=y)
     systems = jax.vmap(for_one_value, out_axes=-1, axis_size=None if fields else 1)(fields)
     steps = systems.steps._replace(G=None, W=None, H=systems.steps.H[..., 0])
-    return systems._replace(a0=None, root=None, steps=steps)
+    return systems._replace(a0=None, root=None, steps=steps)  # type: ignore[arg-type]

@@ -23,6 +23,7 @@ from sunjax.frames.results.rolling_series import series_forecasts
 from sunjax.frames.results.summaries import with_warning
 from sunjax.frames.sampling import fit_of
 from sunjax.frames.series.draws import SeriesFit
+from sunjax.frames.series.labels import grouping_of_series, series_of
 from sunjax.inputs.checks import check_count
 from sunjax.inputs.extras import pd
 from sunjax.inputs.labels import unused_name
@@ -63,9 +64,8 @@ def backtest(
 
 def _read_horizons(horizons: int | Sequence[int]) -> np.ndarray:
     """The user's horizons as distinct whole numbers, in order."""
-    if not np.ndim(horizons):
+    if isinstance(horizons, int) or not np.ndim(horizons):
         return np.arange(1, check_count("horizons", horizons) + 1)
-    assert not isinstance(horizons, int)
     if not len(horizons):
         raise ValueError("horizons is empty. Give a list of steps ahead, or h for 1 to h.")
     return np.unique([check_count("a horizon", horizon) for horizon in horizons])
@@ -185,6 +185,7 @@ def _labelled(
     }
     table = pd.concat([pd.DataFrame(labels), table], axis=1)
     if reader.has_series:
-        name = unused_name(reader.series.name, table.columns)
-        table.insert(0, name, reader.series.labels[rows.series[targets]])
+        grouping = grouping_of_series(reader)
+        name = unused_name(grouping.name, table.columns)
+        table.insert(0, name, grouping.labels[series_of(rows)[targets]])
     return table

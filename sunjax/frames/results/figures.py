@@ -1,85 +1,129 @@
-"""The tables that the plot of a report shows."""
+"""The tables that the plot of a report shows. `plot/reports.py` draws them."""
+
+from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from sunjax.frames.fits import Fit
 from sunjax.frames.reading.tables import as_pandas
+from sunjax.frames.results.components import NamedPaths, drifting_coefficients, plotted_shares
+from sunjax.frames.results.data_tables import fitted_table, paths_table
+from sunjax.frames.results.future_tables import forecast_table, is_steps
+from sunjax.frames.series.draws import SeriesFit
+from sunjax.frames.series.labels import grouping_of_series, series_of
 from sunjax.inputs.warning import held_back
 from sunjax.plot import reports
 
-_SHOWN = 12  # Series.
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+_SERIES_SHOWN = 12  # By default.
 
 
-def _panels(fit: Fit) -> Iterator[tuple[str, np.ndarray]]:
-    yield from fit.shares(plotted=True)
-    for x, path in fit.coefficients():
-        yield f"coefficient of {x[6:].replace(')[', ' [') if x.endswith(']') else x[6:-1]}", path
+class _Observed(NamedTuple):
+    """What a panel of y shows beside the fit. A binomial's values are shares of its trials."""
+
+    name: str
+    y: np.ndarray  # In the order of the tables.
+    forecast: pd.DataFrame | None
 
 
-def plot(analysis: Any, ahead: Any, level: float, series: Any) -> Any:
-    """`Analysis.plot`."""
-    fit, reader = analysis._fit, analysis._fit.design.reader
-    if reader.has_series:
-        return _small_multiples(analysis, ahead, level, series)
+def plot(fit: Fit, ahead: object, level: float, series: object) -> list[Axes]:
+    """The plot of `Analysis.plot`."""
+    reader = fit.design.reader
+    if isinstance(fit, SeriesFit) and reader.has_series:
+        return _small_multiples(fit, ahead, level, series)
     if series is not None:
         raise ValueError("The formula has no series. A term that drifts before a bar makes them.")
-    name, y, forecast = _observed(analysis, ahead, level)
-    both = analysis._over_time(_panels, level)
-    panels = {x: both[x] for x in dict.fromkeys(x for x, _ in both.columns)}
-    fitted = analysis.fitted(level)
-    if reader.groupings and fit.rows.times.has_duplicates:  # A line through all groups is a blur.
-        name, fitted = (
-            f"{name}, and the fit without the groups",
-            analysis.fitted(level, groups=False),
-        )
+
+    name, y, forecast = _observed(fit, ahead, level)
+    table = paths_table(fit, _panels, level)
+    titles = dict.fromkeys(title for title, _ in table.columns)
+    panels = {title: table[title] for title in titles}
+    is_blur = bool(reader.groupings) and fit.rows.times.has_duplicates  # A line through all groups.
+    if is_blur:
+        name += ", and the fit without the groups"
+    fitted = fitted_table(fit, level, fit.design.units(original=False), groups=not is_blur)
     return reports.analysis(name, y, reader.response.classes, fitted, forecast, panels, level)
 
 
-def _observed(analysis: Any, ahead: Any, level: float) -> tuple[str, np.ndarray, Any]:
-    """The name of y, its values and its forecast. A binomial's are shares."""
-    fit, reader = analysis._fit, analysis._fit.design.reader
-    name, rows, forecast = reader.response.name, fit.rows.take(reader.listed(fit.rows)), None
-    if ahead is not None:
-        with held_back():  # The plot shows the median where the mean is NaN.
-            forecast = analysis.forecast(
-                ahead, level, groups=reader.has_series or not reader.groupings
-            )
+def _panels(fit: Fit) -> NamedPaths:
+    """The paths below the data, with their titles."""
+    yield from plotted_shares(fit)
+    for name, paths in drifting_coefficients(fit):
+        yield f"coefficient of {_covariate_in(name)}", paths
+
+
+def _covariate_in(name: str) -> str:
+    """It takes "drift(x)" to "x", and that of a class, "drift(x)[b]", to "x [b]"."""
+    inside = name[len("drift(") :]
+    return inside.replace(")[", " [") if name.endswith("]") else inside[:-1]
+
+
+def _observed(fit: Fit, ahead: object, level: float) -> _Observed:
+    reader = fit.design.reader
+    rows = fit.rows.take(reader.listed(fit.rows))
+    name = reader.response.name
     y = rows.y
-    if "trials" in rows.values:
+    has_trials = "trials" in rows.values
+    if has_trials:
         name += ", as a share of the trials"
         y = y / np.where(rows.values["trials"] > 0, rows.values["trials"], np.nan)
-        if forecast is not None:
-            is_steps = isinstance(ahead, int | np.integer)
-            frame = forecast if is_steps else as_pandas(ahead)
-            forecast = forecast.div(reader.response.values(frame, frame.index)["trials"], axis=0)
-    return name, y, None if forecast is None else forecast.sort_index(kind="stable")
+    if ahead is None:
+        return _Observed(name=name, y=y, forecast=None)
+
+    groups = reader.has_series or not reader.groupings
+    with held_back():  # The plot shows the median where the mean is NaN.
+        forecast = forecast_table(fit, ahead, level, fit.design.units(original=False), groups)
+    if has_trials:
+        frame = forecast if is_steps(ahead) else as_pandas(ahead)
+        forecast = forecast.div(reader.response.values(frame, frame.index)["trials"], axis=0)
+    return _Observed(name=name, y=y, forecast=forecast.sort_index(kind="stable"))
 
 
-def _small_multiples(analysis: Any, ahead: Any, level: float, series: Any) -> Any:
-    fit, reader = analysis._fit, analysis._fit.design.reader
-    labels = reader.series.labels
-    series = labels[:_SHOWN] if series is None else series if np.ndim(series) else [series]
-    wanted = labels.get_indexer(series)
+def _small_multiples(fit: SeriesFit, ahead: object, level: float, series: object) -> list[Axes]:
+    """A panel for each of some series, with its data, its fit and any forecast."""
+    reader = fit.design.reader
+    all_labels = grouping_of_series(reader).labels
+    if series is None:
+        labels = all_labels[:_SERIES_SHOWN]
+    elif isinstance(series, Iterable) and not isinstance(series, str | bytes):
+        labels = list(series)
+    else:
+        labels = [series]
+    wanted = all_labels.get_indexer(labels)
     if (wanted < 0).any() or not len(wanted):
         raise ValueError(
-            f"series must be among the values of {labels.name}, such as {labels[0]!r}."
+            f"series must be among the values of {all_labels.name}, such as {all_labels[0]!r}."
         )
-    # Only these are drawn. Steps ahead still count from the last time of all.
-    kept, key = np.isin(fit.rows.series, wanted), reader.series.key
-    own = dataclasses.replace(reader, past=reader.past[reader.past[key].isin(wanted)])
-    is_steps = isinstance(ahead, int | np.integer)
-    design = dataclasses.replace(fit.design, reader=own) if is_steps else fit.design
-    sites = tuple(x[kept] for x in fit.sites)
-    fit = dataclasses.replace(fit, design=design, rows=fit.rows.take(kept), sites=sites)
-    name, y, forecast = _observed(analysis := type(analysis)(fit, []), ahead, level)
-    fitted, panels = analysis.fitted(level), {}
-    for label in series:
-        rows = fitted.index.get_level_values(0) == label
-        has_future = forecast is not None and label in forecast.index.get_level_values(0)
-        later = forecast.xs(label) if has_future else None
-        panels[label] = y[rows], fitted[rows].droplevel(0), later
+
+    fit = _only_of(fit, wanted, ahead)
+    name, y, forecast = _observed(fit, ahead, level)
+    fitted = fitted_table(fit, level, fit.design.units(original=False))
+    panels = {}
+    for label in labels:
+        is_in_series = fitted.index.get_level_values(0) == label
+        later = None
+        if forecast is not None and label in forecast.index.get_level_values(0):
+            later = forecast.xs(label)
+        panels[label] = y[is_in_series], fitted[is_in_series].droplevel(0), later
     return reports.small_multiples(name, reader.response.classes, panels, level)
+
+
+def _only_of(fit: SeriesFit, series: np.ndarray, ahead: object) -> SeriesFit:
+    """The fit of these series alone, so that no paths are drawn for the others."""
+    kept = np.flatnonzero(np.isin(series_of(fit.rows), series))
+    fit = fit.with_rows(fit.rows.take(kept), kept)
+    if not is_steps(ahead):
+        return fit
+    # The reader's past says which series to forecast. Steps still count from the last time of all.
+    reader = fit.design.reader
+    assert reader.past is not None  # Only pickles from before the bar lack it.
+    past = reader.past[reader.past[grouping_of_series(reader).key].isin(series)]
+    design = dataclasses.replace(fit.design, reader=dataclasses.replace(reader, past=past))
+    return dataclasses.replace(fit, design=design)

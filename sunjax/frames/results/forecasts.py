@@ -18,6 +18,7 @@ from jax import Array, lax
 
 from sunjax.frames.design import Design
 from sunjax.frames.fits import Fit
+from sunjax.frames.options import Stream
 from sunjax.frames.reading.left_side import Transform
 from sunjax.frames.reading.rows import FrameRows
 from sunjax.frames.responses.base import Emitter, Fields, Paths, Response, emission_model
@@ -84,7 +85,7 @@ class Chunk(NamedTuple):
 def chunks(fit: Fit, positions: np.ndarray, size: int) -> Iterator[Chunk]:
     """The fit's rows at these positions, in chunks of exactly this size."""
     values = fit.design.values(fit.rows)
-    num_sets = fit.members
+    num_sets = fit.num_parameter_sets
     for first in range(0, len(positions), size):
         places = np.minimum(first + np.arange(size), len(positions) - 1)
         rows = positions[places]
@@ -164,7 +165,7 @@ def draw_outcomes(fit: Fit, random: np.random.Generator) -> OutcomeDraws:
 
 def replicates(fit: Fit) -> Paths:
     """Draws of what y might have been in the data's rows, in the user's units."""
-    draws = draw_outcomes(fit, fit.options.random(4))
+    draws = draw_outcomes(fit, fit.options.random(Stream.REPLICATES))
     return draws.in_users_units(fit.design, fit.rows.values)
 
 
@@ -176,7 +177,7 @@ def simulate(
 ) -> Iterator[tuple[np.ndarray, Paths]]:
     """Forecasts for some of the future's rows at a time: their positions, and their paths."""
     _check_covariates_are_known(fit.design, future)
-    random = fit.options.random(1)
+    random = fit.options.random(Stream.FORECAST)
     for positions, ahead, past in fit.futures(future, random, groups):
         draws = draw_future(ahead, past, random)
         yield positions, draws.in_users_units(fit.design, ahead.rows.values)
@@ -209,7 +210,7 @@ def draw_future(
     lag_columns = list(design.lags())
     X = design.X(future)
     offset = design.offset(future)
-    count = len(ahead.fixed)
+    count = ahead.num_draws
     drawn = np.zeros((future.size, count))
     by_time = []
     new_times = np.flatnonzero(np.diff(future.steps)) + 1
@@ -251,24 +252,3 @@ def forecast_columns(
         averaged = paths.mean if units.is_linear else y
         mean = firm_mean(averaged, response.negligible(units.is_linear))
     return {"mean": mean, "lower": lower, "upper": upper, "median": median}
-
-
-def fitted_in_units(fit: Fit, level: float, units: Transform) -> dict[str, np.ndarray]:
-    """The mean of y with its interval, and the median, for `units` that undo a transform.
-
-    Undoing it on the signal alone would leave out the noise, and give the median.
-    """
-    design = fit.design
-    if design.reader.response.has_normal_noise:
-        centres = design.centre + design.scale * fit.signal()[..., 0]
-        sds = design.scale * fit.params_at(np.arange(fit.rows.size))["sd(noise)"]
-        means = units.normal_mean(centres, sds[np.arange(len(centres)) % fit.members])
-        median = np.median(units.back(centres), 0)
-        return summarise(means, level) | {"mean": firm_mean(means), "median": median}
-    # Other noise has no closed form, so y is drawn as in a forecast. The interval is that without
-    # the noise, moved by what the noise adds to the mean.
-    paths = replicates(fit)
-    drawn = units.back(paths.y)
-    without_noise = summarise(units.back(paths.mean), level)
-    added = firm_mean(drawn) - without_noise["mean"]
-    return {name: x + added for name, x in without_noise.items()} | {"median": np.median(drawn, 0)}

@@ -14,7 +14,7 @@ from sunjax.frames.design import Design
 from sunjax.frames.reading.rows import FrameRows
 from sunjax.frames.terms.lag import has_repeats, rows_before
 from sunjax.inputs.checks import numpy_for
-from sunjax.inputs.types import Numbers
+from sunjax.inputs.types import Numbers, SameKind
 
 
 class Lags(NamedTuple):
@@ -48,7 +48,7 @@ class Lags(NamedTuple):
         """The lags of the rows at these positions. Their sources still count from the first."""
         return jax.tree.map(lambda array: array[rows], self)
 
-    def loadings(self, drawn: Numbers, first: Numbers | int) -> Numbers:
+    def loadings(self, drawn: SameKind, first: Numbers | int) -> SameKind:
         """Each path's loadings (…, L, paths), from the y (h, paths) drawn for rows `first` on."""
         xp = numpy_for(drawn)
         among_drawn = self.sources - first
@@ -65,11 +65,11 @@ def lags_ahead(design: Design, past: FrameRows, future: FrameRows, strict: bool)
     if has_repeats(both.steps, both.series):
         raise ValueError("With lag(), a forecast needs one row for each time, after the data.")
     lags = Lags.of(design, both).take(np.arange(past.size, both.size))
-    is_missing = (lags.sources < past.size) & np.isnan(lags.known)
+    is_missing = (lags.sources < past.size) & np.isnan(np.asarray(lags.known))
     if strict and is_missing.any():
         which, row = np.argwhere(is_missing.T)[0]
         lag = list(design.lags().values())[which]
-        raise ValueError(_about_missing_value(design, past, future, row, lag))
+        raise ValueError(_about_missing_value(design, past, future, int(row), lag))
     return lags
 
 

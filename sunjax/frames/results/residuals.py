@@ -23,14 +23,17 @@ from jax import Array
 from sunjax.analysis.residuals import Residuals, residuals
 from sunjax.filters.driver import warm_start
 from sunjax.filters.ekf import EKF
-from sunjax.frames.coefficients import Transition
+from sunjax.frames.coefficients import Dynamics
 from sunjax.frames.fits import Fit
+from sunjax.frames.options import Stream
 from sunjax.frames.reading.rows import FrameRows, lengthened
 from sunjax.frames.reading.tables import as_pandas
 from sunjax.frames.reading.updates import appended
 from sunjax.frames.responses.base import Emitter, Fields, emission_model
+from sunjax.frames.results.future_tables import in_callers_order
 from sunjax.frames.series.batches import Layout
 from sunjax.frames.series.draws import SeriesFit
+from sunjax.frames.series.labels import series_of
 from sunjax.inputs.extras import pd
 from sunjax.inputs.types import Numbers
 from sunjax.inputs.warning import held_back, warn
@@ -87,7 +90,7 @@ def residual_table(fit: Fit, level: float, data: object = None) -> pd.DataFrame:
         warn("The filter overflowed, so these residuals cannot be trusted. Look for extreme rows.")
     if data is None:
         return table.iloc[reader.listed(rows)]
-    return table.iloc[np.argsort(rows.order)[num_old:]]  # The new rows, in the caller's order.
+    return table.iloc[in_callers_order(rows)[num_old:]]
 
 
 @in_float64()
@@ -103,8 +106,8 @@ def _filtered(fit: Fit, rows: FrameRows, num_old: int) -> _ByRow:
 
 def _from_the_prior(fit: Fit, rows: FrameRows) -> _ByRow:
     padded = lengthened(rows)
-    model = fit.plain_design.build(padded, None, np.median(fit.draws.params, 0))
-    key = fit.options.key(2)
+    model = fit.plain_design.build(padded, None, np.median(fit.coordinates, 0))
+    key = fit.options.key(Stream.RESIDUALS)
     y = fit.design.y(padded)
     if fit.fixed.shape[1] <= _MOST_FIXED_FOR_PARTICLES:
         by_default_filter = residuals(key, model, y)
@@ -116,11 +119,11 @@ def _from_the_prior(fit: Fit, rows: FrameRows) -> _ByRow:
 def _from_the_last_state(fit: Fit, rows: FrameRows, num_old: int) -> _ByRow:
     new = rows.take(slice(num_old, None))
     padded = lengthened(new, max(rounded_up(new.size, 2), _SHORTEST))
-    model = fit.design.build(padded, rows.steps[num_old - 1], np.median(fit.draws.params, 0))
+    model = fit.design.build(padded, rows.steps[num_old - 1], np.median(fit.coordinates, 0))
     method = EKF()
     state = warm_start(method, fit.states([num_old - 1])[:, 0].astype(float))
     # Each stretch needs its own random numbers, or a daily check would use one forever.
-    key = fit.options.key(5 + int(new.steps[0]) % 2**30)
+    key = fit.options.key(Stream.LATER_RESIDUALS + int(new.steps[0]) % 2**30)
     of_new_rows = residuals(key, model, fit.design.y(padded), method, state=state)
     return _ByRow.of(of_new_rows, rows.size, skipped=num_old)
 
@@ -131,7 +134,7 @@ class _Series(NamedTuple):
     values: Mapping[str, Numbers]  # (n,) The outcome's arguments.
     F: Numbers  # (n, m, q)
     offset: Numbers  # (n, m) With the part of the signal that is shared.
-    transition: Transition  # Of the first p of the q coefficients.
+    dynamics: Dynamics  # Of the first p of the q coefficients.
     root: Numbers  # (q, q) Of the first values' covariance.
     y: Numbers  # (n,)
 
@@ -142,16 +145,20 @@ def _of_many_series(fit: SeriesFit, num_old: int) -> _ByRow:
     if num_old and design.shared_coefficients.num_states:
         raise ValueError("What the series share has drifted on. Use update(rows).residuals().")
     response = design.reader.response
-    key = fit.options.key(2 + num_old)
+    key = fit.options.key(Stream.RESIDUALS + num_old)
     layout = Layout(design, fit.rows)
     (shared_signal,) = fit.at_mean().shared_signal(np.arange(fit.rows.size))
-    all_sets = np.arange(len(fit.own_params))
+    all_sets = np.arange(fit.num_parameter_sets)
     covariance_size = design.own.sum() ** 2
 
     log_prob = np.zeros(fit.rows.size)
     value = np.zeros(fit.rows.size)
     ok = True
-    batches = layout.batches(np.unique(fit.rows.series), covariance_size, layout.count)
+    batches = layout.batches(
+        np.unique(series_of(fit.rows)),
+        extra_columns=covariance_size,
+        most_members=layout.num_series,
+    )
     for number, batch in enumerate(batches):
         x = np.median(fit.parameters_of(batch.series[:, None], all_sets), 1)
         data = layout.laid_out(batch)
@@ -159,7 +166,7 @@ def _of_many_series(fit: SeriesFit, num_old: int) -> _ByRow:
             values=data.values,
             F=data.F,
             offset=data.offset + batch.laid_out(shared_signal),
-            transition=layout.model.transition(data, x.T),
+            dynamics=layout.model.dynamics(data, x.T),
             root=layout.model.first_root(x.T),
             y=data.y[:, 0],
         )
@@ -180,9 +187,14 @@ def _residuals(emitter: Emitter, key: Array, fields: Fields, batch: _Series) -> 
         n, m, q = series.F.shape
         seen = emission_model(emitter, m, fields, series.values)
         # To this filter a fixed coefficient is a state, with 1 in G and 0 in W.
-        is_fixed = np.arange(q) >= series.transition.G.shape[-1]
-        G = jnp.broadcast_to(widened(banded.dense(series.transition.G), q), (n, q, q))
-        W = jnp.broadcast_to(widened(banded.dense(series.transition.W), q), (n, q, q))
+        is_fixed = np.arange(q) >= series.dynamics.G.shape[-1]
+
+        def for_all_coefficients(matrix: Numbers | banded.Banded) -> Array:
+            dense = jnp.asarray(banded.dense(matrix))
+            return jnp.broadcast_to(widened(dense, q), (n, q, q))
+
+        G = for_all_coefficients(series.dynamics.G)
+        W = for_all_coefficients(series.dynamics.W)
         model = DynamicProbit(
             F=series.F,
             G=G + np.diag(is_fixed),

@@ -23,6 +23,7 @@ from sunjax.filters.ekf import EKF
 from sunjax.filters.state import FilterState
 from sunjax.frames.coefficients import covariance_root
 from sunjax.frames.fits import Fit
+from sunjax.frames.options import Stream
 from sunjax.frames.reading.rows import lengthened
 from sunjax.frames.responses.base import Emitter, Fields, emission_model
 from sunjax.frames.results.forecasts import OutcomeDraws
@@ -104,12 +105,12 @@ def rolling_forecasts(fit: Fit, origins: Origins) -> Iterator[Forecasts]:
     design = fit.design
     response = design.reader.response
     coefficients = design.shared_coefficients
-    random = fit.options.random(3)
-    x = np.asarray(fit.draws.params, float)[np.arange(PARAMETER_SETS) % len(fit.draws.params)]
+    random = fit.options.random(Stream.BACKTEST)
+    x = fit.coordinates[np.arange(PARAMETER_SETS) % fit.num_draws].astype(float)
     params = design.params(x)
     fields = response.fields(params)
     all_rows = _Stretch.of(fit, origins)
-    steps = origins.rows.steps
+    gap_before = np.diff(origins.rows.steps, prepend=np.nan)
     num_targets = origins.targets.shape[1]
     size, reach, length = _shapes_of(origins)
 
@@ -119,9 +120,9 @@ def rolling_forecasts(fit: Fit, origins: Origins) -> Iterator[Forecasts]:
             in_block = np.minimum(start + np.arange(size), states.shape[1] - 1)
             which = first + in_block
             first_row = origins.positions[which[0]] + 1
-            rows = np.minimum(first_row + np.arange(length), len(steps) - 1)
+            rows = np.minimum(first_row + np.arange(length), origins.rows.size - 1)
 
-            gaps, gap_of_row = np.unique(steps[rows] - steps[rows - 1], return_inverse=True)
+            gaps, gap_of_row = np.unique(gap_before[rows], return_inverse=True)
             moves = coefficients.moves(params, gaps, PARAMETER_SETS)
             models = _Model(
                 fields=fields,
@@ -161,7 +162,7 @@ def _as_forecasts(simulated: _Simulated, places: np.ndarray) -> Forecasts:
     """The forecasts of the first targets, which have these places. The others only filled up."""
 
     def as_draws(array: Array) -> np.ndarray:
-        paths_second = np.moveaxis(array, -1, 1)
+        paths_second = np.moveaxis(np.asarray(array), -1, 1)
         draws = paths_second.reshape(PARAMETER_SETS * _PATHS, -1, *paths_second.shape[4:])
         return draws[:, : len(places)]
 
@@ -181,7 +182,8 @@ def _states_at_origins(
     """
     design = fit.design
     method = EKF()
-    filter_states = [warm_start(method, fit.states([-1])[:, 0].astype(float))] * len(x)
+    key = fit.options.key(Stream.BACKTEST)
+    filter_states = [warm_start(method, fit.last_states().astype(float))] * len(x)
     has_failed = False
     for first in range(0, len(origins.positions), _FILTERED_AT_ONCE):
         block = origins.positions[first : first + _FILTERED_AT_ONCE]
@@ -193,9 +195,7 @@ def _states_at_origins(
         for i, state in enumerate(filter_states):
             with held_back():  # Its remedies are for those who call it themselves.
                 model = design.build(rows, origins.rows.steps[block[0]], x[i])
-                filtered = run_filter(
-                    fit.options.key(3), model, design.y(rows), method, state=state
-                )
+                filtered = run_filter(key, model, design.y(rows), method, state=state)
             draws.append(_draw_states(state, filtered, block - block[0], random))
             filter_states[i] = filtered.state
             has_failed = has_failed or not filtered.ok
@@ -231,7 +231,9 @@ def _paths(
     def under_model(model: _Model) -> _Simulated:
         emission = emission_of(emission_model(emitter, m, model.fields, rows.values), n)
         p = model.G.shape[-1]
-        key = jax.random.wrap_key_data(model.seed.astype(np.uint32), impl="threefry2x32")
+        key = jax.random.wrap_key_data(
+            jnp.asarray(model.seed).astype(np.uint32), impl="threefry2x32"
+        )
         shock_key, noise_key, outcome_key = jax.random.split(key, 3)
         # All origins share a row's shocks, which would otherwise take most of the time.
         shocks = jax.vmap(apply)(model.W_root, jax.random.normal(shock_key, (n, p, _PATHS)))
@@ -255,7 +257,7 @@ def _paths(
             (_, y), signals = lax.scan(step, (state, nothing_drawn), jnp.arange(reach))
             return _scored(emission, rows, targets, y[targets - first], signals[targets - first])
 
-        return jax.vmap(from_origin)(firsts, model.states, targets)
+        return jax.vmap(from_origin)(firsts, jnp.asarray(model.states), targets)
 
     return lax.map(under_model, models)
 

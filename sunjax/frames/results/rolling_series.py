@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from sunjax.frames.fits import Fit
+from sunjax.frames.options import Stream
 from sunjax.frames.reading.rows import FrameRows
 from sunjax.frames.responses.base import Emitter, Fields
 from sunjax.frames.results.forecasts import OutcomeDraws, chunks, draw_future, emission_at
@@ -28,7 +29,7 @@ _CHUNK = 64  # Rows that are scored at a time, so that one program serves any nu
 def series_forecasts(fit: SeriesFit, origins: Origins) -> Iterator[Forecasts]:
     """The forecasts from one origin after another, for some series at a time."""
     rows = origins.rows
-    random = fit.options.random(3)
+    random = fit.options.random(Stream.BACKTEST)
     own_params = fit.own_params[:PARAMETER_SETS]
     joint = JointFilter(dataclasses.replace(fit, own_params=own_params))
     longest_lag = max(fit.design.lags().values(), default=0)
@@ -43,7 +44,7 @@ def series_forecasts(fit: SeriesFit, origins: Origins) -> Iterator[Forecasts]:
         future = rows.take(slice(origin + 1, targets.max() + 1))
         hidden = future._replace(y=np.full(future.size, np.nan))
         ahead = at_origin.continued(hidden, rows.steps[origin], random)
-        for in_future, piece in ahead.drawn(0, True, start):
+        for in_future, piece in ahead.drawn(start=start):
             positions = origin + 1 + in_future
             draws = draw_future(piece, past, random, strict=False)
             log_score = _log_scores(piece, draws, origins, positions)

@@ -1,14 +1,25 @@
-"""Draws as tables and as text."""
+"""Draws as means and intervals, as tables, and as text."""
+
+from __future__ import annotations
 
 import html
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 
+from sunjax.frames.fits import Fit
+from sunjax.frames.terms.sparse import SPIKE_AND_SLAB
 from sunjax.inputs.checks import check_level
 from sunjax.inputs.extras import pd
+from sunjax.inputs.types import NumbersLike
 from sunjax.inputs.warning import warn
+
+PRINTED_LEVEL = 0.9  # Of the intervals in a printed report.
+_SDS_IN_THE_INTERVAL = 3.3  # Of a normal law, at that level.
+_FEW_DRAWS = 10  # Over their number, it is what the largest draws may make beyond a third.
+# A number with more digits than these after or before its point is printed with an exponent.
+_MOST_DECIMALS = 7
+_LARGEST_IN_FULL = 1e15
 
 
 def summarise(draws: np.ndarray, level: float) -> dict[str, np.ndarray]:
@@ -17,10 +28,15 @@ def summarise(draws: np.ndarray, level: float) -> dict[str, np.ndarray]:
     return {"mean": draws.mean(0, dtype=float), "lower": lower, "upper": upper}
 
 
-def summarise_each(draws: Iterable[tuple[str, np.ndarray]], level: float) -> dict[tuple, Any]:
-    """The same for named draws, as the columns (name, "mean" or "lower" or "upper")."""
-    each = ((name, summarise(x, level)) for name, x in draws)
-    return {(name, key): x for name, own in each for key, x in own.items()}
+def summarise_each(
+    named_draws: Iterable[tuple[str, np.ndarray]], level: float
+) -> dict[tuple[str, str], np.ndarray]:
+    """`summarise` for named draws, as the columns (name, "mean" or "lower" or "upper")."""
+    return {
+        (name, statistic): column
+        for name, draws in named_draws
+        for statistic, column in summarise(draws, level).items()
+    }
 
 
 @np.errstate(all="ignore")
@@ -30,53 +46,98 @@ def firm_mean(draws: np.ndarray, negligible: float = 0) -> np.ndarray:
     Such a mean changes from seed to seed, and may be infinite. It stands if their part of it is
     `negligible`. Of a few draws, the largest must make more.
     """
-    count, size = len(draws), abs(draws)
-    rest = count - max(count // 100, 1)
-    largest = np.partition(size, rest, 0)[rest:].sum(0) / count
-    is_firm = largest <= np.maximum((1 / 3 + 10 / count) * size.mean(0), negligible)
-    return np.where(is_firm & np.isfinite(largest), draws.mean(0, dtype=float), np.nan)
+    count = len(draws)
+    sizes = abs(draws)
+    num_others = count - max(count // 100, 1)
+    part_of_largest = np.partition(sizes, num_others, 0)[num_others:].sum(0) / count
+    allowed = np.maximum((1 / 3 + _FEW_DRAWS / count) * sizes.mean(0), negligible)
+    is_firm = (part_of_largest <= allowed) & np.isfinite(part_of_largest)
+    return np.where(is_firm, draws.mean(0, dtype=float), np.nan)
 
 
-def about_loose_means(table: Any) -> list[str]:
-    """In words, the rows whose mean is NaN for that reason."""
+def about_loose_means(table: pd.DataFrame) -> list[str]:
+    """In words, the rows whose mean `firm_mean` has made NaN."""
     loose = table.index[table["mean"].isna() & table["median"].notna()]
+    if not len(loose):
+        return []
     which = ", ".join(loose) if loose.inferred_type == "string" else f"{len(loose):,} of the rows"
-    text = f"The mean of {which} is NaN, since a few huge draws make most of it. Use the median."
-    return [text] * bool(len(loose))
+    return [f"The mean of {which} is NaN, since a few huge draws make most of it. Use the median."]
 
 
-def with_warning(table: Any, messages: list[str] | None = None) -> Any:
-    """The table, after these warnings, or by default after that about its means."""
-    for message in about_loose_means(table) if messages is None else messages:
-        warn(message)
+def with_warning(table: pd.DataFrame) -> pd.DataFrame:
+    """The table, after a warning if some of its means are NaN."""
+    warn_of(about_loose_means(table))
     return table
 
 
-@np.errstate(all="ignore")
-def table_of(draws: Mapping[str, np.ndarray], level: float, firm: Any = (), **more: Any) -> Any:
-    """A row for each of these sets of draws (R,), of which the `firm` ones have light tails.
+def warn_of(notes: Iterable[str]) -> None:
+    """Give a warning for each of these."""
+    for note in notes:
+        warn(note)
 
-    `more` columns stand before the median.
+
+@np.errstate(all="ignore")
+def table_of(
+    draws: Mapping[str, np.ndarray],
+    level: float,
+    firm: Collection[str] = (),
+    **more_columns: NumbersLike,
+) -> pd.DataFrame:
+    """A row for each of these sets of draws (R,). The means of the `firm` ones always stand.
+
+    The columns are the mean, the sd, the interval, any more that are given, and the median.
     """
     rows = [
-        summarise(x, level) | {"mean": firm_mean(x, np.inf if name in firm else 0)}
-        for name, x in draws.items()
+        summarise(values, level) | {"mean": firm_mean(values, np.inf if name in firm else 0)}
+        for name, values in draws.items()
     ]
-    table = pd.DataFrame(rows, list(draws), ["mean", "lower", "upper"], float)
-    table.insert(1, "sd", np.array([x.std(ddof=1) for x in draws.values()]) + 0 * table["mean"])
-    return table.assign(**more, median=np.array([np.median(x) for x in draws.values()]))
+    table = pd.DataFrame(rows, index=list(draws), columns=["mean", "lower", "upper"], dtype=float)
+    sds = np.array([values.std(ddof=1) for values in draws.values()])
+    table.insert(1, "sd", np.where(table["mean"].isna(), np.nan, sds))
+    medians = np.array([np.median(values) for values in draws.values()])
+    return table.assign(**more_columns, median=medians)
 
 
-def as_text(table: Any) -> str:
+def summary_table(fit: Fit, level: float) -> pd.DataFrame:
+    """The table of `Analysis.summary`, with no warning."""
+    scalars = fit.scalars()
+    # Chains may repeat draws, and each should count once.
+    draws = {name: fit.in_order(values).ravel() for name, (values, _) in scalars.items()}
+    priors = [prior for _, prior in scalars.values()]
+    sparse = [name for name, (_, prior) in scalars.items() if prior == SPIKE_AND_SLAB]
+    if not sparse:
+        return table_of(draws, level, prior=priors)
+
+    kept = {name: (draws[name] != 0).mean() for name in sparse}
+    kept_column = [kept.get(name, np.nan) for name in draws]
+    table = table_of(draws, level, firm=sparse, prior=priors, kept=kept_column)
+    # The sparse rows change places among themselves, and the others stay.
+    ranked = iter(sorted(sparse, key=lambda name: kept[name], reverse=True))
+    return table.loc[[next(ranked) if name in kept else name for name in draws]]
+
+
+def as_text(table: pd.DataFrame) -> str:
     """A table with two digits of each row's sd, or more."""
+    rounded = table.select_dtypes("number").columns.drop(["positive", "kept"], errors="ignore")
     shown = table.astype(object)
     for name, row in table.iterrows():
-        size = (row["upper"] - row["lower"]) / 3.3 or row["sd"]
-        digits = max(1 - int(np.floor(np.log10(size if 0 < size < np.inf else 1))), 0)
-        for column in table.select_dtypes("number").columns.drop(["positive", "kept"], "ignore"):
-            form = f".{digits}f" if digits < 8 and abs(row[column]) < 1e15 else ".2e"
-            shown.loc[name, column] = format(row[column], form).replace("nan", "-")
+        decimals = _decimals_for(row)
+        for column in rounded:
+            is_plain = decimals <= _MOST_DECIMALS and abs(row[column]) < _LARGEST_IN_FULL
+            text = format(row[column], f".{decimals}f" if is_plain else ".2e")
+            shown.loc[name, column] = text.replace("nan", "-")
     return shown.to_string()
+
+
+def _decimals_for(row: pd.Series) -> int:
+    """The decimals that show two digits of a row's spread. The interval is firmer than the sd."""
+    spread = (row["upper"] - row["lower"]) / _SDS_IN_THE_INTERVAL
+    if spread == 0:  # As for a sparse coefficient that is mostly zero.
+        spread = row["sd"]
+    if not 0 < spread < np.inf:
+        return 1
+    first_digit = int(np.floor(np.log10(spread)))
+    return max(1 - first_digit, 0)
 
 
 class Report:

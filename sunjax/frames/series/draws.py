@@ -1,248 +1,315 @@
-"""A fit of many series, which keeps what it needs to draw their paths again, a few at a time."""
+"""A fit of many series, which keeps what it needs to draw their paths again, a few at a time.
+
+All paths of all series would not fit in memory. But given the parameters and what is shared, each
+series is a small model of its own. So whenever a table needs paths, they are drawn for a batch of
+series: EP starts from the stored sites, and weighted paths correct it. The seed is fixed, so the
+same call gives the same table.
+"""
+
+from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self, cast
 
 import numpy as np
+from jax import Array
 
-from sunjax.frames.fits import Fit, check_after
+from sunjax.frames.fits import Fit, FuturePiece, check_after
+from sunjax.frames.options import Stream
 from sunjax.frames.reading.rows import FrameRows
-from sunjax.frames.series.batches import Batch, Layout
+from sunjax.frames.series.batches import Batch, Layout, Start, StoredSites
 from sunjax.frames.series.coupling import coupled
-from sunjax.kalman.sites import Sites
+from sunjax.frames.series.labels import grouping_of_series, series_of
+from sunjax.frames.series.pieces import Piece
 from sunjax.learning.conditionals import filter_all, fit_near
 from sunjax.learning.joint.particles import draw_paths
 from sunjax.runtime.threads import side_by_side
 from sunjax.runtime.waiting import at_hand
 
-_PARTICLES = 16  # For each member, if their weights differ.
+if TYPE_CHECKING:
+    import pandas as pd
+
+_FEWEST_PARTICLES = 16  # For each member, if their weights differ.
+# A table draws about so many rows of paths, and more only to have the fewest paths for each series.
+_ROWS_OF_ALL_PATHS = 2**24
+_FEWEST_PATHS = 256
 # A new series' log parameters lie within so many scales of their median. With all of the t's
 # tail, its forecast would have no mean.
 _FURTHEST = 4
 
 
-@dataclasses.dataclass(frozen=True)
-class Piece(Fit):
-    """The draws for the rows of some series. Its `fixed` has zeros for their own coefficients."""
-
-    own: Any = None  # (k, series, R) Those.
-    own_params: Any = None  # (series, members, ·)
-    series: Any = None  # Each row's, among these.
-    shared: Any = None  # Gives the `Fit` of all draws of what is shared.
-    is_flat: Any = None  # For each row, whether its series is. It then shares nothing.
-
-    def states(self, steps: Any = slice(None)) -> Any:
-        whole = super().states(steps)
-        whole[..., self.design.own & ~self.design.drifts] = self.own[:, self.series[steps]].T
-        return whole * self._applies(steps)
-
-    def _applies(self, rows: Any = slice(None)) -> np.ndarray:
-        """(rows, p) Whether each coefficient does."""
-        return self.design.own | ~self.is_flat[rows, None]
-
-    def times(self, F: np.ndarray, which: Any = True) -> np.ndarray:
-        mine = self.design.own & ~self.design.drifts
-        total = super().times(F * self._applies(), which)
-        F = (F * which)[:, mine]
-        if F.any():  # With each series' rows side by side, that is one product.
-            order = np.argsort(self.series, stable=True)
-            slot = np.argsort(order) - np.searchsorted(self.series[order], self.series)
-            laid = np.zeros((self.own.shape[1], slot.max() + 1, len(self.own)))
-            laid[self.series, slot] = F
-            total += (laid @ self.own.swapaxes(0, 1))[self.series, slot].T
-        return total
-
-    def shares(self, plotted: bool = False) -> Iterator[tuple[str, np.ndarray]]:
-        return self._finer(super().shares(plotted), self.shared().shares(plotted))
-
-    def coefficients(self) -> Iterator[tuple[str, np.ndarray]]:
-        return self._finer(super().coefficients(), self.shared().coefficients())
-
-    def _finer(self, own: Any, shared: Any) -> Iterator[tuple[str, np.ndarray]]:
-        for (name, of_members), (_, of_all) in zip(own, shared, strict=True):
-            is_finer = of_all.any() and not self.is_flat.any()
-            yield name, of_all if is_finer else of_members
-
-    @property
-    def members(self) -> int:
-        return self.own_params.shape[1]
-
-    def params_at(self, rows: Any) -> dict[str, np.ndarray]:
-        x = self.own_params[self.series[rows]].swapaxes(0, 1)
-        return self.design.params(x, self.design.own_parameters)
-
-
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class SeriesFit(Fit):
     """Its draws are of what is shared, with zeros for the rest, and a step for each of `steps`.
 
-    A parameter that each series has is its median across them. The first M draws are *members*,
-    which also have each series' own parameters. A series' paths are drawn for those.
+    A parameter that each series has is its median across them. The first M draws are the *parameter
+    sets*, which also have each series' own parameters. A series' paths are drawn for those.
     """
 
-    steps: Any = None
-    own_params: Any = None  # (M, series, k)
-    roots: Any = None  # (M, k, k) Of the scale of their law across series.
-    sites: Any = None  # As `Layout` stores them.
+    steps: np.ndarray  # (T,) The times of the shared states.
+    own_params: np.ndarray  # (M, series, k) Their coordinates. Groups share one entry, (M, 1, k).
+    roots: np.ndarray  # (M, k, k) Of the scale of their law across series.
+    sites: tuple[np.ndarray, np.ndarray]  # The fields of `StoredSites`, which pickles do not name.
     df: float = np.inf  # Of that law. Up to version 3 of the pickles it was normal.
-    flat: Any = ()  # The series that are forecast as flat.
-    factors: Any = None  # From `common_factors`.
+    flat: np.ndarray | tuple[()] = ()  # The series that are forecast as flat.
+    factors: np.ndarray | None = None  # From `common_factors`.
 
-    def widened(self, frame: Any, groups: bool = True) -> Self:
-        return super().widened(frame, groups).with_others(np.arange(self.own_params.shape[1]))
+    # The parameters of each series.
 
-    def with_others(self, known: np.ndarray) -> Self:
-        """If `own_params` are those of these series, the others get theirs from their law."""
-        design, (members, _, k) = self.design, self.own_params.shape
-        if not design.reader.has_series:
-            return self
-        own = [[*design.parameters].index(x) for x in design.own_parameters]
-        random = self.options.random(7)
-        e = random.normal(size=(members, len(design.reader.series.labels), k))
+    @property
+    def num_parameter_sets(self) -> int:
+        return len(self.own_params)
+
+    def parameters_of(self, series: np.ndarray, sets: np.ndarray) -> np.ndarray:
+        """The coordinates (…, k) of the own parameters, for each pair of a series and a set."""
+        are_tied = self.own_params.shape[1] == 1
+        return self.own_params[sets, np.zeros_like(series) if are_tied else series]
+
+    def widened(self, frame: pd.DataFrame, groups: bool = True) -> Self:
+        fit = super().widened(frame, groups)
+        if not self.design.reader.has_series:
+            return fit
+        return fit.with_other_series(np.arange(self.own_params.shape[1]))
+
+    def with_other_series(self, known: np.ndarray) -> Self:
+        """The fit with parameters for all series, if `own_params` are those of the `known` ones.
+
+        The others draw theirs from the law across series, which is Student's t.
+        """
+        design = self.design
+        M, _, k = self.own_params.shape
+        num_series = len(grouping_of_series(design.reader).labels)
+        random = self.options.random(Stream.NEW_SERIES)
+        standard = random.normal(size=(M, num_series, k))
         if np.isfinite(self.df):
-            e /= np.sqrt(random.chisquare(self.df, (*e.shape[:2], 1)) / self.df)
-            e = e.clip(-_FURTHEST, _FURTHEST)
-        whole = self.draws.params[:members, None, own] + e @ self.roots.mT
-        whole[:, known] = self.own_params
-        return dataclasses.replace(self, own_params=whole)
+            standard /= np.sqrt(random.chisquare(self.df, (M, num_series, 1)) / self.df)
+            standard = standard.clip(-_FURTHEST, _FURTHEST)
+        names = list(design.parameters)
+        medians = self.coordinates[:M, None, [names.index(name) for name in design.own_parameters]]
+        own_params = medians + standard @ self.roots.mT
+        own_params[:, known] = self.own_params
+        return dataclasses.replace(self, own_params=own_params)
 
-    def by_member(self, count: int | None = None) -> Self:
-        """With each draw's shared part from the member that its paths will belong to."""
-        which = np.arange(count or len(self.fixed)) % len(self.own_params)
-        draws = self.draws._replace(
-            params=self.draws.params[which], samples=self.draws.samples[which]
+    # What the series share.
+
+    def _matched_to_sets(self, count: int) -> Self:
+        """The fit of `count` draws, each with the shared part of the set that draws its paths."""
+        sets = np.arange(count) % self.num_parameter_sets
+        return self.with_draws(
+            coordinates=self.coordinates[sets], drifting=self.drifting[sets], fixed=self.fixed[sets]
         )
-        return dataclasses.replace(self, draws=draws, fixed=self.fixed[which])
 
     def thinned(self) -> Self:
-        return self.by_member(min(len(self.fixed), self._most_paths * len(self.own_params)))
-
-    def coupled(self, y: np.ndarray, future: FrameRows) -> np.ndarray:
-        return (
-            y if self.factors is None else coupled(y, future, self.factors, self.options.random(5))
+        return self._matched_to_sets(
+            min(self.num_draws, self._most_paths * self.num_parameter_sets)
         )
 
     @property
     def _most_paths(self) -> int:
-        """For each member, so that large data costs a bounded time for each row."""
-        return max(2**24 // self.rows.size, 256) // len(self.own_params)
-
-    def parameters_of(self, series: np.ndarray, members: np.ndarray) -> np.ndarray:
-        """(…, k), for each pair."""
-        return self.own_params[members, series * (self.own_params.shape[1] > 1)]
-
-    def pieces(self, groups: bool = True) -> Iterator[tuple[np.ndarray, Fit]]:
-        for at, piece in (self.thinned() if groups else self).drawn(0, groups):
-            yield at, dataclasses.replace(piece, shared=functools.partial(self.shared_at, at))
-
-    def futures(self, future: FrameRows, random: Any, groups: bool = True) -> Iterator[tuple]:
-        """The future is more rows with no y, so the same paths run on through it."""
-        rows, seen = self.rows, np.flatnonzero(~np.isnan(self.rows.y))
-        last = np.full(len(self.design.reader.series.labels), -1)
-        last[rows.series[seen]] = seen
-        if self.design.drifts[~self.design.own].any():
-            # A series that ended early can go on at the times at which the shared states are known.
-            is_known = np.isin(future.steps, self.steps) & self.design.reader.has_series
-            if not is_known.all():
-                check_after(rows, int(seen[-1]), future, int(is_known.argmin()))
-        early = (last[future.series] >= 0) & (future.steps < rows.steps[last[future.series]])
-        for t in np.flatnonzero(early & self.design.reader.has_series)[:1].tolist():
-            check_after(rows, last[future.series[t]], future, t)
-        kept = np.flatnonzero(np.arange(rows.size) <= last[rows.series])
-        fit, past = self.by_member() if groups else self, rows.take(kept)
-        fit = fit.continued(past.followed_by(future), rows.steps[seen[-1]], random)
-        sites = tuple(x[np.r_[kept, 0 * future.series]] for x in self.sites)
-        for at, piece in dataclasses.replace(fit, sites=sites).drawn(past.size, groups):
-            own = np.isin(past.series, piece.rows.series) if self.design.lags() else slice(0)
-            yield at - past.size, piece, past.take(own)
-
-    def continued(self, rows: FrameRows, now: float, random: Any) -> Self:
-        """For other rows, with the shared states drawn on from the step `now`."""
-        if not self.design.drifts[~self.design.own].any():
-            return dataclasses.replace(self, rows=rows)
-        known, later = int((self.steps <= now).sum()), np.unique(rows.steps[rows.steps > now])
-        states = self.later_states(known - 1, np.diff(later, prepend=self.steps[known - 1]), random)
-        whole: Any = np.hstack([self.draws.samples[:, :known], states])
-        draws = self.draws._replace(samples=whole)
-        return dataclasses.replace(
-            self, rows=rows, draws=draws, steps=np.r_[self.steps[:known], later]
-        )
-
-    def shared_at(self, at: np.ndarray, count: int | None = None) -> Fit:
-        """The first draws of what is shared, for the rows at these positions."""
-        rows = self.rows.take(at)
-        steps = np.searchsorted(self.steps, rows.steps).clip(max=len(self.steps) - 1)
-        draws = self.draws._replace(samples=self.draws.samples[:count, steps])
-        return Fit(self.design, rows, self.options, draws, self.fixed[:count])
+        """The most paths of a member, so that large data costs a bounded time for each row."""
+        return max(_ROWS_OF_ALL_PATHS // self.rows.size, _FEWEST_PATHS) // self.num_parameter_sets
 
     def at_mean(self) -> Self:
-        """The fit with one draw of what is shared, which is its posterior mean."""
-        draws = self.draws._replace(samples=self.draws.samples.mean(0, keepdims=True))
-        return dataclasses.replace(self, draws=draws, fixed=self.fixed.mean(0, keepdims=True))
+        """The fit with one draw of the shared coefficients, which is their posterior mean."""
+        return self.with_draws(
+            drifting=self.drifting.mean(0, keepdims=True), fixed=self.fixed.mean(0, keepdims=True)
+        )
 
-    def shared_signal(self, at: np.ndarray, count: int | None = None) -> np.ndarray:
+    def times_of(self, rows: FrameRows) -> np.ndarray:
+        """Each row's position among `steps`. If nothing shared drifts, there is only one."""
+        return np.searchsorted(self.steps, rows.steps).clip(max=len(self.steps) - 1)
+
+    def shared_at(self, positions: np.ndarray, count: int | None = None) -> Fit:
+        """The first draws of what is shared, for the rows at these positions."""
+        rows = self.rows.take(positions)
+        by_row = self.with_draws(drifting=self.drifting[:count, self.times_of(rows)])
+        return Fit(
+            design=self.design,
+            rows=rows,
+            options=self.options,
+            draws=by_row.draws,
+            fixed=self.fixed[:count],
+        )
+
+    def shared_signal(self, positions: np.ndarray, count: int | None = None) -> np.ndarray:
         """The first draws (count, rows, m) of the shared signal. A flat series has none."""
-        fit = self.shared_at(at, count)
-        each = [fit.times(F) for F in np.nan_to_num(self.design.F(fit.rows)).swapaxes(0, 1)]
-        return np.where(np.isin(fit.rows.series, self.flat)[:, None], 0, np.stack(each, -1))
+        shared = self.shared_at(positions, count)
+        signal = shared.weighted_sums(np.nan_to_num(self.design.F(shared.rows)))
+        is_flat = np.isin(series_of(shared.rows), self.flat)
+        return np.where(is_flat[:, None], 0, signal)
 
-    def shift(self, batch: Batch) -> np.ndarray:
-        """The shared signal (n, m, B), for a batch that has all members of each of its series."""
-        count, rows = len(self.own_params), batch.rows[:, :: len(self.own_params)]
-        signal = self.shared_signal(rows.ravel(), count).reshape(count, *rows.shape, -1)
-        return signal.transpose(1, 3, 2, 0).reshape(len(rows), -1, len(batch.series))
+    def continued(self, rows: FrameRows, now: float, random: np.random.Generator) -> Self:
+        """The fit for other rows, with the shared states drawn on from the step `now`."""
+        if not self.design.shared_coefficients.num_states:
+            return dataclasses.replace(self, rows=rows)
+        known = self.steps[self.steps <= now]
+        later = np.unique(rows.steps[rows.steps > now])
+        later_states = self.later_states(len(known) - 1, np.diff(later, prepend=known[-1]), random)
+        fit = self.with_draws(drifting=np.hstack([self.drifting[:, : len(known)], later_states]))
+        return dataclasses.replace(fit, rows=rows, steps=np.concatenate([known, later]))
 
-    def drawn(self, first: int, groups: bool, start: Any = None) -> Iterator[tuple[Any, Any]]:
-        """`pieces`, for the rows from the `first` on. A `start` takes the place of the prior."""
-        layout, drifts = Layout(self.design, self.rows, start and start.steps), self.design.drifts
-        members, count = len(self.own_params), len(self.fixed)
-        wanted, p = np.unique(self.rows.series[first:]), self.design.own[drifts].sum()
+    # What the tables ask for.
 
-        def one(batch: Batch) -> tuple[Any, Fit]:
-            series = batch.series[: len(batch.wanted) : members]
-            rows, real = (x[:, ::members][:, : len(series)] for x in (batch.rows, batch.real))
-            step, own = np.nonzero(real & (rows >= first))
-            step, own = np.take([step, own], np.argsort(rows[step, own]), 1)
-            fit, x = (
-                self.shared_at(rows[step, own]),
-                np.zeros((len(self.design.own_coefficients.order), 1, count)),
+    def with_rows(self, rows: FrameRows, sites_from: np.ndarray) -> Self:
+        """The fit for other rows, which take their sites from its own rows at these positions."""
+        ratio, shift = self.sites
+        return dataclasses.replace(self, rows=rows, sites=(ratio[sites_from], shift[sites_from]))
+
+    def pieces(self, groups: bool = True) -> Iterator[tuple[np.ndarray, Fit]]:
+        fit = self.thinned() if groups else self
+        for positions, piece in fit.drawn(groups=groups):
+            all_shared_draws = functools.partial(self.shared_at, positions)
+            yield positions, dataclasses.replace(piece, all_shared_draws=all_shared_draws)
+
+    def futures(
+        self, future: FrameRows, random: np.random.Generator, groups: bool = True
+    ) -> Iterator[FuturePiece]:
+        """The future is more rows with no y, so the same paths run on through it."""
+        rows = self.rows
+        seen = np.flatnonzero(~np.isnan(rows.y))
+        last_of_series = np.full(len(grouping_of_series(self.design.reader).labels), -1)
+        last_of_series[series_of(rows)[seen]] = seen
+        self._check_is_later(future, last_of_series)
+
+        kept = np.flatnonzero(np.arange(rows.size) <= last_of_series[series_of(rows)])
+        past = rows.take(kept)
+        both = past.followed_by(future)
+        fit = self._matched_to_sets(self.num_draws) if groups else self
+        # A row without y has a flat factor, so any site serves it.
+        fit = fit.with_rows(both, np.concatenate([kept, np.zeros(future.size, int)]))
+        fit = fit.continued(both, rows.steps[seen[-1]], random)
+        for positions, piece in fit.drawn(first=past.size, groups=groups):
+            needed = (
+                np.isin(series_of(past), series_of(piece.rows)) if self.design.lags() else slice(0)
             )
-            if groups:
-                x, states = self._paths(layout, batch, start)
-                x, states = (
-                    a.reshape(*a.shape[:-1], a.shape[-1] // members, members) for a in (x, states)
-                )
-                x = x.swapaxes(1, 2).reshape(len(x), x.shape[2], -1)[..., :count]
-                states = np.concatenate(np.moveaxis(states[step, :, :, own], (0, 1), (2, 3)))
-                fit.draws.samples[..., self.design.own[drifts]] = states[:count]
-            else:
-                fit, x = next(fit.pieces(False))[1], x.repeat(len(series), 1)
-            params = self.parameters_of(series[:, None], np.arange(members))
-            is_flat = np.isin(series[own], self.flat) & groups
-            piece = Piece(**vars(fit), own=x[p:], own_params=params, series=own, is_flat=is_flat)
-            return rows[step, own], piece
+            yield FuturePiece(positions=positions - past.size, fit=piece, past=past.take(needed))
 
-        each = np.repeat(wanted, members)
-        return side_by_side(one, layout.batches(each, 0, len(each), members))
+    def _check_is_later(self, future: FrameRows, last_of_series: np.ndarray) -> None:
+        """Refuse a future that begins too soon. A series' last row is −1 if it has no y."""
+        has_series = self.design.reader.has_series
+        if self.design.shared_coefficients.num_states:
+            # A series that ended early can go on at the times at which the shared states are known.
+            is_known = np.isin(future.steps, self.steps) & has_series
+            if not is_known.all():
+                check_after(self.rows, int(last_of_series.max()), future, int(is_known.argmin()))
+        last = last_of_series[series_of(future)]
+        is_early = (last >= 0) & (future.steps < self.rows.steps[last])
+        if has_series and is_early.any():
+            row = int(is_early.argmax())
+            check_after(self.rows, last[row], future, row)
 
-    def _paths(self, layout: Layout, batch: Batch, start: Any) -> tuple[Any, Any]:
-        """Each series' own weights correct its paths for EP's error. Large data repeats some."""
-        own, kept = np.arange(len(batch.series)) % len(self.own_params), self.paths_per_member
-        members = layout.members(batch, self.parameters_of(batch.series, own), self.shift(batch))
-        systems = start.given_to(members.systems, batch) if start else members.systems
-        sites, count = at_hand(systems.guess), kept
-        if not (systems.steps.factor.is_gaussian or start):
-            sites = fit_near(systems, batch.sites(members, Sites(*self.sites))).flattened()
-            count = max(kept, _PARTICLES)
-        random = self.options.random(8 + (start.number if start else 0))
-        seed: Any = random.integers(2**32, size=2, dtype=np.uint32)
-        ids: Any = batch.filled.astype(np.uint32)
-        found = filter_all(systems, sites)
-        return draw_paths(seed, ids, systems, sites, found, min(count, self._most_paths), kept)[1:]
+    def coupled(self, y: np.ndarray, future: FrameRows) -> np.ndarray:
+        if self.factors is None:
+            return y
+        return coupled(y, future, self.factors, self.options.random(Stream.COUPLING))
 
-    @property
-    def paths_per_member(self) -> int:
-        """Enough for each draw to have one."""
-        return -(-len(self.fixed) // len(self.own_params))
+    # Drawing each series' own coefficients.
+
+    def drawn(
+        self, first: int = 0, groups: bool = True, start: Start | None = None
+    ) -> Iterator[tuple[np.ndarray, Piece]]:
+        """As `pieces`, for the rows from the `first` on. A `start` takes the place of the prior."""
+        layout = Layout(self.design, self.rows, None if start is None else start.steps)
+        series = np.unique(series_of(self.rows)[first:])
+        M = self.num_parameter_sets
+        batches = layout.batches(series, most_members=len(series) * M, sets=M)
+        return side_by_side(lambda batch: self._piece(layout, batch, first, groups, start), batches)
+
+    def _piece(
+        self, layout: Layout, batch: Batch, first: int, groups: bool, start: Start | None
+    ) -> tuple[np.ndarray, Piece]:
+        """One batch's part of `drawn`."""
+        M = self.num_parameter_sets
+        one_for_each_series = slice(0, len(batch.wanted), M)
+        series = batch.series[one_for_each_series]
+        rows = batch.rows[:, one_for_each_series]
+        is_wanted = batch.real[:, one_for_each_series] & (rows >= first)
+        steps, series_of_row = np.nonzero(is_wanted)
+        by_position = np.argsort(rows[is_wanted])
+        steps = steps[by_position]
+        series_of_row = series_of_row[by_position]
+        positions = rows[steps, series_of_row]
+
+        fit = self.shared_at(positions)
+        own = self.design.own_coefficients
+        if groups:
+            first_values, states = self._paths(layout, batch, start)
+            own_fixed = self._fixed_by_draw(first_values)[own.num_states :]
+            is_own = self.design.own[self.design.drifts]
+            fit.drifting[..., is_own] = self._states_by_draw(states, steps, series_of_row)
+        else:
+            fit = fit.without_groups()
+            own_fixed = np.zeros((len(own.order) - own.num_states, len(series), self.num_draws))
+
+        piece = Piece(
+            design=self.design,
+            rows=fit.rows,
+            options=self.options,
+            draws=fit.draws,
+            fixed=fit.fixed,
+            own_fixed=own_fixed,
+            own_params=self.parameters_of(series[:, None], np.arange(M)),
+            series=series_of_row,
+            is_flat=np.isin(series[series_of_row], self.flat) & groups,
+        )
+        return positions, piece
+
+    def _paths(
+        self, layout: Layout, batch: Batch, start: Start | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each member's first values (q, paths, B) and states (n, p, paths, B).
+
+        There are enough paths for each draw to have one. Each series' own weights correct them for
+        EP's error. On large data some repeat.
+        """
+        M = self.num_parameter_sets
+        x = self.parameters_of(batch.series, batch.sets(M))
+        members = layout.members(batch, x, self._shift(batch))
+        systems = members.systems
+        sites = at_hand(systems.guess)
+        num_paths = math.ceil(self.num_draws / M)
+        num_particles = num_paths
+        stream = Stream.PATHS_OF_SERIES
+        if start is not None:  # The rows of a backtest have no y, so they need no sites.
+            systems = start.given_to(systems, batch)
+            stream += start.number
+        elif not systems.steps.factor.is_gaussian:
+            sites = fit_near(systems, batch.sites(members, StoredSites(*self.sites))).flattened()
+            num_particles = max(num_paths, _FEWEST_PARTICLES)
+
+        seed = self.options.random(stream).integers(2**32, size=2, dtype=np.uint32)
+        ids = batch.filled.astype(np.uint32)
+        filtered = filter_all(systems, sites)
+        num_particles = min(num_particles, self._most_paths)
+        _, first_values, states = draw_paths(
+            cast(Array, seed), ids, systems, sites, filtered, num_particles, num_paths
+        )
+        return np.asarray(first_values), np.asarray(states)
+
+    def _shift(self, batch: Batch) -> np.ndarray:
+        """The shared signal (n, m, B), for a batch that has all sets for each of its series."""
+        M = self.num_parameter_sets
+        rows = batch.rows[:, ::M]
+        n, num_series = rows.shape
+        signal = self.shared_signal(rows.ravel(), M).reshape(M, n, num_series, -1)
+        return signal.transpose(1, 3, 2, 0).reshape(n, -1, num_series * M)
+
+    def _fixed_by_draw(self, values: np.ndarray) -> np.ndarray:
+        """Values (q, paths, B) as (q, series, R). Draw r is the path r // M of the set r mod M."""
+        q, num_paths, _ = values.shape
+        by_set = values.reshape(q, num_paths, -1, self.num_parameter_sets)
+        by_draw = by_set.swapaxes(1, 2).reshape(q, -1, num_paths * self.num_parameter_sets)
+        return by_draw[..., : self.num_draws]
+
+    def _states_by_draw(
+        self, states: np.ndarray, steps: np.ndarray, series: np.ndarray
+    ) -> np.ndarray:
+        """States (n, p, paths, B) as (R, rows, p), for rows at these steps of these series."""
+        M = self.num_parameter_sets
+        n, p, num_paths, width = states.shape
+        by_row = states.reshape(n, p, num_paths, width // M, M)[steps, :, :, series]
+        by_draw = by_row.transpose(2, 3, 0, 1).reshape(num_paths * M, len(steps), p)
+        return by_draw[: self.num_draws]

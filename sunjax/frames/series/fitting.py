@@ -7,99 +7,117 @@ from typing import NamedTuple
 import numpy as np
 
 from sunjax.frames.design import Design
-from sunjax.frames.fits import Fit, Options
+from sunjax.frames.fits import Fit, draws_of_chains
 from sunjax.frames.mixing import Order, draws_to_keep, effective_draws_asked, judged
+from sunjax.frames.options import Options, Stream
 from sunjax.frames.reading.rows import FrameRows
 from sunjax.frames.series.constants import Constants
 from sunjax.frames.series.coupling import common_factors
 from sunjax.frames.series.draws import SeriesFit
 from sunjax.frames.series.hierarchy import Panel
+from sunjax.frames.series.labels import series_of
 from sunjax.learning.chains.chain import Draw
 from sunjax.learning.chains.diagnostics import USUAL_EFFECTIVE_DRAWS, Wanted
 from sunjax.learning.chains.sampler import sample_hierarchy
 from sunjax.learning.chains.whitening import DF
 from sunjax.runtime.devices import check_memory
 from sunjax.runtime.progress import Status
-from sunjax.runtime.results import JointDraws
 from sunjax.runtime.waiting import expect
 
 _REMEDY = "Look for extreme rows, drop a term that drifts, or give narrower priors."
 _GRADIENTS_FOR_A_DRAW = 12  # For an effective one, with the warm-up, on each of two cores.
-# Each series' paths are drawn for so many values of its parameters, and more if the data is small.
-_FEWEST_MEMBERS, _MOST_MEMBERS, _ROWS_OF_ALL_MEMBERS = 16, 128, 2**21
+_BYTES_FOR_A_NUMBER = 32  # Of the kept draws, which are copied a few times in float64.
+
+# Each series' paths are drawn for so many parameter sets, and for more if the data is small. Each
+# set costs a pass over all rows, for every table.
+_FEWEST_SETS = 16
+_MOST_SETS = 128
+_ROWS_OF_ALL_SETS = 2**21
 
 
 class Sampled(NamedTuple):
     """The chains' draws, as a fit keeps them."""
 
     fit: Fit  # Of what is shared, with zeros for the rest, and a step for each of the shared ones.
-    draws: Draw  # (R, …)
-    members: int  # So many of the first draws are evenly spaced.
+    draws: Draw  # (R, …), but its x is kept only for the parameter sets.
+    num_sets: int  # So many of the first draws are the parameter sets, and are evenly spaced.
 
 
 def sample_panel(panel: Panel, options: Options, progress: bool, keeps_u: bool = False) -> Sampled:
-    """Run the chains."""
-    design, count = panel.design, draws_to_keep(options)
-    size = panel.shared.size + panel.shared.channels[:, :1].size + len(design.drifts)
-    check_memory(32 * count * size, "The draws of what the series share", "Ask for fewer.")
-    hierarchy, asked = panel.hierarchy(), effective_draws_asked(options)
+    """Run the chains, and judge their draws. They hold sampled coefficients if it `keeps_u`."""
+    count = draws_to_keep(options)
+    shared_states = panel.shared.channels[:, :1].size  # Of all times.
+    numbers = panel.shared.size + shared_states + len(panel.design.drifts)
+    size = _BYTES_FOR_A_NUMBER * count * numbers
+    check_memory(size, "The draws of what the series share", "Ask for fewer.")
+
+    hierarchy = panel.hierarchy()
+    asked = effective_draws_asked(options)
     if not progress:
-        seconds = hierarchy.seconds * _GRADIENTS_FOR_A_DRAW * (asked or USUAL_EFFECTIVE_DRAWS)
         expect(
-            seconds,
+            hierarchy.seconds * _GRADIENTS_FOR_A_DRAW * (asked or USUAL_EFFECTIVE_DRAWS),
             "A shared term that drifts costs the most, and progress=True shows how far it is.",
         )
 
-    def watched(draws: Draw) -> Iterator[np.ndarray]:
-        last = _shared_fit(panel, options, draws._replace(states=draws.states[:, -1:]))
-        return (values for values, _ in last.scalars().values())
+    def summary_rows(draws: Draw) -> Iterator[np.ndarray]:
+        at_last_time = _shared_fit(panel, options, draws._replace(states=draws.states[:, -1:]))
+        return (values for values, _ in at_last_time.scalars().values())
 
-    status, random = Status(progress), options.random(0)
-    draws, mixing = sample_hierarchy(
-        hierarchy, Wanted(count, asked, watched), keeps_u, random, status
-    )
+    status = Status(progress)
+    random = options.random(Stream.SAMPLER)
+    wanted = Wanted(most_draws=count, effective_draws=asked, watched=summary_rows)
+    by_chain, mixing = sample_hierarchy(hierarchy, wanted, keeps_u, random, status)
     status.end()
 
-    shape = draws.median.shape[:2]
-    members = int(np.clip(_ROWS_OF_ALL_MEMBERS // panel.rows.size, _FEWEST_MEMBERS, _MOST_MEMBERS))
-    members = 2 ** (min(members, shape[0] * shape[1]).bit_length() - 1)
-    order = Order.of(shape, count, members, random)
-    chain, turn = np.unravel_index(order.draws, shape)
-    counts = {"x": members}  # Each unit's parameters take the most room.
-    draws = Draw._make(
-        x[chain[: counts.get(name)], turn[: counts.get(name)]]
-        for name, x in draws._asdict().items()
-    )
-    fit = _shared_fit(panel, options, draws)
-    joint, failure = judged(fit.draws.params, fit.draws.samples, mixing, options, _REMEDY)
-    fit = dataclasses.replace(fit, draws=joint, failure=failure, chains=order.chains)
-    return Sampled(fit, draws, members)
+    num_chains, length = by_chain.median.shape[:2]
+    num_sets = _num_parameter_sets(panel.rows.size, num_chains * length)
+    order = Order.of((num_chains, length), count, num_sets, random)
+    draws = _in_order(by_chain, order, num_sets)
+    fit = judged(_shared_fit(panel, options, draws), order, mixing, _REMEDY)
+    return Sampled(fit=fit, draws=draws, num_sets=num_sets)
+
+
+def _num_parameter_sets(num_rows: int, num_draws: int) -> int:
+    """A power of two, so that few shapes of batch occur."""
+    affordable = min(max(_ROWS_OF_ALL_SETS // num_rows, _FEWEST_SETS), _MOST_SETS)
+    return 2 ** (min(affordable, num_draws).bit_length() - 1)
+
+
+def _in_order(by_chain: Draw, order: Order, num_sets: int) -> Draw:
+    """Draws (chains, length, …) as (R, …). The units' x takes the most room, so few are kept."""
+    chain, turn = np.unravel_index(order.draws, order.chains.shape)
+    kept = {name: array[chain, turn] for name, array in by_chain._asdict().items() if name != "x"}
+    return Draw(x=by_chain.x[chain[:num_sets], turn[:num_sets]], **kept)
 
 
 def _shared_fit(panel: Panel, options: Options, draws: Draw) -> Fit:
+    """The draws of what is shared. A parameter that each series has is its median across them."""
     design = panel.design
     names = [*design.own_parameters, *panel.shared.names]
-    params = np.c_[draws.median, draws.shared_params][
-        :, [names.index(x) for x in design.parameters]
-    ]
+    in_the_designs_order = [names.index(name) for name in design.parameters]
+    coordinates = np.hstack([draws.median, draws.shared_params])[:, in_the_designs_order]
 
-    def with_zeros(x: np.ndarray, among: np.ndarray) -> np.ndarray:
-        whole = np.zeros((*x.shape[:-1], among.sum()))
-        whole[..., ~design.own[among]] = x
-        return whole
+    def with_zeros_for_own(shared: np.ndarray, among: np.ndarray) -> np.ndarray:
+        values = np.zeros((*shared.shape[:-1], among.sum()))
+        values[..., ~design.own[among]] = shared
+        return values
 
-    joint = JointDraws._make([params, with_zeros(draws.states, design.drifts), *[None] * 4])
-    return Fit(design, panel.rows, options, joint, with_zeros(draws.fixed, ~design.drifts))
+    return Fit(
+        design=design,
+        rows=panel.rows,
+        options=options,
+        draws=draws_of_chains(coordinates, with_zeros_for_own(draws.states, design.drifts)),
+        fixed=with_zeros_for_own(draws.fixed, ~design.drifts),
+    )
 
 
 def fit_series(design: Design, rows: FrameRows, options: Options, progress: bool) -> SeriesFit:
-    """For a design in which each series or group has terms of its own."""
+    """The fit of a design in which each series or group has terms of its own."""
     constants = Constants.of(design, rows)
-    panel = Panel(
-        design, rows._replace(y=np.where(constants.is_constant[rows.series], np.nan, rows.y))
-    )
-    shared, draws, members = sample_panel(panel, options, progress)
-    fit = SeriesFit(
+    without_constants = np.where(constants.is_constant[series_of(rows)], np.nan, rows.y)
+    panel = Panel(design, rows._replace(y=without_constants))
+    shared, draws, num_sets = sample_panel(panel, options, progress)
+    of_the_units = SeriesFit(
         design=design,
         rows=rows,
         options=options,
@@ -109,13 +127,15 @@ def fit_series(design: Design, rows: FrameRows, options: Options, progress: bool
         chains=shared.chains,
         steps=panel.shared.steps,
         own_params=draws.x.mT,
-        roots=draws.root[:members],
-        sites=tuple(panel.sites),
+        roots=draws.root[:num_sets],
+        sites=(panel.sites.ratio, panel.sites.shift),
         df=DF,
-    ).with_others(panel.units)
-    if not design.reader.has_series:
-        return fit
+    )
+    if not design.reader.has_series:  # Groups, which all have the same parameters.
+        return of_the_units
+
+    fit = of_the_units.with_other_series(panel.units)
     flat = np.flatnonzero(constants.is_flat)
-    fit.own_params[:, flat] = constants.flat_parameters(design, draws.median[:members])
+    fit.own_params[:, flat] = constants.flat_parameters(design, draws.median[:num_sets])
     factors = None if design.reader.response.is_choice else common_factors(panel)
     return dataclasses.replace(fit, flat=flat, factors=factors)

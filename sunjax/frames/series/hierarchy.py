@@ -1,4 +1,8 @@
-"""A design with series or groups, as the hierarchy that the chains draw from."""
+"""A design with series or groups, as the hierarchy that the chains draw from.
+
+The symbols are those of `learning/chains/hierarchy.py`. Each of S units has k parameters x, and j
+sampled coefficients u. The Q shared coefficients are w.
+"""
 
 import itertools
 from typing import NamedTuple
@@ -11,6 +15,7 @@ from sunjax.frames.design import Design
 from sunjax.frames.priors import look_up
 from sunjax.frames.reading.rows import FrameRows
 from sunjax.frames.series.batches import Batch, Layout
+from sunjax.frames.series.labels import series_of
 from sunjax.frames.series.model import SeriesModel
 from sunjax.frames.series.shared import Shared
 from sunjax.frames.series.starts import log_scales
@@ -25,8 +30,20 @@ from sunjax.runtime.waiting import at_hand
 # over this share of the series have only such rows.
 _ONE_SIDED = 0.02
 
+# The nanoseconds that each part of a gradient was timed to take on one core.
+_FOR_A_CALL = 300_000
+_FOR_A_CUBE = 1 / 4  # Of the length of w, for each shared parameter. It is the share of a turn.
+# And for each signal of each row:
+_FOR_A_FILTERED_COEFFICIENT = 40
+_FOR_A_SHARED_COLUMN = 2
+_FOR_A_GAUSSIAN_OUTCOME = 20
+_FOR_AN_EXACT_OUTCOME = 100
+_FOR_AN_OUTCOME_BY_EP = 400
+
 
 class _BatchSites(NamedTuple):
+    """What one batch says about w and u, by a Gaussian approximation."""
+
     squares: np.ndarray  # (Q + 1, Q + 1) As `SharedSite.of` takes them.
     precision: np.ndarray  # (B, j, j) Of u.
     slope: np.ndarray  # (B, j, Q + 1)
@@ -40,40 +57,55 @@ class Panel:
 
     def __init__(self, design: Design, rows: FrameRows, samples_groups: bool = False) -> None:
         """Measured groups have their coefficients integrated out, unless it `samples_groups`."""
-        self.design, self.rows = design, rows
+        self.design = design
+        self.rows = rows
         self.layout = Layout(design, rows)
         self.shared = Shared(self.layout)
-        self.units = np.unique(rows.series[rows.usable])
+        self.units = np.unique(series_of(rows)[rows.usable])
         self.sites = self.layout.guessed_sites()
         self.innovations = np.zeros((rows.size, len(design.classes)))
         self.model = SeriesModel(design, self.layout.model.gaps, self._sampled(samples_groups))
 
     def _sampled(self, samples_groups: bool) -> tuple[int, ...]:
-        """The positions of u among a series' coefficients."""
-        design, order = self.design, self.design.own_coefficients.order
-        response, rows = design.reader.response, self.rows.take(self.rows.usable)
-        if not design.reader.has_series:
-            is_sampled = ~design.drifts & (samples_groups or not response.is_gaussian)
+        """The positions of u among a series' coefficients, in the order of a system."""
+        design = self.design
+        coefficients = design.own_coefficients
+        if design.reader.has_series:
+            is_first_level = np.array(
+                [
+                    term.is_own_level and i == 0
+                    for term in coefficients.terms
+                    for i in range(len(term.names))
+                ]
+            )
+            is_sampled = is_first_level & (self._share_one_sided() > _ONE_SIDED)
         else:
-            sides = response.sides(rows.y, rows.values)[:, 0]
-            is_one_sided = abs(np.bincount(rows.series, sides)) == np.bincount(rows.series)
-            is_needed = is_one_sided[self.units].mean() > _ONE_SIDED
-            is_level = [x.is_own_level and not i for x in design.terms for i in range(len(x.names))]
-            is_sampled = np.logical_and(is_needed, is_level)
-        return tuple(np.flatnonzero(is_sampled[design.own][order]).tolist())
+            is_needed = samples_groups or not design.reader.response.is_gaussian
+            is_sampled = ~coefficients.drifts & is_needed
+        return tuple(np.flatnonzero(is_sampled[coefficients.order]).tolist())
+
+    def _share_one_sided(self) -> float:
+        """The share of the units whose rows all bound the signal from the same side only."""
+        rows = self.rows.take(self.rows.usable)
+        sides = self.design.reader.response.sides(rows.y, rows.values)[:, 0]
+        series = series_of(rows)
+        is_one_sided = abs(np.bincount(series, sides)) == np.bincount(series)
+        return is_one_sided[self.units].mean()
 
     def hierarchy(self) -> Hierarchy:
-        """As the sampler takes it."""
+        """The posterior, as the sampler takes it."""
         design = self.design
         median = np.array([design.parameters[name].start for name in design.own_parameters])
-        batches = self.layout.batches(self.units, size=0)
-        stacks = itertools.groupby(batches, key=lambda batch: batch.rows.shape)
+        stacks = []
+        by_shape = itertools.groupby(
+            self.layout.batches(self.units), lambda batch: batch.rows.shape
+        )
+        for _, batches in by_shape:
+            of_one_shape = [self._unit_batch(batch) for batch in batches]
+            stacks.append(jax.tree.map(lambda *arrays: np.stack(arrays), *of_one_shape))
         return Hierarchy(
             model=self.model,
-            batches=tuple(
-                jax.tree.map(lambda *x: np.stack(x), *map(self._unit_batch, stack))
-                for _, stack in stacks
-            ),
+            batches=tuple(stacks),
             log_prior=Partial(look_up, design.tables(design.own_parameters)),
             median=median,
             starts=median[:, None] + log_scales(design, self.rows, self.units),
@@ -95,51 +127,77 @@ class Panel:
         )
 
     def _seconds(self) -> float:
-        """For a gradient on one core, from the nanoseconds that each part was timed to take."""
+        """About how long a gradient takes on one core."""
         _, m, q = self.layout.data.F.shape
-        of_the_filter = 0 if self.model.is_exact else 40 * (q + 1)
-        of_the_outcome = 20 if self.model.is_gaussian else 100 if self.model.is_exact else 400
-        of_the_shared = len(self.shared.names) * self.shared.size**3 / 4  # Its share of a turn.
-        each_row = m * (of_the_filter + of_the_outcome + 2 * self.shared.fixed.shape[2])
-        return 1e-9 * (300_000 + self.rows.size * each_row + of_the_shared)
+        for_the_filter = 0 if self.model.is_exact else _FOR_A_FILTERED_COEFFICIENT * (q + 1)
+        if self.model.is_gaussian:
+            for_the_outcome = _FOR_A_GAUSSIAN_OUTCOME
+        elif self.model.is_exact:
+            for_the_outcome = _FOR_AN_EXACT_OUTCOME
+        else:
+            for_the_outcome = _FOR_AN_OUTCOME_BY_EP
+        for_the_columns = _FOR_A_SHARED_COLUMN * self.shared.fixed.shape[2]
+        for_a_row = m * (for_the_filter + for_the_outcome + for_the_columns)
+        for_the_shared = len(self.shared.names) * self.shared.size**3 * _FOR_A_CUBE
+        return 1e-9 * (_FOR_A_CALL + self.rows.size * for_a_row + for_the_shared)
 
     def coefficient_sites(self, x: np.ndarray, w: np.ndarray) -> CoefficientSites:
-        """By EP at the parameters x (k, 1 or S) and the shared coefficients w."""
-        x, shift = np.broadcast_to(x, (len(x), len(self.units))), self.shared.signal(w)
+        """Gaussians that stand for the likelihood of w and of u, by EP at x (k, 1 or S) and w."""
+        S = len(self.units)
+        j = len(self.model.sampled)
+        x = np.broadcast_to(x, (len(x), S))
+        shift = self.shared.signal(w)
+        batches = list(self.layout.batches(self.units, extra_columns=self.shared.size))
+        by_batch = side_by_side(lambda batch: self._sites_of_batch(batch, x, w, shift), batches)
 
-        def one(batch: Batch) -> _BatchSites:
-            members = self.layout.members(batch, x.T[batch.filled], batch.laid_out(shift))
-            sites = at_hand(members.systems.guess)
-            if not self.model.is_gaussian:
-                sites = fit_near(members.systems, batch.sites(members, self.sites)).sweep.sites
-                batch.store_sites(members, self.sites, sites)
-            found = eliminate(members.systems, sites, members.H, self.shared.columns(batch))
-            innovations = found.residuals[:, : sites.precision[..., 0].size, -1]
-            batch.store(self.innovations, innovations.T.reshape(sites.precision.shape))
-            residuals = np.nan_to_num(found.residuals[batch.is_wanted]).reshape(-1, len(w) + 1)
-            precision, slope = self._sites_of_u(found, x[:, batch.filled], w)
-            return _BatchSites(residuals.T @ residuals, precision, slope)
-
-        j, count = len(self.model.sampled), len(self.units)
         squares = np.zeros((len(w) + 1, len(w) + 1))
-        own = UnitSites(np.zeros((j, j, count)), np.zeros((j, len(w) + 1, count)))
-        batches = list(self.layout.batches(self.units, self.shared.size))
-        for batch, found in zip(batches, side_by_side(one, batches), strict=True):
-            squares += found.squares
-            for whole, part in zip(own, found[1:], strict=True):
-                whole[..., batch.wanted] = np.moveaxis(np.nan_to_num(part[batch.is_wanted]), 0, -1)
-        return CoefficientSites(SharedSite.of(squares, w), own)
+        precision = np.zeros((j, j, S))
+        slope = np.zeros((j, len(w) + 1, S))
+        for batch, sites in zip(batches, by_batch, strict=True):
+            squares += sites.squares
+            precision[..., batch.wanted] = _units_last(sites.precision, batch)
+            slope[..., batch.wanted] = _units_last(sites.slope, batch)
+        return CoefficientSites(
+            shared=SharedSite.of(squares, w), own=UnitSites(precision=precision, slope=slope)
+        )
+
+    def _sites_of_batch(
+        self, batch: Batch, x: np.ndarray, w: np.ndarray, shift: np.ndarray
+    ) -> _BatchSites:
+        """One batch's part of `coefficient_sites`. It stores its rows' sites and innovations."""
+        members = self.layout.members(batch, x.T[batch.filled], batch.laid_out(shift))
+        sites = at_hand(members.systems.guess)
+        if not self.model.is_gaussian:
+            sites = fit_near(members.systems, batch.sites(members, self.sites)).sweep.sites
+            batch.store_sites(members, self.sites, sites)
+
+        # The shift holds w already, so this is in terms of the change from w.
+        eliminated = eliminate(members.systems, sites, members.H, self.shared.columns(batch))
+        n, d, width = sites.precision.shape
+        innovations = eliminated.residuals[:, : n * d, -1]  # With no change from w.
+        batch.store(self.innovations, innovations.T.reshape(n, d, width))
+        residuals = np.nan_to_num(eliminated.residuals[batch.is_wanted]).reshape(-1, len(w) + 1)
+        precision, slope = self._sites_of_u(eliminated, x[:, batch.filled], w)
+        return _BatchSites(squares=residuals.T @ residuals, precision=precision, slope=slope)
 
     def _sites_of_u(
-        self, found: Eliminated, x: np.ndarray, w: np.ndarray
+        self, eliminated: Eliminated, x: np.ndarray, w: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Its Gaussian posterior over its prior. `found` has the shared coefficients less w."""
+        """The precision and the slope of u's Gaussian posterior, divided by its prior."""
         sampled = list(self.model.sampled)
-        root, mean = found.root[:, sampled], found.mean[:, sampled]
-        mean[..., -1] -= mean[..., :-1] @ w
+        mean = eliminated.mean[:, sampled]
+        mean[..., -1] -= mean[..., :-1] @ w  # It acted on the change from w, and now on w itself.
+        root = eliminated.root[:, sampled]
+        posterior_precision = np.linalg.inv(root @ root.mT)
         prior_root = self.model.coefficient_root(x).transpose(2, 0, 1)
-        precision = np.linalg.inv(root @ root.mT)
-        values, axes = np.linalg.eigh(
-            np.nan_to_num(precision - np.linalg.inv(prior_root @ prior_root.mT))
-        )
-        return axes * values.clip(0)[:, None] @ axes.mT, precision @ mean
+        prior_precision = np.linalg.inv(prior_root @ prior_root.mT)
+        # A site of negative precision would make no proper law, so such directions are dropped.
+        difference = np.nan_to_num(posterior_precision - prior_precision)
+        values, axes = np.linalg.eigh(difference)
+        precision = axes * values.clip(0)[:, None] @ axes.mT
+        return precision, posterior_precision @ mean
+
+
+def _units_last(by_member: np.ndarray, batch: Batch) -> np.ndarray:
+    """The real members' part of an array (B, …) as (…, units), with no NaN from an overflow."""
+    return np.moveaxis(np.nan_to_num(by_member[batch.is_wanted]), 0, -1)

@@ -19,10 +19,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sunjax.frames.coefficients import Params, Transition
+from sunjax.frames.coefficients import Dynamics
 from sunjax.frames.design import Design
 from sunjax.frames.responses.base import Emitter, Fields, emission_model
 from sunjax.frames.systems import as_columns, observed
+from sunjax.frames.terms.base import Params
 from sunjax.inputs.checks import numpy_for
 from sunjax.inputs.types import Numbers
 from sunjax.learning.conditionals import Systems
@@ -100,14 +101,14 @@ class SeriesModel:
         sampled = np.array(self.sampled, int)
         return self.first_root(x)[sampled][:, sampled]
 
-    def transition(self, data: SeriesData, x: Numbers) -> Transition:
+    def dynamics(self, data: SeriesData, x: Numbers) -> Dynamics:
         """G and W for each row of the batch, at x (k, B)."""
         params = self._params(x)
         gaps = data.gaps
         if self.gaps is None:
             assert gaps is not None
-            return self.coefficients.transition(params, gaps)
-        for_each_gap = self.coefficients.transition(params, np.array(self.gaps)[:, None])
+            return self.coefficients.dynamics(params, gaps)
+        for_each_gap = self.coefficients.dynamics(params, np.array(self.gaps)[:, None])
 
         def by_row(matrices: Numbers) -> Numbers:
             if gaps is None or len(matrices) == 1:
@@ -123,7 +124,7 @@ class SeriesModel:
         fields = response.fields(self._params(x))
         p = self.coefficients.num_states
         seen = _observe(response.emitter, p, fields, data._replace(gaps=None), shift)
-        G, W = self.transition(data, x)
+        G, W = self.dynamics(data, x)
         root = self.first_root(x)
         steps = seen.systems.steps._replace(G=G, W=W)
         systems = seen.systems._replace(a0=np.zeros(root.shape[1:]), root=root, steps=steps)
@@ -185,4 +186,5 @@ def _observe(emitter: Emitter, p: int, fields: Fields, data: SeriesData, shift: 
         factor=systems.steps.factor.rough(),
     )
     X = as_columns(loadings, p)
-    return Members(systems=systems._replace(a0=None, root=None, steps=steps, X=X), H=signal_to_z)
+    systems = systems._replace(a0=None, root=None, steps=steps, X=X)  # type: ignore[arg-type]
+    return Members(systems=systems, H=signal_to_z)

@@ -1,7 +1,12 @@
 """What the series share, as columns of their signal.
 
+Given what they share the series are independent. To the sampler that is one vector w:
+
+    w = (the K fixed coefficients, the channels at the first time, at the second, …)
+
 A fixed coefficient is one column. The terms that drift need one for each time and each *channel*:
-one channel for the sum of those that depend on time alone, and one for each covariate.
+one channel for the sum of those that depend on time alone, such as a level and a season, and one
+for each covariate. So w is far shorter than all the states at all times.
 """
 
 import functools
@@ -13,80 +18,111 @@ from sunjax.frames.series.batches import Batch, Layout
 from sunjax.learning.chains.shared import SharedModel, SharedPrior
 from sunjax.runtime.devices import check_memory
 
+_BYTES_FOR_AN_ENTRY = 100  # Of the sampler's largest matrix, of which it holds several in float64.
+
 
 class Shared:
-    """The shared columns of a layout's rows, and their prior."""
+    """The shared columns of a layout's rows, and their prior. There are p shared states.
+
+    Attributes:
+        names: of the shared parameters.
+        steps: (T,) the distinct times. If nothing shared drifts, all rows count as at one time.
+        size: Q, the length of w.
+        fixed: (rows, m, K) the loadings of the fixed coefficients.
+        channels: (T, channels, p) from the states to the channels.
+        loadings: (rows, m, channels) from the channels to the signal.
+        places: (rows, channels) the positions in w of the channels at each row's time.
+    """
 
     def __init__(self, layout: Layout) -> None:
-        self.design, rows = layout.design, layout.rows
-        self.drifts = self.design.shared_coefficients.drifts
-        self.steps, first, times = np.unique(rows.steps * self.drifts.any(), True, True)
-        self.names = [x for x in self.design.parameters if x not in self.design.own_parameters]
-        self.fixed = layout.shared_loadings[..., ~self.drifts]  # (rows, m, K)
-
-        moving = layout.shared_loadings[..., self.drifts]
-        terms = [term for term in self.design.terms if not term.is_own for _ in term.names]
-        is_covariate = np.array([term.is_covariate for term in terms], bool)[self.drifts]
-        by_time = moving[first] * ~is_covariate
-        has_channel = by_time.any((0, 2))  # Of the m signals.
-        of_covariates = np.tile(np.eye(len(is_covariate))[is_covariate], (len(first), 1, 1))
-        self.channels = np.concatenate([by_time[:, has_channel], of_covariates], 1)  # (T, ·, p)
-        of_signals = np.tile(np.eye(len(has_channel))[:, has_channel], (rows.size, 1, 1))
-        self.loadings = np.concatenate([of_signals, moving[..., is_covariate]], 2)  # (rows, m, ·)
-
-        count = self.channels.shape[1]
-        self.places = self.fixed.shape[2] + count * times[:, None] + np.arange(count)  # (rows, ·)
-        self.size = self.fixed.shape[2] + count * len(first)
-        shocks = self.size + (len(first) + 1) * len(is_covariate)
-        check_memory(
-            100 * self.size * max(shocks, int(layout.lengths.max())),
-            f"What the series share, at {len(first):,} different times,",
-            "Round the times, or move the terms that drift before the bar.",
+        design = layout.design
+        self._design = design
+        self._coefficients = design.shared_coefficients
+        drifts = self._coefficients.drifts
+        self.names = [name for name in design.parameters if name not in design.own_parameters]
+        steps = layout.rows.steps if drifts.any() else np.zeros(layout.rows.size)
+        self.steps, first_rows, time_of_row = np.unique(
+            steps, return_index=True, return_inverse=True
         )
 
+        self.fixed = layout.shared_loadings[..., ~drifts]
+        is_covariate = design.marks(lambda term: term.is_covariate)[~design.own & design.drifts]
+        moving = layout.shared_loadings[..., drifts]
+        self.channels, self.loadings = _as_channels(moving, is_covariate, first_rows)
+
+        K = self.fixed.shape[2]
+        T, num_channels, p = self.channels.shape
+        self.places = K + num_channels * time_of_row[:, None] + np.arange(num_channels)
+        self.size = K + num_channels * T
+        num_shocks = self.size + (T + 1) * p
+        check_memory(
+            _BYTES_FOR_AN_ENTRY * self.size * max(num_shocks, int(layout.lengths.max())),
+            f"What the series share, at {T:,} different times,",
+            "Round the times, or move the terms that drift before the bar.",
+        )
+        gaps = np.diff(self.steps, prepend=self.steps[0] - 1)
+        self._distinct_gaps, self._gap_of_time = np.unique(gaps, return_inverse=True)
+
     def columns(self, batch: Batch) -> np.ndarray:
-        """(n, m, Q, B)."""
-        (n, width), (_, m, K) = batch.rows.shape, self.fixed.shape
-        whole = np.zeros((n, m, self.size, width))
-        whole[:, :, :K] = batch.laid_out(self.fixed)
+        """The loadings (n, m, Q, B) of a batch's signal on all of w."""
+        n, width = batch.rows.shape
+        _, m, K = self.fixed.shape
+        columns = np.zeros((n, m, self.size, width))
+        columns[:, :, :K] = batch.laid_out(self.fixed)
         steps, members = np.indices(batch.rows.shape)
-        for i in range(self.channels.shape[1]):
-            whole[steps, :, self.places[batch.rows, i], members] = self.loadings[batch.rows, :, i]
-        return whole
+        for channel in range(self.channels.shape[1]):
+            places = self.places[batch.rows, channel]
+            columns[steps, :, places, members] = self.loadings[batch.rows, :, channel]
+        return columns
 
     def signal(self, w: np.ndarray) -> np.ndarray:
-        """(rows, m), for these coefficients of the columns."""
-        return self.fixed @ w[: self.fixed.shape[2]] + (
-            self.loadings * w[self.places][:, None]
-        ).sum(2)
+        """The shared part (rows, m) of the signal, for coefficients w (Q,)."""
+        K = self.fixed.shape[2]
+        of_channels = (self.loadings * w[self.places][:, None]).sum(2)
+        return self.fixed @ w[:K] + of_channels
 
     def model(self) -> SharedModel:
-        """As the sampler takes it."""
-        design = self.design
+        """The prior of w and of the shared parameters, as the sampler takes it."""
+        design = self._design
         return SharedModel(
             prior_at=self._prior_at,
             log_prior=functools.partial(look_up, design.tables(self.names)),
             start=np.array([design.parameters[name].start for name in self.names]),
             channels=self.channels,
-            selected=np.flatnonzero(design.selected[~design.own][~self.drifts]),
+            selected=np.flatnonzero(design.selected[~design.own & ~design.drifts]),
         )
-
-    @functools.cached_property
-    def _gaps(self) -> tuple[np.ndarray, np.ndarray]:
-        """The distinct ones, and the position of each time's among those."""
-        return np.unique(np.diff(self.steps, prepend=self.steps[0] - 1), return_inverse=True)
 
     def _prior_at(self, x: np.ndarray) -> SharedPrior:
-        params = self.design.params(x[None], self.names)
-        mean, root = self.design.shared_coefficients.first_law(params)
-        distinct, which = self._gaps
-        (G,), (W_root,) = self.design.shared_coefficients.moves(params, distinct, 1)
-        root, drifts = np.asarray(root)[..., 0], self.drifts
+        """The prior of the shared coefficients, at the coordinates x of the shared parameters."""
+        params = self._design.params(x[None], self.names)  # A batch of one.
+        first = self._coefficients.first_law(params)
+        root = np.asarray(first.root)[..., 0]
+        moves = self._coefficients.moves(params, self._distinct_gaps, 1)
+        drifts = self._coefficients.drifts
         return SharedPrior(
-            fixed_mean=mean[~drifts],
+            fixed_mean=first.mean[~drifts],
             fixed_root=root[np.ix_(~drifts, ~drifts)],
-            first_mean=mean[drifts],
+            first_mean=first.mean[drifts],
             first_root=root[np.ix_(drifts, drifts)],
-            G=G[which],
-            W_root=W_root[which],
+            G=moves.G[0][self._gap_of_time],
+            W_root=moves.W_root[0][self._gap_of_time],
         )
+
+
+def _as_channels(
+    F: np.ndarray, is_covariate: np.ndarray, first_rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `channels` and `loadings` whose product is the states' loadings F (rows, m, p).
+
+    `first_rows` holds one row of each time.
+    """
+    num_rows, m, p = F.shape
+    # The states that are no covariates load alike on all rows of one time. For each signal that has
+    # any, their sum is a channel, which that signal takes with a loading of 1.
+    sums = F[first_rows] * ~is_covariate
+    has_sum = sums.any((0, 2))
+    loadings_of_sums = np.tile(np.eye(m)[:, has_sum], (num_rows, 1, 1))
+    # A covariate's coefficient is a channel by itself, and the covariate is its loading.
+    coefficients = np.tile(np.eye(p)[is_covariate], (len(first_rows), 1, 1))
+    channels = np.concatenate([sums[:, has_sum], coefficients], 1)
+    return channels, np.concatenate([loadings_of_sums, F[..., is_covariate]], 2)

@@ -9,34 +9,45 @@ import numpy as np
 
 from sunjax.frames.design import Design
 from sunjax.frames.reading.rows import FrameRows
+from sunjax.frames.series.labels import series_of
 
-_FEWEST_ROWS_FOR_A_SCALE = 4
+_FEWEST_ROWS_FOR_A_SCALE = 4  # A series with fewer takes the median sd of the others.
 _ROUNDS = 3  # The centre and the spreads depend on each other, and settle within so many.
 
 
+def is_sd_of_first_level(name: str) -> bool:
+    """Whether this parameter is the sd of a series' first level, or intercept, about the shared."""
+    return name.startswith("sd(1|")
+
+
 def log_scales(design: Design, rows: FrameRows, units: np.ndarray) -> np.ndarray:
-    """A guess (k, S) at the log of each series' sds, and zero for its other parameters."""
+    """A guess (k, S) at the log of each unit's sds, and zero for its other parameters."""
     logs = np.zeros((len(design.own_parameters), len(units)))
     if not (design.reader.has_series and design.reader.response.is_measured):
         return logs
     rows = rows.take(rows.usable)
     y = design.y(rows)
-    unit = np.searchsorted(units, rows.series)
+    unit = np.searchsorted(units, series_of(rows))
     sizes = np.bincount(unit)
     means = np.bincount(unit, y) / sizes
-    sds = np.sqrt(np.bincount(unit, (y - means[unit]) ** 2) / sizes)
+    deviations = y - means[unit]
+    variances = np.bincount(unit, deviations**2) / sizes
+    sds = np.sqrt(variances)
     is_known = (sizes >= _FEWEST_ROWS_FOR_A_SCALE) & (sds > 0)
     usual_sd = np.median(sds[is_known]) if is_known.any() else 1
     sds = np.where(is_known, sds, usual_sd)
     level_sds = _level_sds(means, sds)
     for i, name in enumerate(design.own_parameters):
         if design.parameters[name].is_sd:
-            logs[i] = np.log(level_sds if name.startswith("sd(1|") else sds)
+            logs[i] = np.log(level_sds if is_sd_of_first_level(name) else sds)
     return logs
 
 
 def _level_sds(means: np.ndarray, sds: np.ndarray) -> np.ndarray:
-    """How far each series may lie from the centre: its own distance, and that of its like."""
+    """How far each series may lie from the centre, from the series' means and sds (S,).
+
+    That joins its own distance with the usual distance of series whose sd is like its own.
+    """
     usual = np.ones(len(means))
     for _ in range(_ROUNDS):
         centre = _weighted_median(means, weights=1 / usual)
@@ -46,6 +57,7 @@ def _level_sds(means: np.ndarray, sds: np.ndarray) -> np.ndarray:
 
 
 def _weighted_median(values: np.ndarray, weights: np.ndarray) -> float:
+    """The value that has half of the weight below it, by linear interpolation."""
     order = np.argsort(values)
     below = np.cumsum(weights[order]) - weights[order] / 2
     return float(np.interp(weights.sum() / 2, below, values[order]))
@@ -61,4 +73,6 @@ def _resistant_line(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     rise = np.median(y[is_high]) - np.median(y[is_low])
     run = np.median(x[is_high]) - np.median(x[is_low])
     slope = np.clip(rise / (run + 1), 0, 1)
-    return slope * x + np.median(y - slope * x)
+    line = slope * x
+    intercept = np.median(y - line)
+    return line + intercept
