@@ -21,7 +21,6 @@ import numpy as np
 from jax import Array, lax
 
 from sunjax.inputs import checks
-from sunjax.inputs.types import Numbers
 from sunjax.numerics.importance import fit_tail, log_sum
 from sunjax.numerics.linalg import take
 from sunjax.numerics.uniforms import uniform_at
@@ -51,8 +50,8 @@ _NEAR_THE_MEAN = 3
 class Limits(NamedTuple):
     """When to stop proposing."""
 
-    tolerance: float | Numbers  # The largest distance to accept.
-    budget: float | Numbers  # The most proposals.
+    tolerance: float | Array  # The largest distance to accept.
+    budget: float | Array  # The most proposals.
 
 
 def check_limits(tolerance: float, max_proposals: float | None, count: int) -> Limits:
