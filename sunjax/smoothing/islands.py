@@ -13,14 +13,13 @@ all sizes.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from sunjax.numerics.importance import sum_by
 from sunjax.numerics.linalg import take
-from sunjax.numerics.resampling import systematic
 from sunjax.numerics.uniforms import uniform_at
 from sunjax.runtime.branching import update_if
 from sunjax.runtime.compiling import compiled
+from sunjax.smoothing.ancestry import resample_in_islands, trace_lineage
 from sunjax.smoothing.paths import (
     DEFENSIVE,
     FIRST_RESAMPLING_ROW,
@@ -54,17 +53,6 @@ def island_size(seed: Array, log_weight: Array, most: float | Array) -> Array:
     return jnp.where(limit >= _SIZES, _SIZES, 1).max()
 
 
-def ancestors_in_islands(log_weight: Array, size: Array, u: Array) -> tuple[Array, Array]:
-    """Each path's ancestor within its island, and the log of that island's mean weight."""
-    count = len(log_weight)
-    size = size.astype(np.int32)
-    island = jnp.arange(count) // size
-    top = jax.ops.segment_max(log_weight, island, count)[island]
-    weight = jnp.where(log_weight < top, jnp.exp(log_weight - top), 1)
-    mean = sum_by(weight / count, island, count)[island] * count / size
-    return systematic(weight / mean / count, u, count, size), top + jnp.log(mean)
-
-
 def weigh_islands(
     path_seed: Array, choice_seed: Array, proposal: Proposal, ids: Array, size: Array
 ) -> tuple[Array, Array]:
@@ -82,7 +70,7 @@ def weigh_islands(
     ) -> tuple[Paths, Array]:
         paths, _ = unchanged
         size, u = inputs
-        ancestors, log_mean = ancestors_in_islands(paths.log_mixture_weight(DEFENSIVE), size, u)
+        ancestors, log_mean = resample_in_islands(paths.log_mixture_weight(DEFENSIVE), u, size)
         paths = jax.tree.map(lambda array: take(array, ancestors), paths)
         # Each path's weight under the mixture becomes its island's mean.
         return paths._replace(log_weight=log_mean - paths.log_share(DEFENSIVE)), ancestors
@@ -91,14 +79,10 @@ def weigh_islands(
         u = uniform_at(choice_seed, FIRST_RESAMPLING_ROW + t, islands, dtype)
         return update_if(size > 1, resampled, (paths, positions), (size, u))
 
-    def step_to_ancestors(descendants: Array, ancestors: Array) -> tuple[Array, Array]:
-        earlier = ancestors[descendants]
-        return earlier, earlier
-
     defensive = is_defensive(choice_seed, islands)  # A whole island follows one law.
     paths, ancestors = run_paths(path_seed, proposal, unpaired(ids), defensive, between_segments)
     assert ancestors is not None
-    _, lineage = lax.scan(step_to_ancestors, positions, ancestors, reverse=True)
+    lineage = trace_lineage(ancestors, survivors=positions)
 
     # After the last resampling an island's paths have equal weights, so any can stand for it.
     u = uniform_at(choice_seed, REPRESENTATIVE_ROW, islands, dtype)

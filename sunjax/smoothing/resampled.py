@@ -23,11 +23,11 @@ from jax import Array, lax
 from sunjax.kalman.sites import Cavities, Sites, log_site_integral
 from sunjax.numerics.importance import log_mean
 from sunjax.numerics.linalg import apply, take
-from sunjax.numerics.resampling import ancestors
 from sunjax.numerics.sequential import per_draw
-from sunjax.numerics.uniforms import stratified_uniforms, substream
+from sunjax.numerics.uniforms import stratified_uniforms, substream, uniforms
 from sunjax.outcomes.factors import Factor, draw_in_order
-from sunjax.runtime.compiling import compiled, frugal_scan, own_rules, tangent_only
+from sunjax.runtime.compiling import compiled, frugal_scan, own_rules, pinned, tangent_only
+from sunjax.smoothing.ancestry import resample
 from sunjax.smoothing.proposals import PathStep, Proposal
 
 _FILTERS = 16  # More give a surer standard error, and fewer would each have more particles.
@@ -126,12 +126,11 @@ def _one_filter(seed: Array, proposal: Proposal, size: int) -> Array:
         u = stratified_uniforms(substream(seed, 2 * step.t), (d, size), particles.means.dtype)
         means, log_increment = _extend(particles.means, step, u)
         log_weight = particles.log_weight + jnp.where(step.t < n, log_increment, 0)
-        log_mean_weight = jax.nn.logsumexp(log_weight) - math.log(size)
 
-        shares = lax.stop_gradient(jax.nn.softmax(log_weight))
-        picked = ancestors(substream(seed, 2 * step.t + 1), shares, size, "systematic")
-        inherited = tangent_only(take(log_weight, picked) - log_mean_weight)
-        return _Particles(means=take(means, picked), log_weight=inherited), log_mean_weight
+        u = uniforms(substream(seed, 2 * step.t + 1), (1, 1), log_weight.dtype)[0]
+        ancestors, log_mean_weight = resample(log_weight, pinned(u))
+        inherited = tangent_only(take(log_weight, ancestors) - log_mean_weight)
+        return _Particles(means=take(means, ancestors), log_weight=inherited), log_mean_weight
 
     def one_stretch(particles: _Particles, steps: _Step) -> tuple[_Particles, Array]:
         particles, terms = lax.scan(one_step, particles, steps)

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import sunjax
-from sunjax.smoothing import islands
+from sunjax.smoothing import ancestry, islands
 from tests import cases, oracles
 from tests.cases import key
 
@@ -14,14 +14,36 @@ def test_resampling_is_unbiased_and_stays_within_each_island(size):
     log_weight = np.float32(np.random.default_rng(0).normal(size=16) + np.repeat([0, -200], 8))
     log_weight[[2, 9]] = -np.inf
     u = np.float32(np.arange(500) + 0.5) / 500
-    resample = jax.jit(jax.vmap(islands.ancestors_in_islands, (None, None, 0)))
-    picked, log_mean = map(np.asarray, resample(log_weight, np.uint32(size), u))
+    resample = jax.jit(jax.vmap(ancestry.resample_in_islands, (None, 0, None)))
+    picked, log_mean = map(np.asarray, resample(log_weight, u, np.uint32(size)))
     weight = np.exp(np.float64(log_weight)).reshape(-1, size)
     assert (picked // size == np.arange(16) // size).all()
     copies = np.bincount(picked.ravel(), minlength=16) / len(u)
     np.testing.assert_allclose(copies, (weight / weight.mean(1)[:, None]).ravel(), atol=2 / 500)
     assert not copies[[2, 9]].any()
     np.testing.assert_allclose(log_mean[0, ::size], np.log(weight.mean(1)), atol=1e-4)
+
+
+def test_each_member_of_a_batch_resamples_without_bias():
+    weight = np.float32([[1, 0], [2, 5], [5, 1], [0, 10]])
+    u = np.float32(np.arange(500) + 0.5) / 500
+    resample = jax.jit(jax.vmap(lambda u: ancestry.resample(jax.numpy.log(weight), u, 3)))
+    picked, log_mean = map(np.asarray, resample(np.tile(u[:, None, None], 2)))
+    copies = (picked[:, :, None] == np.arange(4)[:, None]).sum(1).mean(0)
+    np.testing.assert_allclose(copies, 3 * weight / weight.sum(0), atol=2 / 500)
+    np.testing.assert_allclose(log_mean[0], np.log(weight.mean(0)), atol=1e-6)
+
+
+@pytest.mark.parametrize("backward", [False, True])
+def test_a_lineage_finds_the_paths_that_copying_them_whole_would_give(backward):
+    ancestors = np.random.default_rng(0).integers(0, 6, (4, 6), np.int32)
+    paths = np.zeros((4, 6), np.int32)
+    for segment in reversed(range(4)) if backward else range(4):
+        paths[segment] = np.arange(6)
+        paths = paths[:, ancestors[segment]]
+    survivors = np.int32([5, 0, 2])
+    lineage = ancestry.trace_lineage(ancestors, survivors, drawn_backward=backward)
+    np.testing.assert_array_equal(lineage, paths[:, survivors])
 
 
 @pytest.mark.parametrize(("sd", "most", "size"), [(0.5, 99, 1), (2, 99, 8), (2, 5, 4), (2, 3, 1)])

@@ -15,7 +15,6 @@ Arrays end with the axes of the R particles and of the B members of the batch. T
 that move, x has q entries, and a step has d factors.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -32,11 +31,11 @@ from sunjax.kalman.state_space import Steps
 from sunjax.learning.conditionals import Gaussian, Systems
 from sunjax.numerics import banded
 from sunjax.numerics.batched import T, diagonal, mul, root_and_inverse
-from sunjax.numerics.resampling import systematic
 from sunjax.numerics.uniforms import box_muller, substream, to_normal, uniform_at
 from sunjax.outcomes.factors import Factor, log_ratios_in_order
 from sunjax.runtime.compiling import compiled, repeated
 from sunjax.runtime.waiting import at_hand, namespace
+from sunjax.smoothing.ancestry import resample, trace_lineage
 
 SEGMENT = 16  # Steps. Shorter segments keep the weights more even, and resample more often.
 _WIDE = 0.1  # The share of x that come from a wider law, which covers a tail that falls off slowly.
@@ -194,10 +193,6 @@ def _draw_paths(
         particles, ancestors = _resample_if_uneven(particles, u)
         return particles, (states, ancestors)
 
-    def step_to_ancestors(descendants: Array, ancestors: Array) -> tuple[Array, Array]:
-        earlier = _take(ancestors, descendants)
-        return earlier, earlier
-
     segments = _in_segments(given_x, x)
     origin = jnp.indices((count, num_members), np.int32)[0] if resamples else None
     no_state = jnp.zeros((p, count, num_members), x.dtype)
@@ -205,17 +200,18 @@ def _draw_paths(
     particles, history = lax.scan(one_segment, particles, segments, reverse=True)
     states, ancestors = history
 
-    log_weight = particles.log_weight
-    if count > 1:
-        chosen = _ancestors(log_weight, uniforms.block(_FOR_RESAMPLING, 0, (1,)), kept)
+    if count == 1:
+        log_weight = particles.log_weight[0]
+    else:
+        u = uniforms.block(_FOR_RESAMPLING, 0, (1,))
+        chosen, log_weight = resample(particles.log_weight, u, kept)
         x = _take(_take(x, particles.origin), chosen)
-        log_weight = _log_mean(log_weight)[None]
-    if ancestors is not None:
-        _, lineage = lax.scan(step_to_ancestors, chosen, ancestors)
-        states = jax.vmap(_take)(states, lineage)
+        if ancestors is not None:
+            lineage = trace_lineage(ancestors, survivors=chosen, drawn_backward=True)
+            states = jax.vmap(_take)(states, lineage)
     states = lax.collapse(states, 0, 2)[:n, :, :kept]
     states = _in_models_basis(states, x, given_x.basis)
-    return DrawnPaths(log_weight=log_weight[0], x=x[:-1], states=states)
+    return DrawnPaths(log_weight=log_weight, x=x[:-1], states=states)
 
 
 def _in_segments(given_x: _GivenX, x: Array) -> _Segment:
@@ -356,28 +352,16 @@ def _resample_if_uneven(particles: _Particles, u: Array) -> tuple[_Particles, Ar
     """Resample the members whose weights are uneven. Also returns the ancestors (R, B)."""
     assert particles.origin is not None
     log_weight = particles.log_weight
-    count = len(log_weight)
-    log_mean = _log_mean(log_weight)
-    is_uneven = jnp.exp(2 * (log_weight - log_mean)).mean(0) > _UNEVEN
-    themselves = np.arange(count, dtype=np.int32)[:, None]
-    ancestors = jnp.where(is_uneven, _ancestors(log_weight, u, count), themselves)
+    generation = resample(log_weight, u)
+    is_uneven = jnp.exp(2 * (log_weight - generation.log_weight)).mean(0) > _UNEVEN
+    themselves = np.arange(len(log_weight), dtype=np.int32)[:, None]
+    ancestors = jnp.where(is_uneven, generation.ancestors, themselves)
     resampled = _Particles(
         state=_take(particles.state, ancestors),
         origin=_take(particles.origin, ancestors),
-        log_weight=jnp.where(is_uneven, log_mean, log_weight),
+        log_weight=jnp.where(is_uneven, generation.log_weight, log_weight),
     )
     return resampled, ancestors
-
-
-def _log_mean(log_weight: Array) -> Array:
-    """The log (B,) of the mean of each member's weights (R, B)."""
-    return jax.nn.logsumexp(log_weight, 0) - math.log(len(log_weight))
-
-
-def _ancestors(log_weight: Array, u: Array, count: int) -> Array:
-    """`count` of each member's particles (R, B), by its uniform in u (1, B)."""
-    pick = functools.partial(systematic, count=count)
-    return jax.vmap(pick, 1, 1)(jax.nn.softmax(log_weight, 0), u)
 
 
 def _take(array: Array, particles: Array | None) -> Array:
