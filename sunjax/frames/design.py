@@ -2,6 +2,8 @@
 
     signal_t = offset_t + F_t θ_t,    and y_t follows from the signal by the outcome
 
+A *measured* y is the signal plus noise: the outcomes "continuous", "student" and "censored".
+
 The model sees covariates, and a measured y, centred and scaled. θ holds the coefficients of the
 terms in turn. For a categorical y each class but the first has such a set, and each class has a
 signal. So there are m signals, and m is 1 for any other outcome.

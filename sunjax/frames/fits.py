@@ -111,7 +111,7 @@ class Fit:
         return self.design.params(np.repeat(x, len(rows), 1))
 
     def states(self, steps: Positions = slice(None)) -> np.ndarray:
-        """All coefficients (R, steps, q) at these steps, as `Design.build` has them."""
+        """All coefficients (R, rows, q) at these positions of rows, as `Design.build` has them."""
         drifts = self.design.drifts
         drifting = self.drifting[:, steps]
         states = np.empty((*drifting.shape[:2], len(drifts)), drifting.dtype)

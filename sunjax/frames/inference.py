@@ -52,8 +52,9 @@ def infer(
       `dated="start"` or `dated="end"`, to say which day of its week each is.
 
     Terms before a bar, as in `(x | g)` and `(level() | g)`, get a copy for each value of g. As in
-    lme4, a group's coefficients are correlated, unless the bar is `||`. If a term before the bar
-    drifts, each group is a series of its own.
+    lme4, a group's intercept and slopes are correlated, unless the bar is `||` or the groups are
+    *series*. They are series if a term before the bar drifts or lags, or if the formula has a lag
+    and the groups share their times.
 
     The formula is code, and is evaluated, so take it from no one whom you do not trust. The data is
     never evaluated.
@@ -63,8 +64,8 @@ def infer(
             `"sales ~ trend() + season(12) + np.log(price)"`.
         data: a pandas or polars frame, or a dictionary of columns. The rows may be in any order,
             and y may be missing in some.
-        time: the name of the column of times. By default they are the index, if that has a name or
-            holds dates, and otherwise the order of the rows.
+        time: the name of the column of times. By default they are the index. If that holds unnamed
+            integers, or has several levels, they are the order of the rows.
         outcome: the law of y given the signal. It is "binary", "logit", "ordinal", "categorical",
             "continuous", "student", "censored", "poisson", "negative_binomial", "binomial",
             "gamma", "beta", "zero_inflated_poisson", "zero_inflated_negative_binomial", or a
@@ -76,15 +77,18 @@ def infer(
         priors: priors in place of the defaults, by the names of the rows of `Analysis.summary`, and
             in the data's units. Each is a pair (mean, sd), a distribution of scipy.stats or
             NumPyro, or a function that gives the log density. A coefficient's must be normal.
+            Those of `ar(p)` are for its partial autocorrelations. For a categorical y, leave the
+            class out of the name, since one prior serves all classes.
         num_samples: the number of draws from the posterior.
         seed: an integer that fixes the random numbers.
         progress: whether to show the progress. By default it shows in a terminal or a notebook.
         tolerance: the `distance` to aim for, which is about the most by which any probability can
             be off. By default the wait is bounded, and `ok` is False only beyond a distance of 0.1.
-            A value that you give is pursued until the budget is spent. Series, many groups and
-            `sparse` are drawn by Markov chains, and there it asks for 1 / tolerance² effective
-            draws. The default then aims for 100, and `ok` is False under 25, or if R-hat is over
-            1.1.
+            A value that you give is pursued until the budget is spent. Series, `sparse` and a
+            grouping of over 300 coefficients are drawn by Markov chains, and there it asks for
+            1 / tolerance² effective draws. The default then aims for 100, and `ok` is False under
+            25, or if R-hat is over 1.1. Smaller groupings may use chains too, but only if you give
+            no tolerance.
 
     Returns:
         An `Analysis`. Print it for a report, and use its methods for tables, forecasts and plots.

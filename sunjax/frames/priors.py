@@ -24,6 +24,9 @@ _GRID = np.linspace(-20, 20, 2**14 + 1)
 _STEP = _GRID[1] - _GRID[0]
 _IMPOSSIBLE = -1e30  # It stands for a log density of −∞, between which one cannot interpolate.
 _LEAST_FALL = 4  # A log density that is not so far below its peak at the grid's ends is improper.
+# The grid must reach this far in logs below an sd's prior mean, to hold 99.75% of that prior. The
+# slope of a trend over tens of thousands of steps has so small a mean that its origin must move.
+_ROOM_BELOW_AN_SD = 6
 _POWER_OF_AN_SD = 0.5  # Independent draws are of its square root. See systems.py.
 
 
@@ -64,7 +67,9 @@ def unknown_sd(name: str, mean: float, unit: float = 1) -> Unknown:
     prior = Prior(
         label=f"Exponential(mean {mean * unit:.3g})", log_density=lambda sd: -sd / (mean * unit)
     )
-    return Unknown(name=name, prior=prior, unit=unit, power=_POWER_OF_AN_SD)
+    is_near_the_grids_end = mean < math.exp(_GRID[0] + _ROOM_BELOW_AN_SD)
+    origin = math.log(mean) if is_near_the_grids_end else 0.0
+    return Unknown(name=name, prior=prior, unit=unit, power=_POWER_OF_AN_SD, origin=origin)
 
 
 def unknown_precision(name: str, spread: float) -> Unknown:
@@ -162,7 +167,7 @@ class Parameter(NamedTuple):
 
     @property
     def is_sd(self) -> bool:
-        """Whether it is a standard deviation, or else a gap between cutpoints."""
+        """Whether it has the prior of a standard deviation, as a gap between cutpoints has too."""
         return self.power == _POWER_OF_AN_SD
 
     def is_at_top(self, x: np.ndarray) -> bool:

@@ -6,6 +6,9 @@ A system is put together from three parts, for one series as for many:
 2. The loadings of the coefficients that drift become H, and `as_columns` takes the fixed ones.
 3. `Coefficients` gives the first law, G and W.
 
+z is the latent Gaussian value behind a row's y, and its *factor* is the probability of y given z.
+Expectation propagation (EP) stands in for each factor with a Gaussian *site*.
+
 `target_of` does so for the samplers of one series, and `series/model.py` for many.
 """
 

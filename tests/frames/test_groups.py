@@ -199,12 +199,15 @@ def test_the_tables_of_series():
     forecast = again.forecast(AHEAD)
     pd.testing.assert_frame_equal(forecast, result.forecast(AHEAD))
     assert forecast.index.tolist() == [("s1", 37), ("new", 36), ("s1", 36)]
-    # A new series' interval mixes over draws of the medians. The others have sds of their own.
-    both, medians = pd.concat([frame, AHEAD]), result._fit.scalars()
+    # The others have sds of their own, and a new series draws its sds from their law.
+    both, fit = pd.concat([frame, AHEAD]), result._fit
+    medians, names = fit.scalars(), fit.design.own_parameters
     own = result.groups("g").xs("mean", axis=1, level=1).reindex(index=both.g, columns=SDS)
     random, drawn = np.random.default_rng(0), []
-    for i in range(0, 1000, 10):
-        sds = own.fillna({x: medians[x][0][i] for x in SDS}).to_numpy().T
+    for i in np.arange(256) % len(fit.roots):
+        deviation = stats.multivariate_t(np.zeros(3), df=5).rvs(random_state=random)
+        factors = dict(zip(names, np.exp(fit.roots[i] @ deviation), strict=True))
+        sds = own.fillna({x: medians[x][0][i] * factors.get(x, 1) for x in SDS}).to_numpy().T
         mean, sd = (x[-4:-1] for x in dense_posterior(both, *sds))
         drawn.extend(random.normal(mean, np.hypot(sd, sds[-1, -3:]), (100, 3)))
     assert (abs(forecast["mean"] - np.mean(drawn, 0)) < 0.25 * np.std(drawn, 0)).all()
@@ -296,7 +299,8 @@ def test_every_outcome_follows_its_series(kind):
     fitted = result.fitted()
     score = fitted["mean"] if "mean" in fitted else fitted.iloc[:, -1] - fitted.iloc[:, 0]
     assert result.ok and stats.spearmanr(score, PANEL.z)[0] > 0.2 + PANEL.x.corr(PANEL.z)
-    assert result.forecast(AHEAD).notna().iloc[[0, 2]].all(axis=None)
+    assert result.forecast(AHEAD.query("g != 'new'")).notna().all(axis=None)
+    assert result.simulate(AHEAD).notna().all(axis=None)  # A new series' counts may have no mean.
     tested = result.backtest(1, start=33)
     assert len(tested) == 12 and -4 < tested.log_score.mean() < 2
 

@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import special, stats
+from scipy import signal, special, stats
 
 import sunjax
+from sunjax.frames.priors import Parameter, unknown_sd
+from sunjax.frames.reading.groupings import groupings_of
 from sunjax.frames.reading.rows import read
 from sunjax.frames.reading.updates import appended
 from sunjax.frames.series import groups
@@ -205,3 +207,42 @@ def test_groups_that_chains_draw_keep_their_draws_and_their_evidence(monkeypatch
     assert (abs(by_chains.summary()["median"] - table["median"]) < room * table.sd).all()
     assert abs(by_chains.log_evidence.value - independent.log_evidence.value) < 0.2
     assert by_chains.build(by_chains.draws.params[0]).num_states == ours.shape[1]
+
+
+def ragged():
+    """Series "a" ends at 8, and "b" at 10. x is the time, plus 100 in "b"."""
+    frame = pd.DataFrame({"g": ["a"] * 9 + ["b"] * 11, "t": [*range(9), *range(11)]})
+    y = np.random.default_rng(0).normal(size=20)
+    return frame.assign(x=frame.t + 100.0 * (frame.g == "b"), y=y)
+
+
+def test_a_lagged_covariate_reaches_each_series_own_last_row():
+    reader, _ = read("y ~ lag(x, 1) + (level() | g)", ragged(), "t", None)
+    future = reader.future(pd.DataFrame({"g": ["a", "b"], "t": [9, 11], "x": 0.0}))
+    assert {8.0, 110.0} <= set(future.X.ravel())
+    reader, _ = read("y ~ (level() + lag(x, 1) | g)", ragged().query("t < 9"), "t", None)
+    assert {8.0, 108.0} <= set(reader.future(1).X.ravel())
+
+
+def test_a_pair_of_labels_is_known_however_its_numbers_are_spelt():
+    frame = ragged().assign(dose=[0.5, 1.0] * 10)
+    (grouping,) = groupings_of(read("y ~ (1 | g:dose)", frame, None, None)[0].terms).values()
+    whole = frame[frame.dose == 1]
+    assert grouping.widened(whole).labels.equals(grouping.labels)
+    assert set(grouping.labels[grouping.positions(whole)]) == {"a:1.0", "b:1.0"}
+
+
+def test_a_trend_over_a_million_steps_keeps_its_default_prior():
+    mean = 3.46 / 1e6**1.5
+    slope = Parameter.of(unknown_sd("sd(slope)", mean))
+    assert slope.value(np.array(slope.start)) == pytest.approx(mean * np.log(2), rel=0.01)
+
+
+@pytest.mark.slow
+def test_a_series_own_lag_has_its_share_of_the_signal():
+    random = np.random.default_rng(0)
+    y = signal.lfilter([1], [1, -0.7], random.normal(size=(6, 36)))
+    g, t = np.indices(y.shape).reshape(2, -1)
+    result = sunjax.infer("y ~ (lag(1) | g)", {"y": y.ravel(), "g": g, "t": t}, time="t")
+    shares = result.components().xs("mean", axis=1, level=1).dropna().sum(axis=1)
+    assert (shares - result.fitted()["mean"]).abs().max() < 0.1

@@ -141,7 +141,7 @@ def test_a_zero_under_a_root_is_scored_by_its_probability():
 
 @slow
 def test_the_probability_up_to_a_floor_follows_students_noise():
-    at = emission_at("student", 1, {"df": 4.0, "scale": 0.5}, {})
+    at = emission_at(sunjax.StudentT, 1, {"df": 4.0, "scale": 0.5}, {})
     found = jax.jit(log_probability)(at, NOISE[None], NOISE[None], -1.0, True)
     assert_allclose(np.exp(found), stats.t(4, NOISE, 0.5).cdf(-1).mean(), rtol=1e-4)
 

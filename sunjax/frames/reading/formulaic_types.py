@@ -7,9 +7,9 @@ calls those terms. The last is a product of two `Factor`s, and a factor is a col
 number, or Python code. A `ModelSpec` is a side with all that it has learnt from some data.
 """
 
-from formulaic import Formula, ModelMatrix, ModelSpec  # type: ignore[import-untyped]
+from formulaic import Formula, ModelMatrix, ModelSpec
 from formulaic import SimpleFormula as Side
-from formulaic.parser.types import (  # type: ignore[import-untyped]
+from formulaic.parser.types import (
     ASTNode,
     Factor,
     FormulaParser,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Protocol, Self, TypeVar
 
@@ -71,8 +72,22 @@ class Grouping:
         columns = [_labels(frame, name) for name in self.columns]
         if len(columns) == 1:
             return columns[0]
-        as_text = [column.astype(str) for column in columns]
-        return as_text[0].str.cat(as_text[1:], ":")
+        # The data's labels may spell a number as 1 or as 1.0, according to its column's others.
+        ways = itertools.product(*map(_spellings, columns))
+        labels, *others = (first.str.cat(rest, ":") for first, *rest in ways)
+        for other in others:
+            labels = labels.mask(other.isin(self.labels) & ~labels.isin(self.labels), other)
+        return labels
+
+
+def _spellings(column: pd.Series) -> list[pd.Series]:
+    """A column as text, and for numbers also with the whole ones written the other way."""
+    text = column.astype(str)
+    if column.dtype.kind == "f":
+        return [text, text.str.removesuffix(".0")]
+    if column.dtype.kind in "iu":
+        return [text, text + ".0"]
+    return [text]
 
 
 def _labels(frame: pd.DataFrame, name: str) -> pd.Series:

@@ -411,6 +411,17 @@ class Reader:
         has_no_times = self.time is None and known.name is None and known.dtype.kind in "iu"
         return next_times_of_series(frame, self.past, series, self.clock, has_no_times)
 
+    def _first_future_steps(
+        self, past: pd.DataFrame, frame: pd.DataFrame, times: pd.Index
+    ) -> np.ndarray:
+        """For each past row, the step at which the future begins: in its own series, if any."""
+        steps = self.clock.steps(times)
+        series = self.followed_series
+        if series is None:
+            return np.full(len(past), steps[0])
+        by_series = pd.Series(steps).groupby(series.positions_in(frame)).min()
+        return by_series.reindex(series.positions_in(past), fill_value=steps[0]).to_numpy()
+
     def _coded_after(self, past: pd.DataFrame, frame: pd.DataFrame, times: pd.Index) -> np.ndarray:
         """`_coded` for future rows that follow the past, so that a sum or a window goes on."""
 
@@ -420,13 +431,13 @@ class Reader:
             return self._coded(frame, times, self.clock.steps(times), y, needed)
 
         past_times = self.clock.times
-        is_earlier = self.clock.steps(past_times) < self.clock.steps(times[:1])
+        is_earlier = self.clock.steps(past_times) < self._first_future_steps(past, frame, times)
         earlier = int(is_earlier.sum())
-        both = stacked(past[:earlier], frame)
-        together = coded_without_y(both, past_times[:earlier].append(times), first_needed=earlier)
+        both = stacked(past[is_earlier], frame)
+        together = coded_without_y(both, past_times[is_earlier].append(times), first_needed=earlier)
         past_alone = coded_without_y(past, past_times, first_needed=len(past))
         self._refuse_changes(
-            past_alone[:earlier],
+            past_alone[is_earlier],
             together[:earlier],
             "would change in the past if the future's rows were added. Use center(x) or scale(x), "
             "which remember the data's mean and sd, or compute it as a column first.",

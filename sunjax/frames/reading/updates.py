@@ -101,7 +101,7 @@ def _kept_by_series(reader: Reader, series: Grouping, old: FrameRows, new: Frame
     margin = 0.0 if may_repeat else _STRICTLY_LATER
     is_early = new.steps < last_observed[new.series] + margin
     if is_early.any():
-        label, time = reader.index(new)[is_early.argmax()]
+        label, time = reader.index(new)[is_early].tolist()[0]
         raise ValueError(
             f"The new rows must come after the data of their series, but the {series.name} "
             f"{label!r} already has a row at {time} or later. Leave out those that it already has."

@@ -1,7 +1,7 @@
 """What a fit says: summaries, forecasts, backtests, residuals and impacts.
 
 A `Fit` gives its draws a piece at a time, so each table is written once, for one series as for
-many. The two public classes only hand the work on to the other files.
+many. `Analysis` only hands the work on to the other files.
 
     reports.py          `Analysis`
     impacts.py          `impact` and `Impact`

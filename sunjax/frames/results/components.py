@@ -34,7 +34,8 @@ def _from_most_draws(fit: Fit, paths_of: Callable[[Fit], NamedPaths]) -> NamedPa
         yield from paths_of(fit)
         return
     for (name, of_piece), (_, of_all) in zip(paths_of(fit), paths_of(all_shared), strict=True):
-        is_shared = of_all.any()  # Among the shared draws, a series' own term is zero.
+        # Among the shared draws, a series' own term is zero, or NaN where its column is missing.
+        is_shared = np.nan_to_num(of_all).any()
         yield name, of_all if is_shared else of_piece
 
 

@@ -117,7 +117,7 @@ def _outcomes(
         fields: Fields, values: dict[str, Array], signal: Array, key: Array | None
     ) -> tuple[Array, Array | None]:
         emission = emission_at(emitter, m, fields, values)
-        prob = emission.probabilities(signal)
+        prob = jnp.asarray(emission.probabilities(signal))  # A formula has one outcome.
         if key is None:
             return prob, None
         noise_key, outcome_key = jax.random.split(key)
@@ -190,7 +190,8 @@ def _check_covariates_are_known(design: Design, future: FrameRows) -> None:
         row, column = np.argwhere(is_unknown)[0]
         names = [name for term in design.terms for name in term.names]
         raise ValueError(
-            f"For {future.times[row]}, {names[column]} needs an earlier row that is missing."
+            f"For {future.times[row]}, {names[column]} needs an earlier row that is missing, or "
+            "has no value itself. The forecast cannot do without it."
         )
 
 

@@ -80,8 +80,8 @@ def impact(
         data: a pandas or polars frame, or a dictionary of columns, with rows before and after.
         start: the first time that is affected.
         end: the last time to count, by default the data's last. A day or a month counts in full.
-        time: the name of the column of times. By default they are the index, if that has a name or
-            holds dates, and otherwise the order of the rows.
+        time: the name of the column of times. By default they are the index. If that holds unnamed
+            integers, or has several levels, they are the order of the rows.
         outcome: the law of y, which may be any of `infer`'s but "ordinal" and "categorical". By
             default the type of y's column decides.
         trials: the number of trials of a binomial, as a number or a column's name.
@@ -167,7 +167,8 @@ class Impact(Report):
     frames, in the data's own units.
 
     Attributes:
-        analysis: the `Analysis` of the rows before the intervention.
+        analysis: the `Analysis` of the rows before the intervention. A number of steps in its
+            `forecast` counts from the end of the whole data.
     """
 
     _original = False  # For pickles that lack it.

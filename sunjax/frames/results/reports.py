@@ -108,8 +108,12 @@ class Analysis(Report):
     def log_evidence(self) -> Estimate:
         """An `Estimate` of log p(y) in the data's units, to compare models by. Higher is better.
 
-        With series or `sparse` it is NaN. If Markov chains drew many groups, it is computed when it
-        is first asked for, by independent draws, which can take minutes.
+        y is the left side as it is written, in the rows that have their lags. So compare only
+        models with the same left side and the same such rows.
+
+        It is NaN with series, with `sparse`, or if a grouping has over 300 coefficients. If Markov
+        chains drew fewer groups, it is computed when it is first asked for, by independent draws,
+        which can take minutes.
         """
         estimate = self._evidence_in_the_models_units()
         rows = self._fit.rows
@@ -160,7 +164,10 @@ class Analysis(Report):
 
     @property
     def build(self) -> Callable[[NumbersLike], DynamicProbit]:
-        """The function from a vector (k,) of parameters to the `DynamicProbit` of the data."""
+        """The function from a vector (k,) of parameters to the `DynamicProbit` of the data.
+
+        A sparse coefficient has a normal prior in it, whose sd is its posterior root mean square.
+        """
         return functools.partial(self._of_one_series().plain_design.build, self._fit.rows, None)
 
     @property
@@ -241,6 +248,8 @@ class Analysis(Report):
     ) -> pd.DataFrame:
         """The mean of y in each of the data's rows, or for yes or no its probability.
 
+        For a binomial it is the probability in one trial, whereas `forecast` counts successes.
+
         The interval is that of this mean, and so is narrower than the scatter of y. For censored
         values it is the mean before censoring.
 
@@ -264,7 +273,8 @@ class Analysis(Report):
 
         Args:
             ahead: a number of steps, or a frame with the future covariates, and perhaps times.
-                Steps count from the data's last time, for every series.
+                Steps count from the data's last time, for every series. If the data has no times,
+                each series goes on from its own last row.
             level: the probability between `lower` and `upper`.
             original: whether to undo `np.log(y)`, `np.log1p(y)` or `np.sqrt(y)` in each draw.
             groups: whether to count the terms before a bar. A new group gets the law of the others.
@@ -329,7 +339,8 @@ class Analysis(Report):
             A row for each forecast, with its `origin`, `horizon` and `time`, the `observed` value,
             the columns of `forecast`, and the `log_score`. That is the log of the forecast's
             probability or density at the observed value, so higher is better. With series, the
-            first column names each row's.
+            first column names each row's. An ordinal or categorical y has a column `P(class)` for
+            each class, and its other columns number the classes from 0.
         """
         units = self._fit.design.units(original)
         return backtests.backtest(self._fit, horizons, start, refit_every, level, units)
@@ -339,7 +350,8 @@ class Analysis(Report):
         """Where each value fell in its forecast from the earlier rows, as a normal score.
 
         If the model is right, these one-step residuals are independent standard normals. They are
-        those of `sunjax.residuals`, at the medians of the parameters.
+        those of `sunjax.residuals`, at the medians of the parameters. With series, what they share
+        is held at its posterior mean given all the data, and `rows` is refused if that drifts.
 
         Args:
             level: a residual is `outside` if it lies beyond this central share of the normal.

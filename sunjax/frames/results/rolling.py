@@ -267,7 +267,7 @@ def _scored(
 ) -> _Simulated:
     """The draws at one origin's targets, with their probabilities and that of the observed y."""
     of_targets = jax.tree.map(lambda array: array[targets], emission)
-    prob = each_emission(Emission.probabilities, of_targets, signal)
+    prob = jnp.asarray(each_emission(Emission.probabilities, of_targets, signal))
     observed = rows.y[targets]
     at_floor = None if rows.at_floor is None else rows.at_floor[targets]
     log_prob = jax.vmap(log_probability)(of_targets, signal, prob, observed, at_floor)

@@ -47,7 +47,7 @@ def _about_chains(fit: Fit) -> str:
         text += f", and an R-hat of at most {fit.mixing.r_hat:.2f}."
     has_own_states = design.reader.has_series or design.own_coefficients.num_states
     if (has_own_states or design.selected.any()) and not design.reader.response.is_gaussian:
-        text += " The likelihood is EP's approximation."
+        text += " The likelihood is approximated, by expectation propagation."
     if design.reader.has_series:
         text += " A parameter that each series has is shown as its median across them."
     return text

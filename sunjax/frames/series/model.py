@@ -174,7 +174,7 @@ def _observe(emitter: Emitter, p: int, fields: Fields, data: SeriesData, shift: 
     """The members without their first law, G and W. The first p coefficients drift."""
     of_member = functools.partial(observed, emitter, data.F.shape[1])
     of_members = jax.vmap(of_member, in_axes=(0, -1, -1, -1), out_axes=-1)
-    systems = of_members(fields, data.values, data.offset, data.y)
+    systems = of_members(fields, data.values, jnp.asarray(data.offset), jnp.asarray(data.y))
     signal_to_z = systems.steps.H
     loadings = jax.vmap(mul)(signal_to_z, jnp.asarray(data.F))
     steps = systems.steps._replace(

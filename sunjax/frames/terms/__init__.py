@@ -1,7 +1,7 @@
 """The terms of a formula, one class for each. `base.py` says what a term must give.
 
-To add a term, write its class in a file here and list it below. `level.py` and `trend.py` are the
-shortest examples.
+To add a term, write its class in a file here and list it below. `level.py` is a minimal example,
+and `trend.py` one with its own G and W.
 """
 
 from sunjax.frames.terms.autoregression import Autoregression

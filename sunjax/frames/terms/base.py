@@ -134,7 +134,8 @@ class Term:
     has_memory: ClassVar[bool] = True  # Whether what drifts carries over from row to row.
     is_own: ClassVar[bool] = False  # Whether each series has its own copy.
     grouping: ClassVar[Grouping | None] = None  # What follows its bar, if it stands before one.
-    # Its loadings, if they are the same in every row. It then has no `columns`.
+    # Its loadings, if they are the same in every row. It then has no `columns`, and needs a `rank`
+    # of 2 or more, since such loadings come after all the columns.
     loadings: ClassVar[tuple[float, ...]] = ()
 
     # Reading the formula.

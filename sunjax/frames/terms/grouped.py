@@ -125,6 +125,11 @@ class Grouped(Term):
         return self.inner.feedback
 
     @property
+    def foresight(self) -> int:
+        """Only series go on by themselves. Other groups need a frame that names them."""
+        return self.inner.foresight if self.is_own else 0
+
+    @property
     def counts(self) -> float:
         return self.inner.counts
 

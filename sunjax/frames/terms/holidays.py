@@ -113,7 +113,9 @@ class Holidays(Term):
         holidays = self.calendar.holidays(years)
         if not holidays:
             raise ValueError(f"{self.name} has no holiday in the years of the data.")
-        if not periods.are_days:  # A week has its holiday's effect once, and not again in lieu.
+        if not periods.are_days:
+            # A week's day in lieu counts as a holiday of its own. It adds the holidays' mean again,
+            # but not its holiday's departure from that mean.
             holidays = [holiday._replace(stands_for=None) for holiday in holidays]
         known = KnownHolidays(holidays=tuple(holidays), years=years, last_day=periods.last_day)
         return dataclasses.replace(self, known=known)
