@@ -6,7 +6,7 @@ are private.
 
 import importlib as _importlib
 import inspect as _inspect
-import typing as _typing
+import types as _types
 
 from sunjax import _pickling, datasets
 from sunjax.analysis.bands import (
@@ -189,7 +189,7 @@ def __dir__() -> list[str]:
     return sorted({*__all__, "datasets", "plot", "__version__"})
 
 
-def __getattr__(name: str) -> _typing.Any:
+def __getattr__(name: str) -> _types.ModuleType:
     # Loaded on first use, so that importing sunjax does not import matplotlib.
     if name == "plot":
         return _importlib.import_module("sunjax.plot")

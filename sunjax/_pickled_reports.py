@@ -204,7 +204,7 @@ def _reader(
     )
 
 
-def _coding(spec: ModelSpec, categories: dict[str, list[Label]]) -> Coding:
+def _coding(spec: ModelSpec, categories: dict[str, list[Hashable]]) -> Coding:
     """It did not keep the names of its variables."""
     return Coding(spec, categories, variables(spec.formula, ()))
 

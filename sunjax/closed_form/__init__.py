@@ -1,6 +1,8 @@
 """What does the paper prove? The SUN distribution, and the filter and smoother that it gives.
 
-Each result of the paper is here:
+The paper is
+Fasano, Rebaudo, Durante and Petrone (2021), "A closed-form filter for binary time series".
+Each of its results is here:
 
     equation (6), the density                  sun.py         _log_prob
     equation (7), the additive form            sun.py         _additive_form

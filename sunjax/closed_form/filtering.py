@@ -120,7 +120,7 @@ class SUNFilter(NamedTuple):
 
 
 class SUNByStep(NamedTuple):
-    """The methods of `SUNFilter`, for counts and measurements. Each call runs the recursions anew.
+    """The methods of `SUNFilter`, for successes and measurements. Each call recomputes all.
 
     A known value changes all earlier entries of gamma and Gamma, so the laws share no parameters.
     """
@@ -154,15 +154,16 @@ def sun_filter(model: DynamicProbit, y: NumbersLike) -> SUNFilter | SUNByStep:
     Each is a unified skew-normal, or `SUN`, by Theorem 1 of the paper. Their parameters take memory
     of the order of (m n)², so this suits short series. For a long one, use `run_filter`.
 
-    An `Ordinal` with more than one cutpoint has no closed form, and is refused.
+    An `Ordinal` with more than one cutpoint has no closed form, and is refused. So is any
+    `Likelihood` but a probit `Binomial`.
 
     Args:
         model: a `DynamicProbit` with m series and p states.
         y: (n,) or (n, m). NaN, None and `pd.NA` are missing.
 
     Returns:
-        A `SUNFilter`, whose `filtering(t)` and `predictive(t)` are the distributions. For counts
-        and measurements the result has the methods of a `SUNFilter`, but not its arrays.
+        A `SUNFilter`, whose `filtering(t)` and `predictive(t)` are the distributions. For
+        `Binomial`, `Continuous` and `Censored` it has those methods, but not the arrays.
 
     Example:
         >>> model, y = sunjax.level(0.1), [1, 1, 0, 1, None, 1]
@@ -184,7 +185,7 @@ def sun_filter(model: DynamicProbit, y: NumbersLike) -> SUNFilter | SUNByStep:
 
 @compiled(optimised=True)
 def _sun_filter(model: DynamicProbit, series: Series) -> tuple[SUNFilter | SUNByStep, Failures]:
-    problem = to_problem(model, series, centred=False)
+    problem = to_problem(model, series, may_transform=False)
     has_trials = problem.schedule is not None
     may_have_points = problem.system.steps.factor.width is not None
     if has_trials or may_have_points:

@@ -113,7 +113,7 @@ def sun_smoother(model: DynamicProbit, y: NumbersLike) -> SUNSmoother:
 
 @compiled(optimised=True)
 def _sun_smoother(model: DynamicProbit, series: Series) -> tuple[SUNSmoother, Failures]:
-    problem = to_problem(model, series, centred=False)
+    problem = to_problem(model, series, may_transform=False)
     conditioned = given_points(problem.system, problem.is_point)
     smoother = _theorem_2(conditioned.deviations)
 

@@ -21,7 +21,7 @@ from collections.abc import Iterable, Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jax.tree_util import GetAttrKey
 
@@ -338,7 +338,8 @@ def _conditional_Gamma(sun: SUN, z_loadings: Array) -> tuple[Array, Failures]:
     If they all but fix z, the difference cancels, and that is a failure.
     """
     cov = symmetric(sun.Gamma - dot(z_loadings.T, z_loadings))
-    has_cancelled = (diagonal(cov) < _FEWEST_EPS * jnp.finfo(cov.dtype).eps).any()
+    rounding = jnp.finfo(cov.dtype).eps * diagonal(sun.Gamma)
+    has_cancelled = (diagonal(cov) < _FEWEST_EPS * rounding).any()
     message = f"The law is too skewed for this precision, as under a vague prior. Try to {FLOAT64}."
     return cov, {(Cause.ROUNDING, message): has_cancelled}
 
@@ -406,6 +407,7 @@ def _moments(sun: SUN, key: Array, count: int) -> tuple[tuple[Array, Array], Fai
 @compiled("count", optimised=True)
 def _sample(sun: SUN, key: Array, budget: Array, count: int) -> tuple[Draws, Failures]:
     """Algorithm 1. The draws are the last axis until they are returned."""
+    sun = lax.stop_gradient(sun)  # Rejection has no slope, so the other parts' would mislead.
     q, h = sun.Delta.shape
     dtype = sun.xi.dtype
     seed = seed_of(key)

@@ -1,6 +1,6 @@
 """Where is the state now? The filters, the one scan that runs them, and their saved state.
 
-With the paper open:
+With the paper (Fasano, Rebaudo, Durante and Petrone, 2021) open:
 
     Algorithm 2, Corollary 4, equations (14) and (15)       optimal.py
     Algorithm 3, Remark 1                                   lookahead.py

@@ -31,7 +31,9 @@ _RENEW_EVERY = 32  # Steps. It is a multiple of the next, since renewing happens
 # whenever the ESS is below one in so many particles.
 _COUNT_EVERY = 8
 _LOW_ESS = 3
-_RECOVERY = 50  # Steps. After a collapse that lasts longer, all later pieces of a stream fail.
+# If drift would need more steps than this to restore the variance from before a collapse, all later
+# pieces of a stream fail.
+_RECOVERY = 50
 _DIFFUSE = 50.0  # Variances this many times cov(θ | z, start) are beyond the reach of copies.
 
 

@@ -61,7 +61,8 @@ class FilterResult(NamedTuple):
         predictive_prob: the outcome's probabilities at each step, given the earlier steps. For
             binary y it is P(y_t = 1 | earlier y), and has the shape of y.
         log_likelihood: the log probability of this call's y, given the state that it began from.
-        ess: (n,) the effective sample size of the particles, before any resampling.
+        ess: (n,) the particles' effective sample size: the lower of those of the weights
+            that they were resampled by, and of the step's final weights.
         draws: (num_draws, n, p) equally weighted draws from each step's filtering distribution.
             They do not form paths over time.
         state: the `FilterState` after the last step, from which another call can go on.
@@ -173,7 +174,7 @@ def _warm_start(draws: Array, method: FilterMethod) -> FilterState:
         F=np.ones((1, p), dtype), G=one, W=zero, V=np.ones((1, 1), dtype), a0=zero, P0=one
     )
     missing = np.full((1, 1), np.nan, dtype)
-    problem = to_problem(stand_in, unpadded(stand_in, missing), centred=False)
+    problem = to_problem(stand_in, unpadded(stand_in, missing), may_transform=False)
     _, state = prepare_start(problem, method._from_draws(draws.T), method)
     return state
 
@@ -222,7 +223,7 @@ def _run_padded(
     # A CPU skips the padded steps, but draws would take memory for them.
     padding_is_free = is_cpu(model) and num_draws == 0
     growth = _GROWTH_IF_PADDING_IS_FREE if padding_is_free else _GROWTH
-    padded_model, series = padded(model, y, growth, centred=False)
+    padded_model, series = padded(model, y, growth, may_transform=False)
     if method._takes_banded_noise:
         series = series.with_items(model)
     result, failures = filter_series(
@@ -258,7 +259,7 @@ def filter_series(
             "the model through jax.lax.stop_gradient."
         )
         model = without_derivatives(model, refusal)
-    problem = to_problem(model, series, centred=False)
+    problem = to_problem(model, series, may_transform=False)
     problem, start = prepare_start(problem, state, method)
     end, outputs = _filter(key, model, problem, series, start, method, num_draws, ask)
     # The particles stay out of the last program, which then serves any number of them.
@@ -331,7 +332,10 @@ def _conclude(
     finite = all_finite(
         (estimates.mean, estimates.cov, estimates.log_likelihood, estimates.ess, estimates.draws)
     )
-    overflow = f"The filter overflowed. Check that G is not explosive, or {FLOAT64}."
+    overflow = (
+        "The filter overflowed, or an EKF's update did not converge. Check that G is not "
+        f"explosive, or {FLOAT64}."
+    )
     too_many_steps = "The state has counted 2³¹ steps. Begin anew with warm_start."
     failures = either(problem.failures, rounding_failure(rounded)) | {
         (Cause.INPUT, "The state comes from a run that failed."): ~started_ok,

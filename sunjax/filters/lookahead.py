@@ -126,7 +126,8 @@ class Lookahead(RaoBlackwell):
     Like `RaoBlackwell`, it draws only the latent z. But it settles each z only once the next k
     observations are known too, so that they surprise the particles less. The results are still
     those of a filter: step t uses y up to t, and no later. If y confines z to intervals, as binary
-    y does, the first k steps from the prior are drawn exactly.
+    y does, the first k steps from the prior are drawn exactly where that is possible, and are
+    otherwise weighted like the rest.
 
     Args:
         num_particles: R, the number of particles. The Monte Carlo error falls as 1/√R.
@@ -194,7 +195,7 @@ class Lookahead(RaoBlackwell):
         return state._replace(lag=lag), info
 
     def _num_opening_steps(self, d: int) -> int:
-        is_single_constraint = self.k * d == 1  # `_move` already draws that exactly.
+        is_single_constraint = self.k * d == 1  # `_move` draws that as well as rejection would.
         return 0 if is_single_constraint else self.k
 
     def _redo_opening(

@@ -2,15 +2,16 @@
 
 Both are auxiliary particle filters (Pitt and Shephard, 1999). They weight each particle by a normal
 probability Φ_d of the coming y, resample, and only then draw the new z. The code departs from the
-paper's lines in three ways. None changes what a filter converges to, or biases its likelihood.
+paper's lines in four ways. None changes what a filter converges to, or biases its likelihood.
 
 - Φ_d has a closed form only for d = 1. So resampling goes by a guess at it, which is divided out
-  again. Drawing z then multiplies each weight by an unbiased estimate of Φ_d (window.py). For d = 1
-  guess and estimate are both exact, and the weights after resampling are equal, as in the paper.
+  again. Drawing z then multiplies each weight by an unbiased estimate of Φ_d (window.py). For one
+  interval both are exact, so the weights are equal once z is drawn, as in the paper.
 - By default the particles are resampled only when their weights have become uneven, and
   systematically, and their uniforms are stratified. `plain()` turns all that off.
 - A filter's mean and covariance are those of its mixture of normals. θ is drawn from the mixture
   only if the user asks for draws, or if the next step needs it.
+- Under a vague prior, Algorithm 3 draws small z more often, and weights them (oversampling.py).
 """
 
 import abc

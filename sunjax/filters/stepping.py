@@ -30,7 +30,8 @@ class FilterStep(NamedTuple):
         predictive_prob: the outcome's probabilities at this step, given the earlier steps. For
             binary y it is P(y = 1 | earlier y), and has the shape of y.
         log_likelihood: the log probability of this step's y, given the earlier steps.
-        ess: the effective sample size of the particles, before any resampling.
+        ess: the particles' effective sample size: the lower of those of the weights
+            that they were resampled by, and of the step's final weights.
         draws: (num_draws, p) equally weighted draws of θ.
         ok: whether this step can be trusted.
     """
@@ -75,7 +76,7 @@ def start_filter(key: Array, model: DynamicProbit, method: FilterMethod) -> Filt
 @compiled("method")
 def _first_state(model: DynamicProbit, missing: Array, method: FilterMethod) -> FilterState:
     """The prior as a state, for the model of one step and a y that is missing."""
-    problem = to_problem(model, unpadded(model, missing), centred=False)
+    problem = to_problem(model, unpadded(model, missing), may_transform=False)
     _, state = prepare_start(problem, None, method)
     return state._replace(ok=succeeded(problem.failures))
 

@@ -358,9 +358,11 @@ def _warn_if_like_dates(times: np.ndarray) -> None:
 
 def _keeps_gaps(times: Numbers) -> Array | bool:
     """Whether traced times still hold their gaps. float32 keeps epoch seconds only to 128."""
-    if times.dtype.kind != "f":
+    if times.dtype.kind != "f" or len(times) == 1:
         return True
     rounding = jnp.finfo(times.dtype).eps * jnp.abs(times).max()
     are_exact_integers = (times % 1 == 0).all() & (rounding < 2)
     is_fine_enough = rounding * len(times) <= _TOLERABLE_ROUNDING * (times[-1] - times[0])
-    return are_exact_integers | is_fine_enough
+    # In float32 a tie may be a gap that rounding has closed.
+    are_tied = (times[-1] == times[0]) & (times.dtype == np.float64)
+    return are_exact_integers | is_fine_enough | are_tied

@@ -6,7 +6,8 @@ site's location, whose variance is one over the site's precision.
 The filter is de Jong's augmented one (their sections 5.7 and 6.2). It takes a vector x as known:
 the first state, and then the coefficients of any *columns* X, which add X x to z. So P starts at
 zero and no vague prior can reach it. Each mean is linear in x, and is carried as a matrix that acts
-on (x, 1), of length c. Every array may have batch axes after those that are shown.
+on (x, 1), of length c. Here p counts only the states that move, and not the columns' coefficients.
+Every array may have batch axes after those that are shown.
 """
 
 from typing import NamedTuple

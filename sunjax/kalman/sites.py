@@ -82,6 +82,7 @@ def steered_cavities(L: Array, sites: Sites) -> SequentialCavities:
     """Cavities in order, for z whose covariance without any site is L L'.
 
     They act on the mean of z without sites. No site is divided out, so any may be sharp.
+    None may have a negative precision.
 
     Write z = mean + L e, with e standard normal. Given the e before j, let r be the mean of z less
     the sites' locations. Going back from the last z, the sites after j come to exp(−r' B r / 2).

@@ -8,7 +8,8 @@ they are the residuals of a regression. With x at its prior mean plus S e, for a
 The QR decomposition of A stacked on I solves this least-squares problem in e. What is left of C
 then gives p(sites | w), and projecting in this way cancels no digits.
 
-x has length q, and w length Q. All of this runs in NumPy, with the batch of B members first.
+x has length q, and w length Q. The filter is compiled. The rest runs in NumPy, with the batch of B
+members first.
 """
 
 from typing import NamedTuple
@@ -71,7 +72,7 @@ def eliminate(
     Args:
         systems: the members' models, without the shared columns.
         sites: (n, d, B).
-        H: the matrices that take each step's signal to its z.
+        H: (n, d, m, B), the matrices that take each step's signal to its z.
         columns: (n, m, Q, B), the signal's slopes in w.
         prior_slopes: (B, q, Q), the slopes in w of the prior mean of x, if it has any.
     """

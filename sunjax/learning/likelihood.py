@@ -70,6 +70,9 @@ def log_marginal_likelihood(
     estimates the gradient of log p(y), also where W is singular. But if a few paths would carry
     nearly all the weight, particle filters take their place, and those are not smooth.
 
+    The gradient holds the proposal fixed, so it matches finite differences only up to Monte Carlo
+    error. It is NaN if a signal stays too vague for the precision.
+
     Args:
         key: a random key, such as `jax.random.key(0)`.
         model: a `DynamicProbit` with m series and p states.

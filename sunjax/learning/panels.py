@@ -119,7 +119,8 @@ def in_float32(build: BuildUnit) -> BuildUnit:
     def build_and_round(params: PyTree, unit: PyTree) -> DynamicProbit:
         model = build(params, unit)
         arrays = jax.tree.map(round_array, stored(model))
-        return with_notes(model.replace(**arrays), rotations=model._rows.rotations)
+        pieces = tuple(piece.with_any_W() for piece in model._rows.pieces)
+        return with_notes(model.replace(**arrays), pieces=pieces)
 
     return build_and_round
 

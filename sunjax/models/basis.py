@@ -94,8 +94,8 @@ def choose_basis(H: Array, G: banded.Matrix, variance: Array, drifts: np.ndarray
         G: the transition.
         variance: (p,) the states' prior variances. The states that add the most variance to the
             signal are the first pivots, and take in the others.
-        drifts: (p,) marks the states that are not columns. Those are pivots before any column is,
-            so that fixed coefficients stay fixed.
+        drifts: (p,) marks the states that drift. Those are pivots before any fixed coefficient is,
+            so that the latter stay fixed.
     """
     H, G, variance = lax.stop_gradient((H, G, variance))
     p = H.shape[1]

@@ -1,5 +1,6 @@
 """Which states are fixed coefficients. The smoother takes those as *columns*, at far less cost.
 
+They are columns of a regression beside the state, as in de Jong's filter (kalman/recursions.py).
 A state is fixed if its G is known to be 1 and its W to be 0. A traced zero is not known, so its
 state stays one that drifts, and keeps its derivative.
 """

@@ -279,8 +279,9 @@ def seasonal(
     """
     gaps = gaps_between(times, since, unit)
     p = 2 * checks.check_count("harmonics", harmonics)
-    is_valid = p <= period if gaps is None else 0 < period < np.inf
-    if not is_valid:
+    if gaps is not None and not 0 < period < np.inf:
+        raise ValueError(f"period must be positive and finite, but is {period}")
+    if gaps is None and not p <= period:
         raise ValueError(f"harmonics must be at most period / 2 = {period / 2}, but is {harmonics}")
     checks.check_size("2 harmonics", p, checks.MAX_DENSE, "Use fewer.")
 

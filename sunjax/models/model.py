@@ -1,4 +1,4 @@
-"""The model: equations (1) and (2) of the paper, with offsets and any outcome.
+"""The model: equations (1) and (2) of the paper (see closed_form/), with offsets and any outcome.
 
 It is written as in the paper's equations (3) to (5), with a latent z between the state and y.
 """
@@ -185,7 +185,7 @@ class DynamicProbit:
         """The model with the states of both, whose signals add up, offsets included.
 
         There is one noise and one outcome, so at most one of the two may have a V other than the
-        identity, or an outcome other than `Binary`.
+        identity. Their outcomes must be equal, unless one is `Binary`.
         """
         if not isinstance(other, DynamicProbit):
             return NotImplemented

@@ -19,7 +19,7 @@ from sunjax.inputs import checks
 from sunjax.inputs.calendar import Gaps
 from sunjax.inputs.labels import check_order
 from sunjax.inputs.types import Numbers, SameKind
-from sunjax.models.pieces import Pieces, exact_rotations, harmonics_in
+from sunjax.models.pieces import Pieces, exact_rotations
 from sunjax.numerics import banded
 from sunjax.outcomes.base import Outcome
 from sunjax.outcomes.mixed import as_given, as_one
@@ -109,16 +109,9 @@ def attach_notes(model: SomeModel, notes: Notes) -> SomeModel:
     return model
 
 
-def with_notes(
-    model: SomeModel, *, rotations: np.ndarray | None = None, **changes: object
-) -> SomeModel:
-    """`attach_notes` for some of the fields of `Notes`. The others stay as they are.
-
-    `rotations`, as `Notes.rotations` gives them, stand for the pieces of those seasons.
-    """
+def with_notes(model: SomeModel, **changes: object) -> SomeModel:
+    """`attach_notes` for some of the fields of `Notes`. The others stay as they are."""
     fields = model._rows._asdict()
-    if rotations is not None:
-        fields["pieces"] = harmonics_in(rotations)
     fields.update(changes)
     return attach_notes(model, Notes(**fields))
 
@@ -190,6 +183,12 @@ def is_independent(model: Model) -> bool:
     if as_one(model.outcome)._joint:
         # A choice compares one z with each of the others, and the differences share its noise.
         return m < 3
+    return has_diagonal_V(model)
+
+
+def has_diagonal_V(model: Model) -> bool:
+    """Whether V is known to be diagonal: by its values, or by how it was built."""
+    m = model.num_series
     if m == 1 or model._rows.V_is_diagonal:
         return True
     if checks.is_traced(model.V):

@@ -121,11 +121,11 @@ def _work(model: DynamicProbit, series: Series, **_: bool) -> int:
 
 
 @compiled("centred", size=_work)
-def to_problem(model: DynamicProbit, series: Series, centred: bool = True) -> Problem:
+def to_problem(model: DynamicProbit, series: Series, may_transform: bool = True) -> Problem:
     """The model given y, as a linear Gaussian system with a factor on each z.
 
-    If `centred`, the system's state may have a basis of its own, G and W may be `Banded`, and it
-    has the series' columns. Otherwise its states are the model's, and its matrices are arrays.
+    If it `may_transform`, the system's state may have a basis of its own, G and W may be `Banded`,
+    and it has the series' columns. Otherwise its states are the model's, and its matrices arrays.
     """
     given_y = series.y
     outcome = as_one(model.outcome)._over_time(len(given_y))
@@ -139,7 +139,7 @@ def to_problem(model: DynamicProbit, series: Series, centred: bool = True) -> Pr
     failures = _invalid_input(model, given_y, system) | _lost_in_the_model(system)
     failures = either(failures, _lost_in_y(problem, valid_y))
 
-    if not centred:
+    if not may_transform:
         return problem._replace(system=problem.system.dense(), failures=failures)
     p = model.num_states
     order = _order_of_states(model, series)
@@ -270,7 +270,7 @@ def _mapped_emission(emission: Emission, y: Array, trial: Array) -> MappedEmissi
     if not observed.factor.is_exact:
         # A factor with a variance of its own acts on a z without noise. That z gets as much as
         # rounding would give it, so that no root is singular.
-        has_noise = observed.factor.variance == 0
+        has_noise = jnp.asarray(observed.factor.variance) == 0
         V = jnp.where(has_noise[:, None] & has_noise, V, 0)
         V += jnp.finfo(V.dtype).eps * observed.factor.variance * identity(V)
     offset = matvec(observed.map, emission.offset) - observed.origin
@@ -443,8 +443,8 @@ def _invalid_input(model: DynamicProbit, y: Array, system: StateSpace) -> Failur
     is_valid &= all_finite((arrays, roots))
     message = (
         "y must hold values that its outcome can give or NaN, the model must be finite where y is "
-        "observed, and W, V, P0 must be covariances. Traced times must rise, and in float32 must "
-        "count from near their start. Call outside jit to see which value is wrong."
+        "observed, and W, V, P0 must be covariances. Traced times must not fall, and in float32 "
+        "must count from near their start. Call outside jit to see which value is wrong."
     )
     return {(Cause.INPUT, message): ~is_valid}
 

@@ -10,7 +10,7 @@ may not show them: one traced variance hides every zero of W, and float32 blurs 
     "fixed harmonic"   a rotation     zero
 
 A kind is a promise that lets a method take a short cut, so "general" is never wrong. A season has a
-piece for each harmonic, and a regression has one for each run of fixed or drifting coefficients.
+piece for each harmonic, and a regression's fixed coefficients get pieces if tracing hides them.
 Joining models joins their tuples of pieces.
 """
 

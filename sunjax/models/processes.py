@@ -109,7 +109,8 @@ def matern(
 ) -> DynamicProbit:
     """A stationary Gaussian process with Matérn's covariance, at a cost linear in the steps.
 
-    It is a `diffusion` with order + ½ states, of which the first is the process. To predict at
+    It is a `diffusion` with order + ½ states, of which the first is the process. The others are
+    uncorrelated combinations of it and its derivatives, scaled to the same variance. To predict at
     other times, put them among `times`, with NaN for y.
 
     Args:

@@ -277,16 +277,19 @@ def _count_trials(model: DynamicProbit, n: int) -> int:
 
 
 def padded(
-    model: DynamicProbit, y: Numbers, growth: float = 1.25, centred: bool = True
+    model: DynamicProbit, y: Numbers, growth: float = 1.25, may_transform: bool = True
 ) -> tuple[DynamicProbit, Series]:
     """The model and a checked y as the programs take them.
 
     Outside `jit` both are padded to one of a few lengths, so that a new series mostly finds a
-    compiled program. Each of those lengths is `growth` times the one before. `centred` is what
+    compiled program. Each of those lengths is `growth` times the one before. `may_transform`
+    is what
     `to_problem` will be told.
     """
     series = unpadded(model, y)
-    series = dataclasses.replace(series, collinear=centred and may_be_collinear(model, series.y))
+    series = dataclasses.replace(
+        series, collinear=may_transform and may_be_collinear(model, series.y)
+    )
     if is_eager():
         n = rounded_up(len(y), growth)
         series = dataclasses.replace(

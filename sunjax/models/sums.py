@@ -22,7 +22,7 @@ from sunjax.models.notes import (
     SomeModel,
     exact_offset,
     exact_outcome,
-    is_independent,
+    has_diagonal_V,
     with_notes,
     with_steps_of,
 )
@@ -55,7 +55,7 @@ def add(constructor: Callable[..., SomeModel], first: Model, second: Model) -> S
         offset=sum(offsets) if offsets else None,
         outcome=outcome,
     )
-    return with_notes(total, V_is_diagonal=is_independent(first) and is_independent(second))
+    return with_notes(total, V_is_diagonal=has_diagonal_V(first) and has_diagonal_V(second))
 
 
 def _noise_of_sum(first: Model, second: Model) -> Numbers:
@@ -66,13 +66,18 @@ def _noise_of_sum(first: Model, second: Model) -> Numbers:
     second_V = on_host(second.V)
     identity = np.eye(m, dtype=first.V.dtype)
     xp = checks.numpy_for((first_V, second_V))
-    if xp is np and (identity != first_V).any() and (identity != second_V).any():
+    is_set = [(identity != V).any() for V in (first_V, second_V)]
+    if xp is np and all(is_set):
         raise ValueError("both models set V. Set it on one, or on the sum with replace(V=...)")
     # Both branches are V₁ + V₂ − I. Whichever V is the identity is taken from itself first, so that
     # the other keeps its digits.
-    return xp.where(
+    V = xp.where(
         identity == first_V, second_V + (first_V - identity), first_V + (second_V - identity)
     )
+    if any(not checks.is_traced(flag) and not flag for flag in is_set):
+        return V
+    # Traced values cannot raise an error. A V that is no covariance makes every result fail.
+    return xp.where(is_set[0] & is_set[1], -identity, V)
 
 
 def _outcome_of_sum(first: Model, second: Model) -> Outcomes:

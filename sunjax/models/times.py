@@ -35,7 +35,7 @@ def over_gaps(
     """G and W over each of the gaps (n,), from those per unit of time."""
     G_by_bands = banded.if_banded(G)
     if not (isinstance(G_by_bands, Banded) and _is_one_diagonal(G_by_bands)):
-        _check_whole(gaps, "since G is not diagonal")
+        _check_whole(gaps, "since G is not one constant diagonal")
         return repeated(banded.dense(G), banded.dense(W), gaps)
 
     (coefficients,) = G_by_bands.bands

@@ -2,8 +2,8 @@
 
 A Kalman step works on matrices of a few rows, where a library call costs far more than the
 arithmetic. Up to `SMALL` rows these functions use elementwise operations, which XLA fuses and
-`vmap` vectorises. Beyond that they call the library. So a loop often picks row or column k by a
-product with the k-th unit vector, and not by an index.
+`vmap` vectorises. Beyond that most call LAPACK. To stay elementwise, a loop often picks row or
+column k by a product with the k-th unit vector, and not by an index.
 
 Draws are (…, R), with one column for each. Any operand may be a NumPy constant. If all are, the
 elementwise forms stay in NumPy, and their result is a constant that stands for an `Array`.

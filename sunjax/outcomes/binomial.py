@@ -125,7 +125,8 @@ class Binomial(Linked):
         return self.link == "probit"
 
     def _as_intervals(self) -> Outcome:
-        return Trials(self.trials, self.max_trials) if self._has_own_noise else self
+        is_plain = type(self).log_prob is Binomial.log_prob  # A subclass may have another law.
+        return Trials(self.trials, self.max_trials) if self._has_own_noise and is_plain else self
 
     def _check_model(self, V: Numbers) -> None:
         super()._check_model(V)

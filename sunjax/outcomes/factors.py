@@ -6,6 +6,9 @@ is called the *tilted* distribution, as in expectation propagation (EP; Minka, 2
 
     tilted(z) = cavity(z) l(z) / mass.
 
+A cavity is N(−t sd, sd²), so z = 0 lies t sds above its mean. A *site* is the Gaussian that stands
+in for a factor, exp(−precision (z − location)² / 2).
+
 EP, `loo`, the importance paths and the particle filters ask a factor two questions about it:
 
 1. `tilted`: what are its mass, mean and variance?

@@ -247,7 +247,8 @@ class Likelihood(Outcome):
             signal: values of offset + F θ, which broadcast against y.
 
         Returns:
-            P(a value of at most y | signal), in the shape to which the two broadcast.
+            P(a value of at most y | signal), in the shape to which the two broadcast. For the
+            built-in counts and successes it is an approximation, within about 0.001.
         """
         shape = jnp.broadcast_shapes(jnp.shape(y), jnp.shape(signal))
         draws = self.sample(jax.random.key(0), jnp.broadcast_to(signal, (_CDF_DRAWS, *shape)))

@@ -43,6 +43,9 @@ def _joined_intervals(factors: list[Intervals], like: Array) -> Intervals:
 class Choice(Factor):
     """Factors of different classes. Each z has one of these *parts* as its own.
 
+    This is the factor of `Mixed`, and has nothing to do with a `Categorical` choice. Pickles fix
+    its name.
+
     Every part answers for every z, and each z takes the answer of its own part. That repeats work,
     but it keeps every method elementwise, so the algorithms may slice and stack this factor like
     any other.

@@ -54,7 +54,7 @@ class Validation(Pytree, abc.ABC):
                 raise ValueError(
                     f"{type(self).__name__}'s {' or '.join(self._leaves)} has shape {field.shape}, "
                     f"but a first axis counts steps, and there are {n}. For a value for each "
-                    "series, give the shape (1, m)."
+                    "series, give the shape (1, m), or a scalar if there is one series."
                 )
 
         self._map_steps(check)

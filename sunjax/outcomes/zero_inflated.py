@@ -89,7 +89,8 @@ class ZeroInflated(Likelihood):
     @property
     def _may_spike(self) -> bool:
         # At a zero, `log_prob` is a smooth step from one level down to another.
-        return False
+        is_plain = type(self).log_prob is ZeroInflated.log_prob
+        return False if is_plain else super()._may_spike
 
     def _signal_for(self, mean: Array) -> Array:
         return self.outcome._signal_for(mean / (1 - self.probability))

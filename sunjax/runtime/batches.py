@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from sunjax.inputs import checks
+from sunjax.inputs.columns import categories_of, columns_of
 from sunjax.inputs.types import Numbers, PyTree
 from sunjax.inputs.warning import warn
 from sunjax.runtime.compiling import Tree, compiled
@@ -318,13 +319,19 @@ def spread_draws(
 
 
 def _with_arrays(arguments: Sequence[object]) -> list[object]:
-    """The arguments with data as arrays. A model, or a `build` and its params, is left alone."""
+    """The arguments with data as arrays. A model, or a `build` and its params, is left alone.
+
+    So is a categorical y, since only the model's outcome can say which class each category is.
+    """
     starts_with_build = len(arguments) > 0 and callable(arguments[0])
     first_data = 2 if starts_with_build else 0
     converted = list(arguments[:first_data])
     for argument in arguments[first_data:]:
         is_model = hasattr(argument, "tree_unflatten")
-        converted.append(argument if is_model else checks.as_array("arguments", argument))
+        columns = columns_of(argument) or [argument]
+        is_categorical = any(categories_of(column) is not None for column in columns)
+        stays = is_model or is_categorical
+        converted.append(argument if stays else checks.as_array("arguments", argument))
     return converted
 
 

@@ -2,7 +2,8 @@
 
 A `cond` on a batched predicate runs both branches for every member, and a `while_loop` runs
 every member for as long as the slowest. The functions here give the same results for less.
-An accelerator stalls to read a flag, so there they compute both sides.
+An accelerator stalls to read a flag, so there `update_if`, `repeat_while` and `scan_first` do all
+the work and then choose.
 """
 
 import functools

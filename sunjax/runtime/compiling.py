@@ -147,7 +147,8 @@ def compiled(
         static: the names of the static arguments.
         optimised: whether it is worth full optimisation outside `jit`, as a loop over draws is.
         size: tells from the function's arguments how many numbers it works on, so that even an
-            `optimised` program can prove short. By default the arguments' entries are counted.
+            `optimised` program can prove short. Without it, an `optimised` program is always fully
+            optimised, and any other is judged by the number of its arguments' entries.
         donate: the names of the arguments that the program may overwrite.
     """
 

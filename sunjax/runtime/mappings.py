@@ -55,6 +55,7 @@ def _warn_once() -> None:
         "sunjax called jax.clear_caches(). Results do not change, but every program will compile "
         "again. Use fewer shapes, or raise vm.max_map_count."
     )
+    # It is no `SunjaxWarning`, which users may make an error, since no result is in doubt.
     warnings.warn(message, RuntimeWarning, stacklevel=1)
 
 

@@ -9,7 +9,8 @@ the state. Weak first sites ignore outliers, and sharp ones follow them. So EP t
 2. sharp sites from y alone.
 3. sites that are sharp only where the best answer so far ignores y.
 
-The likeliest answer wins, but does not count as converged if another one rivals it.
+The likeliest answer wins. It counts as converged only if the attempts before it did, and none of
+them showed a rival, since a failed attempt may hide another mode.
 """
 
 from collections.abc import Callable

@@ -9,7 +9,8 @@ EP's log likelihood is
 
     log Z + Σ_k c_k,    c_k = log E_cavity factor_k − log E_cavity site_k,
 
-where Z is the prior mean of the product of the sites. A system has N steps of d factors.
+where Z is the prior mean of the product of the sites. A system has N steps of d factors. Those
+are y's n and m, unless an outcome splits a step into trials, or compares the series of a choice.
 
 `fit_sites` finds the sites, and `summarise` makes one more pass with them. `approximate` does both.
 """

@@ -155,6 +155,7 @@ def _with_least_noise(twisted: Twisted, system: StateSpace, tilted: Tilted) -> T
 
     Without noise, earlier z can determine a later one. A little keeps its variance positive.
     """
+    # A factor with a variance of its own has taken over that z's noise, so V has none.
     is_noiseless = system.steps.factor.variance > 0
     eps = jnp.finfo(tilted.sd.dtype).eps
     added = jnp.where(is_noiseless, eps**0.5 * tilted.sd**2, 0)

@@ -30,7 +30,8 @@ from sunjax.smoothing.paths import PRIORITY_ROW
 from sunjax.truncated.rejection import check_budget
 
 _TAIL = 96  # The largest weights, to which the tail is fitted.
-FEWEST = 1000  # Proposals. With fewer, those are no tail.
+# Proposals to make at least, if the budget allows. Among fewer, the largest weights are no tail.
+FEWEST = 1000
 _MOST_PROPOSALS = 2e9  # An id is a uint32, and paths double it.
 
 # The default budget has so many proposals for each draw, and so many over the tolerance. A larger

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from sunjax.inputs import checks
 from sunjax.inputs.types import Numbers, NumbersLike
@@ -42,7 +42,7 @@ def truncated_normal(
 
     The method is rejection from Botev's (2017) minimax tilted proposal. Its acceptance rate falls
     exponentially with the dimension d, so for a long time series use `sample_smoothing`. The draws
-    are not meant to be differentiated.
+    count as constants in a derivative.
 
     Args:
         key: a random key, such as `jax.random.key(0)`.
@@ -174,7 +174,8 @@ def _invalid_input(mean: Array, lower: Array, upper: Array) -> Failures:
 def _truncated_normal(
     key: Array, normal: _BoxedNormal, budget: Array, count: int, two_sided: bool
 ) -> tuple[Draws, Failures]:
-    mean, cov, lower, upper = map(jnp.asarray, normal)
+    # Rejection has no slope, and that of the final shift by the mean alone would mislead.
+    mean, cov, lower, upper = map(jnp.asarray, lax.stop_gradient(normal))
     box = centred_box(mean, lower, upper)
     dependence = find_dependence(cov, box, two_sided)
     seed = seed_of(key)

@@ -12,7 +12,7 @@ import pytest
 import sunjax
 from tests import cases
 
-NOTEBOOK = Path(__file__).parents[2] / "notebooks" / "13_ideal_points.ipynb"
+NOTEBOOK = Path(__file__).parents[2] / "notebooks" / "examples" / "ideal_points.ipynb"
 
 
 def functions_of_the_notebook():

@@ -164,3 +164,20 @@ def test_the_calls_without_a_model_trace_in_every_order():
     y = function_and_data(by_ep, joined)[1]
     for f, order in itertools.product([of_a_box, of_games], ORDERS.values()):
         assert jax.eval_shape(order(f), 0.8, y).shape == ()
+
+
+SAMPLERS = {
+    "box": lambda x, y: sunjax.truncated_normal(key(), x * np.ones(2), x * np.eye(2), 0, np.inf, 8),
+    "sun": lambda x, y: sunjax.sun_smoother(joined(x), y).joint().sample(key(), 8),
+    "exact": lambda x, y: sunjax.sample_smoothing(key(), joined(x), y, 8),
+    "posterior": lambda x, y: sunjax.sample_posterior(key(), joined(x), y, 8),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SAMPLERS)
+def test_draws_by_rejection_are_constants_and_have_no_partial_slope(name):
+    def mean_square(x):
+        return (SAMPLERS[name](x, np.ones(STEPS)).samples ** 2).mean()
+
+    assert jax.jit(jax.grad(mean_square))(0.8) == 0

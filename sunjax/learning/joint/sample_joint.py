@@ -103,7 +103,8 @@ def sample_joint(
 
     Returns:
         `JointDraws`. Its `params` are like the starting ones, with a first axis of R draws. Its
-        `samples` are the paths (R, n, p), and its `log_evidence` estimates log p(y).
+        `samples` are the paths (R, n, p), and its `log_evidence` estimates log p(y), if
+        `log_prior` integrates to one over the values that give a valid model.
 
     Example:
         >>> build, y = lambda x: sunjax.level(jnp.exp(x)), [1, 1, 0, 1, None, 1]

@@ -203,9 +203,9 @@ def _failures_at_start(adaptation: Adaptation[SiteCache]) -> Failures:
 class _Stopping(NamedTuple):
     """When to stop proposing."""
 
-    tolerance: float | Array  # The caller's, for the whole distance.
+    tolerance: float | Numbers  # The caller's, for the whole distance.
     limits: Limits  # The pool's. Their tolerance is for the part that the weights can see.
-    patience: float | Array  # After this many proposals, a distance within `USABLE` will do.
+    patience: float | Numbers  # After so many proposals, a distance within `USABLE` will do.
 
 
 def _choose_stopping(limits: Limits, effort: Effort, count: int, bounded: bool) -> _Stopping:

@@ -59,7 +59,8 @@ def fit(
     `log_marginal_likelihood(key, build(params), y)`, in which the states are integrated out. It
     first climbs the approximate likelihood of expectation propagation (EP). It then checks that
     against the true one, and searches again if they differ. The default optimiser is L-BFGS, which
-    needs no learning rate, and finds each parameter's scale.
+    needs no learning rate, and finds each parameter's scale. With correlated outcomes whose check
+    needs particle filters, the result stays EP's maximum.
 
     A *panel* is B independent units, such as patients or shops. Each has its own series and its own
     path of the states, and all share the parameters, so their log likelihoods add. Stack their
@@ -99,6 +100,8 @@ def fit(
         max_steps: the most evaluations of the likelihood in the search. By default 200, or 2,000
             with an `optimizer`.
         standard_errors: whether to give them. They cost about two evaluations for each parameter.
+            False saves that only with over 20 parameters. `converged` is then the optimiser's own
+            word, and a fit that needs particle filters cannot converge.
         progress: whether to show progress on standard error, outside `jit`.
 
     Returns:

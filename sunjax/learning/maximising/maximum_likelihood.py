@@ -5,7 +5,7 @@
    around says whether that top is only a local one. If either is in doubt, it searches again.
 2. Importance paths estimate the true likelihood once, at EP's maximum.
 3. A second search, on that estimate, follows only if the two differ by over two standard errors
-   and `_CLOSE`. It reuses EP's Hessian as long as that predicts the gradient. If the estimate took
+   and `_CLOSE`. It measures the curvature again. But if the estimate took
    particle filters, that search is a few of Newton's steps with EP's Hessian.
 
 For measurements alone EP's likelihood is exact, so the first search is the only one.
@@ -85,7 +85,8 @@ class FitResult(NamedTuple):
         stderr: the standard error of each parameter, shaped like `params`, from the curvature at
             the maximum. It is NaN for a parameter at a boundary, such as a variance of zero.
         path: (max_steps,) the highest log likelihood after each step, with any log prior. After
-            the search has ended, the last value repeats.
+            the search has ended, the last value repeats. The values of the search on EP's
+            likelihood are shifted by a constant, to end at the estimate of the true one.
         num_steps: the number of evaluations of the likelihood that the search took.
         converged: whether the curvature promises no real gain from searching on.
         ok: whether the fit converged, and the likelihood there can be trusted.
@@ -179,7 +180,8 @@ def maximum_likelihood(
     # The check starts from no sites, since that is how EP looks for a second mode.
     check = function.evaluate(ep_top.record.best.x, sites, settings.num_samples, searching=False)
     causes = diagnose(ep_top, check.point)
-    top = _compare(ep_top, check.point, observed, causes, objective.series.correlated)
+    measures = climber.measures_curvature(ep_top)
+    top = _compare(ep_top, check.point, observed, causes, objective.series.correlated, measures)
 
     if settings.num_samples:
         ep_was_off = top.unfinished
@@ -220,6 +222,10 @@ class _Climber(NamedTuple):
     observed: Array  # The number of values in y.
     settings: Settings
 
+    def measures_curvature(self, top: _Top) -> bool:
+        """Whether the Hessian is computed, which costs two evaluations for each parameter."""
+        return self.settings.standard_errors or len(top.stderr) <= _FEW_PARAMETERS
+
     def climb(
         self,
         function: Function[Sites],
@@ -236,7 +242,7 @@ class _Climber(NamedTuple):
         it starts with.
         """
         may_restart = self.optimizer is None
-        measures = self.settings.standard_errors or len(top.stderr) <= _FEW_PARAMETERS
+        measures = self.measures_curvature(top)
 
         def one_round(state: tuple[_Top, Sites]) -> tuple[_Top, Sites]:
             before, sites = state
@@ -340,21 +346,24 @@ def _may_run_away(top: _Top, checked: Point, noise_is_free: Array) -> tuple[Arra
 
 @bookkeeping
 def _compare(
-    top: _Top, checked: Point, observed: Array, causes: Failures, correlated: Array
+    top: _Top, checked: Point, observed: Array, causes: Failures, correlated: Array, measures: Array
 ) -> _Top:
     """EP's top, with the value of the true likelihood there. It is unfinished if EP's was off.
 
-    Filters for a correlated V have only EP's gradient, so no second search can follow them.
+    Filters for a correlated V have only EP's gradient, so no second search can follow them. If one
+    is needed but has no steps left, or no curvature for Newton's steps, the fit has not converged.
     """
     record = top.record
     correction = checked.value - record.best.value
     is_off = abs(correction) - 2 * checked.noise > _CLOSE * observed
     has_gradient = ~(checked.details.resampled & correlated)
-    may_go_on = record.has_steps_left() & succeeded(causes) & has_gradient
+    is_needed = is_off & succeeded(causes) & has_gradient
+    is_possible = record.has_steps_left() & (measures | ~checked.details.resampled)
+    gain_left = namespace().where(is_needed & ~is_possible, np.inf, top.gain_left)
     corrected = record._replace(
         best=checked._replace(gradient=record.best.gradient), path=record.path + correction
     )
-    return top._replace(record=corrected, unfinished=is_off & may_go_on)
+    return top._replace(record=corrected, gain_left=gain_left, unfinished=is_needed & is_possible)
 
 
 @bookkeeping

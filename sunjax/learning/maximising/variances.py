@@ -81,6 +81,8 @@ def fit_W(
         max_steps: the most evaluations of the likelihood in the search. By default 200, or 2,000
             with an `optimizer`.
         standard_errors: whether to give them. They cost about two evaluations for each parameter.
+            False saves that only with over 20 parameters. `converged` is then the optimiser's own
+            word, and a fit that needs particle filters cannot converge.
         progress: whether to show progress on standard error, outside `jit`.
         per_unit_time: for a model with `times`, whether `params`, `stderr` and the argument of
             `log_prior` are variances per unit of time, as W was given. By default they are per

@@ -28,7 +28,8 @@ The method
 
 4. The merges form a binary *tree*. Its leaves are the blocks, and its root is the whole series.
    Each level multiplies the cost of a draw by a factor that depends on the p states at a boundary,
-   and there are about log n levels. So the cost grows only polynomially with n.
+   and there are about log n levels. So the cost grows only polynomially with n. By default the tree
+   has at most 256 blocks. If those grow too long for tilting, raise `num_blocks`.
 
 5. Draw θ given the z of the root.
 

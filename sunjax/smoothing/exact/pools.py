@@ -18,8 +18,8 @@ from sunjax.smoothing.exact.boundaries import MAX_STAGES
 from sunjax.smoothing.exact.plan import Plan
 from sunjax.smoothing.exact.tasks import NO_TASK, ROOT, Tasks
 
-# A task's first batch has at most this many proposals, and each later one this many more than a
-# multiple of all before it. So a hopeless task shows before much is spent on it.
+# A merge's first batch has at most this many pairs, and each later one this many more than a
+# multiple of all before it. So a hopeless merge shows before many draws are made for it.
 _FIRST_BATCH = 32
 _BATCH_GROWTH = 3
 
