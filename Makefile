@@ -5,10 +5,18 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadgroup
 
-.PHONY: demo test test-slow test-weekly lint wheel-check benchmarks paper notebooks
+SITE ?= build/site
+
+.PHONY: demo docs test test-slow test-weekly lint wheel-check benchmarks paper notebooks
 
 demo: $(VENV)/.demo
 	$(BIN)/python -m sunjax.demo
+
+# Any warning is an error, so a broken link fails the build.
+docs: $(VENV)/.docs
+	rm -rf docs/reference
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs \
+	  --doctree-dir build/doctrees . "$(SITE)"
 
 test: $(VENV)/.test
 	$(PYTEST) -m "not slow" $(ARGS)
@@ -36,7 +44,7 @@ paper: $(VENV)/.benchmarks
 # The notebook on football runs if FOOTBALL_CSV names its file.
 notebooks: $(VENV)/.notebooks
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace \
-	  $(filter-out $(if $(FOOTBALL_CSV),,%football.ipynb),$(wildcard notebooks/*.ipynb))
+	  $(filter-out $(if $(FOOTBALL_CSV),,%football.ipynb),$(wildcard notebooks/*.ipynb notebooks/*/*.ipynb))
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
