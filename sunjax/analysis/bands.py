@@ -1,75 +1,90 @@
-"""Answers on the scale that people use: credible bands for states, signals and probabilities.
+"""Answers on the scale that people use: credible bands for states, signals, y and probabilities.
 
 A posterior is any of the library's results: draws, a `FilterResult`, an `EPResult`, a `Forecast`,
 or an array of draws (R, n, p). Bands come from its draws. If it has none, they come from a Gaussian
 with its mean and covariance, which is an approximation that misses the skewness.
+
+Each function takes the posterior some way along the model, and then takes quantiles at each step:
+
+    the state θ_t  →  the signal, offset + F θ_t  →  the outcome's probabilities, or y itself
 """
 
-from typing import Any, NamedTuple
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
-from jax.typing import ArrayLike
 
 from sunjax.analysis.forecasts import FedBack, Forecast, JointForecast
-from sunjax.analysis.joint_paths import each_draw, first_model
-from sunjax.analysis.posteriors import Gaussian, read_posterior
+from sunjax.analysis.joint_paths import each_draw, first_model, params_of
+from sunjax.analysis.posteriors import (
+    Gaussian,
+    PosteriorLike,
+    draws_first,
+    only_draw,
+    read_posterior,
+)
 from sunjax.inputs import checks
+from sunjax.inputs.types import Numbers, NumbersLike
 from sunjax.inputs.warning import warn
+from sunjax.learning.arguments import Build
 from sunjax.models.emission import Emission, each_emission, emission_of
 from sunjax.models.model import DynamicProbit, check_model, over_time, state_offsets_over_time
 from sunjax.models.notes import known_noise
 from sunjax.models.simulation import draw_noise
 from sunjax.numerics.linalg import diagonal, dot, einsum, gram, matvec, psd_root
 from sunjax.numerics.uniforms import stratified_uniforms, to_normal
+from sunjax.outcomes.base import Probabilities
 from sunjax.outcomes.mixed import as_one
-from sunjax.runtime.compiling import compiled
+from sunjax.runtime.compiling import Tree, compiled
 from sunjax.runtime.results import JointDraws
 
-_POINTS = 127 * 8
+# The draws that stand for a Gaussian where quantiles have no closed form. They are about a
+# thousand, in whole runs of 127, which `stratified_uniforms` spreads evenly.
+_NUM_POINTS = 127 * 8
+
+# An array, or for the probabilities of a tuple of outcomes a tuple of arrays.
+Values = TypeVar("Values", covariant=True)
 
 
-class Bands(NamedTuple):
-    """Pointwise summaries: (n, p) of states, (n, m) of signals, (n, m, …) of probabilities.
+class Bands(NamedTuple, Generic[Values]):
+    """The mean, the median and a central interval of some quantity, at each of n steps.
 
-    For a tuple of outcomes each field of the probabilities' bands is a tuple.
+    Each field is (n, p) for states, (n, m) for signals or for y, and (n, m, …) for probabilities.
+    If a model has a tuple of outcomes, each field of its probabilities' bands is a tuple, with an
+    array for each series. An interval is for its own step alone, and not for the whole path.
 
     Attributes:
         mean: the mean.
         lower: the lower end of the central interval.
         median: the median.
-        upper: its upper end.
+        upper: the upper end of the central interval.
     """
 
-    mean: Any
-    lower: Any
-    median: Any
-    upper: Any
+    mean: Values
+    lower: Values
+    median: Values
+    upper: Values
 
 
-def _read(posterior: Any, model: DynamicProbit | None = None) -> Array | Gaussian:
-    n, p = ("n", "p") if model is None else (model.num_steps or "n", model.num_states)
-    return read_posterior("posterior", posterior, ("R", n, p))
+def state_bands(posterior: PosteriorLike, *, level: float = 0.9) -> Bands[Array]:
+    """The posterior mean, median and central credible interval of each state, at each step.
 
-
-def _levels(level: float) -> tuple[float, float, float]:
-    lower, upper = checks.check_level(level)
-    return lower, 0.5, upper
-
-
-def state_bands(posterior: Any, *, level: float = 0.9) -> Bands:
-    """The mean, median and central credible interval of each state.
+    They come from the posterior's draws. If it has none, as that of `ep_smoother`, they are those
+    of a Gaussian with its mean and covariance, which misses any skewness.
 
     Args:
-        posterior: draws (R, n, p), or the result of a sampler, a filter, `ep_smoother` or
-            `forecast`.
+        posterior: R draws (R, n, p) of p states over n steps, or the result of a sampler, a filter,
+            `ep_smoother` or `forecast`.
         level: the probability inside each band.
 
     Returns:
-        `Bands` (n, p).
+        `Bands` whose fields are (n, p).
 
     Example:
         >>> model, y = sunjax.level(0.1), [1, 1, 0, 1, None, 1]
@@ -77,22 +92,28 @@ def state_bands(posterior: Any, *, level: float = 0.9) -> Bands:
         >>> sunjax.state_bands(posterior, level=0.5).lower.shape
         (6, 1)
     """
-    if isinstance(posterior, JointDraws):  # A panel's have an axis of units.
-        return _state_bands(posterior.samples, _levels(level))
-    return _state_bands(_read(posterior), _levels(level))
+    if isinstance(posterior, JointDraws):  # Those of a panel have a further axis, of its series.
+        return _bands(posterior.samples, _levels(level))
+    states = read_posterior("posterior", posterior, ("R", "n", "p"))
+    return _bands(states, _levels(level))
 
 
-def signal_bands(model: Any, posterior: Any, *, level: float = 0.9) -> Bands:
-    """Bands (n, m) for offset + F θ_t, which is z without its noise.
+def signal_bands(
+    model: DynamicProbit | Build, posterior: PosteriorLike, *, level: float = 0.9
+) -> Bands[Array]:
+    """The posterior mean, median and central credible interval of each signal, at each step.
+
+    The signal is offset + F θ_t, which is z without its noise.
 
     Args:
-        model: a `DynamicProbit` with m series and p states. For `JointDraws`, their `build`.
-        posterior: draws (R, n, p), or the result of a sampler, a filter, `ep_smoother` or
-            `forecast`.
+        model: a `DynamicProbit` with m series and p states. For `JointDraws`, the function `build`
+            that makes it from the parameters.
+        posterior: R draws (R, n, p) of the states over n steps, or the result of a sampler, a
+            filter, `ep_smoother` or `forecast`.
         level: the probability inside each band.
 
     Returns:
-        `Bands` (n, m).
+        `Bands` whose fields are (n, m).
 
     Example:
         >>> model, y = sunjax.level(0.1), [1, 1, 0, 1, None, 1]
@@ -101,31 +122,35 @@ def signal_bands(model: Any, posterior: Any, *, level: float = 0.9) -> Bands:
         (6, 1)
     """
     if isinstance(posterior, JointForecast):
-        return _state_bands(posterior.signal, _levels(level))
+        return _bands(posterior.signal, _levels(level))
     if callable(model):
-        return _state_bands(_with_own_models(_path_signal, model, posterior), _levels(level))
+        signals = _for_each_path(_path_signal, model, posterior)
+        return _bands(signals, _levels(level))
     check_model(model)
     if isinstance(posterior, FedBack):
         raise ValueError("a forecast with lagged outcomes does not keep its signals. Use its y.")
-    return _signal_bands(model, _read(posterior, model), _levels(level))
+    return _signal_bands(model, _read_states(posterior, model), _levels(level))
 
 
-def observation_bands(key: Array, model: Any, posterior: Any, *, level: float = 0.9) -> Bands:
-    """Bands for y itself, noise included. From a `Forecast` they are prediction intervals.
+def observation_bands(
+    key: Array, model: DynamicProbit | Build, posterior: PosteriorLike, *, level: float = 0.9
+) -> Bands[Array]:
+    """The mean, median and central interval of a new y at each step, with its noise included.
 
-    The ends of a band for classes or counts are values that y can take, so it may cover more than
-    `level`. For a choice, column j is 1 if j is chosen.
+    From a `Forecast` these are prediction intervals. The ends of a band for classes or counts are
+    values that y can take, so it may cover more than `level`. For a choice among m options, column
+    j describes the variable that is 1 if j is chosen, and otherwise 0.
 
     Args:
         key: a random key, such as `jax.random.key(0)`.
         model: a `DynamicProbit` with m series and p states, over the posterior's steps. For
-            `JointDraws`, their `build`.
-        posterior: draws (R, n, p), or the result of a sampler, a filter, `ep_smoother` or
-            `forecast`.
+            `JointDraws`, the function `build` that makes it from the parameters.
+        posterior: R draws (R, n, p) of the states over n steps, or the result of a sampler, a
+            filter, `ep_smoother` or `forecast`.
         level: the probability inside each band.
 
     Returns:
-        `Bands` (n, m).
+        `Bands` whose fields are (n, m).
 
     Example:
         >>> key, model = jax.random.key(0), sunjax.level(0.1).replace(outcome=sunjax.Continuous())
@@ -133,78 +158,36 @@ def observation_bands(key: Array, model: Any, posterior: Any, *, level: float = 
         >>> sunjax.observation_bands(key, model, ahead).upper.shape
         (3, 1)
     """
-    key, levels, first = checks.check_key(key), _levels(level), first_model(model, posterior)
-    drawn = posterior.y if isinstance(posterior, Forecast) else None
-    if callable(model) and drawn is None:
-        drawn = _with_own_models(
-            _path_y, model, posterior, jax.random.split(key, len(posterior.samples))
-        )
-    return _observation_bands(key, first, _read(posterior, first), drawn, levels)
+    key = checks.check_key(key)
+    levels = _levels(level)
+    first = first_model(model, posterior)
+    states = _read_states(posterior, first)
+    y = None  # The program then draws it.
+    if isinstance(posterior, Forecast):
+        y = posterior.y
+    elif callable(model):
+        keys = jax.random.split(key, len(states))
+        y = each_draw(_path_y, model, params_of(posterior), states, keys)
+    return _observation_bands(key, first, states, y, levels)
 
 
-def _with_own_models(function: Any, build: Any, posterior: Any, *more: Any) -> Any:
-    states = _read(posterior, first_model(build, posterior))
-    return each_draw(function, build, posterior, states, *more)
+def probability_bands(
+    model: DynamicProbit | Build, posterior: PosteriorLike, *, level: float = 0.9
+) -> Bands[Probabilities]:
+    """The posterior mean, median and central credible interval of the outcome's probabilities.
 
-
-@compiled()
-def _path_signal(model: DynamicProbit, states: Array) -> Array:
-    return _signals(model, states[None])[1][..., 0]
-
-
-@compiled()
-def _path_probabilities(model: DynamicProbit, states: Array) -> Any:
-    each = each_emission(Emission.probabilities, *_signals(model, states[None]))
-    return jax.tree.map(lambda x: x[..., 0], each)
-
-
-@compiled()
-def _path_y(model: DynamicProbit, states: Array, key: Array) -> Array:
-    return _draw_y(key, *_signals(model, states[None]))[0]
-
-
-def _draw_y(key: Array, emission: Emission, signal: Array) -> Array:
-    """(R, n, m) from signals (n, m, R)."""
-    (n, _, count), (first, second) = signal.shape, jax.random.split(key)
-    noise = draw_noise(first, known_noise(emission.V), count, n).transpose(1, 2, 0)
-    y = jax.vmap(Emission.sample)(emission, jax.random.split(second, n), signal, noise)
-    return y.transpose(2, 0, 1)
-
-
-@compiled("levels", optimised=True)
-def _observation_bands(
-    key: Array, model: DynamicProbit, posterior: Any, y: Array | None, levels: tuple[float, ...]
-) -> Bands:
-    (emission, signal), (first, second) = _signals(model, posterior), jax.random.split(key)
-    if isinstance(signal, Gaussian):
-        if emission.outcome._is_gaussian:
-            return _state_bands(signal._replace(cov=signal.cov + emission.V), levels)
-        spread = draw_noise(first, signal.cov, _POINTS, len(signal.mean)).transpose(1, 2, 0)
-        signal = signal.mean[..., None] + spread
-    y = _draw_y(second, emission, signal) if y is None else y
-    if emission.outcome._joint:
-        y = y.reshape(*y.shape[:2], 1)
-        y = (y == jnp.arange(model.num_series)) + 0 * y
-    return Bands(y.mean(0), *jnp.quantile(y, np.array(levels, y.dtype), axis=0, method="nearest"))
-
-
-def _check_has_events(model: DynamicProbit) -> None:
-    check_model(model)
-    if as_one(model.outcome)._is_gaussian:
-        warn("Measurements have no probabilities, so these bands are zero. Use observation_bands.")
-
-
-def probability_bands(model: Any, posterior: Any, *, level: float = 0.9) -> Bands:
-    """Bands for the outcome's probabilities given θ_t, such as P(y_ti = 1 | θ_t).
+    For a binary y the quantity is P(y_ti = 1 | θ_t), at each step t and for each series i. For
+    classes it is the probability of each, and for counts and amounts it is the mean of y.
 
     Args:
-        model: a `DynamicProbit` with m series and p states. For `JointDraws`, their `build`.
-        posterior: draws (R, n, p), or the result of a sampler, a filter, `ep_smoother` or
-            `forecast`.
+        model: a `DynamicProbit` with m series and p states. For `JointDraws`, the function `build`
+            that makes it from the parameters.
+        posterior: R draws (R, n, p) of the states over n steps, or the result of a sampler, a
+            filter, `ep_smoother` or `forecast`.
         level: the probability inside each band.
 
     Returns:
-        `Bands` (n, m, …).
+        `Bands` whose fields are (n, m), or (n, m, K) for K ordered classes.
 
     Example:
         >>> model, y = sunjax.level(0.1), [1, 1, 0, 1, None, 1]
@@ -212,36 +195,39 @@ def probability_bands(model: Any, posterior: Any, *, level: float = 0.9) -> Band
         >>> sunjax.probability_bands(model, posterior).upper.shape
         (6, 1)
     """
-    _check_has_events(first_model(model, posterior))
+    _check_has_probabilities(first_model(model, posterior))
     if isinstance(posterior, FedBack):
-        return _state_bands(posterior.prob, _levels(level))
+        return _bands(posterior.prob, _levels(level))
     if callable(model):
-        return _state_bands(_with_own_models(_path_probabilities, model, posterior), _levels(level))
-    return _probability_bands(model, _read(posterior, model), _levels(level))
+        prob = _for_each_path(_path_probabilities, model, posterior)
+        return _bands(prob, _levels(level))
+    return _probability_bands(model, _read_states(posterior, model), _levels(level))
 
 
 def predictive_bands(
     key: Array,
     model: DynamicProbit,
-    filtering: Any,
+    filtering: PosteriorLike,
     *,
     level: float = 0.9,
-    previous: ArrayLike | None = None,
-) -> Bands:
-    """`probability_bands` given only the earlier steps, from a filtering posterior.
+    previous: NumbersLike | None = None,
+) -> Bands[Probabilities]:
+    """Bands for the outcome's probabilities at each step, given only the earlier steps.
 
-    The first step starts from the model's prior or, if the filter continued a series, from
-    `previous`: draws (R, p) of the state before it.
+    They are the `probability_bands` of a forecast one step ahead: the filtering posterior of each
+    state is moved on by one step of the model. The first step starts from the model's prior, or
+    from `previous`.
 
     Args:
         key: a random key, such as `jax.random.key(0)`.
         model: a `DynamicProbit` with m series and p states.
-        filtering: a `FilterResult`, or the draws of `sample_filtering`.
+        filtering: a `FilterResult` over n steps, or the draws of `sample_filtering`.
         level: the probability inside each band.
-        previous: (R, p).
+        previous: if the filter continued a series, R draws (R, p) of the state before its first
+            step.
 
     Returns:
-        `Bands` (n, m, …).
+        `Bands` whose fields are (n, m), or (n, m, K) for K ordered classes.
 
     Example:
         >>> model, y = sunjax.level(0.1), [1, 1, 0, 1, None, 1]
@@ -250,98 +236,256 @@ def predictive_bands(
         >>> print(f"{sunjax.predictive_bands(key, model, filtered).mean[0, 0]:.2f}")
         0.50
     """
-    _check_has_events(model)
+    _check_has_probabilities(model)
     if previous is not None:
         previous = checks.as_array("previous", previous).astype(model.F.dtype)
         checks.check_shape("previous", previous, ("R", model.num_states))
-    return _predictive_bands(
-        checks.check_key(key), model, _read(filtering, model), previous, _levels(level)
-    )
+    key = checks.check_key(key)
+    filtered = _read_states(filtering, model)
+    return _predictive_bands(key, model, filtered, previous, _levels(level))
+
+
+# Reading the arguments
+
+
+class _Levels(NamedTuple):
+    """The probability below each of the three quantiles of `Bands`."""
+
+    lower: float
+    median: float
+    upper: float
+
+
+def _levels(level: float) -> _Levels:
+    lower, upper = checks.check_level(level)
+    return _Levels(lower=lower, median=0.5, upper=upper)
+
+
+def _read_states(posterior: PosteriorLike, model: DynamicProbit) -> Numbers | Gaussian:
+    """The draws (R, n, p) of the states, or else their moments, which must suit the model."""
+    shape = "R", model.num_steps or "n", model.num_states
+    return read_posterior("posterior", posterior, shape)
+
+
+def _check_has_probabilities(model: DynamicProbit) -> None:
+    check_model(model)
+    if as_one(model.outcome)._is_gaussian:
+        warn("Measurements have no probabilities, so these bands are zero. Use observation_bands.")
+
+
+# From draws or moments to bands
 
 
 @compiled("levels")
-def _state_bands(posterior: Any, levels: tuple[float, ...]) -> Bands:
-    if isinstance(posterior, Gaussian):
-        mean, sd = posterior.mean, jnp.sqrt(jnp.maximum(diagonal(posterior.cov), 0))
-        return Bands(mean, *(mean + sd * ndtri(np.array(q, sd.dtype)) for q in levels))
-    quantiles = jax.tree.map(
-        lambda x: jnp.quantile(x, np.array(levels, x.dtype), axis=0), posterior
+def _bands(law: Probabilities | Gaussian, levels: _Levels) -> Bands:
+    """The bands of a Gaussian, of draws (R, …), or of a tuple of such draws."""
+    if isinstance(law, Gaussian):
+        sd = jnp.sqrt(jnp.maximum(diagonal(law.cov), 0))
+        lower, median, upper = (law.mean + sd * ndtri(np.array(q, sd.dtype)) for q in levels)
+        return Bands(mean=law.mean, lower=lower, median=median, upper=upper)
+
+    def quantiles_of(draws: Array) -> Array:
+        return jnp.quantile(draws, np.array(levels, draws.dtype), axis=0)
+
+    quantiles = jax.tree.map(quantiles_of, law)
+    return Bands(
+        mean=jax.tree.map(lambda draws: draws.mean(0), law),
+        lower=jax.tree.map(lambda three: three[0], quantiles),
+        median=jax.tree.map(lambda three: three[1], quantiles),
+        upper=jax.tree.map(lambda three: three[2], quantiles),
     )
-    each = (jax.tree.map(lambda x, i=i: x[i], quantiles) for i in range(len(levels)))
-    return Bands(jax.tree.map(lambda x: x.mean(0), posterior), *each)
 
 
-def _signals(model: DynamicProbit, posterior: Array | Gaussian) -> tuple[Emission, Any]:
-    """The signal's draws (n, m, R), or its moments."""
-    if not isinstance(posterior, Gaussian):
-        emission = emission_of(model, posterior.shape[1])
-        return emission, jax.vmap(Emission.signal)(emission, posterior.transpose(1, 2, 0))
-    emission = emission_of(model, len(posterior.mean))
-    mean = jax.vmap(Emission.signal)(emission, posterior.mean[..., None])[..., 0]
-    return emission, Gaussian(mean, dot(emission.F, posterior.cov, emission.F.mT))
+# Signals
 
 
-def _draws_first(tree: Any) -> Any:
-    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), tree)
+def _signal_draws(emission: Emission, states: Array) -> Array:
+    """The signals (n, m, R) of draws (R, n, p) of the states."""
+    return jax.vmap(Emission.signal)(emission, states.transpose(1, 2, 0))
+
+
+def _signal_moments(emission: Emission, states: Gaussian) -> Gaussian:
+    """The mean (n, m) and covariance (n, m, m) of the signals of Gaussian states."""
+    mean = jax.vmap(Emission.signal)(emission, states.mean[..., None])[..., 0]
+    return Gaussian(mean=mean, cov=dot(emission.F, states.cov, emission.F.mT))
+
+
+def _emission_for(model: DynamicProbit, states: Array | Gaussian) -> Emission:
+    """The model's emission over the steps of these draws or moments."""
+    n = len(states.mean) if isinstance(states, Gaussian) else states.shape[1]
+    return emission_of(model, n)
 
 
 @compiled("levels")
-def _signal_bands(model: DynamicProbit, posterior: Any, levels: tuple[float, ...]) -> Bands:
-    signal = _signals(model, posterior)[1]
-    return _state_bands(signal if isinstance(signal, Gaussian) else _draws_first(signal), levels)
+def _signal_bands(model: DynamicProbit, states: Array | Gaussian, levels: _Levels) -> Bands[Array]:
+    emission = _emission_for(model, states)
+    if isinstance(states, Gaussian):
+        return _bands(_signal_moments(emission, states), levels)
+    return _bands(draws_first(_signal_draws(emission, states)), levels)
+
+
+# y
+
+
+def _draw_y(key: Array, emission: Emission, signals: Array) -> Array:
+    """A draw of y for each of the signals (n, m, R). It is (R, n, m), or (R, n, 1) for a choice."""
+    n, _, count = signals.shape
+    noise_key, outcome_key = jax.random.split(key)
+    noise = draw_noise(noise_key, known_noise(emission.V), count, n).transpose(1, 2, 0)
+    y = jax.vmap(Emission.sample)(emission, jax.random.split(outcome_key, n), signals, noise)
+    return y.transpose(2, 0, 1)
 
 
 @compiled("levels", optimised=True)
-def _probability_bands(model: DynamicProbit, posterior: Any, levels: tuple[float, ...]) -> Bands:
-    emission, signal = _signals(model, posterior)
+def _observation_bands(
+    key: Array, model: DynamicProbit, states: Array | Gaussian, y: Array | None, levels: _Levels
+) -> Bands[Array]:
+    """The bands of y: from its draws (R, n, …) if they are given, and otherwise from the states."""
+    emission = _emission_for(model, states)
+    signal_key, y_key = jax.random.split(key)
+    if isinstance(states, Gaussian):
+        signal = _signal_moments(emission, states)
+        if emission.outcome._is_gaussian:
+            return _bands(Gaussian(mean=signal.mean, cov=signal.cov + emission.V), levels)
+        deviations = draw_noise(signal_key, signal.cov, _NUM_POINTS, len(signal.mean))
+        signals = signal.mean[..., None] + deviations.transpose(1, 2, 0)
+    else:
+        signals = _signal_draws(emission, states)
+    if y is None:
+        y = _draw_y(y_key, emission, signals)
 
-    def given(signals: Array) -> Any:
-        return _draws_first(each_emission(Emission.probabilities, emission, signals))
+    if emission.outcome._joint:
+        choice = y.reshape(*y.shape[:2], 1)
+        is_chosen = choice == jnp.arange(model.num_series)
+        y = is_chosen + 0 * choice  # As floats, which are NaN where the choice is.
+    mean = y.mean(0)
+    # The nearest draw is a value that y can take, which one between two draws may not be.
+    lower, median, upper = jnp.quantile(y, np.array(levels, y.dtype), axis=0, method="nearest")
+    return Bands(mean=mean, lower=lower, median=median, upper=upper)
 
-    if not isinstance(signal, Gaussian):
-        return _state_bands(given(signal), levels)
 
-    def averaged(at: Emission, signal: Gaussian) -> Any:
-        each = at.outcome._probabilities(signal.mean[:, None], at.V + signal.cov)
-        return jax.tree.map(lambda x: x[..., 0], each)
+# Probabilities
 
-    if emission.outcome._monotone:
-        quantiles = given(jnp.stack(_state_bands(signal, levels)[1:], -1))
-    else:  # From a fixed sample, which is spread evenly.
-        shape = model.num_series, _POINTS
-        normals = to_normal(stratified_uniforms(jnp.zeros(2, np.uint32), shape, signal.mean.dtype))
-        points = signal.mean[..., None] + dot(jax.vmap(psd_root)(signal.cov), normals)
-        quantiles = _state_bands(given(points), levels)[1:]
-    return Bands(each_emission(averaged, emission, signal), *quantiles)
+
+def _probabilities_given(emission: Emission, signals: Array) -> Probabilities:
+    """The outcome's probabilities (R, n, m, …) given each of the signals (n, m, R)."""
+    return draws_first(each_emission(Emission.probabilities, emission, signals))
+
+
+def _mean_probabilities(emission: Emission, signal: Gaussian) -> Probabilities:
+    """One step's probabilities (m, …), averaged over a Gaussian signal, which adds to z's noise."""
+    z_cov = emission.V + signal.cov
+    return only_draw(emission.outcome._probabilities(signal.mean[:, None], z_cov))
+
+
+def _even_sample(signal: Gaussian) -> Array:
+    """Draws (n, m, R) of a Gaussian signal that are spread evenly, and are always the same."""
+    seed = jnp.zeros(2, np.uint32)
+    m = signal.mean.shape[1]
+    normals = to_normal(stratified_uniforms(seed, (m, _NUM_POINTS), signal.mean.dtype))
+    roots = jax.vmap(psd_root)(signal.cov)
+    return signal.mean[..., None] + dot(roots, normals)
+
+
+@compiled("levels", optimised=True)
+def _probability_bands(
+    model: DynamicProbit, states: Array | Gaussian, levels: _Levels
+) -> Bands[Probabilities]:
+    emission = _emission_for(model, states)
+    if not isinstance(states, Gaussian):
+        signals = _signal_draws(emission, states)
+        return _bands(_probabilities_given(emission, signals), levels)
+
+    signal = _signal_moments(emission, states)
+    if emission.outcome._monotone:  # A rising function takes quantiles to quantiles.
+        of_signal = _bands(signal, levels)
+        signal_quantiles = jnp.stack([of_signal.lower, of_signal.median, of_signal.upper], -1)
+        lower, median, upper = _probabilities_given(emission, signal_quantiles)
+    else:
+        sample = _probabilities_given(emission, _even_sample(signal))
+        _, lower, median, upper = _bands(sample, levels)
+    mean = each_emission(_mean_probabilities, emission, signal)
+    return Bands(mean=mean, lower=lower, median=median, upper=upper)
+
+
+# Probabilities one step ahead
 
 
 @compiled("levels", optimised=True)
 def _predictive_bands(
     key: Array,
     model: DynamicProbit,
-    filtering: Array | Gaussian,
+    filtered: Array | Gaussian,
     previous: Array | None,
-    levels: tuple[float, ...],
-) -> Bands:
-    if isinstance(filtering, Gaussian):
-        start = model.a0, model.P0
-        if previous is not None:
-            start = previous.mean(0), gram((previous - previous.mean(0)).T) / len(previous)
-        mean, cov = (
-            jnp.concatenate([a[None], b[:-1]]) for a, b in zip(start, filtering, strict=True)
-        )
-        moved = Gaussian(
-            matvec(model.G, mean) + state_offsets_over_time(model, len(mean)),
-            dot(model.G, cov, model.G.mT) + model.W,
-        )
-        return _probability_bands(model, moved, levels)
-    (count, n, _), (first, second) = filtering.shape, jax.random.split(key)
+    levels: _Levels,
+) -> Bands[Probabilities]:
+    if isinstance(filtered, Gaussian):
+        return _probability_bands(model, _predicted_moments(model, filtered, previous), levels)
+    return _probability_bands(model, _predicted_draws(key, model, filtered, previous), levels)
+
+
+def _predicted_moments(
+    model: DynamicProbit, filtered: Gaussian, previous: Array | None
+) -> Gaussian:
+    """The moments of each state given the earlier steps, by the Kalman filter's prediction."""
     if previous is None:
-        previous = model.a0 + draw_noise(first, model.P0, count, 1)[:, 0]
-    before = jnp.concatenate(
-        [previous[np.arange(count) % len(previous), None], filtering[:, :-1]], 1
+        start = Gaussian(mean=model.a0, cov=model.P0)
+    else:
+        start_mean = previous.mean(0)
+        deviations = previous - start_mean
+        start = Gaussian(mean=start_mean, cov=gram(deviations.T) / len(previous))
+    mean_before = jnp.concatenate([start.mean[None], filtered.mean[:-1]])
+    cov_before = jnp.concatenate([start.cov[None], filtered.cov[:-1]])
+    return Gaussian(
+        mean=matvec(model.G, mean_before) + state_offsets_over_time(model, len(mean_before)),
+        cov=dot(model.G, cov_before, model.G.mT) + model.W,
     )
-    states = einsum("tij,rtj->rti", over_time(model.G, n), before) + state_offsets_over_time(
-        model, n
-    )
-    return _probability_bands(model, states + draw_noise(second, model.W, count, n), levels)
+
+
+def _predicted_draws(
+    key: Array, model: DynamicProbit, filtered: Array, previous: Array | None
+) -> Array:
+    """Draws (R, n, p) of each state given the earlier steps, from as many filtered draws."""
+    count, n, _ = filtered.shape
+    start_key, noise_key = jax.random.split(key)
+    if previous is None:
+        previous = model.a0 + draw_noise(start_key, model.P0, count, 1)[:, 0]
+    recycled = np.arange(count) % len(previous)  # `previous` may have fewer draws.
+    before = jnp.concatenate([previous[recycled, None], filtered[:, :-1]], 1)
+    moved = einsum("tij,rtj->rti", over_time(model.G, n), before)
+    means = moved + state_offsets_over_time(model, n)
+    return means + draw_noise(noise_key, model.W, count, n)
+
+
+# Joint draws, in which each path (n, p) of the states has a model of its own
+
+
+def _for_each_path(
+    function: Callable[[DynamicProbit, Array], Tree], build: Build, posterior: PosteriorLike
+) -> Tree:
+    """`function(model, states)` for each of the R joint draws, stacked along a first axis."""
+    states = _read_states(posterior, first_model(build, posterior))
+    return each_draw(function, build, params_of(posterior), states)
+
+
+@compiled()
+def _path_signal(model: DynamicProbit, states: Array) -> Array:
+    """The signal (n, m) along one path."""
+    emission = emission_of(model, len(states))
+    return only_draw(_signal_draws(emission, states[None]))
+
+
+@compiled()
+def _path_probabilities(model: DynamicProbit, states: Array) -> Probabilities:
+    """The outcome's probabilities (n, m, …) along one path."""
+    emission = emission_of(model, len(states))
+    signals = _signal_draws(emission, states[None])
+    return only_draw(each_emission(Emission.probabilities, emission, signals))
+
+
+@compiled()
+def _path_y(model: DynamicProbit, states: Array, key: Array) -> Array:
+    """A draw (n, m) of y along one path."""
+    emission = emission_of(model, len(states))
+    signals = _signal_draws(emission, states[None])
+    return _draw_y(key, emission, signals)[0]

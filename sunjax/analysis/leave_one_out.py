@@ -1,18 +1,32 @@
 """Leave-one-out predictions from EP's cavities.
 
-A site's cavity is the law of its z given all other values, so no value need really be left out.
+EP stands in for each value of y by a Gaussian site. The cavity of a z is its law without its own
+site, and so approximates its law given all other values. Then
+
+    p(y_i | the rest) ≈ ∫ p(y_i | z_i) cavity(z_i) dz_i,
+
+and no value need really be left out.
+
+But the other sites were fitted with y_i in view. That matters if it moves its signal far, as a rare
+event does. So the few values that move theirs most are really left out, one at a time, to compare
+the above with
+
+    log p(y_i | the rest) = log p(y) − log p(the rest).
 """
 
+from __future__ import annotations
+
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
+from sunjax.analysis.posteriors import only_draw
 from sunjax.inputs import checks
+from sunjax.inputs.types import NumbersLike
 from sunjax.kalman.posterior import Posterior
 from sunjax.kalman.smoother import smooth
 from sunjax.models.emission import Emission, emission_of
@@ -21,42 +35,49 @@ from sunjax.models.observations import Problem, emissions, to_problem, trials_of
 from sunjax.models.seasons import seasons_as_columns
 from sunjax.models.series import Series, padded, read_series, shaped_as
 from sunjax.numerics.linalg import diagonal, identity, matmul, matvec
+from sunjax.outcomes.base import Probabilities
 from sunjax.outcomes.mixed import as_one
 from sunjax.runtime.compiling import compiled, nan_unless, repeated, staged, without_derivatives
 from sunjax.runtime.failures import Cause, Failures, either, report, succeeded
 from sunjax.runtime.waiting import loop
 from sunjax.smoothing.ep import Approximation, approximate
 
-_CHECKED = 4  # At most this many values are really left out.
-_TOLERANCE = 1.0  # How far off their log probabilities may be in all.
+_MOST_CHECKED = 4  # At most so many values are really left out, since each costs a run of EP.
+_LEAST_INFLUENCE = 1  # A value that moves its signal by no more than one sd is not checked.
+_TOLERANCE = 1.0  # How far off the checked values' log probabilities may be in all.
 
 
 class LeaveOneOut(NamedTuple):
-    """EP's approximation of what every other value says about each one.
+    """What all other values of y say about each one, as expectation propagation approximates it.
 
     Attributes:
-        log_prob: as y. log p(y_ti | the rest), and NaN where y is missing.
-        prob: as y. The outcome's probabilities given the rest, such as P(y_ti = 1 | the rest).
+        log_prob: log p(y_ti | the rest) for each value, in the shape of y. It is NaN where y is
+            missing.
+        prob: the outcome's probabilities given the rest, such as P(y_ti = 1 | the rest). They have
+            the shape of y, followed by any axis of classes.
         ok: whether the result can be trusted.
     """
 
     log_prob: Array
-    prob: Any
+    prob: Probabilities
     ok: Array
 
 
-def loo(model: DynamicProbit, y: ArrayLike) -> LeaveOneOut:
-    """Predict each value of y from all the others, earlier and later, at the cost of a smoother.
+def loo(model: DynamicProbit, y: NumbersLike) -> LeaveOneOut:
+    """Leave-one-out cross-validation: predict each value of y from all others, earlier and later.
 
-    This is an approximation, which is checked where it is least sure. `nansum(log_prob)` compares
-    models: higher is better.
+    To compare models, take `nansum(log_prob)` of each. Higher is better.
+
+    It costs about as much as `ep_smoother`, since it approximates each prediction from one fit. To
+    check that, it really leaves out up to four of the most influential values. If their log
+    probabilities are off by over 1 in all, it warns and `ok` is False. It has no derivatives.
 
     Args:
         model: a `DynamicProbit` with m series and p states.
-        y: (n,) or (n, m). NaN, None and `pd.NA` are missing.
+        y: the observations, (n,) or (n, m). NaN, None and `pd.NA` are missing.
 
     Returns:
-        A `LeaveOneOut`.
+        A `LeaveOneOut`, with the log probability of each value given the rest.
 
     Example:
         >>> model, y = sunjax.level(0.1), [1, 1, 0, 1, None, 1]
@@ -65,9 +86,31 @@ def loo(model: DynamicProbit, y: ArrayLike) -> LeaveOneOut:
     """
     model, y = read_series(model, y)
     model = seasons_as_columns(model, len(y))[0]
-    longer, series = padded(model, y)
-    log_prob, prob, ok = report(_loo(longer, series.with_columns(model)))
-    return LeaveOneOut(shaped_as(y, log_prob), shaped_as(y, prob, as_one(model.outcome)._joint), ok)
+    padded_model, series = padded(model, y)
+    result = report(_loo(padded_model, series.with_columns(model)))
+    is_choice = as_one(model.outcome)._joint
+    return LeaveOneOut(
+        log_prob=shaped_as(y, result.log_prob),
+        prob=shaped_as(y, result.prob, is_choice),
+        ok=result.ok,
+    )
+
+
+class _Check(NamedTuple):
+    """The values that are still to be really left out, with the most influential first."""
+
+    positions: Array  # In the flattened y.
+    influence: Array  # The square of how far each moves its signal, in standard deviations.
+    expected: Array  # EP's log likelihood without each, if its cavity were right.
+    error: Array  # The sum of the errors of those that have been left out so far.
+
+
+class _Unchecked(NamedTuple):
+    """What the cavities give."""
+
+    result: LeaveOneOut
+    failures: Failures
+    check: _Check
 
 
 @staged()
@@ -76,99 +119,141 @@ def _loo(model: DynamicProbit, series: Series) -> tuple[LeaveOneOut, Failures]:
         refusal = "loo has no derivatives. Differentiate ep_smoother or log_marginal_likelihood."
         model = without_derivatives(model, refusal)
     problem = to_problem(model, series)
-    ep = approximate(problem)
-    result, failures, check = _from_cavities(model, series.y, problem, ep)
+    result, failures, check = _from_cavities(model, series.y, problem, approximate(problem))
 
-    def leave_out(check: _Check) -> _Check:
-        without = to_problem(model, dataclasses.replace(series, y=_hide(series.y, check)))
-        return _compare(check, without.log_constant, approximate(without).log_terms)
+    def leave_out_next(check: _Check) -> _Check:
+        rest = to_problem(model, dataclasses.replace(series, y=_hide(series.y, check)))
+        return _compare(check, rest.log_constant, approximate(rest).log_terms)
 
-    if not problem.system.steps.factor.is_gaussian:
-        check = loop(_is_unfinished, leave_out, check)
+    if not problem.system.steps.factor.is_gaussian:  # Otherwise the cavities are exact.
+        check = loop(_is_unfinished, leave_out_next, check)
     return _conclude(result, failures, check.error)
 
 
-class _Check(NamedTuple):
-    """The few values that move their signal most, which are really left out in turn.
+# Predictions from the cavities
 
-    A cavity is a Gaussian that was fitted with its own value in view. That fails for a value that
-    moves its signal far, as a rare event does.
+
+@compiled(size=repeated)
+def _from_cavities(
+    model: DynamicProbit, y: Array, problem: Problem, ep: Approximation
+) -> _Unchecked:
+    """The predictions of y (n, m), and the values to check them on."""
+    emission = emission_of(model, len(y))
+    mean, cov = _cavities(model, emission, y, problem, ep)
+    failures = either(problem.failures, ep.failures(problem.system))
+    ok = succeeded(failures)
+    log_prob, prob = nan_unless(ok, jax.vmap(_predict)(emission, y, mean, cov))
+
+    moves = jax.vmap(_move)(emission, y, mean, cov)
+    influence = jnp.where(jnp.isnan(moves + log_prob), 0, moves**2)
+    largest, positions = lax.top_k(influence.ravel(), min(_MOST_CHECKED, y.size))
+    log_likelihood = (ep.log_terms + problem.log_constant).sum()
+    check = _Check(
+        positions=positions,
+        influence=largest,
+        expected=log_likelihood - log_prob.ravel()[positions],
+        error=jnp.zeros((), y.dtype),
+    )
+    result = LeaveOneOut(log_prob=log_prob, prob=prob, ok=ok)
+    return _Unchecked(result=result, failures=failures, check=check)
+
+
+def _cavities(
+    model: DynamicProbit, emission: Emission, y: Array, problem: Problem, ep: Approximation
+) -> tuple[Array, Array]:
+    """The mean (n, m) and covariance (n, m, m) of the model's z, each without its own site."""
+    # A missing value has a cavity too, once its z is in the system again with a flat site.
+    is_observed = trials_of(model, y) > 0
+    first_trials = jnp.zeros(len(y), np.int32)
+    H, V, offset, observed = emissions(model, y, slice(None), first_trials)
+    if problem.basis is not None:
+        H = matmul(H, problem.basis)
+    steps = problem.system.steps._replace(H=H, V=V, offset=offset)
+    system = problem.system._replace(steps=steps)
+    sites = ep.sites._replace(precision=jnp.where(is_observed, ep.sites.precision, 0))
+
+    if emission.outcome._joint:  # All sites of a step stand for one choice, and leave together.
+        mean, cov = smooth(system, sites, Posterior.joint_cavity)[0]
+    else:
+        cavities = smooth(system, sites, Posterior.cavities)[0]
+        mean = -cavities.t * cavities.sd
+        cov = identity(observed.map) * cavities.sd[:, None] ** 2
+
+    # The system's z is map @ z − origin, in terms of the model's z.
+    mean = matvec(observed.back, mean + observed.origin)
+    cov = matmul(matmul(observed.back, cov), observed.back.mT)
+    if not observed.factor.is_exact:  # A probit binomial's noise is not part of the system's z.
+        lacks_noise = jnp.asarray(observed.factor.variance)[..., None] > 0
+        cov += jnp.where(lacks_noise, emission.V, 0)
+    return mean, cov
+
+
+def _predict(emission: Emission, y: Array, mean: Array, cov: Array) -> tuple[Array, Probabilities]:
+    """One step's log p(y) and the outcome's probabilities, if z is N(mean, cov)."""
+    outcome = emission.outcome
+    log_prob = outcome._log_probability(jnp.nan_to_num(y), mean, cov, emission.V)
+    known_mean = jnp.where(emission.known, mean, jnp.nan)
+    prob = outcome._probabilities(known_mean[:, None], cov)
+    return jnp.where(jnp.isnan(y), jnp.nan, log_prob), only_draw(prob)
+
+
+def _move(emission: Emission, y: Array, mean: Array, cov: Array) -> Array:
+    """How far each of one step's values moves its signal, in the cavity's standard deviations.
+
+    Seeing y moves a normal signal's mean by its variance times the slope of log p(y) in that mean.
     """
 
-    positions: Array  # In the flattened y.
-    influence: Array  # The square of that move, in standard deviations.
-    expected: Array  # EP's log likelihood without each, if its cavity were right.
-    error: Array
+    def log_probability(mean: Array) -> Array:
+        return emission.outcome._log_probability(jnp.nan_to_num(y), mean, cov, emission.V).sum()
+
+    slope = jax.grad(log_probability)(mean)
+    signal_sd = jnp.sqrt(jnp.maximum(diagonal(cov - emission.V), 0))
+    move = slope * signal_sd
+    return jnp.linalg.norm(move, keepdims=True) if emission.outcome._joint else move
+
+
+# The check
 
 
 @compiled()
 def _is_unfinished(check: _Check) -> Array:
-    return (check.influence[0] > 1) & (check.error <= _TOLERANCE)
+    """Whether the next value is worth checking, and the check has not failed already."""
+    return (check.influence[0] > _LEAST_INFLUENCE) & (check.error <= _TOLERANCE)
 
 
 @compiled()
 def _hide(y: Array, check: _Check) -> Array:
-    return jnp.where(jnp.arange(y.size).reshape(y.shape) == check.positions[0], jnp.nan, y)
+    """y with the next value to check as missing."""
+    positions = jnp.arange(y.size).reshape(y.shape)
+    return jnp.where(positions == check.positions[0], jnp.nan, y)
 
 
 @compiled()
 def _compare(check: _Check, log_constant: Array, log_terms: Array) -> _Check:
-    error = check.error + jnp.abs((log_terms + log_constant).sum() - check.expected[0])
-    return _Check._make([*(jnp.pad(x[1:], (0, 1)) for x in check[:3]), error])
+    """The check after its next value, from the terms of EP's log likelihood without that value."""
+
+    def without_first(queue: Array) -> Array:
+        return jnp.pad(queue[1:], (0, 1))  # An influence of zero ends the check.
+
+    log_likelihood = (log_terms + log_constant).sum()
+    error = check.error + jnp.abs(log_likelihood - check.expected[0])
+    return _Check(
+        positions=without_first(check.positions),
+        influence=without_first(check.influence),
+        expected=without_first(check.expected),
+        error=error,
+    )
 
 
 @compiled()
 def _conclude(
     result: LeaveOneOut, failures: Failures, error: Array
 ) -> tuple[LeaveOneOut, Failures]:
+    """The result and its failures, once the check has found this error."""
     message = (
         "Some values move the states so far, as rare events do, that loo's approximation is off by "
         "over 1. Compare these models by log_marginal_likelihood, or by the log_prob of residuals."
     )
-    failures = failures | {(Cause.BROKEN_BOUND, message): ~(error <= _TOLERANCE)}
+    is_accurate = error <= _TOLERANCE  # False for NaN too.
+    failures = failures | {(Cause.BROKEN_BOUND, message): ~is_accurate}
     return result._replace(ok=succeeded(failures)), failures
-
-
-def _move(at: Emission, y: Array, mean: Array, cov: Array) -> Array:
-    """How far each value moves its signal, in the cavity's standard deviations."""
-    slope = jax.grad(lambda x: at.outcome._log_probability(jnp.nan_to_num(y), x, cov, at.V).sum())
-    move = slope(mean) * jnp.sqrt(jnp.maximum(diagonal(cov - at.V), 0))
-    return jnp.linalg.norm(move, keepdims=True) if at.outcome._joint else move
-
-
-@compiled(size=repeated)
-def _from_cavities(
-    model: DynamicProbit, y: Array, problem: Problem, ep: Approximation
-) -> tuple[LeaveOneOut, Failures, _Check]:
-    # A missing value has a cavity too, once its z is in the system again with a flat site.
-    n, trials, emission = len(y), trials_of(model, y), emission_of(model, len(y))
-    H, V, offset, given = emissions(model, y, slice(None), jnp.zeros(n, np.int32))
-    sites = ep.sites
-    H = H if problem.basis is None else matmul(H, problem.basis)
-    steps = problem.system.steps._replace(H=H, V=V, offset=offset)
-    system = problem.system._replace(steps=steps)
-    sites = sites._replace(precision=jnp.where(trials > 0, sites.precision, 0))
-    if emission.outcome._joint:
-        mean, cov = smooth(system, sites, Posterior.joint_cavity)[0]
-    else:
-        t, sd = smooth(system, sites, Posterior.cavities)[0]
-        mean, cov = -t * sd, identity(V) * sd[:, None] ** 2
-    mean = matvec(given.back, mean + given.origin)
-    cov = matmul(matmul(given.back, cov), given.back.mT)
-    if not given.factor.is_exact:  # A probit binomial's noise is not part of its z.
-        cov += jnp.where(given.factor.variance[..., None] > 0, emission.V, 0)
-
-    def predict(at: Emission, y: Array, mean: Array, cov: Array) -> tuple[Array, Any]:
-        log_prob = at.outcome._log_probability(jnp.nan_to_num(y), mean, cov, at.V)
-        prob = at.outcome._probabilities(jnp.where(at.known, mean, jnp.nan)[:, None], cov)
-        return jnp.where(jnp.isnan(y), jnp.nan, log_prob), jax.tree.map(lambda x: x[..., 0], prob)
-
-    failures = either(problem.failures, ep.failures(problem.system))
-    ok = succeeded(failures)
-    log_prob, prob = nan_unless(ok, jax.vmap(predict)(emission, y, mean, cov))
-    moves = jax.vmap(_move)(emission, y, mean, cov)
-    squares = jnp.where(jnp.isnan(moves + log_prob), 0, moves**2)
-    influence, worst = lax.top_k(squares.ravel(), min(_CHECKED, y.size))
-    expected = (ep.log_terms + problem.log_constant).sum() - log_prob.ravel()[worst]
-    check = _Check(worst, influence, expected, jnp.zeros((), y.dtype))
-    return LeaveOneOut(log_prob, prob, ok), failures, check

@@ -1,4 +1,14 @@
-"""One-step residuals: where each value fell in its forecast from the earlier steps."""
+"""One-step residuals: where each value fell in its forecast from the earlier steps.
+
+They are the randomised quantile residuals of Dunn and Smyth (1996). If Y has the law of that
+forecast, and u is uniform on (0, 1), the residual of the value y is
+
+    Φ⁻¹(P(Y < y) + u P(Y = y)).
+
+It is standard normal if the model is right, even for a y that is discrete.
+"""
+
+from __future__ import annotations
 
 from typing import NamedTuple
 
@@ -6,7 +16,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from sunjax.filters.driver import check_method, check_state, filter_series
 from sunjax.filters.ekf import EKF
@@ -15,6 +24,7 @@ from sunjax.filters.method import FilterMethod
 from sunjax.filters.scan import Prediction
 from sunjax.filters.state import FilterState
 from sunjax.inputs import checks
+from sunjax.inputs.types import NumbersLike
 from sunjax.models.model import DynamicProbit, stored
 from sunjax.models.series import check_continues, padded, read_for_filter, shaped_as
 from sunjax.numerics import banded
@@ -23,9 +33,15 @@ from sunjax.numerics.special import upper_quantile
 from sunjax.outcomes.mixed import as_one
 from sunjax.runtime.failures import report
 
+_DEFAULT_PARTICLES = 2000  # More lower the Monte Carlo error, and take longer in proportion.
+_LEAST_DIFFERENCE = 1e-5  # Below this, 1 less two probabilities has few digits left in float32.
+_LEAST_TAIL = 1e-24  # Just within the range of `upper_quantile`. Its residual is about 10.
+
 
 class Residuals(NamedTuple):
-    """Both arrays are shaped as y, and are NaN where it is missing.
+    """How each value of y compares with its forecast from the earlier steps.
+
+    Both arrays have the shape of y, and are NaN where it is missing.
 
     Attributes:
         log_prob: each value's log probability, or log density, given the earlier steps.
@@ -42,12 +58,17 @@ class Residuals(NamedTuple):
 def residuals(
     key: Array,
     model: DynamicProbit,
-    y: ArrayLike,
+    y: NumbersLike,
     method: FilterMethod | None = None,
     *,
     state: FilterState | None = None,
 ) -> Residuals:
     """Check a model by its one-step forecasts. `plot.residuals` shows the result.
+
+    A filter forecasts each value from the earlier steps. The residual is the standard normal
+    quantile of the value's rank in that forecast. A discrete value covers a range of ranks, from
+    which one is drawn at random. So if the model is right, the residuals of one series are
+    independent standard normals, whatever the outcome.
 
     For measurements alone they are exact, and `value` is the standardised innovation. Otherwise
     they have the filter's Monte Carlo error.
@@ -55,13 +76,15 @@ def residuals(
     Args:
         key: a random key, such as `jax.random.key(0)`.
         model: a `DynamicProbit` with m series and p states.
-        y: (n,) or (n, m). NaN, None and `pd.NA` are missing.
-        method: a filter. By default the Kalman filter if that is exact, or `RaoBlackwell(2000)`.
-            For a `Likelihood` with a state that does not drift it is `EKF()`, an approximation.
-        state: as in `run_filter`, for a piece of a stream. The default method is then its own.
+        y: the observations, (n,) or (n, m). NaN, None and `pd.NA` are missing.
+        method: the filter. By default it is the Kalman filter if that is exact, and otherwise
+            `RaoBlackwell(2000)`. For a `Likelihood` with a state that does not drift it is `EKF()`,
+            an approximation.
+        state: the `state` of an earlier `run_filter`, if y continues that series. The default
+            method is then the one that suits this state.
 
     Returns:
-        `Residuals`.
+        `Residuals`, with the residual and the log probability of each value.
 
     Example:
         >>> model = sunjax.level(1.0).replace(outcome=sunjax.Continuous(), V=5.0)
@@ -71,47 +94,74 @@ def residuals(
     model, y = read_for_filter(model, y, prior=state is None)
     if method is None:
         method = _filter_of(state) if isinstance(state, FilterState) else _default_filter(model)
-    d = check_method(method, model)
+    num_factors = check_method(method, model)
     if state is not None:
         check_continues(model, "This call of residuals")
-        check_state(state, method, d, model.num_states)
-    arguments = checks.check_key(key), *padded(model, y, centred=False), state, method, 0, _locate
-    result, failures = filter_series(*arguments)
-    log_prob, value = result.predictive_prob
-    return report((Residuals(shaped_as(y, log_prob), shaped_as(y, value), result.ok), failures))
+        check_state(state, method, num_factors, model.num_states)
+    key = checks.check_key(key)
+    padded_model, series = padded(model, y, centred=False)
+
+    num_draws = 0
+    filtered, failures = filter_series(key, padded_model, series, state, method, num_draws, _locate)
+    log_prob, value = filtered.predictive_prob  # That field holds what `_locate` answered.
+    result = Residuals(log_prob=shaped_as(y, log_prob), value=shaped_as(y, value), ok=filtered.ok)
+    return report((result, failures))
 
 
 def _filter_of(state: FilterState) -> FilterMethod:
-    count = state.particles.means.shape[-1]
-    return EKF() if count == 1 else Lookahead(count, len(state.lag.steps.H) if state.lag else 0)
+    """A filter that can go on from this state, by its particles and its window of steps."""
+    num_particles = state.particles.means.shape[-1]
+    if num_particles == 1:
+        return EKF()
+    delay = 0 if state.lag is None else len(state.lag.steps.H)
+    return Lookahead(num_particles, delay)
 
 
 def _default_filter(model: DynamicProbit) -> FilterMethod:
-    outcome, W = as_one(model.outcome), stored(model)["W"]
+    outcome = as_one(model.outcome)
     if outcome._is_gaussian:
-        return EKF()
+        return EKF()  # It is then the Kalman filter.
+    W = stored(model)["W"]
     if outcome._has_intervals or checks.is_traced(W):
-        return RaoBlackwell(2000)
+        return RaoBlackwell(_DEFAULT_PARTICLES)
     # Without latent noise, a state that does not drift collapses the particles.
     with jax.ensure_compile_time_eval():
-        drifts = np.asarray(banded.diagonal(W)).reshape(-1, model.num_states).any(0)
-    return RaoBlackwell(2000) if drifts.all() else EKF()
+        variances = np.asarray(banded.diagonal(W))
+    drifts = variances.reshape(-1, model.num_states).any(0)
+    return RaoBlackwell(_DEFAULT_PARTICLES) if drifts.all() else EKF()
 
 
-def _locate(at: Prediction) -> tuple[Array, Array]:
-    """One step's log probabilities and residuals."""
-    y, (first, second) = jnp.where(jnp.isnan(at.y), 0, at.y), jax.random.split(at.key)
-    log_prob, below, above = at.outcome._tails(first, y, at.means, at.cov, at.weights, at.V)
-    inside = jnp.maximum(1 - below - above, 0)
-    # Far out that difference has no digits left, and the probability itself serves.
-    inside = jnp.where(inside < 1e-5, jnp.minimum(jnp.exp(log_prob), 1e-5), inside)
-    inside *= ~at.outcome._is_measurement(y)
-    u = jax.random.uniform(second, y.shape, y.dtype)
-    below, above = below + u * inside, above + (1 - u) * inside
-    value = jnp.sign(below - above) * upper_quantile(
-        jnp.clip(jnp.minimum(below, above), 1e-24, 0.5)
+def _locate(prediction: Prediction) -> tuple[Array, Array]:
+    """The log probability (m,) and the residual (m,) of one step's y in its forecast."""
+    outcome = prediction.outcome
+    is_missing = jnp.isnan(prediction.y)
+    y = jnp.where(is_missing, 0, prediction.y)
+    tails_key, rank_key = jax.random.split(prediction.key)
+    log_prob, below, above = outcome._tails(
+        tails_key, y, prediction.means, prediction.cov, prediction.weights, prediction.V
     )
-    if len(at.weights) == 1:  # One Gaussian, so a measurement's residual is known however large.
-        exact = (y - at.means[: len(y), 0]) / jnp.sqrt(diagonal(at.cov)[: len(y)])
-        value = jnp.where(at.outcome._is_measurement(y), exact, value)
-    return tuple(jnp.where(jnp.isnan(at.y), jnp.nan, x) for x in (log_prob, value))  # type: ignore[return-value]
+    is_measurement = outcome._is_measurement(y)
+    equal = jnp.where(is_measurement, 0, _mass_between(below, above, log_prob))
+
+    u = jax.random.uniform(rank_key, y.shape, y.dtype)
+    residual = _normal_quantile(below + u * equal, above + (1 - u) * equal)
+    # From a single Gaussian, a measurement's residual is known however large it is.
+    if len(prediction.weights) == 1:
+        innovation = y - prediction.means[: len(y), 0]
+        sd = jnp.sqrt(diagonal(prediction.cov)[: len(y)])
+        residual = jnp.where(is_measurement, innovation / sd, residual)
+    return jnp.where(is_missing, jnp.nan, log_prob), jnp.where(is_missing, jnp.nan, residual)
+
+
+def _mass_between(below: Array, above: Array, log_prob: Array) -> Array:
+    """P(Y = y), as what the two tails leave. Far out that has no digits, and `log_prob` serves."""
+    left_over = jnp.maximum(1 - below - above, 0)
+    far_out = jnp.minimum(jnp.exp(log_prob), _LEAST_DIFFERENCE)
+    return jnp.where(left_over < _LEAST_DIFFERENCE, far_out, left_over)
+
+
+def _normal_quantile(below: Array, above: Array) -> Array:
+    """The standard normal quantile with these two tails. The smaller has the more digits."""
+    sign = jnp.sign(below - above)
+    smaller_tail = jnp.clip(jnp.minimum(below, above), _LEAST_TAIL, 0.5)
+    return sign * upper_quantile(smaller_tail)
