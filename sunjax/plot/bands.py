@@ -1,7 +1,8 @@
 """States and signals over time."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,29 +10,36 @@ from matplotlib.axes import Axes
 from sunjax.analysis.bands import Bands, signal_bands, state_bands
 from sunjax.analysis.forecasts import Forecast
 from sunjax.analysis.joint_paths import first_model
+from sunjax.analysis.posteriors import PosteriorLike
+from sunjax.analysis.timeline import DatesLike
+from sunjax.inputs.types import Numbers, NumbersLike
+from sunjax.learning.arguments import Build
+from sunjax.models.model import DynamicProbit
+from sunjax.outcomes.base import Outcome
 from sunjax.outcomes.mixed import as_one
-from sunjax.plot.axes import draw_band, draw_legend, new_axes, one_column, time_axis
+from sunjax.plot.axes import draw_band, draw_legend, new_axes, read_one_series, time_axis
 
 
 def states(
-    posterior: Any,
-    model: Any = None,
+    posterior: PosteriorLike | Bands[Numbers],
+    model: DynamicProbit | Build | None = None,
     *,
     which: Sequence[int | str] | None = None,
-    dates: Any = None,
+    dates: DatesLike | None = None,
     level: float = 0.9,
     ax: Axes | None = None,
 ) -> Axes:
-    """Each state's mean and credible band, from a posterior or its `state_bands`.
+    """Plot each state's posterior mean over time, with its credible band.
 
     Args:
-        posterior: draws (R, n, p), or the result of a sampler, a filter, `ep_smoother` or
-            `forecast`.
-        model: it supplies the states' names. For `JointDraws` it may be their `build`.
-        which: the states to draw, by name or position. By default all.
-        dates: (n,) numbers, dates or labels for the time axis.
-        level: the probability inside each band.
-        ax: the axes to draw on. By default a new figure is made.
+        posterior: R draws (R, n, p) of p states over n steps, or the result of a sampler, a filter,
+            `ep_smoother`, `forecast` or `state_bands`.
+        model: the model, which supplies the states' names. For `JointDraws` it may be the function
+            `build` that makes it from the parameters.
+        which: the states to draw, by name or by position. By default all are drawn.
+        dates: (n,) numbers, dates or labels for the time axis. By default it counts the steps.
+        level: the probability inside each band, unless the bands are given.
+        ax: the matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
         The axes.
@@ -43,48 +51,59 @@ def states(
     """
     bands = posterior if isinstance(posterior, Bands) else state_bands(posterior, level=level)
     n, p = bands.mean.shape
-    names = (
-        [f"state {i}" for i in range(p)]
-        if model is None
-        else list(first_model(model, posterior).labels)
-    )
+    if model is None:
+        names = [f"state {i}" for i in range(p)]
+    else:
+        names = list(first_model(model, posterior).labels)
+
     ax = new_axes(ax)
-    x = time_axis(ax, dates, n)
+    times = time_axis(ax, dates, n)
     for state in range(p) if which is None else which:
-        if isinstance(state, str) and state not in names:
-            raise ValueError(f"which names {state!r}, but the states are {names}")
-        column = names.index(state) if isinstance(state, str) else state
-        draw_band(ax, x, bands, column, names[column])
+        column = _position_of(state, names)
+        draw_band(ax, times, bands, column, names[column])
     ax.set_ylabel("state")
     draw_legend(ax)
     return ax
 
 
+def _position_of(state: int | str, names: list[str]) -> int:
+    if not isinstance(state, str):
+        return state
+    if state not in names:
+        raise ValueError(f"which names {state!r}, but the states are {names}")
+    return names.index(state)
+
+
 def signal(
-    posterior: Any,
-    model: Any,
-    y: Any = None,
+    posterior: PosteriorLike | Bands[Numbers],
+    model: DynamicProbit | Build,
+    y: NumbersLike | None = None,
     *,
-    forecast: Any = None,
+    forecast: Forecast | Bands[Numbers] | None = None,
     series: int = 0,
-    dates: Any = None,
+    dates: DatesLike | None = None,
     level: float = 0.9,
     ax: Axes | None = None,
 ) -> Axes:
-    """One series' signal, from a posterior or its `signal_bands`, with the measurements in y.
+    """Plot one series' signal over time, with its credible band, its measurements and a forecast.
 
-    A censored value is a triangle at its limit, which points to where z lies.
+    The signal is offset + F θ_t, which is z without its noise. A censored value of y is drawn as a
+    triangle at its limit, which points to where z lies.
 
     Args:
-        posterior: draws (R, n, p), or the result of a sampler, a filter, `ep_smoother` or
-            `forecast`.
-        model: a `DynamicProbit` with m series and p states. For `JointDraws`, their `build`.
-        y: (n,) or (n, m). NaN, None and `pd.NA` are missing.
-        forecast: bands over the steps ahead, or a `Forecast`, whose y gives prediction intervals.
-        series: which of the m series to draw.
-        dates: (n,) numbers, dates or labels for the time axis.
-        level: the probability inside each band.
-        ax: the axes to draw on. By default a new figure is made.
+        posterior: R draws (R, n, p) of the states over n steps, or the result of a sampler, a
+            filter, `ep_smoother`, `forecast` or `signal_bands`.
+        model: a `DynamicProbit` with m series and p states. For `JointDraws`, the function `build`
+            that makes it from the parameters.
+        y: measurements to draw as dots, (n,) or (n, m). NaN, None and `pd.NA` are missing. For
+            events, classes and counts, use `plot.probability`.
+        forecast: `Bands` over the h steps ahead, or a `Forecast`, whose y gives prediction
+            intervals.
+        series: which of the m series to draw, counted from 0.
+        dates: (n,) or (n + h,) numbers, dates or labels for the time axis. By default it counts the
+            steps.
+        level: the probability inside each band, unless the bands are given.
+        ax: the matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
         The axes.
@@ -94,35 +113,52 @@ def signal(
         >>> posterior = sunjax.ep_smoother(model, y)
         >>> ax = sunjax.plot.signal(posterior, model)
     """
-    bands = posterior
-    if not isinstance(posterior, Bands):
+    if isinstance(posterior, Bands):
+        bands = posterior
+    else:
         bands = signal_bands(model, posterior, level=level)
-    (n, m), ax = bands.mean.shape, new_axes(ax)
-    if isinstance(forecast, Forecast):
-        paths = np.asarray(forecast.y)
-        forecast = Bands(
-            paths.mean(0), *np.quantile(paths, [0.5 - level / 2, 0.5, 0.5 + level / 2], 0)
-        )
-    x, later = np.split(time_axis(ax, dates, n, 0 if forecast is None else len(forecast.mean)), [n])
-    draw_band(ax, x, bands, series, "signal")
-    if forecast is not None:
-        draw_band(ax, later, forecast, series, "forecast")
+    n, m = bands.mean.shape
+    ax = new_axes(ax)
+    ahead = _bands_of_y(forecast, level) if isinstance(forecast, Forecast) else forecast
+    times = time_axis(ax, dates, n, 0 if ahead is None else len(ahead.mean))
+
+    draw_band(ax, times[:n], bands, series, "signal")
+    if ahead is not None:
+        draw_band(ax, times[n:], ahead, series, "forecast")
     if y is not None:
-        values, outcome = one_column(y, as_one(first_model(model, posterior).outcome), n, m, series)
-        if not outcome._measured(1).all():
-            raise ValueError(
-                "y is drawn only if it is on the signal's scale, not for "
-                f"{type(outcome).__name__}. Use plot.probability, with outcome=."
-            )
-        lower, upper = (getattr(outcome, *x) for x in (("lower", -np.inf), ("upper", np.inf)))
-        for shown, marker, colour, name in (
-            ((values > lower) & (values < upper), ".", "0.3", "measured"),
-            (values <= lower, "v", "C3", "censored below"),
-            (values >= upper, "^", "C3", "censored above"),
-        ):
-            if shown.any():
-                heights = np.clip(values, lower, upper)[shown]
-                ax.plot(x[shown[:, 0]], heights, marker, color=colour, markersize=2.5, label=name)
+        model_outcome = as_one(first_model(model, posterior).outcome)
+        values, outcome = read_one_series(y, model_outcome, n, m, series)
+        _draw_measurements(ax, times[:n], values, outcome)
     ax.set_ylabel("signal")
     draw_legend(ax)
     return ax
+
+
+def _bands_of_y(forecast: Forecast, level: float) -> Bands[Numbers]:
+    """The prediction intervals (h, m) of a forecast's draws of y."""
+    draws = np.asarray(forecast.y)
+    lower, median, upper = np.quantile(draws, [0.5 - level / 2, 0.5, 0.5 + level / 2], axis=0)
+    return Bands(mean=draws.mean(0), lower=lower, median=median, upper=upper)
+
+
+def _draw_measurements(ax: Axes, times: np.ndarray, y: np.ndarray, outcome: Outcome) -> None:
+    """Draw one series y (n, 1) as dots, and any censored values as triangles at their limits."""
+    if not outcome._measured(1).all():
+        raise ValueError(
+            "y is drawn only if it is on the signal's scale, not for "
+            f"{type(outcome).__name__}. Use plot.probability, with outcome=."
+        )
+    lower = getattr(outcome, "lower", -np.inf)
+    upper = getattr(outcome, "upper", np.inf)
+    heights = np.clip(y, lower, upper)
+
+    def draw(is_shown: np.ndarray, marker: str, colour: str, label: str) -> None:
+        if is_shown.any():
+            shown_times = times[is_shown[:, 0]]
+            ax.plot(
+                shown_times, heights[is_shown], marker, color=colour, markersize=2.5, label=label
+            )
+
+    draw((y > lower) & (y < upper), ".", "0.3", "measured")
+    draw(y <= lower, "v", "C3", "censored below")
+    draw(y >= upper, "^", "C3", "censored above")
