@@ -99,7 +99,7 @@ def residuals(
         check_continues(model, "This call of residuals")
         check_state(state, method, num_factors, model.num_states)
     key = checks.check_key(key)
-    padded_model, series = padded(model, y, centred=False)
+    padded_model, series = padded(model, y, may_transform=False)
 
     num_draws = 0
     filtered, failures = filter_series(key, padded_model, series, state, method, num_draws, _locate)

@@ -120,7 +120,7 @@ def _work(model: DynamicProbit, series: Series, **_: bool) -> int:
     return series.size * (model.num_states + model.num_series) ** 2
 
 
-@compiled("centred", size=_work)
+@compiled("may_transform", size=_work)
 def to_problem(model: DynamicProbit, series: Series, may_transform: bool = True) -> Problem:
     """The model given y, as a linear Gaussian system with a factor on each z.
 
