@@ -10,8 +10,10 @@ from scipy import signal
 from sunjax.frames.design import make_design
 from sunjax.frames.reading.rows import read
 from sunjax.frames.series.hierarchy import Panel
-from sunjax.learning.chains import likelihood, warm_up
+from sunjax.learning.chains import likelihood
+from sunjax.learning.chains.chain import evaluate
 from sunjax.learning.chains.diagnostics import Mixing
+from sunjax.learning.chains.search import first_state
 from sunjax.learning.chains.shared import SharedLaw, SharedModel, SharedPrior, SharedSite
 from sunjax.learning.chains.whitening import Conditional, Population
 
@@ -26,7 +28,8 @@ def test_effective_draws_are_those_of_an_autoregression():
 
 
 def test_chains_that_lie_apart_or_drift_or_stick_are_not_ok():
-    noise, each = RANDOM(0).normal(size=(4, 200)), np.arange(4)[:, None]
+    noise = RANDOM(0).normal(size=(4, 200))
+    each = np.arange(4)[:, None]
     assert Mixing.of([noise, 0 * noise]).ok
     for draws in noise + each, noise + np.linspace(0, 3, 200), 0 * noise + each, np.nan * noise:
         assert not Mixing.of([noise, draws]).ok
@@ -35,20 +38,23 @@ def test_chains_that_lie_apart_or_drift_or_stick_are_not_ok():
 def test_a_units_conditional_law_is_the_prior_times_its_site():
     random = RANDOM(0)
     root, half = random.normal(size=(2, 3, 3))
-    precision, slope, e = half @ half.T, *random.normal(size=(2, 3))
+    precision = half @ half.T
+    slope, e = random.normal(size=(2, 3))
     law = Conditional.of(precision[..., None], slope[:, None], root[..., None], 0.5)
     cov = np.linalg.inv(0.5 * np.linalg.inv(root @ root.T) + precision)
     mean, *moved = (root @ law.coloured(x[:, None])[:, 0] for x in np.eye(4, 3, -1))
     assert_allclose(mean, cov @ slope)
     assert_allclose((moved - mean).T @ (moved - mean), cov)
     assert_allclose(law.whitened(law.coloured(e[:, None]))[:, 0], e)
-    theta = random.normal(size=9)
-    assert_allclose(Population.at(theta, 3).theta, theta)
+    phi = random.normal(size=9)
+    assert_allclose(Population.at(phi, 3).phi, phi)
 
 
 def test_the_shared_law_is_the_dense_one():
-    random, times = RANDOM(0), 5
-    U, c = random.normal(size=(times + 1, times + 1)), random.normal(size=times + 1)
+    random = RANDOM(0)
+    times = 5
+    U = random.normal(size=(times + 1, times + 1))
+    c = random.normal(size=times + 1)
 
     def prior_at(x):
         steps = np.ones((times, 1, 1))
@@ -60,7 +66,8 @@ def test_the_shared_law_is_the_dense_one():
         cov = np.zeros((times + 1, times + 1))
         cov[0, 0] = 4
         cov[1:, 1:] = 1 + np.exp(2 * x) * np.minimum.outer(*[np.arange(1, times + 1)] * 2)
-        S, miss = U @ cov @ U.T + np.eye(times + 1), c - U[:, 0]
+        S = U @ cov @ U.T + np.eye(times + 1)
+        miss = c - U[:, 0]
         gain = cov @ U.T @ np.linalg.inv(S)
         log_evidence = -(miss @ np.linalg.solve(S, miss) + np.linalg.slogdet(S)[1]) / 2
         return np.eye(times + 1)[0] + gain @ miss, cov - gain @ U @ cov, log_evidence
@@ -89,13 +96,17 @@ def test_the_gradient_matches_finite_differences(terms, outcome, monkeypatch):
     frame = pd.DataFrame({"g": g, "t": t, "x": random.normal(size=32), "y": y}).drop([3, 12, 31])
     reader, rows = read(f"y ~ {terms}", frame, "t", outcome)
     hierarchy = Panel(make_design(reader, rows, None), rows).hierarchy()
+    hierarchy = hierarchy._replace(batches=jax.device_put(hierarchy.batches))
     with np.errstate(all="ignore"):
-        chain = warm_up._first_chain(hierarchy, jax.device_put(hierarchy.batches), random)
-    chain.point = point = chain.evaluate(chain.point.position)
-    for i, part in enumerate(point.position):
+        state = first_state(random, hierarchy)
+    state = evaluate(hierarchy, state, state.point.position)
+    position = state.point.position
+
+    def log_density(name, part):
+        return evaluate(hierarchy, state, position._replace(**{name: part})).point.log_density
+
+    for name, part, gradient in zip(position._fields, position, state.point.gradient, strict=True):
         change = 1e-4 * random.normal(size=part.shape)
-        up, down = (
-            chain.evaluate(point.position._replace(**{point.position._fields[i]: x})).log_density
-            for x in (part + change, part - change)
-        )
-        assert_allclose((point.gradient[i] * change).sum(), (up - down) / 2, rtol=2e-3, atol=1e-7)
+        up = log_density(name, part + change)
+        down = log_density(name, part - change)
+        assert_allclose((gradient * change).sum(), (up - down) / 2, rtol=2e-3, atol=1e-7)

@@ -1,13 +1,22 @@
 """What the sampler is given: many units, and what they share.
 
-    shared parameters  →  shared coefficients w  ─────────────┐
-    median, spread  →  a unit's parameters x  →  its coefficients u  →  its states  →  its y
+    shared parameters  →  shared coefficients w  ─────────────────────┐
+                                                                      ↓
+    hyperparameters φ  →  a unit's parameters x  →  its coefficients u, and its states  →  its y
 
-Each unit's k parameters x are unconstrained numbers, such as logs of sds. Across the units they
-follow Student's t, or else they are *tied*: all units have the median itself. Coefficients on
-which EP would be biased are sampled too, as u. EP integrates out the others, with the states.
+Each unit's parameters x are unconstrained numbers, such as logs of sds. Across the units they
+follow Student's t, whose median and spread are φ. Or else they are *tied*: all units have the
+median itself, and φ is that alone. A unit's coefficients on which EP would be biased are sampled
+too, as u. EP integrates out the others, with the states.
 
-The S units are the last axis.
+The sizes are:
+
+    S  units, which are the last axis       Q  shared coefficients w
+    k  parameters x of each unit            K  of those that are fixed over time
+    j  sampled coefficients u of each unit  m  signals at each step of a unit
+
+A *site* is a Gaussian function that stands for a likelihood. EP has one for each z. The sites in
+this file are for x, u and w, and serve only to choose coordinates.
 """
 
 from collections.abc import Callable, Hashable, Sequence
@@ -24,61 +33,73 @@ from sunjax.learning.conditionals import Systems
 
 
 class UnitModel(Hashable, Protocol):
-    """One unit's model, in JAX. Those that are equal share a compiled program."""
+    """One unit's model, in JAX. Models that are equal share a compiled program.
+
+    The methods take a batch of B units: their `data`, their x (k, B) and u (j, B), and the `shift`
+    (n, m, B), which is the part of their signal that the shared coefficients give.
+    """
 
     @property
     def is_exact(self) -> bool:
-        """Whether nothing is left to integrate out."""
+        """Whether x, u and w leave nothing to integrate out, so that EP is not needed."""
 
     @property
     def is_gaussian(self) -> bool:
-        """Whether the sites are exact, and need no sweeps."""
+        """Whether EP's sites are exact from the start, and need no sweeps."""
 
     def coefficient_root(self, x: Array) -> Numbers:
-        """A root (j, j, 1 or S) of the prior covariance of u, whose mean is zero."""
+        """A root (j, j, 1 or S) of the prior covariance of u, whose prior mean is zero."""
 
     def systems(self, data: chex.ArrayTree, x: Array, u: Array, shift: Array) -> Systems:
-        """Of a batch, for the shared part (n, m, B) of its signal."""
+        """The linear Gaussian systems of a batch, with a factor on each z."""
 
     def log_likelihood(self, data: chex.ArrayTree, x: Array, u: Array, shift: Array) -> Array:
-        """The same batch's (B,), if the model `is_exact`."""
+        """Each unit's log likelihood (B,), for a model that `is_exact`."""
 
 
 class UnitBatch(NamedTuple):
-    """B units of n steps. Batches of one shape are stacked along one more, first axis."""
+    """B units of n steps each.
+
+    Batches of one shape are put in a *stack*, along one more axis that comes first.
+    """
 
     units: Numbers  # (B,) The position of each among all S.
-    is_real: Numbers  # (B,) False for those that only fill the batch.
-    data: chex.ArrayTree  # For the `UnitModel`.
-    columns: Numbers  # (n, m, K, B) Of the first K shared coefficients, which are fixed.
-    loadings: Numbers  # (n, m, channels, B) Of those that belong to one time.
+    is_real: Numbers  # (B,) False for the members that only fill the batch.
+    data: chex.ArrayTree  # Whatever the `UnitModel` needs.
+    columns: Numbers  # (n, m, K, B) What multiplies the fixed coefficients, which begin w.
+    # The rest of w has a few coefficients for each time: one for each channel of shared.py.
+    loadings: Numbers  # (n, m, channels, B) What multiplies those of each step's time.
     places: Numbers  # (n, channels, B) Their positions in w.
 
 
 class UnitSites(NamedTuple):
-    """For each unit, exp(slope' x − x' precision x / 2), which stands for its likelihood in x."""
+    """For each unit, exp(slope' x − x' precision x / 2), which stands for its likelihood in x.
 
-    precision: Numbers  # (k, k, S)
-    slope: Numbers  # (k, S). For u it is (j, Q + 1, S), and acts on (w, 1).
+    The sites for u have the same form. Their slope depends on w, so it is a matrix on (w, 1).
+    """
+
+    precision: Numbers  # (k, k, S), or (j, j, S) for u.
+    slope: Numbers  # (k, S), or (j, Q + 1, S) for u.
 
 
 class CoefficientSites(NamedTuple):
-    """A Gaussian that stands for the likelihood of all coefficients, at some parameters."""
+    """A Gaussian that stands for the likelihood of all coefficients, at some value of x."""
 
-    shared: SharedSite  # With u integrated out.
-    own: UnitSites  # Of u, given w.
+    shared: SharedSite  # For w, with u integrated out.
+    own: UnitSites  # For each unit's u, given w.
 
 
 class Hierarchy(NamedTuple):
     """The posterior to draw from."""
 
     model: UnitModel
-    batches: tuple[UnitBatch, ...]
-    log_prior: Partial  # Of the median (…, k), in NumPy or JAX.
-    median: np.ndarray  # (k,) A value that the prior allows.
+    batches: tuple[UnitBatch, ...]  # Each is a stack.
+    log_prior: Partial  # The log prior density of medians (…, k), in NumPy or in JAX.
+    median: np.ndarray  # (k,) A value that this prior allows.
     starts: np.ndarray  # (k, S) A guess at each unit's x.
     is_tied: bool
     shared: SharedModel
-    coefficient_sites: Callable[[np.ndarray, np.ndarray], CoefficientSites]  # At x, near w.
+    # From x (k, 1 or S) and w (Q,), the sites at that x, which are most accurate near that w.
+    coefficient_sites: Callable[[np.ndarray, np.ndarray], CoefficientSites]
     devices: Sequence[Device]  # The chains take them in turn.
     seconds: float  # About what one gradient takes on one core. It sets the effort.

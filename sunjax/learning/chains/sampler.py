@@ -1,44 +1,58 @@
-"""Running the chains of a hierarchy until their draws can be trusted, or the wait is spent."""
+"""Running the chains of a hierarchy until their draws can be trusted, or the wait is spent.
+
+After the warm-up the chains run in rounds, and after each round their draws are judged. The wait is
+counted in gradients and not by the clock, so that a seed always gives one answer.
+"""
 
 import functools
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from sunjax.learning.chains.chain import Chain, Draw, Tuning
+from sunjax.learning.chains.chain import Draw, turn
 from sunjax.learning.chains.diagnostics import USUAL_EFFECTIVE_DRAWS, Mixing, Wanted
 from sunjax.learning.chains.hierarchy import Hierarchy
-from sunjax.learning.chains.warm_up import Visit, refit, search
+from sunjax.learning.chains.warm_up import TURNS_AT_A_TIME, Chain, Schedule, warm_up
 from sunjax.runtime.progress import Status
 from sunjax.runtime.threads import side_by_side
 
-Kept = TypeVar("Kept")
-
 
 class _Plan(NamedTuple):
-    """How many chains run, and for how many turns each."""
+    """The effort to spend on a hierarchy."""
 
-    chains: int
-    windows: tuple[int, ...]  # Of the warm-up. After each, the coordinates are fitted again.
-    tuning: int  # In the last coordinates, before the first draw is kept.
-    least: int  # Kept.
-    moves: Tuning
+    warm_up: Schedule
+    least: int  # The turns of each chain in the first round that is kept.
 
 
-_CHEAP = _Plan(chains=4, windows=(8, 16, 24), tuning=12, least=100, moves=Tuning(0.87, care=0.3))
-_COSTLY = _Plan(chains=2, windows=(4, 8, 12), tuning=8, least=40, moves=Tuning(0.75, care=0.08))
-# The wait is counted in gradients and not by the clock, so that a seed always gives one answer.
-_CHEAP_SECONDS = 0.004  # For a gradient.
-_USUAL_SECONDS = 30  # After them, half the default aim is enough.
-_LONG_SECONDS = 120  # After them, any draws that can be trusted are.
-_MOST_SECONDS = 300
-_MOST_TURNS_FOR_A_DRAW = 40  # The budget, for each effective draw that is asked for.
-_FEWEST_TURNS_TO_GIVE_UP = 600
-_TURNS_AT_A_TIME = 4  # Between them Ctrl-C is heard.
-_SLOW = 3  # With so many turns for an effective draw, longer trajectories repay their cost.
+# Where gradients are cheap, more chains, a longer warm-up and shorter steps buy safety.
+_CHEAP_SECONDS = 0.004  # For one gradient.
+_CHEAP = _Plan(
+    warm_up=Schedule(chains=4, windows=(8, 16, 24, 12), acceptance=0.87, careful_chance=0.3),
+    least=100,
+)
+_COSTLY = _Plan(
+    warm_up=Schedule(chains=2, windows=(4, 8, 12, 8), acceptance=0.75, careful_chance=0.08),
+    least=40,
+)
+
+# Each later round adds this share to the turns so far. Less would stop sooner, but the draws
+# would be judged more often.
+_ROUND_SHARE = 0.25
+
+# With over so many turns for each effective draw, longer trajectories repay their cost. So each
+# round then lengthens them by a factor, up to an angle.
+_SLOW_TURNS_FOR_A_DRAW = 3
+_LENGTHENING = 1.3
 _LONGEST_TRAJECTORY = 4.0
+
+# When to stop short of the aim. Turns are summed over the chains, and seconds over the cores.
+_MOST_TURNS_FOR_A_DRAW = 40  # The budget, for each effective draw that is aimed for.
+# The rest apply only if the user has not asked for a number of effective draws.
+_USUAL_SECONDS = 30  # After them, half the usual aim is enough.
+_LONG_SECONDS = 120  # After them, any draws that can be trusted are enough.
+_MOST_SECONDS = 300  # After them the chains give up,
+_FEWEST_TURNS_TO_GIVE_UP = 600  # provided that they have had this many turns.
 
 
 def sample_hierarchy(
@@ -48,92 +62,97 @@ def sample_hierarchy(
     random: np.random.Generator,
     status: Status,
 ) -> tuple[Draw, Mixing]:
-    """Draws whose arrays begin with (chains, length), and how well they mixed."""
+    """Draws from a hierarchy, in arrays that begin with (chains, length), and how well they mixed.
+
+    The draws hold the units' sampled coefficients only if it `keeps_u`.
+    """
     plan = _CHEAP if hierarchy.seconds < _CHEAP_SECONDS else _COSTLY
-    chains = _warmed_up(hierarchy, plan, random, status)
-    longest = wanted.most_draws // plan.chains
-    kept: list[list[Draw]] = [[] for _ in chains]
-    turns, stride, more = 0, 1, plan.least
+    chains = warm_up(random, hierarchy, plan.warm_up, status)
+    trace = _Trace(len(chains), most_draws=wanted.most_draws // len(chains))
+    round_turns = plan.least
     while True:
-        for _ in range(0, more, _TURNS_AT_A_TIME):
-            draw = functools.partial(Chain.draw, keeps_u=keeps_u)
-            for own, new in zip(kept, _advance(chains, draw), strict=True):
-                own += new[-turns % stride :: stride]
-            turns += _TURNS_AT_A_TIME
-            status.show("drawing", turns * len(chains))
-            if len(kept[0]) > 2 * longest:
-                kept, stride = [own[::2] for own in kept], 2 * stride
-        draws = _stacked(kept, longest)
+        chains = _run_round(chains, round_turns, trace, keeps_u, status)
+        draws = trace.stacked()
         mixing = wanted.mixing(draws)
-        seconds = hierarchy.seconds * sum(chain.gradients for chain in chains)
-        if _is_done(mixing, wanted.effective_draws, turns * len(chains), seconds):
+        total_turns = trace.turns * len(chains)
+        seconds = hierarchy.seconds * sum(chain.state.gradients for chain in chains)
+        if _is_done(mixing, wanted.effective_draws, total_turns, seconds):
             return draws, mixing
-        more = turns // 4
-        if turns * len(chains) > _SLOW * mixing.effective_draws:
-            for chain in chains:
-                length = min(1.3 * chain.tuning.length, _LONGEST_TRAJECTORY)
-                chain.tuning = chain.tuning._replace(length=length)
+        if total_turns > _SLOW_TURNS_FOR_A_DRAW * mixing.effective_draws:
+            chains = [_with_longer_trajectories(chain) for chain in chains]
+        round_turns = int(_ROUND_SHARE * trace.turns)
 
 
-def _is_done(mixing: Mixing, asked: float | None, turns: int, seconds: float) -> bool:
-    aim = asked or USUAL_EFFECTIVE_DRAWS
-    if mixing.reaches(aim) or turns >= _MOST_TURNS_FOR_A_DRAW * max(aim, USUAL_EFFECTIVE_DRAWS):
-        return True
-    if asked:
-        return False
-    if seconds > _LONG_SECONDS and mixing.ok:
-        return True
-    if seconds > _USUAL_SECONDS and mixing.reaches(aim / 2):
-        return True
-    return seconds > _MOST_SECONDS and turns > _FEWEST_TURNS_TO_GIVE_UP
+class _Trace:
+    """Evenly spaced draws of each chain, which are thinned as they come, to bound the memory."""
+
+    def __init__(self, num_chains: int, most_draws: int) -> None:
+        self.turns = 0  # That each chain has taken since the warm-up.
+        self._most_draws = most_draws  # To return, of each chain. Up to twice as many are held.
+        self._spacing = 1  # A draw is kept if the number of its turn is a multiple of this.
+        self._kept: list[list[Draw]] = [[] for _ in range(num_chains)]
+
+    def add(self, by_chain: list[list[Draw]]) -> None:
+        """Take in the draws of each chain's next few turns."""
+        first = -self.turns % self._spacing
+        for kept, new in zip(self._kept, by_chain, strict=True):
+            kept.extend(new[first :: self._spacing])
+        self.turns += len(by_chain[0])
+        if len(self._kept[0]) > 2 * self._most_draws:
+            self._kept = [kept[::2] for kept in self._kept]
+            self._spacing *= 2
+
+    def stacked(self) -> Draw:
+        """As many draws as may be returned, in arrays that begin with (chains, length)."""
+        num_kept = len(self._kept[0])
+        length = min(num_kept, self._most_draws)
+        places = np.arange(length) * num_kept // length
+        chosen = [kept[place] for kept in self._kept for place in places]
+
+        def by_chain(*arrays: np.ndarray) -> np.ndarray:
+            return np.stack(arrays).reshape(len(self._kept), length, *arrays[0].shape)
+
+        return jax.tree.map(by_chain, *chosen)
 
 
-def _warmed_up(
-    hierarchy: Hierarchy, plan: _Plan, random: np.random.Generator, status: Status
+def _run_round(
+    chains: list[Chain], num_turns: int, trace: _Trace, keeps_u: bool, status: Status
 ) -> list[Chain]:
-    """Each starts from a draw of its own from the Gaussian approximation."""
-    devices = hierarchy.devices[: plan.chains]
-    batches = [jax.device_put(hierarchy.batches, device) for device in devices]
-    first = search(hierarchy, batches[0], random, status)
-    chains = [
-        Chain(hierarchy, batches[i % len(devices)], first.whitening, first.shared, own)
-        for i, own in enumerate(random.spawn(plan.chains))
-    ]
-    for chain in chains:
-        chain.tuning = plan.moves
-        chain.begin()
-    for i, length in enumerate([*plan.windows, plan.tuning]):
-        status.show("warming up", i, len(plan.windows) + 1)
-        visits: list[Visit] = []
-        for _ in range(0, length, _TURNS_AT_A_TIME):
-            for own in _advance(chains, Visit.of, adapts=True, is_rough=not i):
-                visits += own
-        if i < len(plan.windows):
-            refit(chains, visits)
-    step = float(np.exp(np.mean([np.log(chain.tuning.step) for chain in chains])))
-    for chain in chains:
-        chain.tuning = chain.tuning._replace(step=step)
+    """The chains after at least so many more turns each, whose draws are added to the trace."""
+    advance = functools.partial(_drawing_turns, keeps_u=keeps_u)
+    for _ in range(0, num_turns, TURNS_AT_A_TIME):
+        advanced = list(side_by_side(advance, chains, is_compiled=True))
+        chains = [chain for chain, _ in advanced]
+        trace.add([draws for _, draws in advanced])
+        status.show("drawing", trace.turns * len(chains))
     return chains
 
 
-def _advance(
-    chains: list[Chain], keep: Callable[[Chain], Kept], adapts: bool = False, is_rough: bool = False
-) -> list[list[Kept]]:
-    """What to keep of each chain, after each of a few turns."""
-
-    def advance(chain: Chain) -> list[Kept]:
-        kept = []
-        for _ in range(_TURNS_AT_A_TIME):
-            chain.turn(adapts, is_rough)
-            kept.append(keep(chain))
-        return kept
-
-    return list(side_by_side(advance, chains, is_compiled=True))
+def _drawing_turns(chain: Chain, keeps_u: bool) -> tuple[Chain, list[Draw]]:
+    """One chain after a few turns, and the draw of each turn."""
+    state = chain.state
+    draws = []
+    for _ in range(TURNS_AT_A_TIME):
+        state, _info = turn(chain.random, chain.hierarchy, chain.tuning, state)
+        draws.append(Draw.of(state, keeps_u))
+    return chain._replace(state=state), draws
 
 
-def _stacked(kept: list[list[Draw]], longest: int) -> Draw:
-    """At most so many of each chain's draws, evenly spaced."""
-    length = min(len(kept[0]), longest)
-    places = np.arange(length) * len(kept[0]) // length
-    fields = zip(*(own[i] for own in kept for i in places), strict=True)
-    return Draw(*(np.stack(x).reshape(len(kept), length, *x[0].shape) for x in fields))
+def _with_longer_trajectories(chain: Chain) -> Chain:
+    length = min(_LENGTHENING * chain.tuning.length, _LONGEST_TRAJECTORY)
+    return chain._replace(tuning=chain.tuning._replace(length=length))
+
+
+def _is_done(mixing: Mixing, asked: float | None, turns: int, seconds: float) -> bool:
+    """Whether to stop, after these turns and seconds, if so many effective draws were `asked`."""
+    aim = USUAL_EFFECTIVE_DRAWS if asked is None else asked
+    budget = _MOST_TURNS_FOR_A_DRAW * max(aim, USUAL_EFFECTIVE_DRAWS)
+    if mixing.reaches(aim) or turns >= budget:
+        return True
+    if asked is not None:
+        return False
+    if seconds > _USUAL_SECONDS and mixing.reaches(aim / 2):
+        return True
+    if seconds > _LONG_SECONDS and mixing.ok:
+        return True
+    return seconds > _MOST_SECONDS and turns > _FEWEST_TURNS_TO_GIVE_UP

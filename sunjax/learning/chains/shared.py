@@ -1,12 +1,20 @@
 """What the units share: fixed coefficients, and states that drift.
 
 The likelihood sees them as Q coefficients w: the K fixed ones, and then each time's *channels*,
-which are sums of its states. Under the prior, w is linear in standard normals: the *shocks*.
+which are sums of its states. Under the prior, w is linear in standard normals, the *shocks*. There
+is one for each fixed coefficient, one for each first state, and one for each state at each time.
 
-A Gaussian site stands for the likelihood of w. With it the shocks are normal, given the shared
-parameters, and are written as their mean plus a root times e. The parameters move by slice sampling
-under the site alone, which takes no pass over the data. The chain keeps e, and accepts the move by
-how the true likelihood differs from the site (Christen and Fox, 2005). All of this is NumPy.
+A Gaussian site exp(−|U w − c|² / 2) stands for the likelihood of w. Given the shared parameters,
+U w = B shocks + b. So the site is a regression on the shocks,
+
+    c − b = B shocks + standard normal noise,    whose covariance is S = I + B B'.
+
+Under the prior and the site the shocks are then normal, and are written as their mean plus a root
+times e. The trajectories move e.
+
+The shared parameters move by slice sampling under the site alone, which takes no pass over the
+data. The chain keeps e, and accepts that move by how the true likelihood differs from the site
+(Christen and Fox, 2005). All of this is NumPy.
 """
 
 import functools
@@ -23,7 +31,10 @@ _MOST_SHRINKS = 12  # Of a slice's interval. Each halves it, on average.
 
 
 class SharedPrior(NamedTuple):
-    """Given the shared parameters, for p states at T times."""
+    """The prior of K fixed coefficients, and of p states at T times, given the shared parameters.
+
+    A root R stands for the covariance R R'.
+    """
 
     fixed_mean: np.ndarray  # (K,)
     fixed_root: np.ndarray  # (K, K)
@@ -34,152 +45,201 @@ class SharedPrior(NamedTuple):
 
 
 class SharedModel(NamedTuple):
-    """The shared parameters, and the prior that they give."""
+    """The shared parameters, which are unconstrained numbers, and the prior of w that they give."""
 
     prior_at: Callable[[np.ndarray], SharedPrior]
-    log_prior: Callable[[np.ndarray], np.ndarray]
-    start: np.ndarray
-    channels: np.ndarray  # (T, channels, p)
+    log_prior: Callable[[np.ndarray], np.ndarray]  # Of the parameters themselves.
+    start: np.ndarray  # A value of them that this allows.
+    channels: np.ndarray  # (T, channels, p) From each time's states to its part of w.
     selected: np.ndarray  # The positions of the fixed coefficients that have a spike and slab.
 
 
 class SharedSite(NamedTuple):
-    """exp(−|U w − c|² / 2)."""
+    """exp(−|U w − c|² / 2), which stands for the likelihood of w."""
 
     U: Numbers  # (Q, Q)
-    c: Numbers
+    c: Numbers  # (Q,)
 
     @classmethod
     def of(cls, squares: np.ndarray, origin: np.ndarray) -> "SharedSite":
-        """From a sum of squares, as a quadratic form in (w − origin, 1)."""
+        """The site whose sum of squares is this quadratic form (Q + 1, Q + 1) in (w − origin, 1).
+
+        The data may say nothing along some directions of w. U has a row of zeros for each.
+        """
+        # With a diagonal of ones, one threshold tells rounding in any units.
         diagonal = np.diag(squares)[:-1]
-        scale = np.sqrt(np.where(diagonal > 0, diagonal, 1))
-        values, axes = np.linalg.eigh(np.nan_to_num(squares[:-1, :-1] / scale / scale[:, None]))
-        is_seen = values > _ROUNDING
-        root = np.sqrt(np.where(is_seen, values, 1))[:, None]
-        axes = axes.T * is_seen[:, None]
-        U = root * axes * scale
-        return cls(U, U @ origin - (axes / root) @ (squares[:-1, -1] / scale))
+        scales = np.sqrt(np.where(diagonal > 0, diagonal, 1))
+        correlations = np.nan_to_num(squares[:-1, :-1] / scales / scales[:, None])
+        eigenvalues, eigenvectors = np.linalg.eigh(correlations)
+        is_seen = eigenvalues > _ROUNDING
+        lengths = np.sqrt(np.where(is_seen, eigenvalues, 1))[:, None]
+        seen_axes = eigenvectors.T * is_seen[:, None]
+
+        U = lengths * seen_axes * scales
+        cross_products = squares[:-1, -1] / scales
+        residual_at_origin = (seen_axes / lengths) @ cross_products
+        return cls(U=U, c=U @ origin - residual_at_origin)
 
 
 class SharedWhitening(NamedTuple):
     """w is mean + root @ e. Under the prior and the site, e is standard normal."""
 
-    mean: Numbers
-    root: Numbers
+    mean: Numbers  # (Q,)
+    root: Numbers  # (Q, shocks)
     site: SharedSite
 
 
 class SharedLaw:
-    """The prior times the site, at these parameters and `sizes` of the sparse coefficients."""
+    """The prior of w times the site, at one value of the shared parameters. It never changes."""
 
     def __init__(
         self, model: SharedModel, site: SharedSite, params: np.ndarray, sizes: np.ndarray
     ) -> None:
-        self.model, self.site, self.params, self.sizes = model, site, params, sizes
+        """`sizes` has the position in `SDS` of the sd of each coefficient that is selected."""
+        self.model = model
+        self.site = site
+        self.params = params
+        self.sizes = sizes
         self.prior = model.prior_at(params)
-        self._factors = np.ones(len(self.prior.fixed_mean))
-        self._factors[model.selected] = SDS[sizes]
-        # The site says that `_miss` is B shocks plus standard normal noise.
-        self._B, expected = self._in_shocks(np.asarray(site.U))
-        self._miss = np.asarray(site.c) - expected
+        self._sd_factors = np.ones(len(self.prior.fixed_mean))  # (K,) They multiply its shocks.
+        self._sd_factors[model.selected] = SDS[sizes]
+
+        self._B, b = self._in_shocks(np.asarray(site.U))
+        self._residual = np.asarray(site.c) - b
         self._S = self._B @ self._B.T
+        # Beside a huge B B', rounding could swamp the I and leave S without a root.
         np.fill_diagonal(self._S, 1 + np.diag(self._S) * (1 + _ROUNDING))
 
-    def _in_shocks(self, U: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """B and b for which U w = B shocks + b, by running the states' recursion backward."""
-        prior, channels = self.prior, self.model.channels
-        of_fixed, of_channels = np.split(U, [len(prior.fixed_mean)], axis=1)
-        of_states = of_channels.reshape(len(U), *channels.shape[:2]).swapaxes(0, 1) @ channels
-        of_earlier = np.zeros(of_states.shape[1:])
-        for t in reversed(range(len(of_states))):
-            of_states[t] += of_earlier
-            of_earlier = of_states[t] @ prior.G[t]
-        of_steps = (of_states @ prior.W_root).swapaxes(0, 1).reshape(len(U), channels[:, :1].size)
-        B = np.c_[
-            of_fixed @ prior.fixed_root * self._factors, of_earlier @ prior.first_root, of_steps
-        ]
-        return B, of_fixed @ prior.fixed_mean + of_earlier @ prior.first_mean
+    def with_site(self, site: SharedSite) -> "SharedLaw":
+        """The law under another site, at the same parameters."""
+        return SharedLaw(self.model, site, self.params, self.sizes)
 
-    @functools.cached_property
-    def log_density(self) -> float:
-        """Of the parameters under the site, up to a constant."""
-        # With this border, the last row of the root holds the whitened miss.
-        miss = self._miss
-        bordered = np.block([[self._S, miss[:, None]], [miss, 2 * miss @ miss + 1]])
-        try:
-            root = np.linalg.cholesky(bordered)
-        except np.linalg.LinAlgError:
-            return -np.inf
-        log_evidence = -np.log(np.diag(root)[:-1]).sum() - root[-1, :-1] @ root[-1, :-1] / 2
-        return float(log_evidence + self.model.log_prior(self.params))
+    def _in_shocks(self, U: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The B and b for which U w = B shocks + b, for any U (rows, Q)."""
+        prior = self.prior
+        num_rows = len(U)
+        num_times, num_channels, p = self.model.channels.shape
+        on_fixed, on_channels = np.split(U, [len(prior.fixed_mean)], axis=1)
+        by_time = on_channels.reshape(num_rows, num_times, num_channels).swapaxes(0, 1)
+        on_states = by_time @ self.model.channels  # (T, rows, p)
+
+        # A state also acts through all later ones, which the recursion adds up from the end.
+        on_earlier = np.zeros((num_rows, p))
+        for t in reversed(range(num_times)):
+            on_states[t] += on_earlier
+            on_earlier = on_states[t] @ prior.G[t]
+        on_first = on_earlier
+
+        on_fixed_shocks = (on_fixed @ prior.fixed_root) * self._sd_factors
+        on_first_shocks = on_first @ prior.first_root
+        on_later_shocks = (on_states @ prior.W_root).swapaxes(0, 1).reshape(num_rows, num_times * p)
+        B = np.concatenate([on_fixed_shocks, on_first_shocks, on_later_shocks], axis=1)
+        b = on_fixed @ prior.fixed_mean + on_first @ prior.first_mean
+        return B, b
+
+    # The law of w, given the parameters.
 
     @functools.cached_property
     def _mean_and_gain(self) -> tuple[np.ndarray, np.ndarray]:
-        """The shocks' mean, and the K for which I − K B is a root of their covariance.
+        """The shocks' mean, and the gain for which I − gain B is a root of their covariance.
 
         That root is Andrews' (1968). It needs no matrix with a row and a column for each shock.
         """
         L = np.linalg.cholesky(self._S)
-        mean = self._B.T @ np.linalg.solve(self._S, self._miss)
-        return mean, np.linalg.solve(L @ L.T + L, self._B).T
+        mean = self._B.T @ np.linalg.solve(self._S, self._residual)
+        gain = np.linalg.solve(L @ L.T + L, self._B).T
+        return mean, gain
 
     @functools.cached_property
     def whitening(self) -> SharedWhitening:
-        """For a trajectory."""
-        mean, gain = self._mean_and_gain
-        B, b = self._in_shocks(np.eye(len(self._miss)))
-        return SharedWhitening(b + B @ mean, B - B @ gain @ self._B, self.site)
+        """w as a function of e, as a trajectory takes it."""
+        mean_of_shocks, gain = self._mean_and_gain
+        prior_root, prior_mean = self._in_shocks(np.eye(len(self._residual)))
+        return SharedWhitening(
+            mean=prior_mean + prior_root @ mean_of_shocks,
+            root=prior_root - prior_root @ gain @ self._B,
+            site=self.site,
+        )
 
     def coefficients(self, e: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The fixed ones (K,) and the states (T, p)."""
+        """The fixed coefficients (K,) and the states (T, p) that this e stands for."""
         prior = self.prior
-        mean, gain = self._mean_and_gain
-        shocks = mean + e - gain @ (self._B @ e)
-        fixed, first, steps = np.split(
-            shocks, np.cumsum([len(self._factors), len(prior.first_mean)])
-        )
-        state = prior.first_mean + prior.first_root @ first
-        states = (prior.W_root @ steps.reshape(*prior.G.shape[:2], 1))[..., 0]
-        for t, G in enumerate(prior.G):
-            states[t] += G @ state
-            state = states[t]
-        return prior.fixed_mean + prior.fixed_root @ (self._factors * fixed), states
+        K = len(prior.fixed_mean)
+        num_times, p, _ = prior.G.shape
+        mean_of_shocks, gain = self._mean_and_gain
+        shocks = mean_of_shocks + e - gain @ (self._B @ e)
+        fixed_shocks, first_shocks, later_shocks = np.split(shocks, [K, K + p])
 
-    def with_site(self, site: SharedSite) -> "SharedLaw":
-        """At the same parameters."""
-        return SharedLaw(self.model, site, self.params, self.sizes)
+        fixed = prior.fixed_mean + prior.fixed_root @ (self._sd_factors * fixed_shocks)
+        noise = (prior.W_root @ later_shocks.reshape(num_times, p, 1))[..., 0]
+        state = prior.first_mean + prior.first_root @ first_shocks
+        states = np.empty((num_times, p))
+        for t in range(num_times):
+            state = prior.G[t] @ state + noise[t]
+            states[t] = state
+        return fixed, states
+
+    # The moves of the parameters.
+
+    @functools.cached_property
+    def log_density(self) -> float:
+        """The parameters' log posterior under the site, with w integrated out, up to a constant."""
+        # With this border, the last row of the root holds the whitened residual. The corner only
+        # has to be large enough to keep the whole positive definite.
+        residual = self._residual
+        corner = 2 * residual @ residual + 1
+        bordered = np.block([[self._S, residual[:, None]], [residual, corner]])
+        try:
+            root = np.linalg.cholesky(bordered)
+        except np.linalg.LinAlgError:
+            return -np.inf
+        log_diagonal = np.log(np.diag(root)[:-1])
+        whitened = root[-1, :-1]
+        log_evidence = -log_diagonal.sum() - whitened @ whitened / 2
+        return float(log_evidence + self.model.log_prior(self.params))
 
     def moved(self, random: np.random.Generator, widths: np.ndarray) -> "SharedLaw":
-        """After an update of each parameter by at most its width, and of the sizes.
+        """The law after an update of each parameter, by at most its width, and one of the sizes.
 
-        Their order is random, so the whole is reversible.
+        Their order is random, so the whole is reversible. If nothing moved, this is the law itself.
         """
+        num_params = len(self.params)
+        num_updates = num_params + 1 if len(self.sizes) > 0 else num_params
         law = self
-        for i in random.permutation(len(self.params) + bool(len(self.sizes))).tolist():
-            law = (
-                law._sliced(random, i, widths[i]) if i < len(self.params) else law._resized(random)
-            )
+        for i in random.permutation(num_updates).tolist():
+            law = law._sliced(random, i, widths[i]) if i < num_params else law._resized(random)
         return law
 
     def _sliced(self, random: np.random.Generator, i: int, width: float) -> "SharedLaw":
-        """Neal's (2003) slice sampler for one parameter, with an interval that only shrinks."""
+        """Neal's (2003) slice sampler for parameter i, with an interval that only shrinks."""
         level = self.log_density - random.exponential()
-        ends = width * (np.array([0.0, 1.0]) - random.random())
+        share_below = random.random()
+        lowest = -share_below * width
+        highest = (1 - share_below) * width
         for _ in range(_MOST_SHRINKS):
-            change = random.uniform(*ends)
-            params = self.params + change * (np.arange(len(self.params)) == i)
+            change = random.uniform(lowest, highest)
+            params = self.params.copy()
+            params[i] += change
             law = SharedLaw(self.model, self.site, params, self.sizes)
             if law.log_density > level:
                 return law
-            ends[int(change > 0)] = change
+            if change > 0:
+                highest = change
+            else:
+                lowest = change
         return self
 
     def _resized(self, random: np.random.Generator) -> "SharedLaw":
-        """After a sweep of Gibbs' sampler over the sparse coefficients' sds."""
+        """The law after a sweep of Gibbs' sampler over the sds of the selected coefficients."""
         selected = self.model.selected
         columns = np.asarray(self.site.U)[:, selected]
-        both = columns.T @ np.linalg.solve(self._S, np.c_[self._miss, columns])
-        units = np.diag(self.prior.fixed_root)[selected]
-        sizes = draw_sizes(random, both[None, :, 0], both[None, :, 1:], units, self.sizes[:, None])
+        solved = np.linalg.solve(self._S, np.column_stack([self._residual, columns]))
+        products = (columns.T @ solved)[None]  # For a batch of one chain.
+        sizes = draw_sizes(
+            random,
+            slopes=products[:, :, 0],
+            curvatures=products[:, :, 1:],
+            plain_sds=np.diag(self.prior.fixed_root)[selected],
+            sizes=self.sizes[:, None],
+        )
         return SharedLaw(self.model, self.site, self.params, sizes[:, 0])

@@ -1,12 +1,21 @@
 """Coordinates in which the posterior of a hierarchy is nearly standard normal.
 
-If a unit's data says little, its x and the population's law hold each other in place, and if it
-says much, the non-centred form does the same. So a Gaussian site stands for each unit's likelihood,
-and x is written as its mean under the law and the site, plus a root times e (Osmundsen, Kleppe and
-Liesenfeld, 2021). Then e hardly depends on the law in either case. The sites decide only how fast
-the chains mix, and not what they draw.
+Across the units,
 
-All of this runs in NumPy or in JAX. The units are the last axis.
+    x = median + root ε,    where ε is a standard Student t in k dimensions.
+
+If a unit's data says little, its x and the population's law hold each other in place, so a chain
+that moves x is slow. If the data says much, the same happens to a chain that moves ε. So a Gaussian
+site stands for each unit's likelihood, and a normal law N(0, I / weight) stands for the t. Under
+those two, ε is normal given the population, with some mean and a precision L L'. The chain moves
+
+    e = L' (ε − mean),
+
+which hardly depends on the population in either case (Osmundsen, Kleppe and Liesenfeld, 2021). The
+sites and the weights decide only how fast the chains mix, and not what they draw.
+
+To go from ε to e is to *whiten*, and to go back is to *colour*. All of this runs in NumPy or in
+JAX. The units are the last axis.
 """
 
 from typing import NamedTuple
@@ -16,39 +25,19 @@ import numpy as np
 from sunjax.inputs.checks import numpy_for
 from sunjax.inputs.types import Numbers
 from sunjax.learning.chains.hierarchy import UnitSites
+from sunjax.learning.chains.small_matrices import cholesky, identity, product, solve
 
-DF = 5  # Of the population's law. With tails so heavy, one odd unit does not move it.
-# The prior of its scale in each parameter is log-normal, and has these for its median and log sd.
-USUAL_SCALE, _SCALE_SPREAD = 0.35, 0.7
-_SLOPE_SPREAD = 0.7  # The prior sd of a slope. It is 1 if series differ only in their unit.
-
-
-def product(A: Numbers, B: Numbers) -> Numbers:
-    """A @ B, for small matrices with the units last."""
-    return (A[:, :, None] * B[None]).sum(1)
-
-
-def cholesky(A: Numbers) -> Numbers:
-    """The lower root of each matrix (k, k, S)."""
-    xp, columns = numpy_for(A), []
-    for i in range(len(A)):
-        column = A[:, i] * A[i, i] ** -0.5 * (np.arange(len(A)) >= i)[:, None]
-        A = A - column[:, None] * column
-        columns.append(column)
-    return xp.stack(columns, 1)
-
-
-def solve(L: Numbers, B: Numbers, transposed: bool = False) -> Numbers:
-    """L⁻¹ B or L'⁻¹ B, for a lower root L (k, k, S) and B (k, c, S)."""
-    rows = {}
-    for i in reversed(range(len(L))) if transposed else range(len(L)):
-        rows[i] = B[i] / L[i, i]
-        B = B - (L[i] if transposed else L[:, i])[:, None] * rows[i]
-    return numpy_for((L, B)).stack([rows[i] for i in range(len(L))])
+# The t's degrees of freedom. With tails so heavy, one odd unit does not move the population.
+DF = 5
+# The prior of the population's scale in each parameter is log-normal.
+USUAL_SCALE = 0.35  # Its median.
+_LOG_SCALE_SD = 0.7
+# The prior of each slope is normal about zero. A slope is 1 if series differ only in their unit.
+_SLOPE_SD = 0.7
 
 
 class Conditional(NamedTuple):
-    """The law of ε, where x = mean + root ε, under the prior N(0, I / weight) and a site on x."""
+    """Each unit's normal law of ε, under the prior N(0, I / weight) and a site on root ε."""
 
     L: Numbers  # (k, k, S) The lower root of its precision.
     shift: Numbers  # (k, 1, S) L' times its mean.
@@ -57,83 +46,109 @@ class Conditional(NamedTuple):
     def of(
         cls, precision: Numbers, slope: Numbers, root: Numbers, weight: Numbers | float
     ) -> "Conditional":
-        """For a site with this slope (k, S) at the prior's mean."""
-        transposed = root.swapaxes(0, 1)
-        prior = np.eye(len(root))[..., None] * weight
-        L = cholesky(prior + product(transposed, product(precision, root)))
-        return cls(L, solve(L, product(transposed, slope[:, None])))
+        """The law under a site with this precision (k, k, S), and this slope (k, S) at ε = 0.
+
+        `root` is (k, k, 1 or S), and `weight` is a number or (S,).
+        """
+        transposed_root = root.swapaxes(0, 1)
+        prior_precision = identity(len(root)) * weight
+        site_precision = product(transposed_root, product(precision, root))
+        L = cholesky(prior_precision + site_precision)
+        site_slope = product(transposed_root, slope[:, None])
+        return cls(L=L, shift=solve(L, site_slope))
 
     def coloured(self, e: Numbers) -> Numbers:
-        """ε (k, S), from standard normals."""
+        """ε (k, S), from standard normals e (k, S)."""
         return solve(self.L, self.shift + e[:, None], transposed=True)[:, 0]
 
-    def whitened(self, values: Numbers) -> Numbers:
-        """The way back."""
-        return (product(self.L.swapaxes(0, 1), values[:, None]) - self.shift)[:, 0]
+    def whitened(self, deviations: Numbers) -> Numbers:
+        """The e (k, S) that `coloured` takes to these ε (k, S)."""
+        scaled = product(self.L.swapaxes(0, 1), deviations[:, None])
+        return (scaled - self.shift)[:, 0]
 
     def log_jacobian(self) -> Numbers:
-        """Of `coloured`, for all units."""
-        return -numpy_for(self.L).log((self.L * np.eye(len(self.L))[..., None]).sum(0)).sum()
+        """The log determinant of the derivative of ε in e, summed over the units."""
+        xp = numpy_for(self.L)
+        only_diagonal = self.L * identity(len(self.L))
+        log_diagonal = xp.log(only_diagonal.sum(0))
+        return -log_diagonal.sum()
 
 
-class Population(NamedTuple):
-    """Student's t, as the law of x = median + root ε across the units."""
+class UnitWhitening(NamedTuple):
+    """The Gaussians that stand for each unit's likelihood and for its prior."""
 
-    median: Numbers  # (k,)
-    root: Numbers  # (k, k)
-
-    @classmethod
-    def at(cls, theta: Numbers, k: int) -> "Population":
-        """From its unconstrained parameters: the median, the log scales, and the slopes.
-
-        Each entry of x has a part of its own, with that scale, and a slope on each earlier part.
-        That mixes best if those which the data determine best come first.
-        """
-        places = np.zeros((k, k, len(theta) - 2 * k))
-        places[*np.tril_indices(k, -1), np.arange(places.shape[2])] = 1
-        slopes = np.eye(k) + (places * theta[2 * k :]).sum(2)
-        return cls(theta[:k], slopes * numpy_for(theta).exp(theta[k : 2 * k]))
-
-    @property
-    def theta(self) -> np.ndarray:
-        """The way back."""
-        scales = np.diag(self.root)
-        slopes = np.asarray(self.root / scales)[np.tril_indices(len(scales), -1)]
-        return np.r_[self.median, np.log(scales), slopes]
-
-    def given(self, sites: UnitSites, weights: Numbers) -> Conditional:
-        """The law of each ε under its site, with a normal of this precision in place of the t."""
-        slope = sites.slope - (sites.precision * self.median[:, None]).sum(1)
-        return Conditional.of(sites.precision, slope, self.root[..., None], weights)
-
-    def x(self, deviations: Numbers) -> Numbers:
-        """(k, S), from ε."""
-        return self.median[:, None] + (self.root[..., None] * deviations).sum(1)
-
-
-def log_prior_of_spread(theta: Numbers, k: int) -> Numbers:
-    """Of the log scales and the slopes of a `Population`."""
-    scales = (theta[k : 2 * k] - np.log(USUAL_SCALE)) / _SCALE_SPREAD
-    slopes = theta[2 * k :] / _SLOPE_SPREAD
-    return -((scales**2).sum() + (slopes**2).sum()) / 2
-
-
-def log_density_of_deviations(deviations: Numbers) -> Numbers:
-    """Of all units' ε (k, S) under the standard t, up to a constant."""
-    squares = (deviations**2).sum(0)
-    return -(DF + len(deviations)) / 2 * numpy_for(squares).log1p(squares / DF).sum()
-
-
-def student_weights(squares: np.ndarray, k: int) -> np.ndarray:
-    """The precision of the normal that has the t's slope at an ε of this squared length."""
-    return (DF + k) / (DF + squares)
+    sites: UnitSites  # For its likelihood in x.
+    weights: Numbers  # (S,) The precision of the normal law that stands for the t law of its ε.
 
 
 class Whitening(NamedTuple):
-    """What all chains share. θ is the tied x, or else the parameters of the `Population`."""
+    """The coordinates of φ, x and u, which all chains have in common. shared.py has those of w."""
 
-    centre: Numbers  # θ is centre + root @ standard normals.
-    root: Numbers
-    parameter_sites: UnitSites | None  # None if x is tied, and so are the weights.
-    weights: Numbers | None  # (S,)
-    coefficient_sites: UnitSites
+    centre: Numbers  # (d,) φ is centre + root @ its whitened form.
+    root: Numbers  # (d, d)
+    units: UnitWhitening | None  # For x. It is None if x is tied.
+    coefficient_sites: UnitSites  # For u.
+
+
+class Population(NamedTuple):
+    """Student's t, as the law of x = median + root ε across the units.
+
+    Each entry of x is the sum of an innovation with a scale of its own, and of a slope times each
+    earlier entry's innovation. That mixes best if the entries that the data determine best come
+    first. The hyperparameters φ are the median (k,), the log scales (k,), and the slopes by rows.
+    """
+
+    median: Numbers  # (k,)
+    root: Numbers  # (k, k) Lower triangular.
+
+    @classmethod
+    def at(cls, phi: Numbers, k: int) -> "Population":
+        """The population of k parameters that has these hyperparameters."""
+        # A sum puts the slopes below the diagonal, since JAX and NumPy assign in different ways.
+        rows, columns = np.tril_indices(k, -1)
+        placement = np.zeros((k, k, len(rows)))
+        placement[rows, columns, np.arange(len(rows))] = 1
+        below_diagonal = (placement * phi[2 * k :]).sum(2)
+        slopes = np.eye(k) + below_diagonal
+
+        median = phi[:k]
+        scales = numpy_for(phi).exp(phi[k : 2 * k])
+        return cls(median=median, root=slopes * scales)
+
+    @property
+    def phi(self) -> np.ndarray:
+        """The hyperparameters from which `at` makes this population."""
+        scales = np.diag(self.root)
+        slopes = np.asarray(self.root / scales)
+        below_diagonal = np.tril_indices(len(scales), -1)
+        return np.concatenate([self.median, np.log(scales), slopes[below_diagonal]])
+
+    def given(self, units: UnitWhitening) -> Conditional:
+        """The law of each unit's ε, under the Gaussians that stand for its likelihood and prior."""
+        precision, slope = units.sites
+        slope_at_median = slope - (precision * self.median[:, None]).sum(1)
+        return Conditional.of(precision, slope_at_median, self.root[..., None], units.weights)
+
+    def x(self, deviations: Numbers) -> Numbers:
+        """The units' parameters (k, S), from their ε (k, S)."""
+        return self.median[:, None] + (self.root[..., None] * deviations).sum(1)
+
+
+def log_prior_of_spread(phi: Numbers, k: int) -> Numbers:
+    """The log prior density of a population's log scales and slopes, up to a constant."""
+    standard_log_scales = (phi[k : 2 * k] - np.log(USUAL_SCALE)) / _LOG_SCALE_SD
+    standard_slopes = phi[2 * k :] / _SLOPE_SD
+    return -((standard_log_scales**2).sum() + (standard_slopes**2).sum()) / 2
+
+
+def log_density_of_deviations(deviations: Numbers) -> Numbers:
+    """The log density of all units' ε (k, S) under the standard t, up to a constant."""
+    k = len(deviations)
+    squared_lengths = (deviations**2).sum(0)
+    log_terms = numpy_for(deviations).log1p(squared_lengths / DF)
+    return -(DF + k) / 2 * log_terms.sum()
+
+
+def student_weights(squared_lengths: np.ndarray, k: int) -> np.ndarray:
+    """The precision of the normal law whose log density has the t's slope, at ε of such lengths."""
+    return (DF + k) / (DF + squared_lengths)
