@@ -1,4 +1,15 @@
-"""The outcomes of a formula. To add one, write its class in a file here and list it below."""
+"""The outcomes of a formula, with a class for each.
+
+    base.py           what each must say: its name, its checks, its parameters and their priors
+    classes.py        yes or no, grades and choices
+    counts.py         Poisson and negative binomial counts, and successes among trials
+    zero_inflated.py  counts with further zeros
+    measurements.py   normal, Student's t and censored noise
+    amounts.py        positive amounts, and shares
+    own.py            a `Likelihood` of the user's
+
+To add one, write its class in a file here and list it below.
+"""
 
 from __future__ import annotations
 
@@ -39,6 +50,7 @@ _DEFAULTS: list[type[Response]] = [
     ChoiceResponse,
     NormalResponse,
 ]
+# These are taken only by name.
 _OTHERS: list[type[Response]] = [
     LogitResponse,
     StudentResponse,
@@ -48,6 +60,7 @@ _OTHERS: list[type[Response]] = [
     ZeroInflatedPoissonResponse,
     ZeroInflatedNegativeBinomialResponse,
 ]
+# By the names that `outcome=` takes.
 OUTCOMES = {response.kind: response for response in _DEFAULTS + _OTHERS}
 # By the names under which they are pickled.
 STORED = {
@@ -62,8 +75,15 @@ def read_response(
     outcome: str | Likelihood | None,
     **arguments: float | str | None,
 ) -> Response:
-    """From the plain column y, and the user's choices."""
-    given = {name: x for name, x in arguments.items() if x is not None}
+    """The response that the user named, or else the default one for this y.
+
+    Args:
+        y: the values of the formula's left side, as floats or as categories.
+        is_integer: whether the user's column held integers, for which there is no default.
+        outcome: a name in `OUTCOMES`, a likelihood of the user's, or None.
+        arguments: such as `trials`. Each is a number, a column's name, or None if it was not given.
+    """
+    given = {name: value for name, value in arguments.items() if value is not None}
     if not y.notna().any():
         raise ValueError(f"The column {y.name!r} has no values.")
     if isinstance(outcome, Likelihood):

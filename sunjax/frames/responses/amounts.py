@@ -1,7 +1,8 @@
 """Outcomes that are positive amounts, or shares.
 
-The signal is the link of y's mean, so its prior lies there. The mean of y's links can be far from
-that: with a gamma shape of 0.01 it is lower by 96.
+The signal is the log or the logit of y's mean, so its prior is centred on the link of the data's
+mean. The mean of the data's links can be far from that: with a gamma shape of 0.01 it is lower
+by 96.
 """
 
 from __future__ import annotations
@@ -25,20 +26,23 @@ from sunjax.outcomes.gamma import Gamma
 
 
 class GammaResponse(Response):
-    """For amounts whose sd is proportional to their mean."""
+    """Amounts whose sd is proportional to their mean: it is the mean over √`shape`."""
 
     kind = "gamma"
     description = "positive amounts, with a log link"
     is_continuous = True
 
     def rule(self, y: np.ndarray, values: Values) -> Rule:
-        remedy = "outcome='censored' with lower=0 takes zeros."
-        return Rule("positive", (y <= 0) | np.isinf(y), remedy)
+        return Rule(
+            words="positive",
+            is_broken=(y <= 0) | np.isinf(y),
+            remedy="outcome='censored' with lower=0 takes zeros.",
+        )
 
     def location(self, y: np.ndarray, values: Values, offset: np.ndarray) -> Location:
         logs = np.log(y) - offset
         log_of_mean = np.logaddexp.reduce(logs) - np.log(len(y))
-        return Location(float(log_of_mean), self._spread_of(logs))
+        return Location(middle=float(log_of_mean), spread=self._spread_of(logs))
 
     def parameters(self, scale: float, spread: float) -> list[Unknown]:
         return [unknown_precision("shape", spread)]
@@ -55,20 +59,25 @@ class GammaResponse(Response):
 
 
 class BetaResponse(Response):
-    """For shares that have no number of trials."""
+    """Shares without a number of trials. The variance is mean (1 − mean) / (1 + `precision`)."""
 
     kind = "beta"
     description = "shares, with a logit link"
     is_continuous = True
 
     def rule(self, y: np.ndarray, values: Values) -> Rule:
-        remedy = "outcome='binomial' takes the ends, and so does 'censored'."
-        return Rule("strictly between 0 and 1", (y <= 0) | (y >= 1), remedy)
+        return Rule(
+            words="strictly between 0 and 1",
+            is_broken=(y <= 0) | (y >= 1),
+            remedy="outcome='binomial' takes the ends, and so does 'censored'.",
+        )
 
     def location(self, y: np.ndarray, values: Values, offset: np.ndarray) -> Location:
-        logit_of_mean = np.log(y.sum() / (1 - y).sum())
-        logits = np.log(y / (1 - y)) - offset
-        return Location(float(logit_of_mean - offset.mean()), self._spread_of(logits))
+        complement = 1 - y
+        odds_of_mean = y.sum() / complement.sum()
+        middle = np.log(odds_of_mean) - offset.mean()
+        logits = np.log(y / complement) - offset
+        return Location(middle=float(middle), spread=self._spread_of(logits))
 
     def parameters(self, scale: float, spread: float) -> list[Unknown]:
         return [unknown_precision("precision", spread)]

@@ -1,15 +1,26 @@
-"""What every outcome of a formula gives: its coding, its parameters and their priors."""
+"""What every outcome of a formula gives: its coding, its parameters and their priors.
+
+An `Outcome` of outcomes/ is the law of y given the signal, with all its numbers known. A `Response`
+is what a formula needs around that. It reads and checks y, names the numbers that are to be learnt,
+and says how results are shown. The outcome's numbers come from two places:
+
+    values   are given by the user for each row, such as `exposure`;
+    fields   follow from the parameters that are learnt, such as `concentration`.
+
+The response's `emitter` makes the outcome from both.
+"""
 
 from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
 from sunjax.frames.priors import Unknown
 from sunjax.frames.reading.tables import is_categorical
+from sunjax.frames.terms.base import SummaryRows
 from sunjax.inputs.types import Numbers
 from sunjax.models.model import DynamicProbit
 from sunjax.outcomes.base import Outcome
@@ -17,11 +28,17 @@ from sunjax.outcomes.base import Outcome
 if TYPE_CHECKING:
     import pandas as pd
 
-Label = str | int | float | bool  # Of a class.
-Values = Mapping[str, np.ndarray]  # The outcome's arguments, such as `exposure`, for each row.
-Fields = dict[str, Numbers]  # Those of its arguments that follow from parameters, and V.
-Emitter = Callable[..., Outcome]  # From both. It is hashable, so that fits share their programs.
-Rows = dict[str, tuple[np.ndarray, str]]  # Of a summary. Each has its draws, and its prior.
+Label: TypeAlias = str | int | float | bool  # Of a class.
+# The outcome's arguments as the user gave them. Each is a number, or the name of a column.
+Arguments: TypeAlias = Mapping[str, float | str]
+Values: TypeAlias = Mapping[str, np.ndarray]  # The same arguments, with a value (n,) for each row.
+# The outcome's arguments that follow from parameters. The variance of normal noise is under "V".
+Fields: TypeAlias = dict[str, Numbers]
+# It takes the fields but for V, and the values, as keywords. It is a static argument of compiled
+# programs, so it is hashable, and equal for the fits that can share them.
+Emitter: TypeAlias = Callable[..., Outcome]
+
+_ROUNDING = 1e-15  # A y whose range is under this share of its size counts as constant.
 
 
 class Location(NamedTuple):
@@ -33,33 +50,36 @@ class Location(NamedTuple):
 
 
 class Rule(NamedTuple):
-    """What values must be, in words, and which ones are not."""
+    """What the values of a column must be, and which of them are not."""
 
-    words: str
-    is_broken: np.ndarray
-    remedy: str = ""
+    words: str  # They follow "must be" in an error.
+    is_broken: np.ndarray  # (n,)
+    remedy: str = ""  # A sentence with which that error ends.
 
 
 class Paths(NamedTuple):
-    """Draws (R, h) over future rows."""
+    """R draws over h future rows, in the user's units."""
 
-    y: np.ndarray
-    mean: np.ndarray  # Of y given the path. With many classes, their probabilities (R, h, K).
+    y: np.ndarray  # (R, h)
+    mean: (
+        np.ndarray
+    )  # (R, h) Of y given the path. With many classes, their probabilities (R, h, K).
 
 
 @dataclasses.dataclass(frozen=True)
 class Response:
-    """What y is. Each outcome is a subclass."""
+    """What kind of outcome y is. Each kind is a subclass, which overrides what differs."""
 
-    name: str  # Of the column, or the expression.
-    classes: list[Label] | None
-    arguments: dict[str, float | str]  # Each is a number, or the name of a column.
+    name: str  # Of y's column, or its expression.
+    classes: list[Label] | None  # In the order of their codes. None if y is a number.
+    arguments: dict[str, float | str]  # All that it `takes`, with defaults for those not given.
 
     kind: ClassVar[str]  # As `outcome=` names it.
-    description: ClassVar[str]
+    description: ClassVar[str]  # As a report shows it.
     takes: ClassVar[Mapping[str, float]] = {}  # Its arguments, with their defaults.
-    needs_an_argument: ClassVar[bool] = False
-    arguments_may_be_empty: ClassVar[bool] = False  # In a row whose y is observed.
+    needs_an_argument: ClassVar[bool] = False  # Whether the user must give at least one.
+    arguments_may_be_empty: ClassVar[bool] = False  # If so, an empty cell has the default.
+    link_spread: ClassVar[float] = 1.0  # The sd of a signal that spans a probability's range.
     is_measured: ClassVar[bool] = False  # Whether y is on the scale of the signal.
     is_continuous: ClassVar[bool] = False  # Whether y has a density, at least between its limits.
     has_normal_noise: ClassVar[bool] = False  # Before any censoring.
@@ -71,74 +91,81 @@ class Response:
     # Reading y.
 
     @classmethod
-    def is_default(cls, y: pd.Series, is_integer: bool, given: Mapping[str, float | str]) -> bool:
+    def is_default(cls, y: pd.Series, is_integer: bool, given: Arguments) -> bool:
         """Whether it suits this column and these arguments, if no outcome before it does."""
         return False
 
     @classmethod
-    def of(cls, y: pd.Series, given: Mapping[str, float | str]) -> Self:
-        """For the plain column y, and the arguments that the user gave."""
+    def of(cls, y: pd.Series, given: Arguments) -> Self:
+        """The response for the column y, and for the arguments that the user gave."""
         for name in given:
             if name not in cls.takes:
                 raise ValueError(f"outcome={cls.kind!r} takes no {name}")
         if cls.needs_an_argument and not given:
             raise ValueError(f"outcome={cls.kind!r} needs {' or '.join(cls.takes)}")
-        return cls(y.name, cls._classes_of(y), {**cls.takes, **given})
+        return cls(name=y.name, classes=cls._classes_of(y), arguments={**cls.takes, **given})
 
     @classmethod
     def _classes_of(cls, y: pd.Series) -> list[Label] | None:
+        """The classes in the column y, or None for numbers. A y of the wrong kind is refused."""
         if is_categorical(y):
             raise ValueError(f"outcome={cls.kind!r} needs numbers, but {y.name!r} holds categories")
         return None
 
     def code(self, y: pd.Series) -> np.ndarray:
-        """y as numbers, with classes counted from 0."""
+        """y as numbers (n,), with classes counted from 0, and NaN where it is missing."""
         return y.to_numpy(float)
 
     def rule(self, y: np.ndarray, values: Values) -> Rule:
-        """Which values the outcome can give."""
-        return Rule("finite", np.isinf(y))
+        """What the coded y (n,) must be, and where it is not. A missing y breaks no rule."""
+        return Rule(words="finite", is_broken=np.isinf(y))
+
+    # Reading the arguments.
 
     @property
     def columns(self) -> list[str]:
-        """Those that hold its arguments."""
-        return [x for x in self.arguments.values() if isinstance(x, str)]
+        """The names of the columns that hold its arguments."""
+        return [given for given in self.arguments.values() if isinstance(given, str)]
 
     def values(self, frame: pd.DataFrame, times: pd.Index) -> dict[str, np.ndarray]:
-        """Each argument (n,), checked."""
-        found: dict[str, np.ndarray] = {}
+        """Each argument's value (n,) in each row, checked. An error names its row by `times`."""
+        values: dict[str, np.ndarray] = {}
         for name, given in self.arguments.items():
-            if isinstance(given, str) and not is_categorical(frame[given]):
-                column = frame[given].to_numpy(float)
-            elif not isinstance(given, str) and not np.ndim(given):
-                column = np.full(len(frame), float(given))
-            else:
-                raise ValueError(f"{name} must be a number, or the name of a column of numbers")
+            column = _argument_by_row(name, given, frame)
             if self.arguments_may_be_empty:
                 column = np.where(np.isnan(column), self.takes[name], column)
-            found[name] = column
-            words, is_broken, _ = self._argument_rule(name, found)
-            is_broken = is_broken | (np.isnan(column) & (not isinstance(given, str)))
+            values[name] = column
+
+            rule = self._argument_rule(name, values)
+            is_broken = rule.is_broken
+            if not isinstance(given, str):  # A column may have gaps, but a number must not be NaN.
+                is_broken = is_broken | np.isnan(column)
             if is_broken.any():
                 row = is_broken.argmax()
                 raise ValueError(
-                    f"{name}={given!r} must be {words}, but is {column[row]:g} at {times[row]}."
+                    f"{name}={given!r} must be {rule.words}, but is {column[row]:g} at "
+                    f"{times[row]}."
                 )
-        return found
+        return values
 
     def _argument_rule(self, name: str, values: Values) -> Rule:
-        """For the last of these arguments."""
-        return Rule("a finite number from 0 up", (values[name] < 0) | np.isinf(values[name]))
+        """The rule for the argument of this name. `values` holds it, and those before it."""
+        is_broken = (values[name] < 0) | np.isinf(values[name])
+        return Rule(words="a finite number from 0 up", is_broken=is_broken)
 
     # The model.
 
     def location(self, y: np.ndarray, values: Values, offset: np.ndarray) -> Location:
-        """From the observed rows. By default that of a probit."""
-        return Location(-float(offset.mean()), 1.0)
+        """Where the signal less its offset lies, judged from the rows (n,) whose y is observed.
+
+        By default the signal gives a probability, and lies about zero whatever y is.
+        """
+        return Location(middle=-float(offset.mean()), spread=self.link_spread)
 
     def _spread_of(self, signals: np.ndarray) -> float:
-        """The sd of y on the scale of the signal. A constant y is refused."""
-        if not np.ptp(signals) > 1e-15 * abs(signals[0]):
+        """The sd of y, from its values on the scale of the signal. A constant y is refused."""
+        varies = np.ptp(signals) > _ROUNDING * abs(signals[0])
+        if not varies:
             raise ValueError(
                 f"{self.name!r} is constant in the rows that are fitted, beyond any offset, so "
                 "it says nothing about its noise or its terms."
@@ -146,15 +173,22 @@ class Response:
         return float(signals.std())
 
     def sides(self, y: np.ndarray, values: Values) -> np.ndarray:
-        """(n, m): −1 where y bounds a signal only from above, 1 only from below, and else 0."""
+        """Which way each row's y (n,) would push each of its m signals without end: (n, m).
+
+        It is 1 where the likelihood rises all the way with the signal, as for a yes, and −1 where
+        it falls all the way, as for a count of zero. It is 0 where y bounds a signal on both sides.
+        """
         return np.zeros((len(y), 1), int)
 
     def parameters(self, scale: float, spread: float) -> list[Unknown]:
-        """With their default priors. The model's y is in units of `scale`."""
+        """The outcome's own parameters, with their default priors.
+
+        The model's y is in units of `scale`, and `spread` is that of the `Location`.
+        """
         return []
 
     def fields(self, params: Mapping[str, Numbers]) -> Fields:
-        """The outcome's arguments and V (B, …) that follow from parameters (B,)."""
+        """The fields (B, …) that follow from B values of each parameter."""
         return {}
 
     @property
@@ -165,11 +199,15 @@ class Response:
     # Results.
 
     def negligible(self, is_linear: bool) -> float:
-        """An error in the mean of y that cannot matter. A bounded y has no huge draws."""
+        """How much a few huge draws may add to the mean of y, without that mean being withheld.
+
+        By default y is bounded, and has no huge draws. `is_linear` is False where the draws are
+        taken back through a transform of y, such as a log.
+        """
         return np.inf
 
-    def reported(self, rows: Rows) -> Rows:
-        """The summary's rows, from those of the coefficients and the parameters."""
+    def reported(self, rows: SummaryRows) -> SummaryRows:
+        """The rows that a summary shows, from those of the coefficients and the parameters."""
         return rows
 
     def paths(
@@ -181,11 +219,36 @@ class Response:
         centre: float,
         scale: float,
     ) -> Paths:
-        """In the user's units, from draws (R, h, …) in the model's, where y is scaled."""
-        return Paths(centre + scale * y, centre + scale * prob[:, :, 0])
+        """R draws over h rows in the user's units, from those in the model's.
+
+        Args:
+            y: (R, h) the draws of y.
+            prob: (R, h, m, …) the outcome's probabilities or mean, given each draw's signal.
+            signal: (R, h, m) that signal.
+            values: the outcome's arguments in those rows.
+            centre: what the user's y is where the model's is zero.
+            scale: the user's units for one of the model's.
+        """
+        return Paths(y=centre + scale * y, mean=centre + scale * prob[:, :, 0])
 
     def __str__(self) -> str:
         return self.description
+
+
+def _argument_by_row(name: str, given: float | str, frame: pd.DataFrame) -> np.ndarray:
+    """The value (n,) in each row of an argument that is given as a number or a column's name."""
+    if isinstance(given, str):
+        if not is_categorical(frame[given]):
+            return frame[given].to_numpy(float)
+    elif np.ndim(given) == 0:
+        return np.full(len(frame), float(given))
+    raise ValueError(f"{name} must be a number, or the name of a column of numbers")
+
+
+def sides_at_ends(is_lowest: np.ndarray, is_highest: np.ndarray) -> np.ndarray:
+    """`Response.sides` (n, 1), from where y is at either end of its range. At both it is 0."""
+    sides = is_highest.astype(int) - is_lowest.astype(int)
+    return sides[:, None]
 
 
 def emission_model(
@@ -195,9 +258,21 @@ def emission_model(
     values: Mapping[str, Numbers],
     offset: Numbers | None = None,
 ) -> DynamicProbit:
-    """A model whose m states are the signal itself, for one value of `Response.fields`."""
-    unit = np.eye(m)
+    """A model whose m states are the signal itself, for one value of `Response.fields`.
+
+    It serves to ask how y follows from a signal. Its law of the states is only a placeholder.
+    """
     arguments = {**fields, **values}
     V = arguments.pop("V", 1.0)
     outcome = emitter(**arguments)
-    return DynamicProbit(unit, unit, 0.0, V, 0 * unit[0], unit, offset=offset, outcome=outcome)
+    identity = np.eye(m)
+    return DynamicProbit(
+        F=identity,
+        G=identity,
+        W=0.0,
+        V=V,
+        a0=np.zeros(m),
+        P0=identity,
+        offset=offset,
+        outcome=outcome,
+    )

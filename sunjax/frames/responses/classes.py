@@ -11,15 +11,16 @@ import numpy as np
 from sunjax.frames.priors import Unknown, unknown_sd
 from sunjax.frames.reading.tables import is_categorical
 from sunjax.frames.responses.base import (
+    Arguments,
     Emitter,
     Fields,
     Label,
-    Location,
     Paths,
     Response,
-    Rows,
     Values,
+    sides_at_ends,
 )
+from sunjax.frames.terms.base import SummaryRows
 from sunjax.inputs import extras
 from sunjax.inputs.checks import numpy_for
 from sunjax.inputs.types import Numbers
@@ -32,25 +33,31 @@ from sunjax.outcomes.ordinal import Ordinal
 if TYPE_CHECKING:
     import pandas as pd
 
-LOGIT_SPREAD = 1.6  # A logit is about so many probits.
-_MEAN_GAP = 3  # Between neighbouring cutpoints, under the prior.
+LOGIT_SPREAD = 1.6  # A logit is about so many probits: the ratio of their slopes at one half.
+_MEAN_GAP = 3  # Between neighbouring cutpoints under the prior, in sds of the noise.
+
+
+def _labels_in(y: pd.Series) -> list[Label]:
+    """The labels of a column's classes, in order."""
+    if not is_categorical(y):
+        numbers = np.unique(y.dropna()).tolist()
+        return [int(number) if number % 1 == 0 else number for number in numbers]
+    # A grade that never occurs still has its place, and so has one side of a yes or no.
+    if y.cat.ordered or len(y.cat.categories) == 2:
+        return list(y.cat.categories)
+    return list(y.cat.remove_unused_categories().cat.categories)
 
 
 class _Classes(Response):
     """y is one of `classes`, and the model has its position among them."""
 
     classes: list[Label]
-    most_classes: ClassVar[int] = 30
+    most_classes: ClassVar[int] = 30  # A column with more is taken for a mistake.
 
     @classmethod
     def _classes_of(cls, y: pd.Series) -> list[Label]:
-        if not is_categorical(y):
-            classes = [int(x) if x % 1 == 0 else x for x in np.unique(y.dropna()).tolist()]
-        elif y.cat.ordered or len(y.cat.categories) == 2:
-            classes = list(y.cat.categories)
-        else:
-            classes = list(y.cat.remove_unused_categories().cat.categories)
-        if cls.is_yes_or_no and set(classes) <= {0, 1}:
+        classes = _labels_in(y)
+        if cls.is_yes_or_no and set(classes) <= {0, 1}:  # Even if only one of them occurs.
             return [0, 1]
         if not 2 <= len(classes) <= cls.most_classes:
             raise ValueError(
@@ -61,10 +68,10 @@ class _Classes(Response):
 
     def code(self, y: pd.Series) -> np.ndarray:
         codes = extras.pd.Index(self.classes).get_indexer(y.astype(object))
-        return np.where(codes < 0, np.nan, codes)
+        return np.where(codes < 0, np.nan, codes)  # pandas gives −1 for what is not among them.
 
     def sides(self, y: np.ndarray, values: Values) -> np.ndarray:
-        return (1 * (y == len(self.classes) - 1) - (y == 0))[:, None]
+        return sides_at_ends(is_lowest=y == 0, is_highest=y == len(self.classes) - 1)
 
     def _listed(self, separator: str) -> str:
         """The description, with the classes unless they are 0 and 1."""
@@ -74,7 +81,7 @@ class _Classes(Response):
 
 
 class ProbitResponse(_Classes):
-    """The default for booleans, and for any column with two values."""
+    """Yes with the chance Φ(signal). It is the default for any column with two values."""
 
     kind = "binary"
     description = "yes or no, with a probit link"
@@ -82,13 +89,15 @@ class ProbitResponse(_Classes):
     is_yes_or_no = True
 
     @classmethod
-    def is_default(cls, y: pd.Series, is_integer: bool, given: Mapping[str, float | str]) -> bool:
+    def is_default(cls, y: pd.Series, is_integer: bool, given: Arguments) -> bool:
         declares_two = is_categorical(y) and len(y.cat.categories) == 2
-        return declares_two or y.nunique() == 2 or set(y.dropna()) <= {0, 1}
+        is_zero_or_one = set(y.dropna()) <= {0, 1}
+        return declares_two or y.nunique() == 2 or is_zero_or_one
 
     @classmethod
     def _classes_of(cls, y: pd.Series) -> list[Label]:
-        no, yes = classes = super()._classes_of(y)
+        classes = super()._classes_of(y)
+        no, yes = classes
         if isinstance(yes, str) and not y.cat.ordered:
             warn(
                 f"In {y.name!r}, {yes!r} counts as 1 and {no!r} as 0. To choose, make it true or "
@@ -107,13 +116,11 @@ class ProbitResponse(_Classes):
 
 
 class LogitResponse(ProbitResponse):
-    """Logistic regression."""
+    """Logistic regression: yes with the chance 1 / (1 + exp(−signal))."""
 
     kind = "logit"
     description = "yes or no, with a logit link"
-
-    def location(self, y: np.ndarray, values: Values, offset: np.ndarray) -> Location:
-        return Location(-float(offset.mean()), LOGIT_SPREAD)
+    link_spread = LOGIT_SPREAD
 
     @property
     def emitter(self) -> Emitter:
@@ -121,14 +128,18 @@ class LogitResponse(ProbitResponse):
 
 
 class OrdinalResponse(_Classes):
-    """The first cutpoint is zero, and the parameters are the gaps to the later ones."""
+    """Grades, which say between which cutpoints the signal plus standard normal noise lies.
+
+    In the model the first cutpoint is zero. The parameters are the gaps to the later ones, and each
+    has the name of the cutpoint that it leads to. It is the default for ordered categories.
+    """
 
     kind = "ordinal"
     description = "ordered classes, with a probit link"
     has_many_classes = True
 
     @classmethod
-    def is_default(cls, y: pd.Series, is_integer: bool, given: Mapping[str, float | str]) -> bool:
+    def is_default(cls, y: pd.Series, is_integer: bool, given: Arguments) -> bool:
         return is_categorical(y) and y.cat.ordered and len(y.cat.categories) > 2
 
     @classmethod
@@ -150,39 +161,47 @@ class OrdinalResponse(_Classes):
 
     def fields(self, params: Mapping[str, Numbers]) -> Fields:
         gaps = [params[name] for name in self._cutpoints[1:]]
-        if not gaps:
+        if not gaps:  # There are only two classes.
             return {}
-        return {"cutpoints": numpy_for(gaps).stack([0 * gaps[0], *gaps], 1).cumsum(1)}
+        first_cutpoint = 0 * gaps[0]
+        increments = numpy_for(gaps).stack([first_cutpoint, *gaps], 1)
+        return {"cutpoints": increments.cumsum(1)}
 
     @property
     def emitter(self) -> Emitter:
         return _ordinal
 
-    def reported(self, rows: Rows) -> Rows:
-        """The cutpoints take the place of an intercept."""
-        first, *later = self._cutpoints
-        found = {name: row for name, row in rows.items() if name not in ["Intercept", *later]}
+    def reported(self, rows: SummaryRows) -> SummaryRows:
+        """The rows with the cutpoints themselves, in place of their gaps and any intercept."""
+        first = self._cutpoints[0]
+        later = self._cutpoints[1:]
+        replaced = ["Intercept", *later]
+        shown = {name: row for name, row in rows.items() if name not in replaced}
         position = np.zeros(1)
         if "Intercept" in rows:
             intercept, prior = rows["Intercept"]
             position = -intercept
-            found[first] = position, f"minus the Intercept, {prior}"
+            shown[first] = position, f"minus the Intercept, {prior}"
         for name in later:
             gap, prior = rows[name]
             position = position + gap
-            found[name] = position, f"the one before + {prior}"
-        return found
+            shown[name] = position, f"the one before + {prior}"
+        return shown
 
     def __str__(self) -> str:
         return self._listed(" < ")
 
 
 def _ordinal(cutpoints: Numbers | None = None) -> Ordinal:
+    """The emitter of grades. Without cutpoints there are two classes, which zero divides."""
     return Ordinal([0.0] if cutpoints is None else cutpoints)
 
 
 class ChoiceResponse(_Classes):
-    """Each class but the first has its own coefficients. It is the default for text."""
+    """A choice of the class whose signal plus noise is highest. It is the default for text.
+
+    Each class but the first has its own coefficients.
+    """
 
     kind = "categorical"
     description = "unordered classes, with a probit link"
@@ -190,11 +209,12 @@ class ChoiceResponse(_Classes):
     is_choice = True
 
     @classmethod
-    def is_default(cls, y: pd.Series, is_integer: bool, given: Mapping[str, float | str]) -> bool:
+    def is_default(cls, y: pd.Series, is_integer: bool, given: Arguments) -> bool:
         return is_categorical(y)
 
     def sides(self, y: np.ndarray, values: Values) -> np.ndarray:
-        return 2 * (y[:, None] == np.arange(len(self.classes))) - 1
+        is_chosen = y[:, None] == np.arange(len(self.classes))
+        return np.where(is_chosen, 1, -1)
 
     @property
     def emitter(self) -> Emitter:
@@ -209,7 +229,7 @@ class ChoiceResponse(_Classes):
         centre: float,
         scale: float,
     ) -> Paths:
-        return Paths(y, prob)
+        return Paths(y=y, mean=prob)
 
     def __str__(self) -> str:
         return self._listed(", ")

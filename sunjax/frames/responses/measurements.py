@@ -9,6 +9,7 @@ import numpy as np
 
 from sunjax.frames.priors import Prior, Unknown, unknown_sd
 from sunjax.frames.responses.base import (
+    Arguments,
     Emitter,
     Fields,
     Location,
@@ -16,6 +17,7 @@ from sunjax.frames.responses.base import (
     Response,
     Rule,
     Values,
+    sides_at_ends,
 )
 from sunjax.inputs.types import Numbers
 from sunjax.outcomes.censored import Censored
@@ -25,17 +27,21 @@ from sunjax.outcomes.student import StudentT
 if TYPE_CHECKING:
     import pandas as pd
 
+_ROUNDING = 1e-12  # Relative. A draw that is so near a limit was at it, before its change of units.
+
 
 class _Measurements(Response):
+    """y is the signal plus noise, whose scale is the parameter "sd(noise)"."""
+
     is_measured = True
     is_continuous = True
 
     def location(self, y: np.ndarray, values: Values, offset: np.ndarray) -> Location:
         signals = y - offset
-        return Location(float(signals.mean()), self._spread_of(signals))
+        return Location(middle=float(signals.mean()), spread=self._spread_of(signals))
 
     def parameters(self, scale: float, spread: float) -> list[Unknown]:
-        return [unknown_sd("sd(noise)", 1, scale)]
+        return [unknown_sd("sd(noise)", mean=1, unit=scale)]
 
     def fields(self, params: Mapping[str, Numbers]) -> Fields:
         return {"V": params["sd(noise)"] ** 2}
@@ -45,7 +51,7 @@ class _Measurements(Response):
 
 
 class NormalResponse(_Measurements):
-    """The default for floats."""
+    """Measurements with normal noise. It is the default for floats."""
 
     kind = "continuous"
     description = "measurements with normal noise"
@@ -53,7 +59,7 @@ class NormalResponse(_Measurements):
     is_gaussian = True
 
     @classmethod
-    def is_default(cls, y: pd.Series, is_integer: bool, given: Mapping[str, float | str]) -> bool:
+    def is_default(cls, y: pd.Series, is_integer: bool, given: Arguments) -> bool:
         return not is_integer
 
     @property
@@ -69,18 +75,23 @@ class NormalResponse(_Measurements):
         centre: float,
         scale: float,
     ) -> Paths:
-        return Paths(centre + scale * y, centre + scale * signal[:, :, 0])
+        return Paths(y=centre + scale * y, mean=centre + scale * signal[:, :, 0])
 
 
 class StudentResponse(_Measurements):
-    """For measurements with outliers. The prior of `df` is Juárez and Steel's (2010)."""
+    """Measurements with outliers.
+
+    The prior of `df` is Juárez and Steel's (2010), moved above 2 so that the noise has a variance.
+    """
 
     kind = "student"
     description = "measurements with Student's t noise"
 
     def parameters(self, scale: float, spread: float) -> list[Unknown]:
-        prior = Prior("2 + Gamma(2, rate 0.1)", lambda x: np.log(x - 2) - x / 10)
-        return [*super().parameters(scale, spread), Unknown("df", prior, low=2)]
+        prior = Prior(
+            label="2 + Gamma(2, rate 0.1)", log_density=lambda df: np.log(df - 2) - df / 10
+        )
+        return [*super().parameters(scale, spread), Unknown(name="df", prior=prior, low=2)]
 
     def fields(self, params: Mapping[str, Numbers]) -> Fields:
         return {"df": params["df"], "scale": params["sd(noise)"]}
@@ -91,7 +102,10 @@ class StudentResponse(_Measurements):
 
 
 class CensoredResponse(_Measurements):
-    """The default if a limit is given. An empty limit is none."""
+    """Normal measurements, of which one at or beyond a limit says only that it lies beyond.
+
+    It is the default if a limit is given. A row whose limit is empty has none.
+    """
 
     kind = "censored"
     description = "censored measurements with normal noise"
@@ -101,27 +115,33 @@ class CensoredResponse(_Measurements):
     has_normal_noise = True
 
     @classmethod
-    def is_default(cls, y: pd.Series, is_integer: bool, given: Mapping[str, float | str]) -> bool:
+    def is_default(cls, y: pd.Series, is_integer: bool, given: Arguments) -> bool:
         return "lower" in given or "upper" in given
 
     def rule(self, y: np.ndarray, values: Values) -> Rule:
-        return super().rule(np.clip(y, values["lower"], values["upper"]), values)
+        return super().rule(_within_limits(y, values), values)
 
     def _argument_rule(self, name: str, values: Values) -> Rule:
-        return Rule("above lower", (name == "upper") & (values[name] <= values["lower"]))
+        if name == "upper":
+            is_broken = values["upper"] <= values["lower"]
+        else:  # The lower limit may be anything.
+            is_broken = np.zeros(len(values[name]), bool)
+        return Rule(words="above lower", is_broken=is_broken)
 
     def location(self, y: np.ndarray, values: Values, offset: np.ndarray) -> Location:
-        return super().location(np.clip(y, values["lower"], values["upper"]), values, offset)
+        return super().location(_within_limits(y, values), values, offset)
 
     def sides(self, y: np.ndarray, values: Values) -> np.ndarray:
-        return (1 * (y >= values["upper"]) - (y <= values["lower"]))[:, None]
+        return sides_at_ends(is_lowest=y <= values["lower"], is_highest=y >= values["upper"])
 
     @property
     def emitter(self) -> Emitter:
         return Censored
 
     def negligible(self, is_linear: bool) -> float:
-        return np.inf if is_linear else 0  # Draws off a limit may be rare, but not huge.
+        # Draws off a limit may be rare, and so make most of a mean. But only a transform can make
+        # them huge.
+        return np.inf if is_linear else 0
 
     def paths(
         self,
@@ -135,5 +155,11 @@ class CensoredResponse(_Measurements):
         drawn = centre + scale * y
         # A draw at a limit must equal it, whatever the change of units rounds.
         for limit in values.values():
-            drawn = np.where(abs(drawn - limit) < 1e-12 * (scale + abs(drawn)), limit, drawn)
-        return Paths(drawn, drawn)
+            is_at_limit = abs(drawn - limit) < _ROUNDING * (scale + abs(drawn))
+            drawn = np.where(is_at_limit, limit, drawn)
+        return Paths(y=drawn, mean=drawn)  # The draws' own average serves for the mean.
+
+
+def _within_limits(y: np.ndarray, values: Values) -> np.ndarray:
+    """y, with each value that lies beyond a limit moved to it."""
+    return np.clip(y, values["lower"], values["upper"])

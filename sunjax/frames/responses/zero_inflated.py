@@ -12,11 +12,12 @@ from sunjax.outcomes.negative_binomial import NegativeBinomial
 from sunjax.outcomes.poisson import Poisson
 from sunjax.outcomes.zero_inflated import ZeroInflated
 
-_PROBABILITY = Unknown("probability", Prior("Uniform(0, 1)", np.zeros_like), high=1)
+_UNIFORM = Prior(label="Uniform(0, 1)", log_density=np.zeros_like)
+_PROBABILITY = Unknown(name="probability", prior=_UNIFORM, high=1)
 
 
 class ZeroInflatedPoissonResponse(PoissonResponse):
-    """`probability` is that of such a zero."""
+    """A y that is zero with a learnt `probability`, and otherwise a Poisson count."""
 
     kind = "zero_inflated_poisson"
     description = "zero-inflated Poisson counts, with a log link"
@@ -33,7 +34,10 @@ class ZeroInflatedPoissonResponse(PoissonResponse):
 
 
 class ZeroInflatedNegativeBinomialResponse(ZeroInflatedPoissonResponse, NegativeBinomialResponse):
-    """The same, with a `concentration`."""
+    """A y that is zero with a learnt `probability`, and otherwise a negative binomial count.
+
+    Its first parent adds that parameter to the `concentration` of its second.
+    """
 
     kind = "zero_inflated_negative_binomial"
     description = "zero-inflated negative binomial counts, with a log link"
@@ -41,6 +45,9 @@ class ZeroInflatedNegativeBinomialResponse(ZeroInflatedPoissonResponse, Negative
     @property
     def emitter(self) -> Emitter:
         return _negative_binomial
+
+
+# The emitters.
 
 
 def _poisson(probability: Numbers, exposure: Numbers) -> ZeroInflated:
