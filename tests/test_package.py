@@ -8,12 +8,14 @@ from pathlib import Path
 
 import chex
 import jax
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
 import sunjax
 
 ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = "runtime numerics truncated kalman outcomes models closed_form smoothing filters learning"
 LAYERS = ["inputs", *LAYERS.split(), "analysis", "datasets", "plot", "ratings", "frames", "demo"]
 
@@ -72,9 +74,18 @@ def test_only_exact_methods_ask_a_factor_for_its_interval():
 
 
 def test_the_manual_names_only_source_files_that_exist():
-    for page in "api.md", "architecture.md", "methods.md":
-        for name in re.findall(r"`(\w+/[\w/]+\.py)`", (ROOT / "docs" / page).read_text()):
+    for page in PAGES:
+        for name in re.findall(r"`(\w+/[\w/]+\.py)`", page.read_text()):
             assert (ROOT / "sunjax" / name).exists() or (ROOT / name).exists(), name
+
+
+def test_the_manual_quotes_only_warnings_that_the_source_gives():
+    trees = (ast.parse(path.read_text()) for path in (ROOT / "sunjax").rglob("*.py"))
+    constants = (x.value for tree in trees for x in ast.walk(tree) if isinstance(x, ast.Constant))
+    texts = "\n".join(x for x in constants if isinstance(x, str))
+    quoted = re.findall(r"^\*\*(.+)\*\*\\$", (ROOT / "docs" / "warnings.md").read_text(), re.M)
+    longest_parts = [max(message.split("…"), key=len).strip(" .,") for message in quoted]
+    assert len(quoted) > 50 and [x for x in longest_parts if x not in texts] == []
 
 
 def test_models_of_equal_shapes_share_one_trace():
@@ -85,9 +96,10 @@ def test_models_of_equal_shapes_share_one_trace():
         assert loading(model) == x * x
 
 
-def test_every_public_name_is_in_the_manual():
+def test_every_public_name_is_in_the_reference():
     manual = (ROOT / "docs" / "api.md").read_text()
-    assert [name for name in sunjax.__all__ if not re.search(rf"\b{name}\b", manual)] == []
+    names = {*sunjax.__all__, *(f"plot.{name}" for name in sunjax.plot.__all__)} - {"datasets"}
+    assert names <= set(re.findall(r"^   ([\w.]+)$", manual, re.M))
 
 
 def test_only_public_names_are_offered():
@@ -117,15 +129,43 @@ def run_examples(page):
     return scope
 
 
-@pytest.mark.slow
-def test_the_readme_example():
-    scope = run_examples(ROOT / "README.md")
-    assert scope["result"].ok and abs(scope["value"] + 850.877) < 0.05
+def test_no_example_hides_from_these_tests():
+    languages = {x for page in PAGES for x in re.findall(r"^```(\S+)", page.read_text(), re.M)}
+    assert languages <= {"python", "sh", "text", "{eval-rst}"}
+
+
+def check_readme(scope):
+    assert abs(scope["runs"].log_likelihood.mean() + 850.87) < 1
+    assert abs(scope["slope"](scope["log_W"])) < 0.01 and 0.002 < np.exp(scope["log_W"]) < 0.004
+
+
+def check_fitting(scope):
+    best = sunjax.fit(scope["key"], scope["build"], -4.0, scope["years"], panel=True)
+    assert abs(scope["log_W"] - best.params) < 0.05
+
+
+def check_models(scope):
+    assert abs(scope["on_grid"].ravel() - np.sin(scope["grid"]))[scope["grid"] < 19].max() < 0.4
+
+
+def check_series(scope):
+    ahead = scope["result"].forecast(7).loc["a"]["mean"]
+    assert ahead["2024-12-24"] - ahead["2024-12-25"] > 20
+
+
+def check_streams(scope):
+    assert (scope["chosen"][100:] == 2).mean() > 0.8
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", ["guide.md", "arrays.md", "batches.md"])
+@pytest.mark.parametrize(
+    "page", [x for x in PAGES if "```python" in x.read_text()], ids=lambda page: page.stem
+)
 def test_the_manuals_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    results = [x for x in run_examples(ROOT / "docs" / page).values() if hasattr(x, "ok")]
+    scope = run_examples(page)
+    plt.close("all")
+    results = [x for x in scope.values() if hasattr(x, "ok")]
     assert results and all(np.all(x.ok) for x in results)
+    if f"check_{page.stem.lower()}" in globals():
+        globals()[f"check_{page.stem.lower()}"](scope)

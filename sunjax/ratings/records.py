@@ -51,10 +51,16 @@ class Record(NamedTuple):
 
     def when(self, later: Times | None = None) -> np.ndarray:
         """The games' times (n,) as numbers in the unit, or else other times on the same scale."""
-        times = self.times if later is None else _joined(self.times, later)
-        passed, _ = positions(times, self.unit)
-        numbers = np.asarray(passed, float)
-        return numbers if later is None else numbers[self.num_games :]
+        of_games = np.asarray(positions(self.times, self.unit)[0], float)
+        if later is None:
+            return of_games
+        joined = np.asarray(positions(_joined(self.times, later), self.unit)[0], float)
+        beside_later, of_later = np.split(joined, [self.num_games])
+        # Monthly dates count as whole months, but beside other dates as fractions of their months.
+        # So the later times move back by as much as the games around them have moved.
+        order = np.argsort(beside_later)
+        moves = beside_later[order] - of_games[order]
+        return of_later - np.interp(of_later, beside_later[order], moves)
 
     def followed_by(self, more: Record) -> Record:
         """The games of both records, where the second was read `after` this one."""

@@ -47,7 +47,6 @@ class Timelines(NamedTuple):
 
     def _drifted(self, message: np.ndarray, gap: np.ndarray) -> np.ndarray:
         """A message (2, …) once it has crossed this much time."""
-        gap = np.maximum(
-            gap, 0
-        )  # That to another competitor's game may be negative, and is unused.
+        # The gap to another competitor's game may be negative, and is unused.
+        gap = np.maximum(gap, 0)
         return message / (1 + message[PRECISION] * self.W * gap)

@@ -10,6 +10,7 @@ from scipy import stats
 
 import sunjax
 from sunjax.models.notes import is_independent
+from sunjax.ratings.records import read_record
 from tests.cases import key, quietly
 
 
@@ -61,3 +62,10 @@ def test_a_sum_of_choices_does_not_take_a_correlated_V_for_a_diagonal_one():
 
     total = choice([[1, 0.5], [0.5, 1]]) + choice(1)
     assert not is_independent(total.replace(outcome=sunjax.Binary()))
+
+
+def test_a_date_between_monthly_games_lies_between_them():
+    dates = ["2020-01-28", "2020-02-28", "2020-03-28"]
+    record = read_record(list("aba"), list("bcc"), dates, "month", None)
+    later = record.when(record.read_times("time", ["2020-03-27", "2020-03-28", "2020-03-29"]))
+    assert_allclose(later - record.when()[-1], [-1 / 31, 0, 1 / 31], atol=0.005)
