@@ -108,7 +108,7 @@ def forecast(
     If an earlier y is a covariate, its future values are unknown, and `lagged` names it.
     `lagged={1: 7}` says that column 1 of F holds y seven steps back. Each path fills that column
     from its own outcomes, and at first from the end of `history`. With m > 1 series, a value of
-    `lagged` is `(series, lag)`. Only the rows of F in which the column is not zero throughout are
+    `lagged` is `(series, lag)`. Only the rows of F in which the column is nonzero at some step are
     then filled, or all rows if there is no such row.
 
     Args:

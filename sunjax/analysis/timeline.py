@@ -15,7 +15,6 @@ DatesLike: TypeAlias = Collection[object]
 
 _DAY = np.timedelta64(1, "D")
 _MONTH = np.timedelta64(1, "M")
-_FRIDAY_TO_MONDAY = 3  # In days.
 # The times that tell the usual spacing. More resist a few odd gaps, and fewer follow a change.
 _RECENT_TIMES = 50
 
@@ -88,8 +87,7 @@ def _are_working_days(days: np.ndarray) -> bool:
     """
     if len(days) < 2:
         return False
-    least_gap = np.diff(days).min().astype(int)
-    are_daily = least_gap in (1, _FRIDAY_TO_MONDAY)
+    are_daily = np.busday_count(days[:-1], days[1:]).min() == 1
     skip_a_day = np.ptp(days).astype(int) >= len(days)
     return bool(are_daily and skip_a_day and np.is_busday(days).all())
 

@@ -242,7 +242,7 @@ class Design:
         Every coefficient is a state of it, in the order of the terms.
         """
         response = self.reader.response
-        params = self.params(checks.as_exact("x", x)[None])  # A batch of one.
+        params = self.params(checks.as_float64("x", x)[None])  # A batch of one.
         gaps = gaps_between(rows.steps, since, "day")  # Steps are numbers, which need no unit.
         assert gaps is not None
         dynamics = dynamics_of(self.terms, params, gaps.elapsed[:, None])

@@ -25,12 +25,12 @@ from sunjax.inputs import checks
 from sunjax.inputs.warning import warn
 from sunjax.learning.chains.diagnostics import Wanted
 from sunjax.learning.chains.selection import Selection, select
-from sunjax.learning.joint.sampler import USABLE, sample
+from sunjax.learning.joint.sampler import USABLE_DISTANCE, sample
 from sunjax.runtime.failures import Cause
 from sunjax.runtime.placement import in_float64
 from sunjax.runtime.progress import Status
 from sunjax.runtime.waiting import keep_silent, one_call
-from sunjax.smoothing.rejection_control import FEWEST, Limits, check_limits
+from sunjax.smoothing.rejection_control import FEWEST_PROPOSALS, Limits, check_limits
 
 # The failures that say only that the draws fell short of the tolerance.
 _SHORT_OF_TOLERANCE = {Cause.BUDGET, Cause.UNEVEN_WEIGHTS}
@@ -96,7 +96,7 @@ def independent_fit(
     draws, first_values, failures = sample(seed, target, count, limits, is_bounded, progress)
 
     causes = {cause for (cause, _), happened in failures.items() if happened}
-    if is_bounded and draws.distance <= USABLE:
+    if is_bounded and draws.distance <= USABLE_DISTANCE:
         causes -= _SHORT_OF_TOLERANCE
     failure = ""
     if causes:
@@ -165,6 +165,6 @@ def _rough_draws(
     is_sparse = design.selected[: len(design.a0)]
     shrinkage = np.where(is_sparse, is_sparse.sum() ** 0.5, 1)
     small = dataclasses.replace(design, sd0=design.sd0 / shrinkage)
-    limits = Limits(tolerance=_ROUGH_DISTANCE, budget=FEWEST)
+    limits = Limits(tolerance=_ROUGH_DISTANCE, budget=FEWEST_PROPOSALS)
     draws, _, _ = sample(_seed_from(random), target_of(small, rows), count, limits, False, False)
     return draws.params

@@ -285,7 +285,8 @@ def gaps_between(times: object, since: object, unit: str) -> Gaps | None:
         shown = np.asarray(timeline.shown)
         checks.check_entries("times", shown, elapsed < 0, "not fall below the time before")
     else:
-        is_valid = (elapsed >= 0) & _keeps_gaps(timeline.passed)
+        has_no_gap = len(elapsed) == 1 and not start_is_known
+        is_valid = (elapsed >= 0) & (has_no_gap or _keeps_gaps(timeline.passed))
         elapsed = jnp.where(is_valid, elapsed, jnp.nan)
     return Gaps(elapsed=elapsed, wall=wall, start_is_known=start_is_known)
 
@@ -358,7 +359,7 @@ def _warn_if_like_dates(times: np.ndarray) -> None:
 
 def _keeps_gaps(times: Numbers) -> Array | bool:
     """Whether traced times still hold their gaps. float32 keeps epoch seconds only to 128."""
-    if times.dtype.kind != "f" or len(times) == 1:
+    if times.dtype.kind != "f":
         return True
     rounding = jnp.finfo(times.dtype).eps * jnp.abs(times).max()
     are_exact_integers = (times % 1 == 0).all() & (rounding < 2)

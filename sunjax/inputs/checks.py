@@ -98,7 +98,7 @@ def as_parameter(name: str, value: object) -> Numbers:
     return array if array.dtype.kind == "f" else array.astype(float)
 
 
-def as_exact(name: str, value: object) -> Numbers:
+def as_float64(name: str, value: object) -> Numbers:
     """The value as an array of floats, which are float64 if they are concrete."""
     array = as_parameter(name, value)
     return array if is_traced(array) else array.astype(float)

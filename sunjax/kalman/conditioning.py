@@ -99,7 +99,7 @@ class Products(NamedTuple):
     log_overlap: Numbers  # (B,) As in `Conditioned`.
 
 
-def combine_at_hand(mean: Numbers, root: Numbers, message: Message) -> Products:
+def combine_batch(mean: Numbers, root: Numbers, message: Message) -> Products:
     """`combine` for a batch along the first axis.
 
     Outside `jit` it compiles nothing, since in NumPy's float64 one step is enough.

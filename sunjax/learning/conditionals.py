@@ -24,7 +24,7 @@ import numpy as np
 from jax import Array
 
 from sunjax.inputs.types import Numbers
-from sunjax.kalman.conditioning import combine_at_hand
+from sunjax.kalman.conditioning import combine_batch
 from sunjax.kalman.messages import Message
 from sunjax.kalman.posterior import Posterior
 from sunjax.kalman.sites import Cavities, Sites, log_site_integral
@@ -128,7 +128,7 @@ def filter_all(systems: Systems, sites: Sites) -> Gaussian:
     a0 = batch_first(at_hand(systems.a0), size)
     prior_root = batch_first(at_hand(systems.root), size)
     message = Message(quadratic_form[..., :-1], -quadratic_form[..., -1])
-    mean, root, log_overlap = combine_at_hand(a0, prior_root, message)
+    mean, root, log_overlap = combine_batch(a0, prior_root, message)
     mean = xp.moveaxis(mean, 0, -1).astype(v.dtype)
     root = xp.moveaxis(root, 0, -1).astype(v.dtype)
 

@@ -206,9 +206,9 @@ def local_trend(
     """
     gaps = gaps_between(times, since, unit)
     dtype = checks.float_dtype(W, P0, a0)
-    prior_mean = checks.as_exact("a0", a0)
+    prior_mean = checks.as_float64("a0", a0)
     if prior_mean.ndim == 0:  # It is the level's, and the slope's is zero.
-        prior_mean = checks.as_exact("a0", [prior_mean, 0.0])
+        prior_mean = checks.as_float64("a0", [prior_mean, 0.0])
     return univariate(
         F=[1, 0],
         G=[[1, 1], [0, 1]],
@@ -351,8 +351,8 @@ def ar1(
         >>> sunjax.ar1(0.5, 0.75).P0.item()
         1.0
     """
-    G = checks.as_exact("coefficient", coefficient)
-    variance = checks.as_exact("W", W)
+    G = checks.as_float64("coefficient", coefficient)
+    variance = checks.as_float64("W", W)
     checks.check_shape("coefficient", G, ())
     if not checks.is_traced(G):
         is_stationary = np.abs(G) < 1

@@ -390,7 +390,7 @@ def _first_notes(offset: NumbersLike | None, outcome: Outcome, V: banded.Matrix,
     """What the constructor's arguments say that the model's arrays will not."""
     notes = Notes(labels=index_of("offset", offset), V_is_diagonal=isinstance(V, Banded))
     if offset is not None and not checks.is_traced(offset):
-        unrounded = as_offset("offset", checks.as_exact("offset", offset), m)
+        unrounded = as_offset("offset", checks.as_float64("offset", offset), m)
         notes = notes._replace(offset=np.asarray(unrounded))
     if jax.tree.leaves(outcome) and not checks.is_traced(outcome):
         notes = notes._replace(outcome=jax.tree.map(np.array, outcome))

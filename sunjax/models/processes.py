@@ -66,8 +66,8 @@ def diffusion(
         [[1.0, 0.0], [0.0, 4.0]]
     """
     dtype = checks.float_dtype(A, Q, F, a0, P0)
-    drift = checks.as_exact("A", A)
-    loadings = checks.as_exact("F", F)
+    drift = checks.as_float64("A", A)
+    loadings = checks.as_float64("F", F)
     if drift.ndim == 0:
         drift = drift.reshape(1, 1)
     p = drift.shape[-1]
@@ -88,7 +88,7 @@ def diffusion(
         F=loadings,
         G=G,
         W=W,
-        a0=checks.as_exact("a0", a0),
+        a0=checks.as_float64("a0", a0),
         P0=prior_cov,
         names=state_names,
         gaps=gaps,
@@ -136,8 +136,8 @@ def matern(
     process = Matern.of(order)
     p = len(process.A)
     dtype = checks.float_dtype(variance, length)
-    variance = checks.as_exact("variance", variance)
-    length = checks.as_exact("length", length)
+    variance = checks.as_float64("variance", variance)
+    length = checks.as_float64("length", length)
     checks.check_shape("variance", variance, ())
     checks.check_shape("length", length, ())
     if not checks.is_traced(variance):
@@ -173,7 +173,7 @@ def _as_F(loadings: Numbers, p: int) -> Numbers:
 
 def _covariance(name: str, value: NumbersLike, p: int) -> Numbers:
     """A checked covariance (p, p), for which a scalar or a vector stands for a diagonal."""
-    given = checks.as_exact(name, value)
+    given = checks.as_float64(name, value)
     checks.check_shape(name, given, (), (p,), (p, p))
     matrix = given if given.ndim == 2 else dense(as_matrix(given, p))
     checks.check_covariance(name, matrix)

@@ -41,11 +41,11 @@ def univariate(
     G, W and P0 may be given by their diagonals. If there are `gaps`, G and W are per unit of time.
     What is concrete stays in float64 until it has been stretched over them.
     """
-    loadings = checks.as_exact("F", F)
-    exact_G = checks.as_exact("G", G)
-    exact_W = checks.as_exact("W", W)
-    exact_P0 = checks.as_exact("P0", P0)
-    prior_mean = checks.as_exact("a0", a0)
+    loadings = checks.as_float64("F", F)
+    exact_G = checks.as_float64("G", G)
+    exact_W = checks.as_float64("W", W)
+    exact_P0 = checks.as_float64("P0", P0)
+    prior_mean = checks.as_float64("a0", a0)
     p = loadings.shape[-1]
     checks.check_shape("a0", prior_mean, (), (p,))
     transition = _square("G", exact_G, p)

@@ -134,7 +134,7 @@ def _read_coefficients(coefficients: NumbersLike | None, record: Record) -> np.n
     """The checked coefficients (k,) of the covariates, or None if they are to be learnt."""
     if coefficients is None:
         return None
-    beta = np.ravel(checks.as_exact("coefficients", coefficients))
+    beta = np.ravel(checks.as_float64("coefficients", coefficients))
     checks.check_finite(coefficients=beta)
     k = record.X.shape[1]
     if len(beta) != k:

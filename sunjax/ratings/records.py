@@ -165,7 +165,7 @@ def _column_names(X: object) -> list[Hashable] | None:
 def _read_covariates(X: NumbersLike | None, n: int, after: Record | None) -> np.ndarray:
     """X as a matrix (n, k). If its columns have the names of earlier ones, they get their order."""
     check_numeric("X", X)
-    matrix = np.zeros((n, 0)) if X is None else np.asarray(checks.as_exact("X", X))
+    matrix = np.zeros((n, 0)) if X is None else np.asarray(checks.as_float64("X", X))
     if matrix.ndim == 1:
         matrix = matrix[:, None]
     k = matrix.shape[-1] if after is None else after.X.shape[1]

@@ -35,7 +35,8 @@ class Skills(NamedTuple):
             games at earlier times.
         log_likelihood: the log probability of all results, as expectation propagation approximates
             it. It alone has derivatives.
-        error: a bound on how far any mean is from convergence, in posterior sds.
+        error: to first order, and for a log-concave outcome, a bound on how far any mean is from
+            convergence. Its unit is the sd under the joint posterior, which is larger than `sd`.
         ok: whether that is within the tolerance, and the input is valid.
     """
 

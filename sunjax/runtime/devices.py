@@ -118,7 +118,7 @@ def most_memory() -> int:
     return of_host if of_device is None else max(of_host, of_device)
 
 
-def free_memory(tree: object) -> int:
+def device_memory(tree: object) -> int:
     """The bytes that the device of these arrays can hold, or if that is unknown, the host's."""
     limit = memory_limit(device_of(tree))
     return limit if limit else most_memory()

@@ -60,7 +60,7 @@ from sunjax.smoothing.paths import (
 )
 from sunjax.smoothing.proposals import Proposal, make_proposal
 from sunjax.smoothing.rejection_control import (
-    FEWEST,
+    FEWEST_PROPOSALS,
     Limits,
     Pool,
     check_limits,
@@ -265,7 +265,7 @@ def _choose_paths(
     for_single_paths = empty_pool(count, proposal.start.dtype)
     for_islands = empty_pool(count, proposal.start.dtype, num_segments(proposal))
     # The budget must hold twice as many islands as any answer needs.
-    largest_size = limits.budget / (2 * max(count, FEWEST))
+    largest_size = limits.budget / (2 * max(count, FEWEST_PROPOSALS))
 
     def turn(search: _Search) -> _Search:
         seeds = _seeds(key, search.size)

@@ -31,7 +31,7 @@ from sunjax.truncated.rejection import check_budget
 
 _TAIL = 96  # The largest weights, to which the tail is fitted.
 # Proposals to make at least, if the budget allows. Among fewer, the largest weights are no tail.
-FEWEST = 1000
+FEWEST_PROPOSALS = 1000
 _MOST_PROPOSALS = 2e9  # An id is a uint32, and paths double it.
 
 # The default budget has so many proposals for each draw, and so many over the tolerance. A larger
@@ -180,7 +180,7 @@ def take_in(
     )
     pool = _with_distance(pool, num_weighted=pool.proposed.astype(weight.dtype) / size)
 
-    are_too_few = (pool.proposed < FEWEST * size) | (highest[-1] == -xp.inf)
+    are_too_few = (pool.proposed < FEWEST_PROPOSALS * size) | (highest[-1] == -xp.inf)
     is_doubtful = are_too_few | pool.heavy | (pool.distance > limits.tolerance)
     has_budget = pool.proposed < allowed
     return is_doubtful & has_budget & ~xp.isnan(pool.total), pool

@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import sunjax
+from sunjax.analysis.timeline import continued
+from sunjax.frames.reading.rows import read
 from sunjax.models.notes import is_independent
 from sunjax.ratings.records import read_record
 from tests.cases import key, quietly
@@ -20,7 +22,7 @@ def test_a_binomial_with_a_law_of_its_own_has_no_closed_form():
             return super().log_prob(y, signal) / 2
 
     assert sunjax.sun_filter(sunjax.level(0.1).replace(outcome=sunjax.Binomial(3)), [1, 2])
-    with pytest.raises(ValueError, match="Tempered"):
+    with pytest.raises(ValueError, match="cannot take a Likelihood"):
         sunjax.sun_filter(sunjax.level(0.1).replace(outcome=Tempered(3)), [1, 2])
 
 
@@ -69,3 +71,14 @@ def test_a_date_between_monthly_games_lies_between_them():
     record = read_record(list("aba"), list("bcc"), dates, "month", None)
     later = record.when(record.read_times("time", ["2020-03-27", "2020-03-28", "2020-03-29"]))
     assert_allclose(later - record.when()[-1], [-1 / 31, 0, 1 / 31], atol=0.005)
+
+
+def test_mondays_and_thursdays_do_not_go_on_as_working_days():
+    days = np.datetime64("2024-01-01") + np.array([0, 3, 7, 10, 14, 17], "m8[D]")
+    assert np.diff(continued(days, 4)[-5:]).min() >= np.timedelta64(3, "D")
+
+
+def test_a_category_of_booleans_is_yes_or_no():
+    y = [True, False, True, True]
+    _, rows = read("y ~ 1", pd.DataFrame({"y": pd.Categorical(y)}), None, None)
+    assert rows.y.tolist() == y

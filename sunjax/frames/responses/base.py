@@ -199,7 +199,7 @@ class Response:
     # Results.
 
     def negligible(self, is_linear: bool) -> float:
-        """How much a few huge draws may add to the mean of y, without that mean being withheld.
+        """A mean of y that a few huge draws make is withheld, unless they add less than this.
 
         By default y is bounded, and has no huge draws. `is_linear` is False where the draws are
         taken back through a transform of y, such as a log.

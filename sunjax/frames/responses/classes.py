@@ -21,7 +21,6 @@ from sunjax.frames.responses.base import (
     sides_at_ends,
 )
 from sunjax.frames.terms.base import SummaryRows
-from sunjax.inputs import extras
 from sunjax.inputs.checks import numpy_for
 from sunjax.inputs.types import Numbers
 from sunjax.inputs.warning import warn
@@ -67,8 +66,11 @@ class _Classes(Response):
         return classes
 
     def code(self, y: pd.Series) -> np.ndarray:
-        codes = extras.pd.Index(self.classes).get_indexer(y.astype(object))
-        return np.where(codes < 0, np.nan, codes)  # pandas gives −1 for what is not among them.
+        # A dictionary takes True for 1, which an index of pandas does not.
+        positions = {label: position for position, label in enumerate(self.classes)}
+        which, labels = y.factorize()  # A missing value gets −1, and so the last code.
+        codes = np.array([*(positions.get(label, np.nan) for label in labels), np.nan])
+        return codes[which]
 
     def sides(self, y: np.ndarray, values: Values) -> np.ndarray:
         return sides_at_ends(is_lowest=y == 0, is_highest=y == len(self.classes) - 1)

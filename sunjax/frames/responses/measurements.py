@@ -94,6 +94,7 @@ class StudentResponse(_Measurements):
         return [*super().parameters(scale, spread), Unknown(name="df", prior=prior, low=2)]
 
     def fields(self, params: Mapping[str, Numbers]) -> Fields:
+        """Here "sd(noise)" is the t's scale. The noise's sd is √(df / (df − 2)) times that."""
         return {"df": params["df"], "scale": params["sd(noise)"]}
 
     @property

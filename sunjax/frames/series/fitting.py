@@ -19,7 +19,7 @@ from sunjax.frames.series.labels import series_of
 from sunjax.learning.chains.chain import Draw
 from sunjax.learning.chains.diagnostics import USUAL_EFFECTIVE_DRAWS, Wanted
 from sunjax.learning.chains.sampler import sample_hierarchy
-from sunjax.learning.chains.whitening import DF
+from sunjax.learning.chains.whitening import POPULATION_DF
 from sunjax.runtime.devices import check_memory
 from sunjax.runtime.progress import Status
 from sunjax.runtime.waiting import expect
@@ -129,7 +129,7 @@ def fit_series(design: Design, rows: FrameRows, options: Options, progress: bool
         own_params=draws.x.mT,
         roots=draws.root[:num_sets],
         sites=(panel.sites.ratio, panel.sites.shift),
-        df=DF,
+        df=POPULATION_DF,
     )
     if not design.reader.has_series:  # Groups, which all have the same parameters.
         return of_the_units

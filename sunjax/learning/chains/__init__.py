@@ -6,7 +6,7 @@ The files are listed in an order in which they can be read.
 
 The posterior:
 
-    hierarchy.py       what the sampler is given, and the symbols that all these files use
+    hierarchy.py       what the sampler is given, and the symbols of a hierarchy
     likelihood.py      the units' log likelihood, with its gradient
     ep_sweep.py        one sweep of EP for that, with the gradient in closed form
     whitening.py       coordinates in which the posterior is nearly standard normal

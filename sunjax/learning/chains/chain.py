@@ -6,6 +6,9 @@ A *turn* has two moves, and each is accepted or refused by Metropolis' rule:
 2. shared.py proposes new shared parameters, with the position held.
 
 A turn changes nothing but the state. It says how it went, and adaptation.py learns from that.
+
+Where EP needs sweeps, its sites depend a little on the path. A turn then keeps the posterior
+invariant only up to the mismatch that likelihood.py tolerates.
 """
 
 import math
@@ -96,13 +99,16 @@ def init(
 ) -> ChainState:
     """A start at a draw from the Gaussian approximation that these coordinates stand for.
 
-    If the median of that draw lies beyond its prior, φ starts at the coordinates' centre.
+    If that draw has no density, as when its median lies beyond the prior, a chain could never leave
+    it. Then φ starts at the coordinates' centre.
     """
     state = unevaluated_state(random, hierarchy, whitening, shared)
     position = state.point.position
-    if not is_within_prior(hierarchy, state.phi):
-        position = at_centre(position)
-    return evaluate(hierarchy, state, position)
+    if is_within_prior(hierarchy, state.phi):
+        evaluated = evaluate(hierarchy, state, position)
+        if np.isfinite(evaluated.point.log_density):
+            return evaluated
+    return evaluate(hierarchy, state, at_centre(position))
 
 
 def is_within_prior(hierarchy: Hierarchy, phi: np.ndarray) -> bool:

@@ -25,7 +25,7 @@ from sunjax.runtime.compiling import blank_like, select
 from sunjax.runtime.iterating import Tolerances
 from sunjax.smoothing.sweeps import Progress, run_sweeps
 
-_MOST_SWEEPS = 8  # At one point. Any mismatch that is left lowers its likelihood.
+_MOST_SWEEPS = 8  # At one point. Any beyond the tolerable lowers its likelihood.
 # The *mismatch* is about the error that stale sites leave in a log likelihood. This much for each
 # unit is lost in the error of a trajectory's steps.
 _TOLERABLE_MISMATCH = 0.05

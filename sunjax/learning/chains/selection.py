@@ -21,7 +21,7 @@ from sunjax.kalman.sites import Sites
 from sunjax.learning.chains.diagnostics import USUAL_EFFECTIVE_DRAWS, Mixing, Wanted
 from sunjax.learning.chains.spike_and_slab import SDS, draw_sizes, first_sizes
 from sunjax.learning.conditionals import Systems, filter_all, fit_all
-from sunjax.learning.joint.parameter_proposal import around, refit
+from sunjax.learning.joint.parameter_proposal import around
 from sunjax.learning.joint.particles import draw_paths
 from sunjax.learning.joint.sampler import Target
 from sunjax.runtime.progress import Status
@@ -42,6 +42,7 @@ _PARTICLES = 8  # From which each draw of the states is chosen, unless y is Gaus
 # about ter Braak's 2.38 / √2, which is best for a normal posterior.
 _STEP_FACTORS = 0.2, 1.7
 _LEAST_SD = 1e-12  # Added to the chains' spread, which may be zero.
+_RIDGE = 0.05  # Each variance grows by this share, so that a few points give a regular covariance.
 
 
 class Selection(NamedTuple):
@@ -83,13 +84,21 @@ def select(
     budget = _MOST_TURNS * max(aim / USUAL_EFFECTIVE_DRAWS, 1)
     length = max(wanted.most_draws // target.width, _FEWEST_KEPT)
 
+    state = kernel.init(start)
+    visited = []
+    for turn_number in range(_WARM_UP_TURNS):
+        state = kernel.turn(state, turn_number, guide=state.params)
+        visited.append(state.params)
+        status.show("selecting", turn_number + 1)
+    # From here the proposals must not depend on the chains, or they would narrow the posterior.
+    guide = np.concatenate(visited[_WARM_UP_TURNS // 2 :])
+
     def advanced(state: _State, turns_taken: int, count: int) -> _State:
         for turn_number in range(turns_taken, turns_taken + count):
-            state = kernel.turn(state, turn_number)
+            state = kernel.turn(state, turn_number, guide)
             status.show("selecting", turn_number + 1)
         return state
 
-    state = advanced(kernel.init(start), 0, _WARM_UP_TURNS)
     turns = _WARM_UP_TURNS
     spacing = _FIRST_SPACING
     kept: list[Selection] = []
@@ -128,13 +137,16 @@ class _Kernel(NamedTuple):
         fitted = fit_all(self._narrow_systems(state), sites, cold=True)
         return state._replace(sites=fitted.sweep.sites)
 
-    def turn(self, state: _State, turn_number: int) -> _State:
-        """The chains after both moves. The two kinds of proposal take turns."""
+    def turn(self, state: _State, turn_number: int, guide: np.ndarray) -> _State:
+        """The chains after both moves. The two kinds of proposal take turns.
+
+        `guide` (N, k) is a sample of the parameters, from which the proposals take their shape.
+        """
         if turn_number % 2 == 0:
-            proposed = _step_by_differences(self.random, state.params)
+            proposed = _step_by_differences(self.random, state.params, guide)
             log_proposal_ratio = np.zeros(len(proposed))  # That step is symmetric.
         else:
-            proposed, log_proposal_ratio = _draw_from_a_fit(self.random, state.params)
+            proposed, log_proposal_ratio = _draw_from_a_fit(self.random, state.params, guide)
         state = self._metropolis(state, proposed, log_proposal_ratio)
         return self._gibbs_sweep(state)
 
@@ -236,35 +248,35 @@ class _Kernel(NamedTuple):
         return state._replace(sizes=sizes)
 
 
-# The proposals. Each is made from all B chains at once, with a chain's own value among them. So the
-# Metropolis step is exact only in the limit of many chains.
+# The proposals.
 
 
-def _step_by_differences(random: np.random.Generator, params: np.ndarray) -> np.ndarray:
-    """Each chain's parameters (B, k), moved along the difference of two chains (ter Braak, 2006).
+def _step_by_differences(
+    random: np.random.Generator, params: np.ndarray, guide: np.ndarray
+) -> np.ndarray:
+    """Each chain's parameters (B, k), moved along the difference of two points of the guide.
 
-    Such steps have the posterior's own scales and correlations.
+    Such steps have the posterior's own scales and correlations (ter Braak, 2006).
     """
     num_chains, k = params.shape
-    first = params[random.permutation(num_chains)]
-    second = params[random.permutation(num_chains)]
+    first, second = guide[random.integers(len(guide), size=(2, num_chains))]
     factors = random.uniform(*_STEP_FACTORS, size=(num_chains, 1))
     return params + (first - second) * factors / k**0.5
 
 
 def _draw_from_a_fit(
-    random: np.random.Generator, params: np.ndarray
+    random: np.random.Generator, params: np.ndarray, guide: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Parameters (B, k) from a Student t that is fitted to all the chains' present ones.
+    """Parameters (B, k) from a Student t with the guide's mean and covariance.
 
     Also returns the log (B,) of that law's density at the present ones over that at the new.
     """
-    num_chains = len(params)
-    uncorrelated = around(params.mean(0), np.diag(params.std(0) + _LEAST_SD))
-    mixture = refit(uncorrelated, params, weights=np.ones(num_chains), is_far=False)
-    # Only its wide component is used. The local ones would each be fitted to two or three chains.
-    law = around(mixture.centres[0], mixture.roots[0])
-    proposed = np.asarray(law.draw(_draw_seed(random), np.arange(num_chains)))
+    centre = guide.mean(0)
+    deviations = guide - centre
+    cov = deviations.T @ deviations / len(guide)
+    extra_variance = _RIDGE * np.diag(cov) + _LEAST_SD**2
+    law = around(centre, np.linalg.cholesky(cov + np.diag(extra_variance)))
+    proposed = np.asarray(law.draw(_draw_seed(random), np.arange(len(params))))
     return proposed, np.asarray(law.log_density(params) - law.log_density(proposed))
 
 

@@ -28,11 +28,11 @@ from sunjax.learning.chains.hierarchy import UnitSites
 from sunjax.learning.chains.small_matrices import cholesky, identity, product, solve
 
 # The t's degrees of freedom. With tails so heavy, one odd unit does not move the population.
-DF = 5
+POPULATION_DF = 5
 # The prior of the population's scale in each parameter is log-normal.
 USUAL_SCALE = 0.35  # Its median.
 _LOG_SCALE_SD = 0.7
-# The prior of each slope is normal about zero. A slope is 1 if series differ only in their unit.
+# The prior of each slope is normal about zero. A slope is 1 if series differ only in their scale.
 _SLOPE_SD = 0.7
 
 
@@ -145,10 +145,10 @@ def log_density_of_deviations(deviations: Numbers) -> Numbers:
     """The log density of all units' ε (k, S) under the standard t, up to a constant."""
     k = len(deviations)
     squared_lengths = (deviations**2).sum(0)
-    log_terms = numpy_for(deviations).log1p(squared_lengths / DF)
-    return -(DF + k) / 2 * log_terms.sum()
+    log_terms = numpy_for(deviations).log1p(squared_lengths / POPULATION_DF)
+    return -(POPULATION_DF + k) / 2 * log_terms.sum()
 
 
 def student_weights(squared_lengths: np.ndarray, k: int) -> np.ndarray:
     """The precision of the normal law whose log density has the t's slope, at ε of such lengths."""
-    return (DF + k) / (DF + squared_lengths)
+    return (POPULATION_DF + k) / (POPULATION_DF + squared_lengths)

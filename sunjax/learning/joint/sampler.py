@@ -41,11 +41,11 @@ from sunjax.runtime.internals import is_eager
 from sunjax.runtime.progress import Status
 from sunjax.runtime.results import Estimate, JointDraws
 from sunjax.runtime.waiting import at_hand, expect, loop, namespace, scan
-from sunjax.smoothing.rejection_control import FEWEST, Limits, Pool, empty_pool, take_in
+from sunjax.smoothing.rejection_control import FEWEST_PROPOSALS, Limits, Pool, empty_pool, take_in
 
 Values = TypeVar("Values", bound=Numbers)  # NumPy's arrays outside `jit`, and JAX's inside.
 
-USABLE = 0.1  # The largest distance that a bounded wait accepts.
+USABLE_DISTANCE = 0.1  # The largest distance that a bounded wait accepts.
 _NEAR = 3  # A value is near the posterior if it is within this many spreads of the centre.
 _USUAL_PROPOSALS = 2  # For each draw, when a wait is predicted.
 
@@ -205,7 +205,9 @@ class _Stopping(NamedTuple):
 
     tolerance: float | Numbers  # The caller's, for the whole distance.
     limits: Limits  # The pool's. Their tolerance is for the part that the weights can see.
-    patience: float | Numbers  # After so many proposals, a distance within `USABLE` will do.
+    patience: (
+        float | Numbers
+    )  # After so many proposals, a distance within `USABLE_DISTANCE` will do.
 
 
 def _choose_stopping(limits: Limits, effort: Effort, count: int, bounded: bool) -> _Stopping:
@@ -215,7 +217,7 @@ def _choose_stopping(limits: Limits, effort: Effort, count: int, bounded: bool) 
     limits = limits._replace(tolerance=tolerance - unseen)
     if not bounded:
         return _Stopping(tolerance=tolerance, limits=limits, patience=limits.budget)
-    patience = max(count, FEWEST) * _proposals_worth_waiting_for(effort.particles)
+    patience = max(count, FEWEST_PROPOSALS) * _proposals_worth_waiting_for(effort.particles)
     limits = limits._replace(budget=2 * patience)  # For draws that are not yet even usable.
     return _Stopping(tolerance=tolerance, limits=limits, patience=patience)
 
@@ -325,8 +327,8 @@ def _propose_until_done(
         needs_more, pool = take_in(
             run.pool, proposer.seeds.priorities, batch.log_weights, stopping.limits
         )
-        has_hope = (pool.total > -np.inf) | (pool.proposed < FEWEST)
-        is_patient = (pool.proposed < stopping.patience) | (pool.distance > USABLE)
+        has_hope = (pool.total > -np.inf) | (pool.proposed < FEWEST_PROPOSALS)
+        is_patient = (pool.proposed < stopping.patience) | (pool.distance > USABLE_DISTANCE)
         survivors = store(run.survivors, batch.proposals, pool)
 
         # The first batch may have compiled, so the second is timed.

@@ -31,7 +31,7 @@ from sunjax.numerics.uniforms import seed_of, substream
 from sunjax.outcomes.factors import empty_after
 from sunjax.outcomes.intervals import Intervals
 from sunjax.runtime.compiling import compiled, own_rules, staged
-from sunjax.runtime.devices import check_memory, free_memory, is_cpu
+from sunjax.runtime.devices import check_memory, device_memory, is_cpu
 from sunjax.runtime.failures import FLOAT64, Cause, Failures, either, report, succeeded
 from sunjax.runtime.internals import is_eager
 from sunjax.runtime.padding import rounded_up, take_steps
@@ -181,7 +181,7 @@ def _choose_settings(
     as_on_cpu = is_cpu(model) or max_proposals is not None
     widest = _WIDEST_CPU_BATCH if as_on_cpu else _WIDEST_ACCELERATOR_BATCH
     batch = min(max(4 * count, widest // 4), widest)
-    memory = free_memory(model)
+    memory = device_memory(model)
     bytes_per_proposal = pool_bytes(depth, p, dtype)
     while batch > _NARROWEST_BATCH and bytes_per_proposal * batch > memory * _POOLS_SHARE_OF_MEMORY:
         batch //= 2
