@@ -5,9 +5,10 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadgroup
 
+OLDEST := tests/test_*.py $(addprefix tests/,analysis frames hard inputs kalman models numerics ratings runtime smoothing/test_ep.py)
 SITE ?= build/site
 
-.PHONY: demo docs test test-slow test-weekly lint wheel-check benchmarks paper notebooks
+.PHONY: demo docs test test-oldest test-slow test-weekly lint wheel-check benchmarks paper notebooks
 
 demo: $(VENV)/.demo
 	$(BIN)/python -m sunjax.demo
@@ -20,6 +21,10 @@ docs: $(VENV)/.docs
 
 test: $(VENV)/.test
 	$(PYTEST) -m "not slow" $(ARGS)
+
+# For the oldest supported versions: the folders that lean most on JAX, NumPy and pandas.
+test-oldest: $(VENV)/.test
+	$(PYTEST) -m "not slow" $(OLDEST) $(ARGS)
 
 test-slow: $(VENV)/.test
 	$(PYTEST) -m "slow and not weekly" $(ARGS)

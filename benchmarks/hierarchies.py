@@ -14,7 +14,7 @@ import pandas as pd
 from scipy import stats
 
 import sunjax
-from sunjax.learning.chains.whitening import DF, USUAL_SCALE
+from sunjax.learning.chains.whitening import POPULATION_DF, USUAL_SCALE
 
 SDS = ["sd(noise)", "sd(level|g)", "sd(1|g)"]  # In the order of the law's parameters.
 SCALE_SPREAD = SLOPE_SPREAD = 0.7  # The priors of that law, as the manual gives them.
@@ -66,7 +66,7 @@ def oracle(y, truth, random, turns=12_000):
 
     def log_density(theta):
         e = np.linalg.inv(root_of(theta, 3)) @ (points - theta[:3, None])
-        law = (1 + (e * e).sum(0) / DF) ** (-(DF + 3) / 2)
+        law = (1 + (e * e).sum(0) / POPULATION_DF) ** (-(POPULATION_DF + 3) / 2)
         prior = np.r_[
             (theta[:3] - np.log(truth)) / 0.5,
             (theta[3:6] - np.log(USUAL_SCALE)) / SCALE_SPREAD,
@@ -132,7 +132,9 @@ def ranks_of_the_truth(outcome, is_shared, seed, count=6, steps=16):
 
     scales = np.log(USUAL_SCALE) + SCALE_SPREAD * random.normal(size=k)
     theta = np.r_[np.zeros(k), scales, SLOPE_SPREAD * random.normal(size=k * (k - 1) // 2)]
-    e = random.normal(size=(k, count)) / np.sqrt(random.chisquare(DF, count) / DF)
+    e = random.normal(size=(k, count)) / np.sqrt(
+        random.chisquare(POPULATION_DF, count) / POPULATION_DF
+    )
     *noise, step, first = np.exp(root_of(theta, k) @ e) * [[truth[name]] for name in medians]
     z = truth["Intercept"] + levels(random, first, step, steps)
     if is_shared:

@@ -82,7 +82,7 @@ def test_float64_goes_to_the_host_if_it_must_or_is_quicker(
 
 def test_the_exact_samplers_batch_suits_the_budget_and_the_memory(monkeypatch):
     def batch(n, p, count, limit, **options):
-        monkeypatch.setattr(sampling, "free_memory", lambda _: limit)
+        monkeypatch.setattr(sampling, "device_memory", lambda _: limit)
         model = sunjax.regression(np.ones((n, p)), W=0.1)
         with pytest.raises(StopIteration) as stopped:
             sunjax.sample_smoothing(key(), model, np.ones(n), count, **options)
