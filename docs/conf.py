@@ -38,7 +38,7 @@ default_role = "literal"
 autodoc_typehints = "none"  # The docstrings give shapes, which say more than types do.
 autodoc_member_order = "bysource"
 napoleon_use_ivar = True
-templates_path = ["_site/templates"]
+templates_path = [str(Path(__file__).parent / "_site" / "templates")]
 # On some file systems, the pages of `forecast` and `Forecast` would be one file.
 autosummary_filename_map = {
     f"sunjax.{name}": f"sunjax.{name}-class"

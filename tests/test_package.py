@@ -145,7 +145,7 @@ def check_fitting(scope):
 
 
 def check_models(scope):
-    assert abs(scope["on_grid"].ravel() - np.sin(scope["grid"]))[scope["grid"] < 19].max() < 0.4
+    assert abs(scope["mean"] - np.sin(scope["grid"]))[scope["grid"] < 19].max() < 0.4
 
 
 def check_series(scope):

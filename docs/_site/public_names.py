@@ -33,9 +33,9 @@ def source_module(app: Sphinx, module: str, attribute: str) -> str | None:
     return inspect.unwrap(item).__globals__["__name__"]
 
 
-def skip_fields(app: Sphinx, kind: str, name: str, item: object, skip: bool, _: object) -> bool:
+def skip_fields(app: Sphinx, kind: str, name: str, item: object, *_: object) -> bool | None:
     """A named tuple's docstring explains its fields, so their own stock docstrings are left out."""
-    return skip or str(item.__doc__).startswith("Alias for field number")
+    return True if str(item.__doc__).startswith("Alias for field number") else None
 
 
 def setup(app: Sphinx) -> dict[str, bool]:

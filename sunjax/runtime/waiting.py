@@ -36,7 +36,9 @@ _BRIEF = 1e-3
 _NAPS_PER_WAIT = 30
 _LONGEST_NAP = 0.1  # Seconds.
 
-_DEFAULT_REMEDY = "Fewer draws, particles or trials, or a lower max_proposals, shorten it."
+_DEFAULT_REMEDY = (
+    "A first call also compiles. Fewer draws, particles, steps or proposals shorten the rest."
+)
 
 
 @dataclasses.dataclass

@@ -18,6 +18,7 @@ import sunjax
 from sunjax.frames.reading.rows import read
 from sunjax.frames.responses import OUTCOMES
 from sunjax.frames.series import choice
+from sunjax.learning.chains import sampler
 from tests import cases
 
 slow = pytest.mark.slow
@@ -213,7 +214,8 @@ def test_the_tables_of_series():
     assert (abs(forecast["mean"] - np.mean(drawn, 0)) < 0.25 * np.std(drawn, 0)).all()
     width = np.ptp(np.quantile(drawn, [0.05, 0.95], 0), 0)
     assert_allclose(forecast.upper - forecast.lower, width, rtol=0.25)
-    assert_allclose(result.simulate(AHEAD).mean(axis=1), forecast["mean"], atol=0.05)
+    paths = result.simulate(AHEAD)
+    assert (abs(paths.mean(axis=1) - forecast["mean"]) < 4 * paths.sem(axis=1)).all()
     assert list(result.groups("g").index) == [f"s{i}" for i in range(6)]
     assert [ax.get_title("left") for ax in result.plot(AHEAD, series=["s1", "s3"])] == ["s1", "s3"]
     assert "R-hat" in repr(result) and np.isnan(result.distance)
@@ -290,36 +292,69 @@ def outcome_of(kind):
     }[kind]
 
 
-@slow
-@pytest.mark.parametrize("kind", sorted(OUTCOMES.keys() - {"continuous", "poisson"}))
-def test_every_outcome_follows_its_series(kind):
+@pytest.fixture
+def short_chains(monkeypatch):
+    """Too short to mix, but long enough to find the signal."""
+    schedule = sampler._COSTLY.warm_up._replace(windows=(4, 4))
+    for plan in "_CHEAP", "_COSTLY":
+        monkeypatch.setattr(sampler, plan, sampler._Plan(schedule, least=8))
+    monkeypatch.setattr(sampler, "_is_done", lambda *_: True)
+
+
+def fit_that_follows_the_signal(kind):
     y, options = outcome_of(kind)
     frame = PANEL.assign(y=y)
     result = sunjax.infer("y ~ x + (level() | g)", frame, time="t", outcome=kind, **options)
     fitted = result.fitted()
     score = fitted["mean"] if "mean" in fitted else fitted.iloc[:, -1] - fitted.iloc[:, 0]
-    assert result.ok and stats.spearmanr(score, PANEL.z)[0] > 0.2 + PANEL.x.corr(PANEL.z)
+    assert stats.spearmanr(score, PANEL.z)[0] > 0.2 + PANEL.x.corr(PANEL.z)
+    return result
+
+
+@slow
+@cases.quietly
+@pytest.mark.parametrize("kind", sorted(OUTCOMES.keys() - {"continuous", "poisson", "binary"}))
+def test_short_chains_find_the_series_of_every_outcome(short_chains, kind):
+    assert fit_that_follows_the_signal(kind).simulate(AHEAD).notna().all(axis=None)
+
+
+@slow
+@pytest.mark.parametrize("kind", sorted(OUTCOMES.keys() - {"continuous", "poisson"}))
+def test_every_outcome_follows_its_series(kind):
+    result = fit_that_follows_the_signal(kind)
+    assert result.ok
     assert result.forecast(AHEAD.query("g != 'new'")).notna().all(axis=None)
     assert result.simulate(AHEAD).notna().all(axis=None)  # A new series' counts may have no mean.
     tested = result.backtest(1, start=33)
     assert len(tested) == 12 and -4 < tested.log_score.mean() < 2
 
 
-@slow
-@pytest.mark.parametrize(
-    "terms",
-    [
-        "trend() + (ar(2) + season(12) + x | g) + noise()",
-        "drift(x) + season(12, harmonics=1, drift=True) + (trend(damped=True) + lag(1) | g)",
-        "sparse(x + t) + holidays('US') + (1 | h) + (level() + holidays('US') + drift(x) | g)",
-        "lag(1) + (ar1() + sparse(x + z) + season(12, harmonics=1, drift=True) | g)",
-    ],
-    ids=["trend", "drift", "holidays", "lag"],
-)
-def test_every_term_works_before_a_bar_and_beside_one(terms):
-    def dated(frame):
-        return frame.assign(day=pd.Timestamp("2023-12-10") + pd.to_timedelta(frame.t, "D"))
+TERMS = {
+    "trend": "trend() + (ar(2) + season(12) + x | g) + noise()",
+    "drift": "drift(x) + season(12, harmonics=1, drift=True) + (trend(damped=True) + lag(1) | g)",
+    "holidays": (
+        "sparse(x + t) + holidays('US') + (1 | h) + (level() + holidays('US') + drift(x) | g)"
+    ),
+    "lag": "lag(1) + (ar1() + sparse(x + z) + season(12, harmonics=1, drift=True) | g)",
+}
 
+
+def dated(frame):
+    return frame.assign(day=pd.Timestamp("2023-12-10") + pd.to_timedelta(frame.t, "D"))
+
+
+@slow
+@cases.quietly
+@pytest.mark.parametrize("name", ["trend", "drift", "holidays"])
+def test_short_chains_find_the_signal_with_every_term(short_chains, name):
+    result = sunjax.infer(f"y ~ {TERMS[name]}", dated(PANEL), time="day")
+    error = result.fitted()["mean"].to_numpy() - PANEL.z
+    assert error.std() < (PANEL.y - PANEL.z).std()
+
+
+@slow
+@pytest.mark.parametrize("terms", TERMS.values(), ids=TERMS)
+def test_every_term_works_before_a_bar_and_beside_one(terms):
     result = sunjax.infer(f"y ~ {terms}", dated(PANEL), time="day")
     error = result.fitted()["mean"].to_numpy() - PANEL.z
     assert result.ok and error.std() < 0.27

@@ -121,6 +121,17 @@ def name(part):
     [pytest.param(*pair, marks=[pytest.mark.slow] * (pair != PAIRS[0])) for pair in PAIRS],
     ids=name,
 )
+def test_a_gradient_of_a_batch_and_one_more_order_trace(call, build):
+    """The other orders take turns, so that each meets nearly every call and every model."""
+    first, *others = ORDERS.values()
+    turn = CALLS.index(call) if call in CALLS else 0
+    f, y = function_and_data(call, build)
+    for order in first, others[(2 * turn + MODELS.index(build)) % len(others)]:
+        assert jax.eval_shape(order(f), 0.8, y).shape == ()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("call", "build"), PAIRS, ids=name)
 def test_every_order_traces(call, build):
     f, y = function_and_data(call, build)
     for order in ORDERS.values():
