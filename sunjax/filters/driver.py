@@ -204,7 +204,12 @@ def check_state(state: FilterState, method: FilterMethod, d: int, p: int) -> Non
             f"state must come from run_filter or warm_start, but is {type(state).__name__}"
         )
     shape_of_means = (p, method._num_components)
-    checks.check_shape("state (states, particles)", state.particles.means, shape_of_means)
+    if state.particles.means.shape != shape_of_means:
+        raise ValueError(
+            f"state (states, particles) has shape {state.particles.means.shape}, but the model and "
+            f"the method need {shape_of_means}. Go on with those that made the state. To change "
+            "the number of particles, pass draws of the state to warm_start."
+        )
     # At time 0 the steps that are held back are empty, and can be replaced.
     if state.lag is not None and not checks.is_traced(state.time) and np.asarray(state.time) > 0:
         checks.check_shape("state (k, m, p)", state.lag.steps.H, (method._lag, d, p))

@@ -282,6 +282,11 @@ def gaps_between(times: object, since: object, unit: str) -> Gaps | None:
     wall = xp.diff(timeline.wall) + assumed
 
     if xp is np:
+        if elapsed[0] < 0:
+            raise ValueError(
+                f"since is {since}, which is after times[0]. It must be the time of the step "
+                "before these, such as the last time of the stream's previous piece."
+            )
         shown = np.asarray(timeline.shown)
         checks.check_entries("times", shown, elapsed < 0, "not fall below the time before")
     else:

@@ -64,7 +64,10 @@ def as_array(name: str, value: object) -> Numbers:
     try:
         array = np.asarray(value)
     except ValueError as error:
-        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+        raise ValueError(
+            f"{name} must be a rectangular array of numbers. Pad series of different lengths with "
+            f"NaN, which counts as missing. NumPy says: {error}"
+        ) from None
     # The second test is for JAX's own floats, such as bfloat16.
     if array.dtype.kind in "biuf" or jnp.issubdtype(array.dtype, jnp.floating):
         return array

@@ -138,6 +138,7 @@ def check_series(model: DynamicProbit, y: NumbersLike) -> Numbers:
         outcome._check_axes(len(y), m)
     n = model.num_steps or "n"  # To the checks, a letter stands for any size.
     if m == 1 or outcome._joint:
+        _check_not_a_batch(y, model.num_steps)
         checks.check_shape("y", y, (n,), (n, 1))
     else:
         checks.check_shape("y", y, (n, m))
@@ -146,6 +147,16 @@ def check_series(model: DynamicProbit, y: NumbersLike) -> Numbers:
     _check_users_outcomes(model, y)
     _check_known_where_observed(model, y)
     return y if checks.is_traced(y) else y.astype(float)
+
+
+def _check_not_a_batch(y: Numbers, num_steps: int | None) -> None:
+    """Refuse a y that has a row for each of several series, where the model takes one."""
+    is_table = y.ndim == 2 and min(y.shape) > 1
+    if is_table and num_steps in (None, y.shape[1]):
+        raise ValueError(
+            f"y has shape {y.shape}, but the model has one series. For a batch of series, use "
+            "jax.vmap or sunjax.map_batch, or fit(…, panel=) to learn what they share."
+        )
 
 
 def read_outcomes(outcome: Outcome, m: int, y: object) -> Numbers:

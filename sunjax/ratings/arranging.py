@@ -53,7 +53,7 @@ def arrange(
     is_real = np.arange(num_places) < len(game)
     players = xp.where(is_real, xp.asarray(appearances.players)[origins], NOBODY)
     sign = xp.where(is_real, xp.asarray(appearances.sign)[origins], 0)
-    sorted_times = times[rows]
+    sorted_times = xp.asarray(times)[rows]
     first_time = sorted_times[0]
     since_start = sorted_times - first_time
     chains = make_chains(players, since_start[game[origins]])

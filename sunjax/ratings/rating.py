@@ -109,6 +109,8 @@ def rate(
     played = ~np.isnan(results)
 
     notes = doubts.about_record(record, played)
+    if X is None and coefficients is not None and np.size(coefficients) > 0:
+        notes.append("coefficients were given without X, so they play no part.")
     if outcome is None and not (results == 0).any():
         notes.append(
             "y is read as 0 for a loss of first, 1 for a draw and 2 for a win, and no game was "

@@ -72,3 +72,11 @@ def test_a_damaged_byte_is_refused_or_harmless(tmp_path):
         else:
             chex.assert_trees_all_equal(loaded, state)
     assert refused > len(data) / 26
+
+
+def test_a_state_of_another_number_of_particles_is_refused_with_the_remedy():
+    state = sunjax.load_state(FORMATS[0])
+    with pytest.raises(ValueError, match=r"has shape \(1, 4\).* need \(1, 8\).*warm_start"):
+        sunjax.run_filter(
+            jax.random.key(0), sunjax.level(0.1), np.ones(1), sunjax.Lookahead(8), state=state
+        )

@@ -65,6 +65,7 @@ def test_the_bar_is_read_as_in_lme4(term, expected):
         ("x:(1 | g)", r"write \(0 \+ x \| g\)"),
         ("(0 | g)", r"write \(1 \| g\)"),
         ("(1 | g + h)", "one grouping"),
+        ("(0 + (1 | h) | g)", "a bar within a bar"),
         ("(1 | np.log(x))", "followed by a column"),
         ("(offset(x) | g)", "outside"),
         ("drift((x | g))", r"\(drift\(x\) \| g\)"),

@@ -61,6 +61,7 @@ def test_every_container_gives_the_same_model_and_result():
         ([1, "0", 0, 1], r"y\[1\] is '0'"),
         ([1, 0, 1], r"y has shape \(3,\), but must have shape \(4,\) or \(4, 1\)"),
         (np.ones((4, 2)), r"y has shape \(4, 2\)"),
+        (np.ones((3, 4)), "For a batch of series"),
     ],
 )
 def test_bad_outcomes_are_named(y, message):

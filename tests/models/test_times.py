@@ -58,6 +58,7 @@ def test_dates_count_in_days_and_a_stream_goes_on_from_the_last():
     ("call", "message"),
     [
         (lambda: sunjax.level(1, times=[0, 2, 1]), r"times\[2\] is 1"),
+        (lambda: sunjax.level(1, times=[1, 2], since=3), r"since is 3, which is after times\[0\]"),
         (lambda: sunjax.level(1, times=[0, np.nan]), r"times\[1\] is nan"),
         (lambda: sunjax.ar1(-0.5, 1, times=[0, 0.5]), "coefficient is negative"),
         (lambda: sunjax.regression([[1], [1]], W=1, times=[0]), "times has shape"),

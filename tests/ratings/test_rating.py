@@ -190,6 +190,8 @@ def test_traced_games_lower_for_a_gpu_and_equal_concrete_ones():
     compiled = jax.jit(run)
     assert_allclose(compiled(*arguments).mean, plain(GAMES)[0], atol=0.005)
     assert not compiled(arguments[0], arguments[0], *arguments[2:]).ok
+    with_known_times = jax.eval_shape(lambda *sides: run(*sides, *arguments[2:]), *arguments[:2])
+    assert with_known_times.mean.shape == (len(GAMES), 2)
 
 
 def test_the_accelerators_scan_equals_the_cpus(monkeypatch):
@@ -214,3 +216,9 @@ def test_the_accelerators_scan_equals_the_cpus(monkeypatch):
 def test_a_bad_row_is_named(column, value, message):
     with pytest.raises(ValueError, match=message):
         rate(GAMES.assign(**{column: GAMES[column].mask(GAMES.index == 7, value)}))
+
+
+def test_coefficients_without_covariates_are_named():
+    with pytest.warns(match="coefficients were given without X"):
+        ratings = sunjax.rate(GAMES["first"], GAMES.second, GAMES.y, times=GAMES.t, **GIVEN)
+    assert ratings.coefficients.shape == (0,)

@@ -128,6 +128,8 @@ def _summands_of_bar(symbol: str, left: OrderedSet, right: OrderedSet) -> Ordere
         )
     if any(factor.eval_method.value != "lookup" for factor in groupings[-1].factors):
         raise ValueError(f"In {text}, the bar must be followed by a column. Compute it as one.")
+    if any(bar_of(factor) for summand in left for factor in summand.factors):
+        raise ValueError(f"{text} has a bar within a bar. For nested groups, write (1 | a/b).")
     if not len(left):
         raise ValueError(f"{text} is empty. For an intercept in each group, write (1 | g).")
 

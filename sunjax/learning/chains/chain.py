@@ -106,7 +106,7 @@ def init(
     position = state.point.position
     if is_within_prior(hierarchy, state.phi):
         evaluated = evaluate(hierarchy, state, position)
-        if np.isfinite(evaluated.point.log_density):
+        if np.isfinite(float(evaluated.point.log_density)):
             return evaluated
     return evaluate(hierarchy, state, at_centre(position))
 
