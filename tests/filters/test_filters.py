@@ -201,7 +201,7 @@ def test_memory_without_draws_is_not_particles_times_steps():
             lambda: sunjax.run_filter(
                 key(), sunjax.level(1), [1], Optimal(9), state=sunjax.warm_start(EKF(), [[0], [1]])
             ),
-            r"has shape \(1, 1\), but must have shape \(1, 9\)",
+            r"has shape \(1, 1\), but the model and the method need \(1, 9\)",
         ),
     ],
 )
