@@ -62,8 +62,9 @@ def diffusion(
 
     Example:
         >>> spring = [[0, 1], [-4, -0.5]]  # Its frequency is 2, and it is damped.
-        >>> sunjax.diffusion(spring, [0, 4], [1, 0], times=[0, 0.1, 2.5]).P0.tolist()
-        [[1.0, 0.0], [0.0, 4.0]]
+        >>> model = sunjax.diffusion(spring, [0, 4], [1, 0], times=[0, 0.1, 2.5])
+        >>> model.P0.diagonal().tolist()  # The stationary variances of its position and speed.
+        [1.0, 4.0]
     """
     dtype = checks.float_dtype(A, Q, F, a0, P0)
     drift = checks.as_float64("A", A)

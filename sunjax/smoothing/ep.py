@@ -48,6 +48,9 @@ from sunjax.smoothing.sweeps import Progress, run_sweeps
 
 _MAX_SWEEPS = 1000
 _FASTEST = 0.05  # No sweep is trusted to leave less than this share of the error before it.
+# A margin on that share, as judged from the last two sweeps. A gradient's error is of first order
+# in the sites' error, and without the margin it shows in the fourth decimal in float32.
+_MARGIN = 3
 # For the error in the mean or sd of any z, in its own sds. Rounding may keep it above the aim.
 _FLOAT32_TOLERANCES = Tolerances(aim=1e-4, accept=1e-2)
 _FLOAT64_TOLERANCES = Tolerances(aim=1e-9, accept=1e-5)
@@ -161,7 +164,7 @@ def _sweep_from(system: StateSpace, first_sites: Sites, tolerances: Tolerances) 
         # nearly right and together far off. The fall of the mismatch shows how much of it is left.
         mismatch = (jnp.abs(progress.shift) + jnp.abs(progress.sharpening)).max()
         share_left = jnp.where(mismatch < last.mismatch, mismatch / last.mismatch, 1)
-        error = progress.moved.max() * jnp.maximum(share_left, _FASTEST)
+        error = progress.moved.max() * jnp.clip(_MARGIN * share_left, _FASTEST, 1)
         return new._replace(mismatch=mismatch), error
 
     end, converged = run_sweeps(

@@ -26,7 +26,8 @@ def joined(x):
 
 
 def measured(x):
-    pieces = sunjax.ar1(x, 0.1, times=TIMES) + sunjax.seasonal(4, W=x / 10, times=TIMES)
+    when = {"times": TIMES, "since": 0}
+    pieces = sunjax.ar1(x, 0.1, **when) + sunjax.seasonal(4, W=x / 10, **when)
     return pieces.replace(outcome=sunjax.Continuous(), V=x)
 
 
