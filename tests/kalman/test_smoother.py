@@ -83,16 +83,24 @@ def test_moments_evidence_and_gradient_match_dense_algebra(unoptimised, float64,
     )
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("n", "on_a_cpu", "on_a_gpu"), [(200, 200, 16), (2**14, 512, 128)])
-def test_a_long_series_runs_in_lanes_and_on_an_accelerator_any(n, on_a_cpu, on_a_gpu):
+def longest_loop(n, platform):
     program = jax.jit(sunjax.loo).trace(sunjax.level(0.1), np.ones(n))
+    text = program.lower(lowering_platforms=(platform,)).as_text()
+    return max(map(int, re.findall(r"cond \{\s+%\w+ = stablehlo.constant dense<(\d+)>", text)))
 
-    def longest_loop(platform):
-        text = program.lower(lowering_platforms=(platform,)).as_text()
-        return max(map(int, re.findall(r"cond \{\s+%\w+ = stablehlo.constant dense<(\d+)>", text)))
 
-    assert longest_loop("cpu") == on_a_cpu and longest_loop("cuda") == on_a_gpu
+@pytest.mark.slow
+def test_a_long_series_runs_in_lanes():
+    assert longest_loop(2**14, "cpu") == 512
+    assert longest_loop(2**14, "cuda") == 128
+
+
+@pytest.mark.slow
+def test_a_short_series_runs_in_lanes_only_on_an_accelerator(monkeypatch):
+    """It is traced for the device in use alone. The lengths differ, so that no trace is shared."""
+    assert longest_loop(200, "cpu") == 200
+    monkeypatch.setattr("sunjax.kalman.smoother.is_cpu", lambda: False)
+    assert longest_loop(201, "cuda") == 16
 
 
 @pytest.mark.parametrize("count", [1, 3])
