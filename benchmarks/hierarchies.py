@@ -14,10 +14,14 @@ import pandas as pd
 from scipy import stats
 
 import sunjax
+from sunjax.learning.chains.diagnostics import Mixing
 from sunjax.learning.chains.whitening import POPULATION_DF, USUAL_SCALE
 
 SDS = ["sd(noise)", "sd(level|g)", "sd(1|g)"]  # In the order of the law's parameters.
 SCALE_SPREAD = SLOPE_SPREAD = 0.7  # The priors of that law, as the manual gives them.
+# The turns of the oracle's chain, by the number of series. About 50 make an effective draw.
+TURNS = {5: 200_000, 300: 100_000, 3000: 40_000}
+WARM_UP = 6000
 
 
 def log_normal(median, sd=0.5):
@@ -55,7 +59,7 @@ def likelihoods_on_a_grid(y, axes):
     return np.exp(total - total.max(1, keepdims=True)).astype(np.float32)
 
 
-def oracle(y, truth, random, turns=12_000):
+def oracle(y, truth, random, turns):
     """Draws of the three medians. The grid lies about the truth."""
     spans = (2, 41), (3, 31), (3, 25)
     axes = [
@@ -77,7 +81,7 @@ def oracle(y, truth, random, turns=12_000):
     theta = np.r_[np.log(truth), [np.log(0.3)] * 3, 0, 0, 0]
     here, root, path = log_density(theta), 0.3 * np.eye(9) / len(y) ** 0.5, []
     for turn in range(turns):
-        if turn % 500 == 499 and turn < turns / 3:
+        if turn % 500 == 499 and turn < WARM_UP:
             root = 0.7 * np.linalg.cholesky(
                 np.cov(np.transpose(path[turn // 2 :])) + 1e-6 * np.eye(9)
             )
@@ -85,7 +89,7 @@ def oracle(y, truth, random, turns=12_000):
         if np.log(random.random()) < there - here:
             theta, here = proposed, there
         path.append(theta)
-    return np.exp(path[turns // 3 :])[:, :3]
+    return np.exp(path[WARM_UP:])[:, :3]
 
 
 def against_the_oracle(count, is_strong, seeds):
@@ -93,7 +97,7 @@ def against_the_oracle(count, is_strong, seeds):
     noise, step, first = truth[:, None] * np.exp(0.3 * random.normal(size=(3, count)))
     steps = 100 if is_strong else 24
     y = levels(random, first, step, steps) + noise[:, None] * random.normal(size=(count, steps))
-    exact = oracle(y, truth, random)
+    exact = oracle(y, truth, random, TURNS[count])
     priors = dict(zip(SDS, map(log_normal, truth), strict=True)) | {"Intercept": (0, 1e-6)}
     errors, ratios, by_default = [], [], []
     for seed in range(seeds):
@@ -110,6 +114,7 @@ def against_the_oracle(count, is_strong, seeds):
     return {
         "series": count,
         "data": "strong" if is_strong else "weak",
+        "the oracle's effective draws": round(Mixing.of(exact.T[:, None]).effective_draws),
         "worst mean, in sds": float(np.max(errors)),
         "ratios of sds": f"{min(ratios):.2f} to {max(ratios):.2f}",
         "worst by default, times √effective_draws": float(max(by_default)),
