@@ -140,20 +140,6 @@ def against_nuts(options):
         yield from polls(options.polls)
 
 
-def hospital(path):
-    frame = pd.read_csv(path).melt("month", var_name="ward", value_name="cases")
-    past, held, start = frame[frame.month < "2006"], frame[frame.month >= "2006"], time.time()
-    drawn = sunjax.infer(WARDS, past, time="month", outcome="negative_binomial").simulate(held)
-    q, y = np.arange(1, 10)[:, None] / 10, held.cases.to_numpy()
-    error = y - np.quantile(drawn, q.ravel(), 1, method="inverted_cdf")
-    lower, upper = np.quantile(drawn, [0.05, 0.95], 1, method="nearest")
-    yield {
-        "weighted quantile loss": 2 * np.maximum(q * error, (q - 1) * error).mean() / y.mean(),
-        "90% intervals cover": ((lower <= y) & (y <= upper)).mean(),
-        "seconds": time.time() - start,
-    }
-
-
 def influenza(cases, districts):
     frame = pd.read_csv(cases).melt("week", var_name="district", value_name="cases")
     frame = frame.merge(pd.read_csv(districts, dtype={"district": str}))
@@ -174,8 +160,6 @@ def scaling(options):
 def tables(options):
     if peers.installed("numpyro"):
         yield "Against NUTS: errors in posterior sds", against_nuts(options)
-    if options.hospital:
-        yield "767 hospital series, with the last year held out", hospital(options.hospital)
     if options.influenza:
         yield "Influenza in 140 districts, over the last 104 weeks", influenza(*options.influenza)
     yield "Series of 40 monthly counts", scaling(options)

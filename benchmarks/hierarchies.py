@@ -68,8 +68,12 @@ def oracle(y, truth, random, turns):
     table = likelihoods_on_a_grid(y, axes)
     points = np.stack(np.meshgrid(*axes, indexing="ij")).reshape(3, -1)
 
+    # A law that is narrower than the grid would lock onto its points, so it counts as this wide.
+    least_log_scales = np.log([0.6 * (axis[1] - axis[0]) for axis in axes])
+
     def log_density(theta):
-        e = np.linalg.inv(root_of(theta, 3)) @ (points - theta[:3, None])
+        resolved = np.r_[theta[:3], np.maximum(theta[3:6], least_log_scales), theta[6:]]
+        e = np.linalg.inv(root_of(resolved, 3)) @ (points - theta[:3, None])
         law = (1 + (e * e).sum(0) / POPULATION_DF) ** (-(POPULATION_DF + 3) / 2)
         prior = np.r_[
             (theta[:3] - np.log(truth)) / 0.5,

@@ -7,7 +7,7 @@ from common import parser, report
 QUESTIONS = ["first_calls", "fitting", "posterior", "outcomes", "filtering", "likelihood"]
 QUESTIONS += ["smoothing", "scaling", "batches", "calibration", "kalman", "counts", "joint"]
 QUESTIONS += ["joint_accuracy", "frames", "ratings", "pipelines", "groups", "forecasting"]
-QUESTIONS += ["gradients", "hierarchies"]
+QUESTIONS += ["gradients", "hierarchies", "hospital"]
 
 if __name__ == "__main__":
     arguments = parser(__doc__)
