@@ -7,7 +7,7 @@ from common import parser, report
 QUESTIONS = ["first_calls", "fitting", "posterior", "outcomes", "filtering", "likelihood"]
 QUESTIONS += ["smoothing", "scaling", "batches", "calibration", "kalman", "counts", "joint"]
 QUESTIONS += ["joint_accuracy", "frames", "ratings", "pipelines", "groups", "forecasting"]
-QUESTIONS += ["gradients", "hierarchies", "hospital"]
+QUESTIONS += ["gradients", "hierarchies", "hospital", "processes"]
 
 if __name__ == "__main__":
     arguments = parser(__doc__)
