@@ -3,7 +3,7 @@
     python benchmarks/hierarchies.py oracle|calibration [cases] [--replicates N]
 
 The oracle takes nothing from our answer. It tabulates each series' likelihood on a grid of its
-three sds, by a plain Kalman filter, and runs a long random-walk chain over their law.
+three sds, by a plain Kalman filter, and runs long random-walk chains over their law.
 """
 
 import argparse
@@ -19,9 +19,10 @@ from sunjax.learning.chains.whitening import POPULATION_DF, USUAL_SCALE
 
 SDS = ["sd(noise)", "sd(level|g)", "sd(1|g)"]  # In the order of the law's parameters.
 SCALE_SPREAD = SLOPE_SPREAD = 0.7  # The priors of that law, as the manual gives them.
-# The turns of the oracle's chain, by the number of series. About 50 make an effective draw.
-TURNS = {5: 200_000, 300: 100_000, 3000: 40_000}
-WARM_UP = 6000
+# The oracle's chains run together, so that one pass over its table serves all.
+CHAINS = 16
+TURNS = {5: 12_000, 300: 7000, 3000: 4000}  # By the number of series. Some 50 make a draw.
+WARM_UP = 1200
 
 
 def log_normal(median, sd=0.5):
@@ -56,44 +57,49 @@ def likelihoods_on_a_grid(y, axes):
         error, spread = seen[:, None] - mean, variance + noise
         total = total - (np.log(spread) + error**2 / spread) / 2
         mean, variance = mean + variance / spread * error, variance * noise / spread
-    return np.exp(total - total.max(1, keepdims=True)).astype(np.float32)
+    relative = total - total.max(1, keepdims=True)
+    return np.where(relative > -40, np.exp(relative), 0).astype(np.float32)  # Tiny ones are slow.
 
 
 def oracle(y, truth, random, turns):
-    """Draws of the three medians. The grid lies about the truth."""
+    """Draws (chains, length, 3) of the three medians. The grid lies about the truth."""
     spans = (2, 41), (3, 31), (3, 25)
     axes = [
         np.log(x) + np.linspace(-a, a, count) for x, (a, count) in zip(truth, spans, strict=True)
     ]
-    table = likelihoods_on_a_grid(y, axes)
-    points = np.stack(np.meshgrid(*axes, indexing="ij")).reshape(3, -1)
+    table = np.vstack([likelihoods_on_a_grid(y[i : i + 5], axes) for i in range(0, len(y), 5)])
+    points = np.stack(np.meshgrid(*axes, indexing="ij")).reshape(3, -1).astype(np.float32)
 
     # A law that is narrower than the grid would lock onto its points, so it counts as this wide.
     least_log_scales = np.log([0.6 * (axis[1] - axis[0]) for axis in axes])
 
-    def log_density(theta):
+    def law_on_the_grid(theta):
         resolved = np.r_[theta[:3], np.maximum(theta[3:6], least_log_scales), theta[6:]]
-        e = np.linalg.inv(root_of(resolved, 3)) @ (points - theta[:3, None])
+        e = np.float32(np.linalg.inv(root_of(resolved, 3))) @ (points - np.float32(theta[:3, None]))
         law = (1 + (e * e).sum(0) / POPULATION_DF) ** (-(POPULATION_DF + 3) / 2)
-        prior = np.r_[
-            (theta[:3] - np.log(truth)) / 0.5,
-            (theta[3:6] - np.log(USUAL_SCALE)) / SCALE_SPREAD,
-            theta[6:] / SLOPE_SPREAD,
-        ]
-        return np.log(table @ np.float32(law / law.sum())).sum(dtype=float) - prior @ prior / 2
+        return law / law.sum()
 
-    theta = np.r_[np.log(truth), [np.log(0.3)] * 3, 0, 0, 0]
-    here, root, path = log_density(theta), 0.3 * np.eye(9) / len(y) ** 0.5, []
+    def log_densities(thetas):
+        laws = np.stack([law_on_the_grid(theta) for theta in thetas])
+        centres = np.r_[np.log(truth), [np.log(USUAL_SCALE)] * 3, 0, 0, 0]
+        standard = (thetas - centres) / np.repeat([0.5, SCALE_SPREAD, SLOPE_SPREAD], 3)
+        return np.log(table @ laws.T).sum(0, dtype=float) - (standard**2).sum(1) / 2
+
+    thetas = np.tile(np.r_[np.log(truth), [np.log(0.3)] * 3, 0, 0, 0], (CHAINS, 1))
+    here = log_densities(thetas)
+    root = 0.3 * np.eye(9) / len(y) ** 0.5
+    path = []
     for turn in range(turns):
-        if turn % 500 == 499 and turn < WARM_UP:
-            root = 0.7 * np.linalg.cholesky(
-                np.cov(np.transpose(path[turn // 2 :])) + 1e-6 * np.eye(9)
-            )
-        there = log_density(proposed := theta + root @ random.normal(size=9))
-        if np.log(random.random()) < there - here:
-            theta, here = proposed, there
-        path.append(theta)
-    return np.exp(path[WARM_UP:])[:, :3]
+        if turn % 100 == 99 and turn < WARM_UP:
+            recent = np.concatenate(path[turn // 2 :])
+            root = 0.7 * np.linalg.cholesky(np.cov(recent.T) + 1e-6 * np.eye(9))
+        proposed = thetas + random.normal(size=thetas.shape) @ root.T
+        there = log_densities(proposed)
+        is_accepted = np.log(random.random(CHAINS)) < there - here
+        thetas = np.where(is_accepted[:, None], proposed, thetas)
+        here = np.where(is_accepted, there, here)
+        path.append(thetas)
+    return np.exp(path[WARM_UP:])[..., :3].swapaxes(0, 1)
 
 
 def against_the_oracle(count, is_strong, seeds):
@@ -101,7 +107,8 @@ def against_the_oracle(count, is_strong, seeds):
     noise, step, first = truth[:, None] * np.exp(0.3 * random.normal(size=(3, count)))
     steps = 100 if is_strong else 24
     y = levels(random, first, step, steps) + noise[:, None] * random.normal(size=(count, steps))
-    exact = oracle(y, truth, random, TURNS[count])
+    by_chain = oracle(y, truth, random, TURNS[count])
+    exact = by_chain.reshape(-1, 3)
     priors = dict(zip(SDS, map(log_normal, truth), strict=True)) | {"Intercept": (0, 1e-6)}
     errors, ratios, by_default = [], [], []
     for seed in range(seeds):
@@ -118,7 +125,9 @@ def against_the_oracle(count, is_strong, seeds):
     return {
         "series": count,
         "data": "strong" if is_strong else "weak",
-        "the oracle's effective draws": round(Mixing.of(exact.T[:, None]).effective_draws),
+        "the oracle's effective draws": round(
+            Mixing.of(np.moveaxis(by_chain, 2, 0)).effective_draws
+        ),
         "worst mean, in sds": float(np.max(errors)),
         "ratios of sds": f"{min(ratios):.2f} to {max(ratios):.2f}",
         "worst by default, times √effective_draws": float(max(by_default)),

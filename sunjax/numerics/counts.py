@@ -1,4 +1,4 @@
-"""The Poisson and binomial laws, in forms that keep their digits for millions of events.
+"""The laws of counts, in forms that keep their digits for millions of events.
 
 For a large count y, the terms of y log μ − μ − log y! are huge and nearly cancel. So, as in Loader
 (2000), the log probability is its *peak* over the mean μ, less the fall from that peak:
@@ -18,7 +18,9 @@ from jax import Array, lax
 from sunjax.numerics.special import LOG_SQRT_2PI, horner
 from sunjax.numerics.tails import upper_tail
 
-_STIRLING_FROM = 20  # The count from which four terms of Stirling's series are enough.
+# The coefficients of 1 / z, 1 / z³, … in Stirling's series for log z!.
+_STIRLING_SERIES = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156]
+_STIRLING_SHIFT = 8  # From this z on, they give all the digits of float64.
 _LARGEST_EXPONENT = 60  # float32 overflows near exp(88). The rest is room for the count.
 _SMALL_EXPONENT = 0.7  # Within this of zero, eˣ − 1 − x comes from its series.
 
@@ -31,14 +33,21 @@ _LARGE_MEAN = 100
 
 
 def _log_poisson_peak(count: Array) -> Array:
-    """count log(count) − count − log(count!), by Stirling's series where those terms cancel."""
-    small = jnp.minimum(count, _STIRLING_FROM)
-    large = jnp.maximum(count, _STIRLING_FROM)
-    x = large**-2
-    series = (1 / 12 - x * (1 / 360 - x * (1 / 1260 - x / 1680))) / large
-    log_small = jnp.log(jnp.where(small > 0, small, 1))
-    direct = small * (log_small - 1) - lax.lgamma(small + 1)
-    return jnp.where(count < _STIRLING_FROM, direct, -series - jnp.log(large) / 2 - LOG_SQRT_2PI)
+    """count log(count) − count − log(count!), without the cancelling of those terms.
+
+    Stirling's series gives it at z = count + n, and z! = count! (count + 1) ⋯ (count + n) brings it
+    back. That also takes a fifth of the time of `lgamma` and its derivative.
+    """
+    is_positive = count > 0
+    count = jnp.where(is_positive, count, 1)
+    n = _STIRLING_SHIFT
+    z = count + n
+    inverse = 1 / z
+    series = inverse * horner(_STIRLING_SERIES, inverse**2)
+    product = math.prod((count + i) * inverse for i in range(1, n))  # The last factor is 1.
+    from_powers = n - count * jnp.log1p(n / count)
+    peak = from_powers + jnp.log(product * jnp.sqrt(inverse)) - series - LOG_SQRT_2PI
+    return jnp.where(is_positive, peak, 0)
 
 
 def _exp_then_tangent(x: Array) -> Array:
@@ -79,6 +88,34 @@ def log_binomial(successes: Array, failures: Array, log_p: Array, log_q: Array) 
     trials = successes + failures
     peak = _log_poisson_peak(successes) + _log_poisson_peak(failures) - _log_poisson_peak(trials)
     return _below_peak(successes, trials, log_p) + _below_peak(failures, trials, log_q) + peak
+
+
+def log_negative_binomial(count: Array, concentration: Array, log_mean: Array) -> Array:
+    """The log probability of a count y with the mean μ and the variance μ + μ² / concentration.
+
+    With k for the concentration and x = log(μ / y), the fall from the peak is
+
+        (y + k) log(1 + y (eˣ − 1) / (y + k)) − y x.
+
+    It stays the same if y and k change places and x changes sign. The form that multiplies x by the
+    smaller of the two loses fewer digits than the rounding of log μ itself does.
+    """
+    y, k = count, concentration
+    total = y + k
+    # y counts the successes before failure number k. That is a binomial's probability, times the
+    # chance k / (y + k) that the last trial is one of the failures.
+    binomial_peak = _log_poisson_peak(y) + _log_poisson_peak(k) - _log_poisson_peak(total)
+    peak = binomial_peak - jnp.log1p(y / k)
+
+    is_positive = y > 0
+    log_ratio = log_mean - jnp.log(jnp.where(is_positive, y, k))
+    x = jnp.where(y < k, log_ratio, -log_ratio)
+    smaller = jnp.where(y < k, y, k)
+    capped = jnp.minimum(x, _LARGEST_EXPONENT)  # Beyond it, the log is a straight line in x.
+    # For a count of zero the fall is k log(1 + μ / k), and the ratio is μ / k.
+    growth = jnp.where(is_positive, smaller / total * jnp.expm1(capped), jnp.exp(capped))
+    fall = total * (jnp.log1p(growth) + (x - capped)) - smaller * x
+    return peak - fall
 
 
 def _deviance_over_square(x: Array) -> Array:

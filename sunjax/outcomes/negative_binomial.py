@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sunjax.numerics.counts import count_cdf, draw_gamma, draw_poisson, log_binomial
+from sunjax.numerics.counts import count_cdf, draw_gamma, draw_poisson, log_negative_binomial
 from sunjax.outcomes.counts import Counts
 from sunjax.outcomes.likelihood import array_field
 from sunjax.outcomes.pytree import ArrayField
@@ -42,15 +42,9 @@ class NegativeBinomial(Counts):
     _ranges: ClassVar = {"concentration": POSITIVE, "exposure": NOT_NEGATIVE}
 
     def log_prob(self, y: Array, signal: Array) -> Array:
-        # y counts the successes before failure number k, at the odds μ / k. That is a binomial's
-        # probability, times the chance k / (y + k) that the last trial is one of the failures.
-        k = self.concentration
         is_exposed = self.exposure > 0
-        log_odds = signal + jnp.log(jnp.where(is_exposed, self.exposure, 1) / k)
-        log_success = jax.nn.log_sigmoid(log_odds)
-        log_failure = jax.nn.log_sigmoid(-log_odds)
-        log_prob = log_binomial(y, k, log_success, log_failure) - jnp.log1p(y / k)
-        return jnp.where(is_exposed, log_prob, 0)
+        log_mean = signal + jnp.log(jnp.where(is_exposed, self.exposure, 1))
+        return jnp.where(is_exposed, log_negative_binomial(y, self.concentration, log_mean), 0)
 
     def sample(self, key: Array, signal: Array) -> Array:
         # A Poisson count, whose mean is multiplied by a gamma variable of mean 1.

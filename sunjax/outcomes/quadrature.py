@@ -12,6 +12,7 @@ in `tilted_moments.py`, and the draws are in `proposals.py`.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import ClassVar, Protocol, Self
 
@@ -285,7 +286,28 @@ class Rough(Quadrature):
     """The factor that `rough` gives, whose `tilted` takes only five nodes. It needs float64."""
 
     def tilted(self, cavity: Cavities, site: Sites) -> Tilted:
-        return self._with_site(tilted_moments.roughly(self._log_factor, cavity, site))
+        log_factor = functools.partial(_log_factor_at_a_node, self)
+        return self._with_site(tilted_moments.roughly(log_factor, cavity, site))
+
+
+@jax.custom_jvp
+def _log_factor_at_a_node(factor: Quadrature, z: Array) -> Array:
+    """log l(z), for a z that is shaped as y, with a derivative that stores little.
+
+    JAX would keep every step of log l at every node until the nodes' weights are known. This keeps
+    only the slopes, and those parts of them that all nodes have in common are computed once.
+    """
+    return factor._log_factor(z)
+
+
+@_log_factor_at_a_node.defjvp
+def _log_factor_and_change(
+    primals: tuple[Quadrature, Array], tangents: tuple[Quadrature, Array]
+) -> tuple[Array, Array]:
+    value, pull_back = jax.vjp(Quadrature._log_factor, *primals)
+    slopes = pull_back(jnp.ones_like(value))
+    changes = jax.tree.map(jnp.multiply, slopes, tangents)
+    return value, sum(jax.tree.leaves(changes))
 
 
 @jax.tree_util.register_dataclass

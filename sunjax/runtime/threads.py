@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from sunjax.runtime.placement import in_float64
+from sunjax.runtime.waiting import warn_if_long
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -42,6 +43,12 @@ def side_by_side(
             return function(item)
 
     pending: collections.deque[Future[Result]] = collections.deque()
+
+    def next_result() -> Result:
+        result = pending.popleft().result()
+        warn_if_long()
+        return result
+
     with ThreadPoolExecutor(num_threads) as pool:
         for i, item in enumerate(items):
             if i == 0 and not is_compiled:
@@ -50,6 +57,6 @@ def side_by_side(
             context = contextvars.copy_context()  # It has the call's clock and its held warnings.
             pending.append(pool.submit(context.run, run, item))
             if len(pending) > num_threads:
-                yield pending.popleft().result()
+                yield next_result()
         while pending:
-            yield pending.popleft().result()
+            yield next_result()

@@ -9,6 +9,7 @@ and its small arrays NumPy's. Under `jit`, `vmap` or a derivative, both are JAX'
 
 import dataclasses
 import functools
+import threading
 import time
 from collections.abc import Callable
 from contextvars import ContextVar
@@ -47,6 +48,7 @@ class _Call:
 
     remedy: str  # How they could make it quicker.
     began: float  # By `time.monotonic`.
+    thread: int = dataclasses.field(default_factory=threading.get_ident)  # The user's own.
     is_silent: bool = False  # Whether they know already that it is running.
     is_predicted: bool = False  # Whether they have been told how long it will take.
 
@@ -57,6 +59,8 @@ class _Call:
 
     def warn_if_long(self) -> None:
         """Warn if the call has taken long, and the user does not know that it is running."""
+        if threading.get_ident() != self.thread:  # There a warning could not name the user's line.
+            return
         if not self.is_silent and time.monotonic() - self.began > PATIENCE:
             self.warn(f"has computed for {PATIENCE:.0f} s and is not done", self.remedy)
 

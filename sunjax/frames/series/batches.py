@@ -27,7 +27,10 @@ from sunjax.runtime.waiting import at_hand
 
 Tree = TypeVar("Tree")
 
-_ROOM = 2**18  # Numbers in a batch's largest array, so that it fits a CPU's cache.
+# The numbers in a batch's largest array. On a CPU small batches stay in the cache, but each call
+# from Python has a cost. A program that scans over the batches pays that only once.
+_ROOM = 2**18
+_ROOM_IN_A_SCAN = 2**16
 _ROOM_ON_AN_ACCELERATOR = 2**24
 _NARROWEST = 16  # Members, which fill a vector register.
 _MANY_ROWS = 2**16  # They repay the trip to an accelerator.
@@ -176,12 +179,17 @@ class Layout:
         extra_columns: int = 0,
         most_members: int | None = None,
         sets: int = 1,
+        in_a_scan: bool = False,
     ) -> Iterator[Batch]:
         """Batches with `sets` members in a row for each of these series.
 
         A member takes `extra_columns` more numbers a step than its own coefficients do. The width
-        suits `most_members` if that is given, so that calls with fewer share their programs.
+        suits `most_members` if that is given, so that calls with fewer share their programs. They
+        are narrower if one program is to take them all, `in_a_scan`.
         """
+        room = _ROOM_IN_A_SCAN if in_a_scan else _ROOM
+        if self.devices[0].platform != "cpu":
+            room = _ROOM_ON_AN_ACCELERATOR
         series_of_member = np.repeat(series, sets)
         _, m, q = self.data.F.shape
         classes = self._length_classes()[series_of_member]
@@ -192,7 +200,7 @@ class Layout:
                 n += -n % _ROUND_LENGTH
             member_size = m * (n + q) * (q + extra_columns + 1)
             num_series = (most_members or len(wanted)) // sets
-            width = sets * self._series_in_a_batch(num_series, member_size * sets, sets)
+            width = sets * self._series_in_a_batch(num_series, member_size * sets, sets, room)
             for first in range(0, len(wanted), width):
                 yield self._batch(series_of_member, wanted[first : first + width], n, width)
 
@@ -204,9 +212,8 @@ class Layout:
         log_ratio = np.log(longest / self.lengths.clip(_ROUND_LENGTH))
         return log_ratio.clip(0) // np.log(_SHORTER_BY)
 
-    def _series_in_a_batch(self, count: int, size: int, sets: int) -> int:
+    def _series_in_a_batch(self, count: int, size: int, sets: int, room: int) -> int:
         """How many of `count` series of this size make a batch, so that all are about full."""
-        room = _ROOM if self.devices[0].platform == "cpu" else _ROOM_ON_AN_ACCELERATOR
         narrowest = min(_NARROWEST // sets, _ROOM_ON_AN_ACCELERATOR // size)
         fitting = max(room // size, narrowest, 1)
         num_batches = math.ceil(count / fitting)

@@ -14,9 +14,11 @@ import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Self, cast
 
+import jax
 import numpy as np
 from jax import Array
 
+from sunjax.frames.coefficients import Dynamics, covariance_root
 from sunjax.frames.fits import Fit, FuturePiece, check_after
 from sunjax.frames.options import Stream
 from sunjax.frames.reading.rows import FrameRows
@@ -24,8 +26,11 @@ from sunjax.frames.series.batches import Batch, Layout, Start, StoredSites
 from sunjax.frames.series.coupling import coupled
 from sunjax.frames.series.labels import grouping_of_series, series_of
 from sunjax.frames.series.pieces import Piece
+from sunjax.inputs.types import Numbers
+from sunjax.kalman.state_space import Steps
 from sunjax.learning.conditionals import filter_all, fit_near
 from sunjax.learning.joint.particles import draw_paths
+from sunjax.numerics import banded
 from sunjax.runtime.threads import side_by_side
 from sunjax.runtime.waiting import at_hand
 
@@ -236,7 +241,7 @@ class SeriesFit(Fit):
         fit = self.shared_at(positions)
         own = self.design.own_coefficients
         if groups:
-            first_values, states = self._paths(layout, batch, start)
+            first_values, states = self._paths(layout, batch, first, start)
             own_fixed = self._fixed_by_draw(first_values)[own.num_states :]
             is_own = self.design.own[self.design.drifts]
             fit.drifting[..., is_own] = self._states_by_draw(states, steps, series_of_row)
@@ -258,12 +263,12 @@ class SeriesFit(Fit):
         return positions, piece
 
     def _paths(
-        self, layout: Layout, batch: Batch, start: Start | None
+        self, layout: Layout, batch: Batch, first: int, start: Start | None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each member's first values (q, paths, B) and states (n, p, paths, B).
 
         There are enough paths for each draw to have one. Each series' own weights correct them for
-        EP's error. On large data some repeat.
+        EP's error. On large data some repeat, up to the row `first` at which a future begins.
         """
         M = self.num_parameter_sets
         x = self.parameters_of(batch.series, batch.sets(M))
@@ -287,7 +292,11 @@ class SeriesFit(Fit):
         _, first_values, states = draw_paths(
             cast(Array, seed), ids, systems, sites, filtered, num_particles, num_paths
         )
-        return np.asarray(first_values), np.asarray(states)
+        if first == 0:
+            return np.asarray(first_values), np.asarray(states)
+        random = np.random.default_rng([*seed, ids[0]])
+        continued = _with_new_futures(states, systems.steps, batch.rows >= first, random)
+        return np.asarray(first_values), continued
 
     def _shift(self, batch: Batch) -> np.ndarray:
         """The shared signal (n, m, B), for a batch that has all sets for each of its series."""
@@ -313,3 +322,25 @@ class SeriesFit(Fit):
         by_row = states.reshape(n, p, num_paths, width // M, M)[steps, :, :, series]
         by_draw = by_row.transpose(2, 3, 0, 1).reshape(num_paths * M, len(steps), p)
         return by_draw[: self.num_draws]
+
+
+def _with_new_futures(
+    states: Numbers, steps: Steps, is_future: np.ndarray, random: np.random.Generator
+) -> np.ndarray:
+    """The states (n, p, paths, B), drawn forward again over the steps (n, B) that are to come.
+
+    Paths that were picked twice then part, which steadies a forecast's quantiles. A new series
+    keeps its first state.
+    """
+    n, p, num_paths, width = states.shape
+    dynamics = Dynamics(G=steps.G, W=steps.W)
+    G, W = jax.tree.map(lambda array: np.moveaxis(np.asarray(array), -1, 1), dynamics)
+    G = np.asarray(banded.dense(G))  # (1 or n, 1 or B, p, p)
+    W_root = covariance_root(banded.dense(W))
+    paths = np.moveaxis(np.array(states), -1, 1)  # (n, B, p, paths)
+    for t in range(1, n):
+        if is_future[t].any():
+            shocks = random.normal(size=(width, p, num_paths))
+            moved = G[t % len(G)] @ paths[t - 1] + W_root[t % len(W_root)] @ shocks
+            paths[t, is_future[t]] = moved[is_future[t]]
+    return np.moveaxis(paths, 1, -1)

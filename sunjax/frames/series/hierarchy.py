@@ -34,11 +34,11 @@ _ONE_SIDED = 0.02
 _FOR_A_CALL = 300_000
 _FOR_A_CUBE = 1 / 4  # Of the length of w, for each shared parameter. It is the share of a turn.
 # And for each signal of each row:
-_FOR_A_FILTERED_COEFFICIENT = 40
+_FOR_A_FILTERED_COEFFICIENT = 15
 _FOR_A_SHARED_COLUMN = 2
 _FOR_A_GAUSSIAN_OUTCOME = 20
 _FOR_AN_EXACT_OUTCOME = 100
-_FOR_AN_OUTCOME_BY_EP = 400
+_FOR_AN_OUTCOME_BY_EP = 250
 
 
 class _BatchSites(NamedTuple):
@@ -98,7 +98,7 @@ class Panel:
         median = np.array([design.parameters[name].start for name in design.own_parameters])
         stacks = []
         by_shape = itertools.groupby(
-            self.layout.batches(self.units), lambda batch: batch.rows.shape
+            self.layout.batches(self.units, in_a_scan=True), lambda batch: batch.rows.shape
         )
         for _, batches in by_shape:
             of_one_shape = [self._unit_batch(batch) for batch in batches]

@@ -17,16 +17,18 @@ import numpy as np
 
 from sunjax.learning.chains.chain import ChainState, SharedMove, Tuning, TurnInfo
 from sunjax.learning.chains.hierarchy import Hierarchy, UnitSites
-from sunjax.learning.chains.shared import SharedSite
+from sunjax.learning.chains.shared import SharedLaw, SharedSite
 from sunjax.learning.chains.whitening import UnitWhitening, Whitening, student_weights
 
-# These are angles. A quarter turn, or 1.57, makes a standard normal independent of its start.
+# These are angles, as in hamiltonian.py.
 _FIRST_STEP_SIZE = 0.25
 _LARGEST_STEP_SIZE = 0.6
-_FIRST_LENGTH = 1.8
 # The change in the log of a step size or a width, for a chance of acceptance that is off by 1. More
 # would adapt sooner, and end with more noise.
 _LEARNING_RATE = 0.6
+# The same for the mean chance in a whole round of turns, which has little noise. Steps that are
+# accepted half of the time must be about two thirds as long to be accepted 8 times in 10.
+_ROUND_LEARNING_RATE = 1.4
 
 WIDEST_SLICE = 8.0  # The shared parameters are unconstrained numbers, such as logs of sds.
 _MOVES_IN_A_SLICE = 8  # A slice that is wider than so many typical moves only takes longer.
@@ -39,13 +41,13 @@ _LEAST_SD = 1e-6  # Of a unit's x in a regression, so that a chain that stuck di
 # How far the moves go.
 
 
-def first_tuning(hierarchy: Hierarchy, careful_chance: float) -> Tuning:
-    """The tuning with which a chain starts."""
+def first_tuning(shared: SharedLaw, careful_chance: float) -> Tuning:
+    """The tuning with which a chain starts, near this law of what is shared."""
     return Tuning(
         step_size=_FIRST_STEP_SIZE,
-        length=_FIRST_LENGTH,
         careful_chance=careful_chance,
-        slice_widths=np.full(len(hierarchy.shared.start), WIDEST_SLICE),
+        slice_axes=shared.principal_axes(),
+        slice_widths=np.full(len(shared.params), WIDEST_SLICE),
     )
 
 
@@ -71,8 +73,15 @@ def _adapted_widths(widths: np.ndarray, move: SharedMove) -> np.ndarray:
     return np.minimum(shrinkage * averaged, WIDEST_SLICE)
 
 
+def after_a_round(tuning: Tuning, excess_chance: float) -> Tuning:
+    """The tuning after a round whose trajectories were accepted so much more often than wanted."""
+    growth = math.exp(_ROUND_LEARNING_RATE * excess_chance)
+    step_size = min(tuning.step_size * growth, _LARGEST_STEP_SIZE)
+    return tuning._replace(step_size=step_size)
+
+
 def mean_step_size(tunings: Sequence[Tuning]) -> float:
-    """The geometric mean of several chains' step sizes, which is less noisy than each."""
+    """The geometric mean of the step sizes of many turns, which is less noisy than the last one."""
     logs = [np.log(tuning.step_size) for tuning in tunings]
     return float(np.exp(np.mean(logs)))
 

@@ -28,11 +28,15 @@ from sunjax.learning.chains.shared import SharedLaw
 from sunjax.learning.chains.whitening import Population, Whitening
 from sunjax.runtime.devices import device_of
 
+# The angle of a whole trajectory. A quarter turn, or 1.57, would make a standard normal independent
+# of its start. But the small errors of the units' sites add up, and slow the population's law. On
+# real panels this length gave the most effective draws for a gradient, and 6.5 gave fewer.
+_LENGTH = 4.0
 # Each trajectory multiplies its length and its step size by uniform numbers in these ranges. One
 # of a fixed length could keep returning to where it started.
 _LENGTH_JITTER = 0.7, 1.3
 _STEP_JITTER = 0.7, 1.2
-_CAREFUL_STEP = 0.3  # The share of the usual step size that a careful trajectory takes.
+_CAREFUL_STEP = 0.3  # A careful trajectory takes as many steps, with this share of the size.
 _MOST_STEPS = 64  # Of a trajectory. It bounds the cost of a turn, at the price of a shorter move.
 
 # A rough turn forgives this much error in the energy, and one more for each so many coordinates,
@@ -67,20 +71,20 @@ class ChainState(NamedTuple):
 
 
 class Tuning(NamedTuple):
-    """How far the moves go. Sizes and lengths are angles, as in hamiltonian.py."""
+    """How far the moves go."""
 
-    step_size: float
-    length: float  # Of a whole trajectory.
+    step_size: float  # An angle, as in hamiltonian.py.
     # The chance of a trajectory with short steps. A unit far out in its tail can make all others
     # fail, and would then hold the chain in place.
     careful_chance: float
-    slice_widths: np.ndarray  # One for each shared parameter.
+    slice_axes: np.ndarray  # (d, d) The d shared parameters move along its orthonormal columns.
+    slice_widths: np.ndarray  # (d,) For each of those.
 
 
 class SharedMove(NamedTuple):
     """A move of the shared parameters that was proposed."""
 
-    change: np.ndarray
+    change: np.ndarray  # Along each of the slices' axes.
     chance: float  # That it had of being accepted.
 
 
@@ -231,11 +235,11 @@ def _move_position(
     is_rough: bool,
 ) -> tuple[ChainState, float]:
     """The state after one trajectory, and the chance that its end had of being accepted."""
-    length = tuning.length * random.uniform(*_LENGTH_JITTER)
+    length = _LENGTH * random.uniform(*_LENGTH_JITTER)
     step_size = tuning.step_size * random.uniform(*_STEP_JITTER)
+    num_steps = min(math.ceil(length / step_size), _MOST_STEPS)
     if random.random() < tuning.careful_chance:
         step_size *= _CAREFUL_STEP
-    num_steps = min(math.ceil(length / step_size), _MOST_STEPS)
 
     position = state.point.position
     momentum = jax.tree.map(lambda part: random.normal(size=part.shape), position)
@@ -250,10 +254,10 @@ def _move_shared_parameters(
     random: np.random.Generator, hierarchy: Hierarchy, tuning: Tuning, state: ChainState
 ) -> tuple[ChainState, SharedMove | None]:
     """The state after a move of the shared parameters, and that move."""
-    shared = state.shared.moved(random, tuning.slice_widths)
+    shared = state.shared.moved(random, tuning.slice_axes * tuning.slice_widths)
     if shared is state.shared:
         return state, None
-    change = shared.params - state.shared.params
+    change = (shared.params - state.shared.params) @ tuning.slice_axes
     proposal = evaluate(hierarchy, state._replace(shared=shared), state.point.position)
     # The move is reversible under the site. Its ratio cancels the term that both densities lack.
     log_ratio = float(proposal.point.log_density - state.point.log_density)

@@ -2,6 +2,10 @@
 
 After the warm-up the chains run in rounds, and after each round their draws are judged. The wait is
 counted in gradients and not by the clock, so that a seed always gives one answer.
+
+Within a round nothing adapts. Between rounds the step size is tuned again, since a short warm-up
+may not have met the narrow parts of the posterior, where a chain with long steps sticks. The rounds
+grow geometrically, so the effect of those changes on the draws' law dies away.
 """
 
 import functools
@@ -10,6 +14,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from sunjax.learning.chains.adaptation import after_a_round
 from sunjax.learning.chains.chain import Draw, turn
 from sunjax.learning.chains.diagnostics import USUAL_EFFECTIVE_DRAWS, Mixing, Wanted
 from sunjax.learning.chains.hierarchy import Hierarchy
@@ -25,32 +30,26 @@ class _Plan(NamedTuple):
     least: int  # The turns of each chain in the first round that is kept.
 
 
-# Where gradients are cheap, more chains, a longer warm-up and shorter steps buy safety.
-_CHEAP_SECONDS = 0.004  # For one gradient.
+# Where gradients are cheap, more chains and shorter steps buy safety.
+_CHEAP_SECONDS = 0.003  # For one gradient.
 _CHEAP = _Plan(
-    warm_up=Schedule(chains=4, windows=(8, 16, 24, 12), acceptance=0.87, careful_chance=0.3),
-    least=100,
+    warm_up=Schedule(chains=4, windows=(4, 8, 12, 8), acceptance=0.87, careful_chance=0.2),
+    least=64,
 )
 _COSTLY = _Plan(
-    warm_up=Schedule(chains=2, windows=(4, 8, 12, 8), acceptance=0.75, careful_chance=0.08),
-    least=40,
+    warm_up=Schedule(chains=2, windows=(4, 8, 12, 4), acceptance=0.8, careful_chance=0.1),
+    least=32,
 )
 
 # Each later round adds this share to the turns so far. Less would stop sooner, but the draws
 # would be judged more often.
 _ROUND_SHARE = 0.25
 
-# With over so many turns for each effective draw, longer trajectories repay their cost. So each
-# round then lengthens them by a factor, up to an angle.
-_SLOW_TURNS_FOR_A_DRAW = 3
-_LENGTHENING = 1.3
-_LONGEST_TRAJECTORY = 4.0
-
 # When to stop short of the aim. Turns are summed over the chains, and seconds over the cores.
 _MOST_TURNS_FOR_A_DRAW = 40  # The budget, for each effective draw that is aimed for.
 # The rest apply only if the user has not asked for a number of effective draws.
 _USUAL_SECONDS = 30  # After them, half the usual aim is enough.
-_LONG_SECONDS = 120  # After them, any draws that can be trusted are enough.
+_LONG_SECONDS = 60  # After them, any draws that can be trusted are enough.
 _MOST_SECONDS = 300  # After them the chains give up,
 _FEWEST_TURNS_TO_GIVE_UP = 600  # provided that they have had this many turns.
 
@@ -71,15 +70,17 @@ def sample_hierarchy(
     trace = _Trace(len(chains), most_draws=wanted.most_draws // len(chains))
     round_turns = plan.least
     while True:
-        chains = _run_round(chains, round_turns, trace, keeps_u, status)
+        chains, mean_chance = _run_round(chains, round_turns, trace, keeps_u, status)
         draws = trace.stacked()
         mixing = wanted.mixing(draws)
         total_turns = trace.turns * len(chains)
         seconds = hierarchy.seconds * sum(chain.state.gradients for chain in chains)
         if _is_done(mixing, wanted.effective_draws, total_turns, seconds):
             return draws, mixing
-        if total_turns > _SLOW_TURNS_FOR_A_DRAW * mixing.effective_draws:
-            chains = [_with_longer_trajectories(chain) for chain in chains]
+        excess_chance = mean_chance - plan.warm_up.acceptance
+        chains = [
+            chain._replace(tuning=after_a_round(chain.tuning, excess_chance)) for chain in chains
+        ]
         round_turns = int(_ROUND_SHARE * trace.turns)
 
 
@@ -117,30 +118,40 @@ class _Trace:
 
 def _run_round(
     chains: list[Chain], num_turns: int, trace: _Trace, keeps_u: bool, status: Status
-) -> list[Chain]:
-    """The chains after at least so many more turns each, whose draws are added to the trace."""
+) -> tuple[list[Chain], float]:
+    """The chains after at least so many more turns each, whose draws are added to the trace.
+
+    It also returns the mean chance that their trajectories had of being accepted.
+    """
     advance = functools.partial(_drawing_turns, keeps_u=keeps_u)
+    chances = []
     for _ in range(0, num_turns, TURNS_AT_A_TIME):
-        advanced = list(side_by_side(advance, chains, is_compiled=True))
-        chains = [chain for chain, _ in advanced]
-        trace.add([draws for _, draws in advanced])
+        stretches = list(side_by_side(advance, chains, is_compiled=True))
+        chains = [stretch.chain for stretch in stretches]
+        chances.extend(stretch.chances for stretch in stretches)
+        trace.add([stretch.draws for stretch in stretches])
         status.show("drawing", trace.turns * len(chains))
-    return chains
+    return chains, float(np.mean(chances))
 
 
-def _drawing_turns(chain: Chain, keeps_u: bool) -> tuple[Chain, list[Draw]]:
-    """One chain after a few turns, and the draw of each turn."""
+class _Stretch(NamedTuple):
+    """A few turns of one chain."""
+
+    chain: Chain  # After them.
+    draws: list[Draw]
+    chances: list[float]  # That each trajectory had of being accepted.
+
+
+def _drawing_turns(chain: Chain, keeps_u: bool) -> _Stretch:
+    """The chain's next few turns."""
     state = chain.state
     draws = []
+    chances = []
     for _ in range(TURNS_AT_A_TIME):
-        state, _info = turn(chain.random, chain.hierarchy, chain.tuning, state)
+        state, info = turn(chain.random, chain.hierarchy, chain.tuning, state)
         draws.append(Draw.of(state, keeps_u))
-    return chain._replace(state=state), draws
-
-
-def _with_longer_trajectories(chain: Chain) -> Chain:
-    length = min(_LENGTHENING * chain.tuning.length, _LONGEST_TRAJECTORY)
-    return chain._replace(tuning=chain.tuning._replace(length=length))
+        chances.append(info.trajectory_chance)
+    return _Stretch(chain=chain._replace(state=state), draws=draws, chances=chances)
 
 
 def _is_done(mixing: Mixing, asked: float | None, turns: int, seconds: float) -> bool:

@@ -378,7 +378,7 @@ def _refit_coefficients(
     sites = hierarchy.coefficient_sites(x, np.asarray(state.shared.whitening.mean))
 
     shared = state.shared.with_site(sites.shared)
-    widths = np.full(len(shared.params), WIDEST_SLICE)
+    spans = WIDEST_SLICE * np.eye(len(shared.params))
     for _ in range(_SHARED_MOVES):
-        shared = shared.moved(random, widths)
+        shared = shared.moved(random, spans)
     return state._replace(whitening=whitening._replace(coefficient_sites=sites.own), shared=shared)

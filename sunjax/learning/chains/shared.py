@@ -18,6 +18,7 @@ data. The chain keeps e, and accepts that move by how the true likelihood differ
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -28,6 +29,7 @@ from sunjax.learning.chains.spike_and_slab import SDS, draw_sizes
 
 _ROUNDING = 1e-13  # Relative, in a matrix of sums of squares.
 _MOST_SHRINKS = 12  # Of a slice's interval. Each halves it, on average.
+_DIFFERENCE = 0.15  # In a parameter, for a curvature. It is about a posterior's usual sd.
 
 
 class SharedPrior(NamedTuple):
@@ -198,8 +200,36 @@ class SharedLaw:
         log_evidence = -log_diagonal.sum() - whitened @ whitened / 2
         return float(log_evidence + self.model.log_prior(self.params))
 
-    def moved(self, random: np.random.Generator, widths: np.ndarray) -> "SharedLaw":
-        """The law after an update of each parameter, by at most its width, and one of the sizes.
+    def principal_axes(self) -> np.ndarray:
+        """The axes (d, d), as columns, along which `log_density` has no cross curvature here.
+
+        Parameters can lie on a ridge, as an ar1's persistence and sd do. Moves of one at a time
+        would then be short.
+        """
+        d = len(self.params)
+        steps = _DIFFERENCE * np.eye(d)
+
+        def fall(step: np.ndarray) -> float:
+            """step' curvature step, by a second difference."""
+            either_side = self._shifted(step).log_density + self._shifted(-step).log_density
+            return 2 * self.log_density - either_side
+
+        if d < 2:
+            return np.eye(d)
+        curvature = np.diag([fall(step) for step in steps])
+        for i, j in itertools.combinations(range(d), 2):
+            cross = (fall(steps[i] + steps[j]) - curvature[i, i] - curvature[j, j]) / 2
+            curvature[i, j] = curvature[j, i] = cross
+        if not np.isfinite(curvature).all():  # The parameters are at an edge of their prior.
+            return np.eye(d)
+        return np.linalg.eigh(curvature).eigenvectors
+
+    def _shifted(self, change: np.ndarray) -> "SharedLaw":
+        """The law after this change in the parameters."""
+        return SharedLaw(self.model, self.site, self.params + change, self.sizes)
+
+    def moved(self, random: np.random.Generator, spans: np.ndarray) -> "SharedLaw":
+        """The law after an update along each column of `spans` (d, d), and one of the sizes.
 
         Their order is random, so the whole is reversible. If nothing moved, this is the law itself.
         """
@@ -207,26 +237,23 @@ class SharedLaw:
         num_updates = num_params + 1 if len(self.sizes) > 0 else num_params
         law = self
         for i in random.permutation(num_updates).tolist():
-            law = law._sliced(random, i, widths[i]) if i < num_params else law._resized(random)
+            law = law._sliced(random, spans[:, i]) if i < num_params else law._resized(random)
         return law
 
-    def _sliced(self, random: np.random.Generator, i: int, width: float) -> "SharedLaw":
-        """Neal's (2003) slice sampler for parameter i, with an interval that only shrinks."""
+    def _sliced(self, random: np.random.Generator, span: np.ndarray) -> "SharedLaw":
+        """Neal's (2003) slice sampler, with an interval that starts as `span` and only shrinks."""
         level = self.log_density - random.exponential()
-        share_below = random.random()
-        lowest = -share_below * width
-        highest = (1 - share_below) * width
+        lowest = -random.random()
+        highest = lowest + 1
         for _ in range(_MOST_SHRINKS):
-            change = random.uniform(lowest, highest)
-            params = self.params.copy()
-            params[i] += change
-            law = SharedLaw(self.model, self.site, params, self.sizes)
+            share = random.uniform(lowest, highest)
+            law = self._shifted(share * span)
             if law.log_density > level:
                 return law
-            if change > 0:
-                highest = change
+            if share > 0:
+                highest = share
             else:
-                lowest = change
+                lowest = share
         return self
 
     def _resized(self, random: np.random.Generator) -> "SharedLaw":

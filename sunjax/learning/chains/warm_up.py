@@ -5,10 +5,11 @@
    the coordinates are fitted to all that the chains saw in it.
 3. A last window adapts only the tuning, to the last coordinates.
 
-After every window the chains take the mean of their step sizes.
+After every window the chains take the mean of the step sizes that they tried in it.
 """
 
 import functools
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -34,9 +35,8 @@ class Schedule(NamedTuple):
     """How many chains warm up, for how long, and toward what."""
 
     chains: int
-    windows: tuple[
-        int, ...
-    ]  # The turns in each. The coordinates are fitted after all but the last.
+    # The turns in each window. The coordinates are fitted after all but the last.
+    windows: tuple[int, ...]
     # The aim for a trajectory's chance of acceptance. About 0.65 is quickest, and more is safer.
     acceptance: float
     careful_chance: float  # As in `Tuning`.
@@ -62,7 +62,6 @@ def warm_up(
         chains, visits = _run_window(chains, num_turns, schedule.acceptance, is_rough=window == 0)
         if window < num_windows - 1:
             chains = _in_fitted_coordinates(hierarchy, chains, visits)
-        chains = _with_mean_step_size(chains)
     return chains
 
 
@@ -75,7 +74,7 @@ def _started(
         for device in hierarchy.devices[: schedule.chains]
     ]
     searched = search(random, on_each_device[0], status)
-    tuning = first_tuning(hierarchy, schedule.careful_chance)
+    tuning = first_tuning(searched.shared, schedule.careful_chance)
     chains = []
     for i, chain_random in enumerate(random.spawn(schedule.chains)):
         on_device = on_each_device[i % len(on_each_device)]
@@ -87,26 +86,29 @@ def _started(
 def _run_window(
     chains: list[Chain], num_turns: int, acceptance: float, is_rough: bool
 ) -> tuple[list[Chain], list[Visit]]:
-    """The chains after so many turns each, and the visits of all of them."""
+    """The chains after so many turns each, with one step size, and the visits of all of them."""
     advance = functools.partial(_adapting_turns, acceptance=acceptance, is_rough=is_rough)
     visits = []
+    tunings = []
     for _ in range(0, num_turns, TURNS_AT_A_TIME):
-        advanced = []
-        for chain, new_visits in side_by_side(advance, chains, is_compiled=True):
-            advanced.append(chain)
-            visits.extend(new_visits)
-        chains = advanced
+        stretches = list(side_by_side(advance, chains, is_compiled=True))
+        chains = [stretch[-1] for stretch in stretches]
+        for chain in itertools.chain.from_iterable(stretches):
+            visits.append(Visit.of(chain.state))
+            tunings.append(chain.tuning)
+    step_size = mean_step_size(tunings)
+    chains = [chain._replace(tuning=chain.tuning._replace(step_size=step_size)) for chain in chains]
     return chains, visits
 
 
-def _adapting_turns(chain: Chain, acceptance: float, is_rough: bool) -> tuple[Chain, list[Visit]]:
-    """One chain after a few turns that adapt its tuning, and the states that it visited."""
-    visits = []
+def _adapting_turns(chain: Chain, acceptance: float, is_rough: bool) -> list[Chain]:
+    """One chain after each of a few turns that adapt its tuning."""
+    stretch = []
     for _ in range(TURNS_AT_A_TIME):
         state, info = turn(chain.random, chain.hierarchy, chain.tuning, chain.state, is_rough)
         chain = chain._replace(state=state, tuning=adapted(chain.tuning, info, acceptance))
-        visits.append(Visit.of(state))
-    return chain, visits
+        stretch.append(chain)
+    return stretch
 
 
 def _in_fitted_coordinates(
@@ -118,10 +120,6 @@ def _in_fitted_coordinates(
     for chain in chains:
         shared = chain.state.shared.with_site(site)
         state = in_coordinates(chain.hierarchy, chain.state, whitening, shared)
-        moved.append(chain._replace(state=state))
+        tuning = chain.tuning._replace(slice_axes=shared.principal_axes())
+        moved.append(chain._replace(state=state, tuning=tuning))
     return moved
-
-
-def _with_mean_step_size(chains: list[Chain]) -> list[Chain]:
-    step_size = mean_step_size([chain.tuning for chain in chains])
-    return [chain._replace(tuning=chain.tuning._replace(step_size=step_size)) for chain in chains]
