@@ -307,7 +307,7 @@ def _log_factor_and_change(
     value, pull_back = jax.vjp(Quadrature._log_factor, *primals)
     slopes = pull_back(jnp.ones_like(value))
     changes = jax.tree.map(jnp.multiply, slopes, tangents)
-    return value, sum(jax.tree.leaves(changes))
+    return value, functools.reduce(jnp.add, jax.tree.leaves(changes))
 
 
 @jax.tree_util.register_dataclass

@@ -5,6 +5,7 @@ import os
 import pickle
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ import sunjax
 from sunjax.frames.reading.rows import read
 from sunjax.frames.responses import OUTCOMES
 from sunjax.frames.series import choice
+from sunjax.frames.series.draws import _with_new_futures
 from sunjax.learning.chains import sampler
 from tests import cases
 
@@ -192,6 +194,20 @@ def test_series_with_gaps_agree_with_a_dense_posterior_at_their_parameters():
     assert abs(((fitted.upper - fitted.lower) / 3.29 / sd[:-1]).mean() - 1) < 0.1
     parts = result.components().xs("mean", axis=1, level=1)
     assert (abs(parts.sum(axis=1) - fitted["mean"]) < 0.3 * sd[:-1]).all()
+
+
+def test_paths_that_repeat_part_in_the_future():
+    count = 4000
+    G = np.array([[1.0, 1], [0, 0.5]])
+    W = np.array([[4.0, 2], [2, 1]])
+    steps = SimpleNamespace(G=G[None, ..., None], W=W[None, ..., None] * [1, 0.25])
+    is_future = np.array([[False, False], [False, True], [True, True]])
+    paths = _with_new_futures(np.ones((3, 2, count, 2)), steps, is_future, np.random.default_rng(0))
+    assert (np.moveaxis(paths, -1, 1)[~is_future] == 1).all()
+    laws = [(G.sum(1), W), ((G @ G).sum(1), (G @ W @ G.T + W) / 4)]
+    for last, (mean, cov) in zip(np.moveaxis(paths[-1], -1, 0), laws, strict=True):
+        assert_allclose(last.mean(1), mean, atol=4 * (cov.max() / count) ** 0.5)
+        assert_allclose(np.cov(last), cov, atol=4 * cov.max() * (2 / count) ** 0.5)
 
 
 @slow

@@ -11,6 +11,7 @@ import sunjax
 from sunjax.inputs.warning import held_back
 from sunjax.runtime import waiting
 from sunjax.runtime.progress import Status
+from sunjax.runtime.threads import side_by_side
 from tests.cases import said
 
 FRAME = {"y": np.random.default_rng(0).normal(size=96)}
@@ -82,6 +83,14 @@ def test_a_long_call_on_a_frame_warns_at_the_users_line(name, monkeypatch):
         CALLS[name](result)
     (warning,) = [x for x in caught if "has computed" in str(x.message)]
     assert warning.filename == __file__ and "num_samples" in str(warning.message)
+
+
+def test_work_on_threads_warns_at_the_users_line(monkeypatch):
+    monkeypatch.setattr(waiting, "PATIENCE", 0.0)
+    call = waiting.one_call()(lambda: list(side_by_side(waiting.wait_for, [1, 2], True)))
+    with pytest.warns(sunjax.SunjaxWarning, match="has computed") as caught:
+        call()
+    assert [warning.filename for warning in caught] == [__file__]
 
 
 @pytest.mark.slow

@@ -5,14 +5,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import signal
+from scipy import signal, stats
 
 from sunjax.frames.design import make_design
 from sunjax.frames.reading.rows import read
 from sunjax.frames.series.hierarchy import Panel
 from sunjax.learning.chains import likelihood
 from sunjax.learning.chains.chain import evaluate
-from sunjax.learning.chains.diagnostics import Mixing
+from sunjax.learning.chains.diagnostics import Mixing, relative_error_of_sd
 from sunjax.learning.chains.search import first_state
 from sunjax.learning.chains.shared import SharedLaw, SharedModel, SharedPrior, SharedSite
 from sunjax.learning.chains.whitening import Conditional, Population
@@ -33,6 +33,13 @@ def test_chains_that_lie_apart_or_drift_or_stick_are_not_ok():
     assert Mixing.of([noise, 0 * noise]).ok
     for draws in noise + each, noise + np.linspace(0, 3, 200), 0 * noise + each, np.nan * noise:
         assert not Mixing.of([noise, draws]).ok
+
+
+def test_one_stay_in_a_tail_shows_in_the_error_of_the_sd():
+    draws = RANDOM(0).normal(size=(4, 500))
+    assert_allclose(relative_error_of_sd(draws), (2 * draws.size) ** -0.5, rtol=0.15)
+    draws[0, :20] = 6
+    assert relative_error_of_sd(draws) > 0.1
 
 
 def test_a_units_conditional_law_is_the_prior_times_its_site():
@@ -80,6 +87,21 @@ def test_the_shared_law_is_the_dense_one():
         assert_allclose(found, expected, atol=1e-9)
     e = random.normal(size=root.shape[1])
     assert_allclose(np.concatenate(law.coefficients(e), None), mean + root @ e)
+
+
+def test_shared_parameters_on_a_ridge_move_along_it():
+    cov = np.array([[1, 0.995], [0.995, 1]])
+    steps = np.ones((1, 1, 1))
+    prior = SharedPrior(np.zeros(0), np.eye(0), np.zeros(1), np.eye(1), steps, steps)
+    none = np.zeros(0, int)
+    log_prior = stats.multivariate_normal(cov=cov).logpdf
+    model = SharedModel(lambda x: prior, log_prior, np.zeros(2), steps, none)
+    law = SharedLaw(model, SharedSite(np.eye(1), np.zeros(1)), model.start, none)
+    spans = 8 * law.principal_axes()
+    random = RANDOM(0)
+    draws = np.array([(law := law.moved(random, spans)).params for _ in range(1000)])
+    assert Mixing.of(draws.T[:, None]).effective_draws > 400  # One at a time would give 5.
+    assert_allclose(np.cov(draws.T), cov, atol=4 * (2 / 400) ** 0.5)
 
 
 @pytest.mark.slow

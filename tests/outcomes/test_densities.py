@@ -49,6 +49,24 @@ def test_the_density_and_the_cdf_keep_their_digits(name):
     assert_allclose(cdf, law.cdf(y), atol=1e-3)
 
 
+@pytest.mark.usefixtures("float64")
+def test_the_negative_binomial_and_its_slopes_hold_from_no_events_to_far_in_the_tails():
+    axes = [0.0, 1, 3, 20, 5000], [1e-4, 0.3, 3, 20, 1e4], [-200, -9, 0.5, 8.5, 200]
+    y, k, signal = (x.ravel() for x in np.meshgrid(*axes))
+
+    def log_prob(y, k, signal):
+        return sunjax.NegativeBinomial(k).log_prob(y, signal)
+
+    found, slopes = jax.jit(jax.vmap(jax.value_and_grad(log_prob, (1, 2))))(y, k, signal)
+    log_odds = signal - np.log(k)
+    log_p, log_q = special.log_expit(log_odds), special.log_expit(-log_odds)
+    ways = special.gammaln(y + k) - special.gammaln(k) - special.gammaln(y + 1)
+    in_signal = y * np.exp(log_q) - k * np.exp(log_p)
+    in_k = special.digamma(y + k) - special.digamma(k) + log_q - in_signal / k
+    assert_allclose(found, ways + y * log_p + k * log_q, rtol=1e-10, atol=1e-10)
+    assert_allclose(slopes, [in_k, in_signal], rtol=1e-9, atol=1e-9)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", LAWS)
 def test_draws_have_the_law(name):

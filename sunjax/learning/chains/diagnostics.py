@@ -81,14 +81,29 @@ class Wanted(NamedTuple, Generic[Draws]):
         return Mixing.of(values.reshape(num_chains, length) for values in quantities)
 
 
-def _mixing_of(draws: np.ndarray) -> Mixing:
+def relative_error_of_sd(draws: np.ndarray) -> float:
+    """The Monte Carlo error of the sd of finite draws (chains, length), as a share of that sd.
+
+    The variance is the mean of the squared deviations, which form chains too. One long stay in a
+    tail can spoil that mean, while the bulk of the draws mixes well.
+    """
+    squares = (draws - draws.mean()) ** 2
+    if np.ptp(squares) == 0:
+        return 0.0
+    effective_draws = _mixing_of(squares, by_rank=False).effective_draws
+    return float(squares.std() / squares.mean() / math.sqrt(effective_draws) / 2)
+
+
+def _mixing_of(draws: np.ndarray, by_rank: bool = True) -> Mixing:
     """The figures of one quantity, from its finite draws (chains, length)."""
     perfect = Mixing(effective_draws=draws.size, r_hat=1.0)
     if np.ptp(draws) == 0:
         return perfect
 
     n = draws.shape[1] // 2
-    halves = _normal_scores(np.concatenate([draws[:, :n], draws[:, -n:]]))
+    halves = np.concatenate([draws[:, :n], draws[:, -n:]])
+    if by_rank:
+        halves = _normal_scores(halves)
     within = halves.var(1, ddof=1).mean()
     between = halves.mean(1).var(ddof=1)
     variance = within * (n - 1) / n + between

@@ -16,7 +16,12 @@ import numpy as np
 
 from sunjax.learning.chains.adaptation import after_a_round
 from sunjax.learning.chains.chain import Draw, turn
-from sunjax.learning.chains.diagnostics import USUAL_EFFECTIVE_DRAWS, Mixing, Wanted
+from sunjax.learning.chains.diagnostics import (
+    USUAL_EFFECTIVE_DRAWS,
+    Mixing,
+    Wanted,
+    relative_error_of_sd,
+)
 from sunjax.learning.chains.hierarchy import Hierarchy
 from sunjax.learning.chains.warm_up import TURNS_AT_A_TIME, Chain, Schedule, warm_up
 from sunjax.runtime.progress import Status
@@ -47,6 +52,7 @@ _ROUND_SHARE = 0.25
 
 # When to stop short of the aim. Turns are summed over the chains, and seconds over the cores.
 _MOST_TURNS_FOR_A_DRAW = 40  # The budget, for each effective draw that is aimed for.
+_MOST_TURNS_FOR_SDS = 10  # The same for the sds' sake alone, since a heavy tail never settles.
 # The rest apply only if the user has not asked for a number of effective draws.
 _USUAL_SECONDS = 30  # After them, half the usual aim is enough.
 _LONG_SECONDS = 60  # After them, any draws that can be trusted are enough.
@@ -75,7 +81,8 @@ def sample_hierarchy(
         mixing = wanted.mixing(draws)
         total_turns = trace.turns * len(chains)
         seconds = hierarchy.seconds * sum(chain.state.gradients for chain in chains)
-        if _is_done(mixing, wanted.effective_draws, total_turns, seconds):
+        asked = wanted.effective_draws
+        if _is_done(mixing, asked, total_turns, seconds) and _has_sds(draws, asked, total_turns):
             return draws, mixing
         excess_chance = mean_chance - plan.warm_up.acceptance
         chains = [
@@ -124,7 +131,7 @@ def _run_round(
     It also returns the mean chance that their trajectories had of being accepted.
     """
     advance = functools.partial(_drawing_turns, keeps_u=keeps_u)
-    chances = []
+    chances: list[list[float]] = []
     for _ in range(0, num_turns, TURNS_AT_A_TIME):
         stretches = list(side_by_side(advance, chains, is_compiled=True))
         chains = [stretch.chain for stretch in stretches]
@@ -167,3 +174,12 @@ def _is_done(mixing: Mixing, asked: float | None, turns: int, seconds: float) ->
     if seconds > _LONG_SECONDS and mixing.ok:
         return True
     return seconds > _MOST_SECONDS and turns > _FEWEST_TURNS_TO_GIVE_UP
+
+
+def _has_sds(draws: Draw, asked: float | None, turns: int) -> bool:
+    """Whether the parameters' sds are known as well as so many effective draws know a mean."""
+    if asked is None or turns >= _MOST_TURNS_FOR_SDS * asked:
+        return True
+    parameters = np.concatenate([draws.median, draws.shared_params], axis=-1)
+    errors = [relative_error_of_sd(each) for each in np.moveaxis(parameters, -1, 0)]
+    return all(error <= asked**-0.5 for error in errors)
