@@ -3,6 +3,7 @@
 many series                      Hamiltonian Monte Carlo       series/fitting.py
 sparse() in one series           chains for a spike and slab   `_by_selection`
 many groups, if that is quicker  Hamiltonian Monte Carlo       series/groups.py
+many parameters                  Hamiltonian Monte Carlo       series/single.py
 all else                         independent draws             `independent_fit`
 """
 
@@ -20,6 +21,7 @@ from sunjax.frames.options import AIM, Options, Stream
 from sunjax.frames.reading.rows import FrameRows
 from sunjax.frames.series.fitting import fit_series
 from sunjax.frames.series.groups import chains_are_quicker, fit_groups
+from sunjax.frames.series.single import fit_single, needs_single_chains
 from sunjax.frames.systems import coordinates, target_of
 from sunjax.inputs import checks
 from sunjax.inputs.warning import warn
@@ -65,6 +67,8 @@ def fit_of(
         return _by_selection(design, rows, options, progress)
     if options.tolerance is None and chains_are_quicker(design, rows):
         return fit_groups(design, rows, options, progress)
+    if options.tolerance is None and needs_single_chains(design, rows):
+        return fit_single(design, rows, options, progress)
     return independent_fit(design, rows, options, progress, earlier)
 
 

@@ -5,6 +5,7 @@ import textwrap
 
 from sunjax.frames.fits import Fit
 from sunjax.frames.options import AIM
+from sunjax.frames.series.single import needs_single_chains
 
 _WIDTH = 100  # Characters.
 
@@ -46,7 +47,8 @@ def _about_chains(fit: Fit) -> str:
         text += f" Each row has at least {fit.mixing.effective_draws:,.0f} effective draws"
         text += f", and an R-hat of at most {fit.mixing.r_hat:.2f}."
     has_own_states = design.reader.has_series or design.own_coefficients.num_states
-    if (has_own_states or design.selected.any()) and not design.reader.response.is_gaussian:
+    has_states = has_own_states or design.selected.any() or needs_single_chains(design, fit.rows)
+    if has_states and not design.reader.response.is_gaussian:
         text += " The likelihood is approximated, by expectation propagation."
     if design.reader.has_series:
         text += " A parameter that each series has is shown as its median across them."

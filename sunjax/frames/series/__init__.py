@@ -16,6 +16,7 @@ are drawn only when a table needs them. Read the files in this order:
       constants.py   series that never change, and stay out of the fit
     fitting.py     running the chains
       groups.py      the same for groups that do not drift
+      single.py      and for one series with many parameters
     draws.py       the fit, which draws each series' paths
       pieces.py      the draws for some of the series
       coupling.py    making simulated series move together

@@ -138,12 +138,8 @@ class Layout:
         self._by_series = np.argsort(series_of(rows), stable=True)  # The rows, series after series.
         self._starts = self.lengths.cumsum() - self.lengths  # Where each series begins in those.
 
-        gaps = self._gaps(since)
-        distinct = None
-        if is_whole(gaps).all():  # Then G and W are made once for each, and rows point to those.
-            values, gaps = np.unique(gaps.round(), return_inverse=True)
-            distinct = tuple(values.tolist())
-        self.model = SeriesModel(design, distinct)
+        distinct_gaps, gaps_by_row = coded_gaps(self._gaps(since))
+        self.model = SeriesModel(design, distinct_gaps)
 
         by_row = SystemRows.of(design, rows)
         self.shared_loadings = by_row.F[..., ~design.own]  # (rows, m, shared coefficients)
@@ -153,7 +149,7 @@ class Layout:
             offset=by_row.offset,
             y=by_row.y,
             F=by_row.F[..., own_in_order],
-            gaps=None if distinct and len(distinct) == 1 else gaps,
+            gaps=gaps_by_row,
         )
 
     def _gaps(self, since: np.ndarray | None) -> np.ndarray:
@@ -241,6 +237,17 @@ class Layout:
         # The gaps stay on the host, where G and W are made.
         placed, placed_shift = _spread((data._replace(gaps=None), shift), self.devices)
         return self.model.members(placed._replace(gaps=data.gaps), x.T, placed_shift)
+
+
+def coded_gaps(gaps: np.ndarray) -> tuple[tuple[float, ...] | None, np.ndarray | None]:
+    """The rows' gaps as `SeriesModel` takes them, and as `SeriesData` does.
+
+    If all are whole, G and W are made once for each distinct gap, and the rows point to those.
+    """
+    if not is_whole(gaps).all():
+        return None, gaps
+    distinct, positions = np.unique(gaps.round(), return_inverse=True)
+    return tuple(distinct.tolist()), positions if len(distinct) > 1 else None
 
 
 def _spread(arrays: Tree, devices: Sequence[Device]) -> Tree:

@@ -17,15 +17,14 @@ from sunjax.frames.series.draws import SeriesFit
 from sunjax.frames.series.hierarchy import Panel
 from sunjax.frames.series.labels import series_of
 from sunjax.learning.chains.chain import Draw
-from sunjax.learning.chains.diagnostics import USUAL_EFFECTIVE_DRAWS, Wanted
-from sunjax.learning.chains.sampler import sample_hierarchy
+from sunjax.learning.chains.diagnostics import Wanted
+from sunjax.learning.chains.sampler import expected_seconds, sample_hierarchy
 from sunjax.learning.chains.whitening import POPULATION_DF
 from sunjax.runtime.devices import check_memory
 from sunjax.runtime.progress import Status
 from sunjax.runtime.waiting import expect
 
 _REMEDY = "Look for extreme rows, drop a term that drifts, or give narrower priors."
-_GRADIENTS_FOR_A_DRAW = 12  # For an effective one, with the warm-up, on each of two cores.
 _BYTES_FOR_A_NUMBER = 32  # Of the kept draws, which are copied a few times in float64.
 
 # Each series' paths are drawn for so many parameter sets, and for more if the data is small. Each
@@ -55,7 +54,7 @@ def sample_panel(panel: Panel, options: Options, progress: bool, keeps_u: bool =
     asked = effective_draws_asked(options)
     if not progress:
         expect(
-            hierarchy.seconds * _GRADIENTS_FOR_A_DRAW * (asked or USUAL_EFFECTIVE_DRAWS),
+            expected_seconds(hierarchy, asked),
             "A shared term that drifts costs the most, and progress=True shows how far it is.",
         )
 

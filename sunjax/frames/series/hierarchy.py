@@ -32,13 +32,29 @@ _ONE_SIDED = 0.02
 
 # The nanoseconds that each part of a gradient was timed to take on one core.
 _FOR_A_CALL = 300_000
-_FOR_A_CUBE = 1 / 4  # Of the length of w, for each shared parameter. It is the share of a turn.
+_FOR_A_CUBE = 1 / 12  # Of the length of w, for each shared parameter. It is the share of a turn.
 # And for each signal of each row:
-_FOR_A_FILTERED_COEFFICIENT = 15
+_FOR_A_FILTERED_COEFFICIENT = 13
+_FOR_A_PAIR_OF_STATES = 2  # With each such coefficient.
 _FOR_A_SHARED_COLUMN = 2
 _FOR_A_GAUSSIAN_OUTCOME = 20
 _FOR_AN_EXACT_OUTCOME = 100
 _FOR_AN_OUTCOME_BY_EP = 250
+
+
+def seconds_of_a_gradient(model: SeriesModel, num_signals: int) -> float:
+    """About how long units with so many signals in all take on one core, apart from w."""
+    p = model.coefficients.num_states
+    q = len(model.coefficients.order)
+    for_a_column = _FOR_A_FILTERED_COEFFICIENT + _FOR_A_PAIR_OF_STATES * p**2
+    for_the_filter = 0 if model.is_exact else for_a_column * (q + 1)
+    if model.is_gaussian:
+        for_the_outcome = _FOR_A_GAUSSIAN_OUTCOME
+    elif model.is_exact:
+        for_the_outcome = _FOR_AN_EXACT_OUTCOME
+    else:
+        for_the_outcome = _FOR_AN_OUTCOME_BY_EP
+    return 1e-9 * (_FOR_A_CALL + num_signals * (for_the_filter + for_the_outcome))
 
 
 class _BatchSites(NamedTuple):
@@ -128,18 +144,11 @@ class Panel:
 
     def _seconds(self) -> float:
         """About how long a gradient takes on one core."""
-        _, m, q = self.layout.data.F.shape
-        for_the_filter = 0 if self.model.is_exact else _FOR_A_FILTERED_COEFFICIENT * (q + 1)
-        if self.model.is_gaussian:
-            for_the_outcome = _FOR_A_GAUSSIAN_OUTCOME
-        elif self.model.is_exact:
-            for_the_outcome = _FOR_AN_EXACT_OUTCOME
-        else:
-            for_the_outcome = _FOR_AN_OUTCOME_BY_EP
-        for_the_columns = _FOR_A_SHARED_COLUMN * self.shared.fixed.shape[2]
-        for_a_row = m * (for_the_filter + for_the_outcome + for_the_columns)
-        for_the_shared = len(self.shared.names) * self.shared.size**3 * _FOR_A_CUBE
-        return 1e-9 * (_FOR_A_CALL + self.rows.size * for_a_row + for_the_shared)
+        num_signals = self.rows.size * self.layout.data.F.shape[1]
+        for_the_columns = _FOR_A_SHARED_COLUMN * self.shared.fixed.shape[2] * num_signals
+        for_the_moves = _FOR_A_CUBE * self.shared.size**3 * len(self.shared.names)
+        for_the_shared = 1e-9 * (for_the_columns + for_the_moves)
+        return seconds_of_a_gradient(self.model, num_signals) + for_the_shared
 
     def coefficient_sites(self, x: np.ndarray, w: np.ndarray) -> CoefficientSites:
         """Gaussians that stand for the likelihood of w and of u, by EP at x (k, 1 or S) and w."""

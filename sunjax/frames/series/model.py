@@ -55,7 +55,10 @@ class Members(NamedTuple):
 
 
 class SeriesModel:
-    """The series' own terms of a design. It is the `UnitModel` of a hierarchy."""
+    """The series' own terms of a design. It is the `UnitModel` of a hierarchy.
+
+    A design without series is of one series, and all its terms and parameters count as its own.
+    """
 
     def __init__(
         self, design: Design, gaps: tuple[float, ...] | None, sampled: tuple[int, ...] = ()
@@ -64,7 +67,9 @@ class SeriesModel:
         self.design = design
         self.gaps = gaps
         self.sampled = sampled
-        self.coefficients = design.own_coefficients
+        is_single = design.reader.series is None
+        self.coefficients = design.shared_coefficients if is_single else design.own_coefficients
+        self.names = tuple(design.parameters) if is_single else design.own_parameters
         samples_all = len(sampled) == len(self.coefficients.order)
         self.is_exact = samples_all and not self.coefficients.num_states
         self.is_gaussian = design.reader.response.is_gaussian
@@ -72,11 +77,12 @@ class SeriesModel:
     @functools.cached_property
     def _signature(self) -> tuple[object, ...]:
         """All that a program depends on, so that fits of one formula to other data share it."""
-        parameters = [self.design.parameters[name] for name in self.design.own_parameters]
+        parameters = [self.design.parameters[name] for name in self.names]
         return (
             self.design.reader.response.emitter,
-            tuple(term.signature for term in self.coefficients.terms),
+            tuple((term.signature, len(term.names)) for term in self.coefficients.terms),
             tuple((each.name, each.low, each.high, each.origin) for each in parameters),
+            self.coefficients.a0.tobytes(),
             self.coefficients.sd0.tobytes(),
             self.gaps,
             self.sampled,
@@ -90,7 +96,7 @@ class SeriesModel:
 
     def _params(self, x: Numbers) -> Params:
         """The series' own parameters (B,) by name, from their coordinates x (k, B)."""
-        return self.design.params(x.T.clip(-_FURTHEST, _FURTHEST), self.design.own_parameters)
+        return self.design.params(x.T.clip(-_FURTHEST, _FURTHEST), self.names)
 
     def first_root(self, x: Numbers) -> Numbers:
         """A root (q, q, 1 or B) of the prior covariance of the first θ, at x (k, B)."""
@@ -125,9 +131,10 @@ class SeriesModel:
         p = self.coefficients.num_states
         seen = _observe(response.emitter, p, fields, data._replace(gaps=None), shift)
         G, W = self.dynamics(data, x)
-        root = self.first_root(x)
+        mean, root = self.coefficients.first_law_of_system(self._params(x))
+        a0 = np.broadcast_to(mean[:, None], root.shape[1:])
         steps = seen.systems.steps._replace(G=G, W=W)
-        systems = seen.systems._replace(a0=np.zeros(root.shape[1:]), root=root, steps=steps)
+        systems = seen.systems._replace(a0=a0, root=root, steps=steps)
         return Members(systems=systems, H=seen.H)
 
     def systems(self, data: SeriesData, x: Array, u: Array, shift: Array) -> Systems:

@@ -59,6 +59,13 @@ _LONG_SECONDS = 60  # After them, any draws that can be trusted are enough.
 _MOST_SECONDS = 300  # After them the chains give up,
 _FEWEST_TURNS_TO_GIVE_UP = 600  # provided that they have had this many turns.
 
+_GRADIENTS_FOR_A_DRAW = 16  # For each that is aimed for, with the warm-up, on each of two cores.
+
+
+def expected_seconds(hierarchy: Hierarchy, asked: float | None) -> float:
+    """About how long the chains take, if so many effective draws are `asked`."""
+    return hierarchy.seconds * _GRADIENTS_FOR_A_DRAW * (asked or USUAL_EFFECTIVE_DRAWS)
+
 
 def sample_hierarchy(
     hierarchy: Hierarchy,

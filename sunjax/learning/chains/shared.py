@@ -83,6 +83,25 @@ class SharedSite(NamedTuple):
         return cls(U=U, c=U @ origin - residual_at_origin)
 
 
+# For units that share nothing, whose w is empty.
+_EMPTY_PRIOR = SharedPrior(
+    fixed_mean=np.zeros(0),
+    fixed_root=np.eye(0),
+    first_mean=np.zeros(0),
+    first_root=np.eye(0),
+    G=np.zeros((1, 0, 0)),
+    W_root=np.zeros((1, 0, 0)),
+)
+NOTHING_SHARED = SharedModel(
+    prior_at=lambda _: _EMPTY_PRIOR,
+    log_prior=lambda _: np.zeros(()),
+    start=np.zeros(0),
+    channels=np.zeros((1, 0, 0)),
+    selected=np.zeros(0, int),
+)
+NO_SITE = SharedSite(U=np.eye(0), c=np.zeros(0))
+
+
 class SharedWhitening(NamedTuple):
     """w is mean + root @ e. Under the prior and the site, e is standard normal."""
 
