@@ -39,7 +39,8 @@ def parser(description):
     result = argparse.ArgumentParser(description=description)
     for name, text in FILES.items():
         count = 2 if name == "influenza" else None
-        result.add_argument(f"--{name}", nargs=count, help=f"a CSV file with the columns {text}")
+        columns = f"a CSV file with the columns {text}"
+        result.add_argument(f"--{name}", nargs=count, type=os.path.abspath, help=columns)
     result.add_argument("--baseline", type=Path, help="another checkout of sunjax, to compare with")
     result.add_argument(
         "--baseline-python", default=sys.executable, help="the Python to run it with"

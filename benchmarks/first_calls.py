@@ -5,15 +5,13 @@ the package of `--baseline`.
 """
 
 import json
-import os
-import subprocess
 import sys
 import tempfile
 import time
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import jobs
 import numpy as np
 import series
 from common import KEY, clock
@@ -95,20 +93,10 @@ def _here(name, data, paths):
 
 def in_new_process(options, name, data, baseline=False, cache=None):
     """The times of a job, or None if that checkout lacks the function."""
-    checkout = options.baseline if baseline else Path(__file__).parent.parent
-    python = options.baseline_python if baseline else sys.executable
     paths = {x: getattr(options, x) for x in ("cac40", "rat", "league")}
-    paths = {x: path and os.path.abspath(path) for x, path in paths.items()}
-    settings = {
-        "PYTHONPATH": str(checkout.resolve()),
-        "JAX_ENABLE_COMPILATION_CACHE": str(cache is not None),
-        "JAX_COMPILATION_CACHE_DIR": cache or "",
-        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-    }
     job = ["-m", "sunjax.demo"] if name == "demo" else [__file__, json.dumps([name, data, paths])]
-    with tempfile.TemporaryDirectory() as folder:
-        start = time.perf_counter()
-        text = subprocess.check_output([python, *job], cwd=folder, env=os.environ | settings)
+    start = time.perf_counter()
+    text = jobs.in_new_process(options, job, baseline, cache)
     return {"first s": time.perf_counter() - start} if name == "demo" else json.loads(text)
 
 

@@ -5,12 +5,10 @@ times are also given in units of that checkout's first `infer` on Seattle.
 """
 
 import json
-import os
-import subprocess
-import sys
 import time
 from pathlib import Path
 
+import jobs
 import numpy as np
 import pandas as pd
 import peers
@@ -31,15 +29,9 @@ MODELS = {
 
 
 def job(options, method, data, n, again=True, baseline=False):
-    here = Path(__file__).parent
-    settings = {
-        "PYTHONPATH": str((options.baseline if baseline else here.parent).resolve()),
-        "JAX_ENABLE_COMPILATION_CACHE": "false",
-        "MPLBACKEND": "agg",
-    }
     given = json.dumps([method, data, n, options.seatbelts, time.time(), again])
-    command = [options.baseline_python if baseline else sys.executable, here / "reports.py", given]
-    return json.loads(subprocess.check_output(command, env=os.environ | settings))
+    script = Path(__file__).with_name("reports.py")
+    return json.loads(jobs.in_new_process(options, [script, given], baseline))
 
 
 def reports(options):

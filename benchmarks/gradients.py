@@ -5,13 +5,11 @@ without `ep_likelihood` differentiates `ep_smoother`. The floor is a plain Kalma
 """
 
 import json
-import os
-import subprocess
 import sys
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import jobs
 import numpy as np
 from common import measure
 
@@ -118,23 +116,12 @@ def run_job(name):
     return row
 
 
-def in_a_process(name, python, package):
-    environment = os.environ | {"PYTHONPATH": str(package)}
-    done = subprocess.run(
-        [python, __file__, name], env=environment, capture_output=True, check=True
-    )
-    return json.loads(done.stdout)
-
-
 def rows(options):
     for name in JOBS:
-        row = in_a_process(name, sys.executable, Path(__file__).parents[1])
-        yield {"job": name, **row}
+        yield {"job": name, **json.loads(jobs.in_new_process(options, [__file__, name]))}
         if options.baseline and name not in TOO_LARGE_FOR_A_BASELINE:
-            yield {
-                "job": "baseline",
-                **in_a_process(name, options.baseline_python, options.baseline),
-            }
+            text = jobs.in_new_process(options, [__file__, name], baseline=True)
+            yield {"job": "baseline", **json.loads(text)}
 
 
 def tables(options):

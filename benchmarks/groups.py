@@ -1,23 +1,21 @@
 """Do groups and series agree with NUTS, how well do they forecast, and how do they scale?"""
 
 import json
-import os
 import resource
-import subprocess
 import sys
 import time
 
 import jax
 import jax.numpy as jnp
+import jobs
 import numpy as np
 import pandas as pd
 import peers
 from common import KEY
+from hospital import FORMULA
 from work import wards
 
 import sunjax
-
-WARDS = "cases ~ season(12) + (level() + season(12) | ward)"
 
 
 def nuts(model):
@@ -147,14 +145,18 @@ def influenza(cases, districts):
     options = {"outcome": "negative_binomial", "exposure": "population_share"}
     result, fitted = sunjax.infer(formula, frame, time="week", **options), time.time()
     loss = -result.backtest(1, start=312).log_score.mean()
-    yield {"one-step log loss": loss, "fit s": fitted - start, "backtest s": time.time() - fitted}
+    yield {
+        "ok": bool(result.ok),
+        "one-step log loss": loss,
+        "fit s": fitted - start,
+        "backtest s": time.time() - fitted,
+    }
 
 
 def scaling(options):
     """Each in a new process, with no compilation cache."""
     for count in (250, 2500) if options.quick else (2500, 25_000):
-        env = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-        yield json.loads(subprocess.check_output([sys.executable, __file__, str(count)], env=env))
+        yield json.loads(jobs.in_new_process(options, [__file__, str(count)]))
 
 
 def tables(options):
@@ -165,16 +167,21 @@ def tables(options):
     yield "Series of 40 monthly counts", scaling(options)
 
 
-if __name__ == "__main__":
-    frame, start = wards(int(sys.argv[1])), time.time()
-    result, fitted = (
-        sunjax.infer(WARDS, frame, time="month", outcome="negative_binomial"),
-        time.time(),
-    )
+def time_wards(count):
+    frame = wards(count)
+    start = time.time()
+    result = sunjax.infer(FORMULA, frame, time="month", outcome="negative_binomial")
+    fitted = time.time()
     result.forecast(12)
-    row = {
-        "series": int(sys.argv[1]),
+    return {
+        "series": count,
+        "ok": bool(result.ok),
+        "effective draws": round(result.effective_draws),
         "infer s": fitted - start,
         "forecast s": time.time() - fitted,
+        "MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024,
     }
-    print(json.dumps(row | {"MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024}))
+
+
+if __name__ == "__main__":
+    print(json.dumps(time_wards(int(sys.argv[1]))))

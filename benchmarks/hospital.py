@@ -5,12 +5,10 @@ peers are the package of `--baseline`, and statsforecast's AutoETS on all cores.
 """
 
 import json
-import os
-import subprocess
 import sys
 import time
-from pathlib import Path
 
+import jobs
 import numpy as np
 import pandas as pd
 import peers
@@ -63,18 +61,16 @@ def run_job(method, path, count):
 
 
 def rows(options):
-    here = sys.executable, Path(__file__).parents[1]
-    methods = {"infer": here}
+    methods = ["infer"]
     if options.baseline:
-        methods["baseline"] = options.baseline_python, options.baseline
+        methods.append("baseline")
     if peers.installed("statsforecast"):
-        methods["AutoETS"] = here
+        methods.append("AutoETS")
     for count in (30,) if options.quick else (30, 767):
-        for method, (python, package) in methods.items():
-            settings = {"PYTHONPATH": str(package), "JAX_ENABLE_COMPILATION_CACHE": "false"}
-            command = [python, __file__, json.dumps([method, options.hospital, count])]
-            row = json.loads(subprocess.check_output(command, env=os.environ | settings))
-            yield {"series": count, "by": method, **row}
+        for method in methods:
+            job = [__file__, json.dumps([method, options.hospital, count])]
+            text = jobs.in_new_process(options, job, baseline=method == "baseline")
+            yield {"series": count, "by": method, **json.loads(text)}
 
 
 def tables(options):
