@@ -133,19 +133,20 @@ class Panel:
         )
 
     def _unit_batch(self, batch: Batch) -> UnitBatch:
+        columns, loadings, places = self.shared.compact
         return UnitBatch(
             units=batch.filled,
             is_real=batch.is_wanted,
             data=self.layout.laid_out(batch),
-            columns=batch.laid_out(self.shared.fixed),
-            loadings=batch.laid_out(self.shared.loadings),
-            places=batch.laid_out(self.shared.places),
+            columns=batch.laid_out(columns),
+            loadings=batch.laid_out(loadings),
+            places=batch.laid_out(places),
         )
 
     def _seconds(self) -> float:
         """About how long a gradient takes on one core."""
         num_signals = self.rows.size * self.layout.data.F.shape[1]
-        for_the_columns = _FOR_A_SHARED_COLUMN * self.shared.fixed.shape[2] * num_signals
+        for_the_columns = _FOR_A_SHARED_COLUMN * self.shared.compact.columns.shape[2] * num_signals
         for_the_moves = _FOR_A_CUBE * self.shared.size**3 * len(self.shared.names)
         for_the_shared = 1e-9 * (for_the_columns + for_the_moves)
         return seconds_of_a_gradient(self.model, num_signals) + for_the_shared

@@ -10,6 +10,7 @@ for each covariate. So w is far shorter than all the states at all times.
 """
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,16 @@ from sunjax.learning.chains.shared import SharedModel, SharedPrior
 from sunjax.runtime.devices import check_memory
 
 _BYTES_FOR_AN_ENTRY = 100  # Of the sampler's largest matrix, of which it holds several in float64.
+# A loading that is gathered by its place costs about as much as so many that are simply in a row.
+_COST_OF_GATHERING = 8
+
+
+class Loadings(NamedTuple):
+    """The shared part of each row's signal, in the form of the same fields of a `UnitBatch`."""
+
+    columns: np.ndarray  # (rows, m, K), or (rows, m, 0) if the others hold them.
+    loadings: np.ndarray  # (rows, m, places)
+    places: np.ndarray  # (rows, places)
 
 
 class Shared:
@@ -62,6 +73,25 @@ class Shared:
         )
         gaps = np.diff(self.steps, prepend=self.steps[0] - 1)
         self._distinct_gaps, self._gap_of_time = np.unique(gaps, return_inverse=True)
+
+    @functools.cached_property
+    def compact(self) -> Loadings:
+        """The loadings as a gradient takes them.
+
+        A row is in only one group of each grouping. So if most of its fixed loadings are zeros, it
+        keeps only the others, with their places.
+        """
+        is_zero = ~self.fixed.any(1)
+        most_in_a_row = int((~is_zero).sum(1).max())
+        if _COST_OF_GATHERING * most_in_a_row >= is_zero.shape[1]:
+            return Loadings(columns=self.fixed, loadings=self.loadings, places=self.places)
+        places = np.argsort(is_zero, axis=1, stable=True)[:, :most_in_a_row]
+        loadings = np.take_along_axis(self.fixed, places[:, None], 2)
+        return Loadings(
+            columns=self.fixed[..., :0],
+            loadings=np.concatenate([loadings, self.loadings], 2),
+            places=np.concatenate([places, self.places], 1),
+        )
 
     def columns(self, batch: Batch) -> np.ndarray:
         """The loadings (n, m, Q, B) of a batch's signal on all of w."""

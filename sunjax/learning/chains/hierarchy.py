@@ -66,10 +66,10 @@ class UnitBatch(NamedTuple):
     units: Numbers  # (B,) The position of each among all S.
     is_real: Numbers  # (B,) False for the members that only fill the batch.
     data: chex.ArrayTree  # Whatever the `UnitModel` needs.
-    columns: Numbers  # (n, m, K, B) What multiplies the fixed coefficients, which begin w.
-    # The rest of w has a few coefficients for each time: one for each channel of shared.py.
-    loadings: Numbers  # (n, m, channels, B) What multiplies those of each step's time.
-    places: Numbers  # (n, channels, B) Their positions in w.
+    columns: Numbers  # (n, m, K or 0, B) What multiplies the fixed coefficients, which begin w.
+    # Of the rest of w a step takes only a few: those of its own time, or of its own groups.
+    loadings: Numbers  # (n, m, few, B) What multiplies those.
+    places: Numbers  # (n, few, B) Their positions in w.
 
 
 class UnitSites(NamedTuple):

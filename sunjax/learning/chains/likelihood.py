@@ -106,8 +106,8 @@ def _shift(batch: UnitBatch, w: Array) -> Array:
     if batch.places.size == 0:
         return from_fixed
     at_each_step = w[batch.places]
-    from_drifting = jnp.sum(batch.loadings * at_each_step[:, None], 2)
-    return from_fixed + from_drifting
+    from_others = jnp.sum(batch.loadings * at_each_step[:, None], 2)
+    return from_fixed + from_others
 
 
 def _exactly(model: UnitModel, batch: UnitBatch, variables: Variables) -> _Sum:
