@@ -292,7 +292,7 @@ class SeriesFit(Fit):
         _, first_values, states = draw_paths(
             cast(Array, seed), ids, systems, sites, filtered, num_particles, num_paths
         )
-        if first == 0:
+        if first == 0 or num_particles >= num_paths:
             return np.asarray(first_values), np.asarray(states)
         random = np.random.default_rng([*seed, ids[0]])
         continued = _with_new_futures(states, systems.steps, batch.rows >= first, random)

@@ -31,6 +31,7 @@ _BYTES_FOR_A_NUMBER = 32  # Of the kept draws, which are copied a few times in f
 # set costs a pass over all rows, for every table.
 _FEWEST_SETS = 16
 _MOST_SETS = 128
+_MOST_GAUSSIAN_SETS = 512  # Those need neither EP nor spare particles, and so cost far less.
 _ROWS_OF_ALL_SETS = 2**21
 
 
@@ -69,16 +70,17 @@ def sample_panel(panel: Panel, options: Options, progress: bool, keeps_u: bool =
     status.end()
 
     num_chains, length = by_chain.median.shape[:2]
-    num_sets = _num_parameter_sets(panel.rows.size, num_chains * length)
+    num_sets = _num_parameter_sets(panel, num_chains * length)
     order = Order.of((num_chains, length), count, num_sets, random)
     draws = _in_order(by_chain, order, num_sets)
     fit = judged(_shared_fit(panel, options, draws), order, mixing, _REMEDY)
     return Sampled(fit=fit, draws=draws, num_sets=num_sets)
 
 
-def _num_parameter_sets(num_rows: int, num_draws: int) -> int:
+def _num_parameter_sets(panel: Panel, num_draws: int) -> int:
     """A power of two, so that few shapes of batch occur."""
-    affordable = min(max(_ROWS_OF_ALL_SETS // num_rows, _FEWEST_SETS), _MOST_SETS)
+    most = _MOST_GAUSSIAN_SETS if panel.model.is_gaussian else _MOST_SETS
+    affordable = min(max(_ROWS_OF_ALL_SETS // panel.rows.size, _FEWEST_SETS), most)
     return 2 ** (min(affordable, num_draws).bit_length() - 1)
 
 
