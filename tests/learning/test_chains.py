@@ -11,11 +11,13 @@ from sunjax.frames.design import make_design
 from sunjax.frames.reading.rows import read
 from sunjax.frames.series.hierarchy import Panel
 from sunjax.learning.chains import likelihood
+from sunjax.learning.chains.adaptation import Visit, _fit_units
 from sunjax.learning.chains.chain import evaluate
 from sunjax.learning.chains.diagnostics import Mixing, relative_error_of_sd
+from sunjax.learning.chains.hierarchy import UnitSites
 from sunjax.learning.chains.search import first_state
 from sunjax.learning.chains.shared import SharedLaw, SharedModel, SharedPrior, SharedSite
-from sunjax.learning.chains.whitening import Conditional, Population
+from sunjax.learning.chains.whitening import Conditional, Population, UnitWhitening
 
 RANDOM = np.random.default_rng
 
@@ -55,6 +57,25 @@ def test_a_units_conditional_law_is_the_prior_times_its_site():
     assert_allclose(law.whitened(law.coloured(e[:, None]))[:, 0], e)
     phi = random.normal(size=9)
     assert_allclose(Population.at(phi, 3).phi, phi)
+
+
+def test_a_narrow_direction_that_a_units_site_missed_is_learnt_in_one_window():
+    random = RANDOM(0)
+    count = 400
+    axes = np.array([[1, 1], [1, -1]]) / 2**0.5
+    precision = axes @ np.diag([1e4, 1]) @ axes.T
+    x = random.multivariate_normal(np.zeros(2), np.linalg.inv(precision), count)
+    unused = dict.fromkeys(["whitened_phi", "slope_in_phi", "w"])
+    visits = Visit(
+        x=x[..., None],
+        slope_in_x=-(x @ precision)[..., None],
+        squared_lengths=np.ones((count, 1)),
+        **unused,
+    )
+    old = UnitWhitening(UnitSites(np.eye(2)[..., None], np.zeros((2, 1))), np.ones(1))
+    wide = Population(np.zeros(2), 100 * np.eye(2))
+    fitted = _fit_units(old, visits, wide.phi).sites.precision[..., 0]
+    assert_allclose(np.linalg.eigvalsh(fitted), [1, 1e4], rtol=4 * (2 / count) ** 0.5)
 
 
 def test_the_shared_law_is_the_dense_one():

@@ -15,10 +15,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from sunjax.inputs.types import Numbers
 from sunjax.learning.chains.chain import ChainState, SharedMove, Tuning, TurnInfo
 from sunjax.learning.chains.hierarchy import Hierarchy, UnitSites
 from sunjax.learning.chains.shared import SharedLaw, SharedSite
-from sunjax.learning.chains.whitening import UnitWhitening, Whitening, student_weights
+from sunjax.learning.chains.whitening import Population, UnitWhitening, Whitening, student_weights
 
 # These are angles, as in hamiltonian.py.
 _FIRST_STEP_SIZE = 0.25
@@ -35,6 +36,8 @@ _MOVES_IN_A_SLICE = 8  # A slice that is wider than so many typical moves only t
 _WIDTH_MEMORY = 3  # The old width counts for so many moves.
 _SHARED_ACCEPTANCE = 0.6  # If moves are accepted less often, the site is off and slices narrow.
 
+# The variance of a whitened gradient that a site may leave. A skewed likelihood leaves some anyway.
+_HARMLESS_RESIDUAL = 2.0
 _LEAST_SD = 1e-6  # Of a unit's x in a regression, so that a chain that stuck divides by no zero.
 
 
@@ -120,16 +123,17 @@ def fit_coordinates(
     """The whitening, and the site for w, that suit these visits in the `old` coordinates."""
     stacked: Visit = jax.tree.map(lambda *arrays: np.stack(arrays), *visits)
     sites = hierarchy.coefficient_sites(stacked.x.mean(0), stacked.w.mean(0))
+    centre = old.centre + old.root @ stacked.whitened_phi.mean(0)
     whitening = Whitening(
-        centre=old.centre + old.root @ stacked.whitened_phi.mean(0),
+        centre=centre,
         root=old.root @ _balanced_root(stacked.whitened_phi, stacked.slope_in_phi),
-        units=None if old.units is None else _fit_units(old.units, stacked),
+        units=None if old.units is None else _fit_units(old.units, stacked, centre),
         coefficient_sites=sites.own,
     )
     return whitening, sites.shared
 
 
-def _fit_units(old: UnitWhitening, visits: Visit) -> UnitWhitening:
+def _fit_units(old: UnitWhitening, visits: Visit, phi: Numbers) -> UnitWhitening:
     """Each unit's site and weight, from visits that are stacked along a first axis."""
     k = visits.x.shape[1]
     # A window may have hardly more points than the k + 1 that the regression needs, so the old site
@@ -138,7 +142,35 @@ def _fit_units(old: UnitWhitening, visits: Visit) -> UnitWhitening:
     # The t's log density has the gradient −weight(ε) ε. This is the same regression for it.
     squares = visits.squared_lengths
     weighted_squares = student_weights(squares, k) * squares
-    return UnitWhitening(sites=sites, weights=weighted_squares.sum(0) / squares.sum(0))
+    weights = weighted_squares.sum(0) / squares.sum(0)
+    root = np.asarray(Population.at(phi, k).root)
+    prior_precisions = weights[:, None, None] * np.linalg.inv(root @ root.T)
+    return UnitWhitening(sites=_stiffened(sites, prior_precisions, visits), weights=weights)
+
+
+def _stiffened(sites: UnitSites, prior_precisions: np.ndarray, visits: Visit) -> UnitSites:
+    """The sites with more precision in any direction where they leave much of the gradient.
+
+    Along a narrow direction the visits hardly spread, so a regression learns little of it. Yet one
+    such direction of one unit limits the step size of all. The gradient shows it at once: a normal
+    law's gradient has the precision for its variance. `prior_precisions` is (S, k, k).
+    """
+    precision = np.moveaxis(sites.precision, -1, 0)  # (S, k, k)
+    x = visits.x.transpose(2, 1, 0)  # (S, k, N)
+    residuals = np.nan_to_num(visits.slope_in_x.transpose(2, 1, 0) + precision @ x)
+    residuals -= residuals.mean(2, keepdims=True)
+
+    L = np.linalg.cholesky(precision + prior_precisions)
+    whitened = np.linalg.solve(L, residuals)
+    variances, axes = np.linalg.eigh(whitened @ whitened.mT / x.shape[2])
+    excess = (variances - _HARMLESS_RESIDUAL).clip(min=0)
+    directions = L @ axes
+    added = (directions * excess[:, None]) @ directions.mT
+    # The site keeps its slope at the mean of the visits.
+    added_slope = (added * x.mean(2)[:, None]).sum(2)
+    return UnitSites(
+        precision=sites.precision + np.moveaxis(added, 0, -1), slope=sites.slope + added_slope.T
+    )
 
 
 def regress_sites(x: np.ndarray, slopes: np.ndarray, old: UnitSites, old_count: float) -> UnitSites:
