@@ -87,8 +87,8 @@ def infer(
             A value that you give is pursued until the budget is spent. Series, `sparse` and a
             grouping of over 300 coefficients are drawn by Markov chains, and there it asks for
             1 / tolerance² effective draws. The default then aims for 100, and `ok` is False under
-            25, or if R-hat is over 1.1. Smaller groupings may use chains too, but only if you give
-            no tolerance.
+            25, or if R-hat is over 1.1. Smaller groupings and formulas with over a dozen parameters
+            may use chains too, but only if you give no tolerance.
 
     Returns:
         An `Analysis`. Print it for a report, and use its methods for tables, forecasts and plots.
