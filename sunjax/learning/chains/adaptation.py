@@ -36,8 +36,9 @@ _MOVES_IN_A_SLICE = 8  # A slice that is wider than so many typical moves only t
 _WIDTH_MEMORY = 3  # The old width counts for so many moves.
 _SHARED_ACCEPTANCE = 0.6  # If moves are accepted less often, the site is off and slices narrow.
 
-# The variance of a whitened gradient that a site may leave. A skewed likelihood leaves some anyway.
-_HARMLESS_RESIDUAL = 2.0
+# The variance of a whitened gradient that a site may leave. Steps of 0.4 are stable up to 25. A
+# skewed likelihood leaves some anyway, and to stiffen its site would hold the population in place.
+_HARMLESS_RESIDUAL = 6.0
 _LEAST_SD = 1e-6  # Of a unit's x in a regression, so that a chain that stuck divides by no zero.
 
 
