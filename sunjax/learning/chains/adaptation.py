@@ -36,9 +36,12 @@ _MOVES_IN_A_SLICE = 8  # A slice that is wider than so many typical moves only t
 _WIDTH_MEMORY = 3  # The old width counts for so many moves.
 _SHARED_ACCEPTANCE = 0.6  # If moves are accepted less often, the site is off and slices narrow.
 
-# The variance of a whitened gradient that a site may leave. Steps of 0.4 are stable up to 25. A
-# skewed likelihood leaves some anyway, and to stiffen its site would hold the population in place.
-_HARMLESS_RESIDUAL = 6.0
+# The variance of a whitened gradient that a site may leave. A skewed likelihood leaves some anyway,
+# and among few units a site that is too stiff halves the step size. Among many it hardly matters,
+# while some unit is always far out, where it is stiffer than the visits showed.
+_HARMLESS_AMONG_FEW = 6.0
+_HARMLESS_AMONG_MANY = 2.0
+_MANY_UNITS = 100
 _LEAST_SD = 1e-6  # Of a unit's x in a regression, so that a chain that stuck divides by no zero.
 
 
@@ -164,7 +167,8 @@ def _stiffened(sites: UnitSites, prior_precisions: np.ndarray, visits: Visit) ->
     L = np.linalg.cholesky(precision + prior_precisions)
     whitened = np.linalg.solve(L, residuals)
     variances, axes = np.linalg.eigh(whitened @ whitened.mT / x.shape[2])
-    excess = (variances - _HARMLESS_RESIDUAL).clip(min=0)
+    harmless = _HARMLESS_AMONG_MANY if len(x) > _MANY_UNITS else _HARMLESS_AMONG_FEW
+    excess = (variances - harmless).clip(min=0)
     directions = L @ axes
     added = (directions * excess[:, None]) @ directions.mT
     # The site keeps its slope at the mean of the visits.
