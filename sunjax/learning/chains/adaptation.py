@@ -159,7 +159,7 @@ def _stiffened(sites: UnitSites, prior_precisions: np.ndarray, visits: Visit) ->
     such direction of one unit limits the step size of all. The gradient shows it at once: a normal
     law's gradient has the precision for its variance. `prior_precisions` is (S, k, k).
     """
-    precision = np.moveaxis(sites.precision, -1, 0)  # (S, k, k)
+    precision = np.moveaxis(np.asarray(sites.precision), -1, 0)  # (S, k, k)
     x = visits.x.transpose(2, 1, 0)  # (S, k, N)
     residuals = np.nan_to_num(visits.slope_in_x.transpose(2, 1, 0) + precision @ x)
     residuals -= residuals.mean(2, keepdims=True)
