@@ -36,7 +36,7 @@ def _log_poisson_peak(count: Array) -> Array:
     """count log(count) − count − log(count!), without the cancelling of those terms.
 
     Stirling's series gives it at z = count + n, and z! = count! (count + 1) ⋯ (count + n) brings it
-    back. That also takes a fifth of the time of `lgamma` and its derivative.
+    back. That also avoids `lgamma` and its derivative, which are slow on a CPU.
     """
     is_positive = count > 0
     count = jnp.where(is_positive, count, 1)
@@ -100,7 +100,8 @@ def log_negative_binomial(count: Array, concentration: Array, log_mean: Array) -
     It stays the same if y and k change places and x changes sign. The form that multiplies x by the
     smaller of the two loses fewer digits than the rounding of log μ itself does.
     """
-    y, k = count, concentration
+    y = count
+    k = concentration
     total = y + k
     # y counts the successes before failure number k. That is a binomial's probability, times the
     # chance k / (y + k) that the last trial is one of the failures.

@@ -127,11 +127,12 @@ class SeriesModel:
     def members(self, data: SeriesData, x: Numbers, shift: Numbers) -> Members:
         """The systems at x (k, B) and a shift (n, m, B) of the signal, with nothing sampled."""
         response = self.design.reader.response
-        fields = response.fields(self._params(x))
+        params = self._params(x)
+        fields = response.fields(params)
         p = self.coefficients.num_states
         seen = _observe(response.emitter, p, fields, data._replace(gaps=None), shift)
         G, W = self.dynamics(data, x)
-        mean, root = self.coefficients.first_law_of_system(self._params(x))
+        mean, root = self.coefficients.first_law_of_system(params)
         a0 = np.broadcast_to(mean[:, None], root.shape[1:])
         steps = seen.systems.steps._replace(G=G, W=W)
         systems = seen.systems._replace(a0=a0, root=root, steps=steps)

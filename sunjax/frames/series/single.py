@@ -37,7 +37,7 @@ from sunjax.runtime.progress import Status
 from sunjax.runtime.waiting import at_hand, expect
 
 # Both samplers cost in proportion to a pass over the series, so the number of parameters decides.
-# With 10, independent draws take twice as long, but are worth more. With 18 they take many minutes.
+# With 10, independent draws take twice as long, but are worth more. With 18 they are far slower.
 _MANY_PARAMETERS = 13
 _PARTICLES = 16  # For each draw of the parameters. Their weights correct the paths for EP's error.
 _REMEDY = "Look for extreme rows, let fewer terms drift, or give narrower priors."

@@ -60,12 +60,17 @@ def first_tuning(shared: SharedLaw, careful_chance: float) -> Tuning:
 
 def adapted(tuning: Tuning, info: TurnInfo, acceptance: float) -> Tuning:
     """The tuning after a turn, on the way to trajectories that have this chance of acceptance."""
-    growth = math.exp(_LEARNING_RATE * (info.trajectory_chance - acceptance))
-    step_size = min(tuning.step_size * growth, _LARGEST_STEP_SIZE)
+    step_size = _adapted_step_size(tuning, info.trajectory_chance - acceptance, _LEARNING_RATE)
     widths = tuning.slice_widths
     if info.shared_move is not None:
         widths = _adapted_widths(widths, info.shared_move)
     return tuning._replace(step_size=step_size, slice_widths=widths)
+
+
+def _adapted_step_size(tuning: Tuning, excess_chance: float, learning_rate: float) -> float:
+    """The step size after trajectories that were accepted so much more often than wanted."""
+    growth = math.exp(learning_rate * excess_chance)
+    return min(tuning.step_size * growth, _LARGEST_STEP_SIZE)
 
 
 def _adapted_widths(widths: np.ndarray, move: SharedMove) -> np.ndarray:
@@ -82,8 +87,7 @@ def _adapted_widths(widths: np.ndarray, move: SharedMove) -> np.ndarray:
 
 def after_a_round(tuning: Tuning, excess_chance: float) -> Tuning:
     """The tuning after a round whose trajectories were accepted so much more often than wanted."""
-    growth = math.exp(_ROUND_LEARNING_RATE * excess_chance)
-    step_size = min(tuning.step_size * growth, _LARGEST_STEP_SIZE)
+    step_size = _adapted_step_size(tuning, excess_chance, _ROUND_LEARNING_RATE)
     return tuning._replace(step_size=step_size)
 
 
